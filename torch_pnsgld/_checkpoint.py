@@ -1,0 +1,173 @@
+"""The sampler's checkpoint format.
+
+It is torch's `{"state", "param_groups"}`. All else lives inside each group, because
+`torch.distributed.checkpoint` drops other top-level keys. A constraint or a skew is saved as the tuple
+`(kind, state_dict)`: that tool keeps a tuple whole, so a sampler can load a skew that it was not built with.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from . import skews
+from ._options import check_options, plain
+from .skews._base import BuiltinSkew
+from .step._group import MASTER, MOMENTUM, OFFSET, Group, tensor_names
+
+FORMAT_VERSION = 1
+
+# These describe the machine or the script, not the chain, so a checkpoint does not overwrite them.
+_KEPT_ON_LOAD = ("params", "param_names", "fused", "check_finite")
+_SAVED_TENSORS = (MOMENTUM, OFFSET, MASTER)
+
+
+def shapes(options: dict[str, Any]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(param.shape) for param in options["params"])
+
+
+def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]:
+    """Turn the result of `Optimizer.state_dict` into tensors and plain values."""
+    state = {}
+    for options, saved in zip(groups, packed["param_groups"], strict=True):
+        saved.update({key: plain(value) for key, value in saved.items()}, shapes=shapes(options))
+        for name in ("constraint", "skew"):
+            part = options[name]
+            saved[name] = None if part is None else (_kind(part), copy.deepcopy(dict(part.state_dict())))
+        for key in saved["params"]:
+            # torch.distributed.checkpoint refuses a parameter whose state is empty.
+            state[key] = {**packed["state"].get(key, {}), "step": options["step"]}
+    return {"state": state, "param_groups": packed["param_groups"]}
+
+
+class Unpacked(NamedTuple):
+    """One group of a checkpoint that has been checked. Its constraint and skew are new objects."""
+
+    options: dict[str, Any]
+    state: dict[Tensor, dict[str, Tensor]]
+
+
+def unpack(groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unpacked]:
+    """Check a checkpoint against the sampler's groups, and read it. Nothing is changed."""
+    saved_groups = checkpoint.get("param_groups")
+    if not saved_groups or "state" not in checkpoint or any("format_version" not in g for g in saved_groups):
+        raise ValueError(
+            "This is not a PNSGLD checkpoint: it has no param_groups with a format_version. Pass what "
+            "PNSGLD.state_dict() returned; after another optimizer, load only the model's weights."
+        )
+    version = max(saved["format_version"] for saved in saved_groups)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format version {version}, which is newer than this release's "
+            f"{FORMAT_VERSION}. Upgrade torch_pnsgld."
+        )
+    _require_equal("number of parameter groups", len(saved_groups), len(groups))
+    return [
+        _unpack_group(options, saved, checkpoint["state"], index)
+        for index, (options, saved) in enumerate(zip(groups, saved_groups, strict=True))
+    ]
+
+
+def reuse_parts(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) -> None:
+    """Load the saved values into the user's own constraint and skew objects, where they fit."""
+    loaded: set[int] = set()
+    for old, (new, _) in zip(old_groups, unpacked, strict=True):
+        for name in ("constraint", "skew"):
+            part, saved = old[name], new[name]
+            if part is None or saved is None or _layout(part) != _layout(saved):
+                continue
+            if id(part) not in loaded:
+                part.load_state_dict(saved.state_dict(), assign=True)
+                loaded.add(id(part))
+            if _same_values(part.state_dict(), saved.state_dict()):  # groups may share an object
+                new[name] = part
+
+
+def _unpack_group(
+    options: dict[str, Any], saved: dict[str, Any], state: dict[Any, Any], index: int
+) -> Unpacked:
+    missing = [key for key in (*_REQUIRED, "params") if key not in saved]
+    if missing:
+        raise ValueError(f"Group {index} of the checkpoint lacks {missing}, so the checkpoint is damaged.")
+    _require_equal(f"number of tensors in group {index}", len(saved["params"]), len(options["params"]))
+    names = tensor_names(options, index)
+    for name, saved_shape, shape in zip(names, saved["shapes"], shapes(options), strict=True):
+        _require_equal(f"shape of tensor {name}", tuple(saved_shape), shape)
+    for key in ("chains", "keep_feasible"):
+        _require_equal(key, saved[key], options[key])
+
+    new = copy.deepcopy({key: value for key, value in saved.items() if key not in _KEPT_ON_LOAD})
+    new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options}, format_version=FORMAT_VERSION)
+    new["constraint"] = _read_part(f"constraint of group {index}", new["constraint"], options["constraint"])
+    new["skew"] = _read_skew(f"skew of group {index}", new["skew"], options["skew"])
+    check_options(new)
+    if any(param.requires_grad for param in new["params"]):
+        Group(new, index)
+
+    tensors: dict[Tensor, dict[str, Tensor]] = {}
+    for name, key, param in zip(names, saved["params"], options["params"], strict=True):
+        entry = {k: value for k, value in state.get(key, {}).items() if k in _SAVED_TENSORS}
+        for k, value in entry.items():
+            _require_equal(f"shape of the {k} of tensor {name}", tuple(value.shape), tuple(param.shape))
+        tensors[param] = {
+            k: v.detach().clone(memory_format=torch.contiguous_format) for k, v in entry.items()
+        }
+    return Unpacked(new, tensors)
+
+
+_REQUIRED = (
+    *("lr", "num_data", "constraint", "skew", "delta", "momentum", "weight_decay", "temperature", "chains"),
+    *("noise", "keep_feasible", "seed", "exploring", "step", "sampler_step", "shapes"),
+)
+
+
+def _read_part(what: str, saved: Any, part: nn.Module | None) -> nn.Module | None:
+    """Return a copy of `part` that holds the saved values."""
+    _require_equal(f"kind of {what}", saved and saved[0], None if part is None else _kind(part))
+    if part is None:
+        return None
+    state = saved[1]
+    _require_equal(f"layout of the {what}", _shapes_in(state), _shapes_in(part.state_dict()))
+    part = copy.deepcopy(part)
+    part.load_state_dict(state, assign=True)
+    return part
+
+
+def _read_skew(what: str, saved: Any, skew: nn.Module | None) -> nn.Module | None:
+    """A skew leaves the target alone, so it is restored like `lr`, unless only the user can build it."""
+    if saved is None:
+        return None
+    builtin = getattr(skews, saved[0], None)
+    is_users_namesake = skew is not None and _kind(skew) == saved[0] and type(skew) is not builtin
+    if isinstance(builtin, type) and issubclass(builtin, BuiltinSkew) and not is_users_namesake:
+        skew = builtin._blank(saved[1])
+    return _read_part(what, saved, skew)
+
+
+def _kind(part: nn.Module) -> str:
+    """Return the class names of a part and of the parts within it, such as `Rows(L2Ball)`."""
+    inner = ", ".join(_kind(child) for child in part.children())
+    return f"{type(part).__name__}({inner})" if inner else type(part).__name__
+
+
+def _shapes_in(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value.shape) if isinstance(value, Tensor) else None for key, value in state.items()}
+
+
+def _layout(part: nn.Module) -> tuple[type, dict[str, Any]]:
+    return type(part), _shapes_in(part.state_dict())
+
+
+def _same_values(first: Any, second: Any) -> bool:
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(_same_values(first[key], second[key]) for key in first)
+    return torch.equal(first, second.to(first)) if isinstance(first, Tensor) else bool(first == second)
+
+
+def _require_equal(what: str, saved: Any, own: Any) -> None:
+    if saved != own:
+        raise ValueError(
+            f"The checkpoint does not fit: the {what} is {saved} in the checkpoint and {own} in this sampler. "
+            "Build the sampler as it was built when it was saved."
+        )

@@ -1,0 +1,64 @@
+"""Conversion of users' arguments, with errors that name the argument, the value and the remedy."""
+
+import math
+import numbers
+import operator
+import reprlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+) -> float:
+    """Return `value` as a finite float within the given bounds."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {reprlib.repr(value)}.")
+    number = float(value)
+    bounds = [(">", operator.gt, above), (">=", operator.ge, at_least), ("<", operator.lt, below)]
+    if not math.isfinite(number) or any(b is not None and not holds(number, b) for _, holds, b in bounds):
+        wanted = "".join(f" and {symbol} {bound:g}" for symbol, _, bound in bounds if bound is not None)
+        raise ValueError(f"{name} must be finite{wanted}, got {value!r}.")
+    return number
+
+
+def integer(name: str, value: Any, *, at_least: int | None = None) -> int:
+    """Return `value` as an int that is no smaller than `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {reprlib.repr(value)}.")
+    if at_least is not None and int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, got {value!r}.")
+    return int(value)
+
+
+def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...], allow_infinite: bool = False) -> Tensor:
+    """Return a float64 CPU copy of a number, list, array or tensor that has one of `ndim` dimensions."""
+    try:
+        if hasattr(value, "__array__") and not isinstance(value, Tensor):
+            value = value.__array__().copy()  # torch refuses negative strides
+        is_complex = torch.as_tensor(value).is_complex()
+        tensor = None if is_complex else torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        tensor = None
+    if tensor is None:
+        raise TypeError(
+            f"{name} must hold real numbers (a number, list, array or tensor), got {reprlib.repr(value)}."
+        )
+    if tensor.ndim not in ndim:
+        wanted = " or ".join(("a scalar", "a vector", "a matrix")[n] for n in ndim)
+        remedy = " Flatten it with .reshape(-1)." if tensor.ndim > max(ndim) == 1 else ""
+        raise ValueError(f"{name} must be {wanted}, got shape {tuple(tensor.shape)}.{remedy}")
+    bad = tensor.isnan() if allow_infinite else ~tensor.isfinite()
+    if bad.any():
+        wanted = "free of NaN" if allow_infinite else "finite"
+        raise ValueError(f"{name} must be {wanted}, but it holds {tensor[bad][0].item()}.")
+    return tensor.detach().clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,51 @@
+"""The interface that every convex set implements."""
+
+import torch
+from torch import Tensor, nn
+
+from .._norms import norm
+
+
+class Constraint(nn.Module):
+    """A closed convex set C, given by its Euclidean projection P(x) = argmin {|x - c| : c in C}.
+
+    A subclass writes `project`. It registers its tensors as buffers, so that they follow the parameters'
+    device and dtype and are saved in the sampler's checkpoints.
+
+    Example:
+        >>> class Nonnegative(Constraint):
+        ...     def project(self, x):
+        ...         return x.clamp(min=0)
+        >>> Nonnegative().distance(torch.tensor([-3.0, 1.0, -4.0]))
+        tensor(5.)
+    """
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return P(x), `[..., d] -> [..., d]`. It leaves x alone, and returns a point inside unchanged."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(x).")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return `project(x)`."""
+        return self.project(x)
+
+    def distance(self, x: Tensor) -> Tensor:
+        """Return |x - P(x)|, `[..., d] -> [...]`."""
+        return norm(x - self.project(x)).squeeze(-1).to(x.dtype)
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Return whether x is in C up to rounding, `[..., d] -> [...]`.
+
+        The default accepts a distance of 16 eps (1 + |x|). Override it for a set much smaller than 1.
+        """
+        slack = 16 * torch.finfo(x.dtype).eps * (1 + norm(x).squeeze(-1))
+        return (self.distance(x) <= slack) & slack.isfinite()
+
+    def _check_size(self, d: int) -> None:
+        """Raise ValueError if the set cannot hold vectors of length d. It reads no tensor's values."""
+
+    def _check_length(self, name: str, vector: Tensor | None, d: int) -> None:
+        if vector is not None and vector.ndim == 1 and len(vector) != d:
+            raise ValueError(
+                f"{type(self).__name__}: {name} has length {len(vector)}, but x has {d} entries. Give one "
+                "value for each entry of the group's trainable tensors, flattened in order."
+            )

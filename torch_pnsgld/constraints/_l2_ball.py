@@ -1,0 +1,61 @@
+"""The Euclidean ball."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import real, real_tensor
+from .._norms import norm
+from ._base import Constraint
+
+# In units of eps: a projected point must count as inside, so that projecting twice changes no bit.
+ROUNDING_SLACK = 4
+
+
+class L2Ball(Constraint):
+    """The set |x - center| <= radius, with P(x) = center + (x - center) min(1, radius / |x - center|).
+
+    Args:
+        radius: a positive number.
+        center: a scalar or a vector `[d]`; the origin by default.
+
+    Example:
+        >>> L2Ball(5.0).project(torch.tensor([6.0, 8.0]))
+        tensor([3., 4.])
+    """
+
+    radius: Tensor
+    center: Tensor | None
+
+    def __init__(self, radius: float, center: Any = None) -> None:
+        super().__init__()
+        self.register_buffer("radius", torch.tensor(real("radius", radius, above=0), dtype=torch.float64))
+        self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
+
+    def project(self, x: Tensor) -> Tensor:
+        arm, length, inside = self._locate(x)
+        radius = self.radius.to(length)
+        shrink = (radius / torch.where(inside, radius, length)).to(x.dtype)
+        if self.center is None:
+            return x * shrink
+        return torch.where(inside, x, self.center.to(x).addcmul(arm, shrink))
+
+    def contains(self, x: Tensor) -> Tensor:
+        return self._locate(x)[2].squeeze(-1)
+
+    def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return x - center, its length, and whether that is within the radius up to rounding."""
+        self._check_size(x.shape[-1])
+        center = None if self.center is None else self.center.to(x).expand(x.shape[-1])
+        arm = x if center is None else x - center
+        length, center_length = self._lengths(arm, center)
+        eps = torch.finfo(x.dtype).eps
+        reach = self.radius.to(length) * (1 + ROUNDING_SLACK * eps) + eps * center_length
+        return arm, length, length <= reach
+
+    def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
+        return norm(arm), 0.0 if center is None else norm(center)
+
+    def _check_size(self, d: int) -> None:
+        self._check_length("center", self.center, d)

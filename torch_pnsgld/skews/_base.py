@@ -1,0 +1,83 @@
+"""The interface that every skew operator implements."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from .._checks import real
+
+
+class Skew(nn.Module):
+    """A field of matrices J(x) = -J(x)' whose columns are divergence-free.
+
+    Such a field changes how the chain moves, but not what it samples. A subclass writes `forward` and
+    `norm_bound`, and registers its tensors as buffers; `skews.check` verifies it.
+
+    Example:
+        >>> class SwapHalves(Skew):
+        ...     def forward(self, x, v):
+        ...         first, second = v.chunk(2, dim=-1)
+        ...         return torch.cat([second, -first], dim=-1)
+        ...     def norm_bound(self, d):
+        ...         return 1.0
+        >>> SwapHalves()(torch.zeros(2), torch.tensor([1.0, 2.0]))
+        tensor([ 2., -1.])
+    """
+
+    def forward(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return J(x) v, for x and v of shape `[..., d]`. It leaves both alone."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, v).")
+
+    def norm_bound(self, d: int) -> float:
+        """Return a bound on the operator norm of J(x) over all x of length d."""
+        raise NotImplementedError(f"{type(self).__name__} must define norm_bound(d).")
+
+    def _check_size(self, d: int) -> None:
+        """Raise ValueError if the operator cannot act on vectors of length d."""
+
+
+class BuiltinSkew(Skew):
+    """An operator that a checkpoint can rebuild from its class name and its `state_dict()`."""
+
+    # Python floats, not buffers: reading a CUDA buffer would make each step wait for the device.
+    _numbers: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _blank(cls, state: dict[str, Any]) -> "BuiltinSkew":
+        """Return an instance that can load `state`."""
+        raise NotImplementedError
+
+    def get_extra_state(self) -> dict[str, float]:
+        return {name: float(getattr(self, name)) for name in self._numbers}
+
+    def set_extra_state(self, state: dict[str, float]) -> None:
+        for name in self._numbers:
+            setattr(self, name, state[name])
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value:g}" for name, value in self.get_extra_state().items())
+
+
+class Pattern(BuiltinSkew):
+    """A fixed pattern that fits any length d, scaled so that its operator norm is at most |gamma|."""
+
+    _numbers: ClassVar[tuple[str, ...]] = ("gamma",)
+    _smallest_d: ClassVar[int]
+
+    def __init__(self, gamma: float) -> None:
+        super().__init__()
+        self.gamma = real("gamma", gamma)
+
+    def norm_bound(self, d: int) -> float:
+        return abs(self.gamma) if d >= self._smallest_d else 0.0
+
+    def _coefficient(self, d: int) -> float:
+        """Return the factor in front of the unscaled pattern."""
+        return self.gamma / self._template_norm(d) if d >= self._smallest_d else 0.0
+
+    def _template_norm(self, d: int) -> float:
+        return 1.0
+
+    @classmethod
+    def _blank(cls, state: dict[str, Any]) -> "Pattern":
+        return cls(0.0)

@@ -1,0 +1,58 @@
+"""Any constant skew-symmetric matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import real_tensor
+from ._base import BuiltinSkew
+
+_ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
+
+
+class Dense(BuiltinSkew):
+    """J v = matrix @ v, for a constant skew-symmetric matrix `[d, d]`. It costs O(d^2) a step.
+
+    Example:
+        >>> Dense([[0.0, 0.5], [-0.5, 0.0]])(torch.zeros(2), torch.tensor([2.0, 4.0]))
+        tensor([ 2., -1.])
+    """
+
+    matrix: Tensor
+    _numbers = ("_norm",)
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        given = real_tensor("matrix", matrix, ndim=(2,))
+        if given.shape[0] != given.shape[1] or given.numel() == 0:
+            raise ValueError(f"matrix must be square and not empty, got shape {tuple(given.shape)}.")
+        asymmetry = (given + given.T).abs().max().item()
+        if asymmetry > _ROUNDING * given.abs().max().item():
+            raise ValueError(
+                f"matrix must be skew-symmetric, but matrix + matrix.T reaches {asymmetry:.3g}. "
+                "Pass (matrix - matrix.T) / 2 for its skew part."
+            )
+        self.register_buffer("matrix", (given - given.T) / 2)
+        self._norm = float(torch.linalg.matrix_norm(self.matrix, 2))
+
+    def forward(self, x: Tensor, v: Tensor) -> Tensor:
+        self._check_size(v.shape[-1])
+        return v @ self.matrix.to(v).T
+
+    def norm_bound(self, d: int) -> float:
+        return self._norm
+
+    def extra_repr(self) -> str:
+        return f"d={len(self.matrix)}, norm={self._norm:g}"
+
+    def _check_size(self, d: int) -> None:
+        if len(self.matrix) != d:
+            raise ValueError(
+                f"Dense: matrix has shape {tuple(self.matrix.shape)}, but x has {d} entries. "
+                f"Give a {d} x {d} matrix."
+            )
+
+    @classmethod
+    def _blank(cls, state: dict[str, Any]) -> "Dense":
+        return cls(torch.zeros_like(state["matrix"]))

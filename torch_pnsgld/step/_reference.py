@@ -1,0 +1,115 @@
+"""The step in torch operations: any device, dtype, constraint and skew."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..constraints import Box, L2Ball
+from ..skews import Block, Circulant, Tridiagonal
+from ._coefficients import Coefficients
+from ._divergence import DivergenceError, within
+from ._group import MOMENTUM, OFFSET, Group
+from ._noise import Stream
+
+FillNoise = Callable[[Tensor, Stream, int], None]
+
+
+def propose(
+    group: Group, c: Coefficients, grads: Sequence[Tensor | None], fill_noise: FillNoise
+) -> Callable[[], None]:
+    """Compute the group's next state, and return the function that stores it."""
+    group.move_parts()
+    checks = group.options["check_finite"]
+    x = None
+    try:
+        x, momentum = _update(group, c, grads, fill_noise)
+        values, offset = group.split(x)
+    except Exception as error:
+        # A projection that fails on NaN is a symptom; report the cause.
+        cause = _diagnose(group, grads, x) if checks else None
+        if cause is None:
+            raise
+        raise cause from error
+    if checks:
+        diverged = not (within(values, group.largest_value) and (offset is None or within(offset)))
+        if group.shards.any(diverged, x.device) if group.shards else diverged:
+            raise _diagnose(group, grads, x, values) or DivergenceError(
+                f"A gradient or iterate of group {group.index} is not finite on another rank at step "
+                f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
+                step=group.options["step"],
+            )
+    return functools.partial(group.store, values, offset, momentum)
+
+
+def _update(
+    group: Group, c: Coefficients, grads: Sequence[Tensor | None], fill_noise: FillNoise
+) -> tuple[Tensor, Tensor | None]:
+    """Return the next x and m of `Coefficients`, working in place on two flat copies."""
+    flat, stream, step = group.flat, group.stream(), group.options["step"]
+    x = group.iterate()
+
+    # u = grad + weight_decay x + penalty (x - P(x))
+    if group.constraint is None:
+        u = flat.gather(grads)
+    else:
+        u = _excess(group, x).mul_(c.penalty)
+        flat.add_to(u, grads)
+    if c.weight_decay:
+        u.add_(x, alpha=c.weight_decay)
+
+    # x <- x - lr J(x) u
+    _add_skew(group, x, u, -c.lr)
+
+    if c.momentum:
+        # m <- momentum m + u - (noise / lr) xi;  x <- x - lr m
+        m = flat.gather(group.state(MOMENTUM)).mul_(c.momentum).add_(u)
+        if c.noise:
+            fill_noise(xi := u, stream, step)
+            m.sub_(xi, alpha=c.noise / c.lr)
+        return x.sub_(m, alpha=c.lr), m
+
+    # x <- x - lr u + noise xi, where averaged noise takes (xi_k + xi_{k+1}) / 2
+    x.sub_(u, alpha=c.lr)
+    if c.noise:
+        steps = (step, step + 1) if c.averaged else (step,)
+        for k in steps:
+            fill_noise(xi := u, stream, k)
+            x.add_(xi, alpha=c.noise / len(steps))
+    return x, None
+
+
+def _excess(group: Group, x: Tensor) -> Tensor:
+    """Return x - P(x) as a new contiguous tensor."""
+    if group.keeps_offset:
+        return group.flat.gather(group.state(OFFSET))
+    nearest = group.project(x)
+    # Another class's result may be x itself, or one of its buffers.
+    reusable = type(group.constraint) in (Box, L2Ball)
+    return torch.sub(x, nearest, out=nearest if reusable else torch.empty_like(x))
+
+
+def _add_skew(group: Group, x: Tensor, u: Tensor, weight: float) -> None:
+    skew = group.skew
+    if skew is None:
+        return
+    if type(skew) is Block or type(skew) is Tridiagonal or type(skew) is Circulant:
+        skew._add_template(x, u, weight * skew._coefficient(group.flat.d))
+        return
+    product = skew(x, u)
+    if product.shape != u.shape:
+        raise ValueError(
+            f"{type(skew).__name__}.forward must return v's shape {tuple(u.shape)}, got "
+            f"{tuple(product.shape)}. skews.check(skew, d) tests an operator."
+        )
+    x.add_(product, alpha=weight)
+
+
+def _diagnose(
+    group: Group, grads: Sequence[Tensor | None], *proposals: Tensor | None
+) -> DivergenceError | None:
+    """Return the error for the earliest non-finite quantity on this rank, if there is one."""
+    suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
+    suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
+    return next(filter(None, (group.divergence(what, tensors) for what, tensors in suspects)), None)
