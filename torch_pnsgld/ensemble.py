@@ -1,0 +1,170 @@
+"""Many chains of one model in one process."""
+
+import reprlib
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from ._checks import integer
+from ._options import CHAINS_ATTRIBUTE
+from ._stacked import Runner, Task, copy_with
+
+__all__ = ["Ensemble"]
+
+
+class Ensemble(nn.Module):
+    """`chains` copies of a model, each parameter and buffer stacked on a leading axis.
+
+    The parameters and submodules keep the plain model's names and types. Pass the parameters to `PNSGLD`
+    with the same `chains`; it refuses them otherwise.
+
+    Args:
+        make_model: builds one model. It is called once for each chain, so the chains start apart.
+        chains: the number of copies.
+        vectorize: `True` runs the copies with `torch.func.vmap`, and `False` in a loop. `None` uses vmap,
+            except for layers on which it is slower and calls on which it fails.
+
+    Example:
+        >>> ensemble = Ensemble(lambda: nn.Linear(3, 1), chains=8)
+        >>> sampler = PNSGLD(ensemble.parameters(), lr=0.01, num_data=20, chains=8)
+        >>> x, y = torch.randn(20, 3), torch.randn(20, 1)
+        >>> ensemble.loss(nn.functional.mse_loss, x, y).backward()
+        >>> sampler.step()
+        >>> ensemble(x).shape, ensemble.weight.shape
+        (torch.Size([8, 20, 1]), torch.Size([8, 1, 3]))
+    """
+
+    def __init__(
+        self, make_model: Callable[[], nn.Module], chains: int, *, vectorize: bool | None = None
+    ) -> None:
+        super().__init__()
+        self.chains = integer("chains", chains, at_least=1)
+        if not any(vectorize is value for value in (None, True, False)):
+            raise TypeError(f"vectorize must be None, True or False, got {vectorize!r}.")
+        model = _stack(make_model, self.chains)
+        self._runner = Runner(model, vectorize)
+        # Sharing the model's tables, instead of having it as a child, keeps its names free of a prefix.
+        for table in ("_parameters", "_buffers", "_non_persistent_buffers_set", "_modules"):
+            vars(self)[table] = vars(model)[table]
+        self.training = model.training
+        self.register_load_state_dict_post_hook(_mark)
+        _mark(self)
+
+    def forward(self, *args: Any, per_chain: bool = False, **kwargs: Any) -> Any:
+        """Return every chain's output, `[chains, batch, ...]`.
+
+        The chains share the inputs, unless `per_chain=True`: then each tensor is `[chains, batch, ...]`.
+        """
+        return self._run(lambda model, data: model(*data[0], **data[1]), (args, kwargs), per_chain, "forward")
+
+    def loss(self, loss_fn: Callable[..., Tensor], x: Any, y: Any, *, per_chain: bool = False) -> Tensor:
+        """Return the sum over chains of `loss_fn(model(x), y)`, so that each gets its own full gradient.
+
+        `loss_fn` sees one chain's output and returns a scalar. A tuple `x` holds several arguments of the
+        model. With `per_chain=True`, `x` and `y` are `[chains, batch, ...]`.
+        """
+
+        def one_loss(model: Callable[..., Any], data: Any) -> Tensor:
+            loss = loss_fn(model(*data[0]), data[1])
+            if not isinstance(loss, Tensor) or loss.numel() != 1:
+                got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else reprlib.repr(loss)
+                raise ValueError(f"loss_fn must return a scalar tensor, got {got}. Average over the batch.")
+            return loss
+
+        return self._run(one_loss, (x if type(x) is tuple else (x,), y), per_chain, "loss").sum()
+
+    def member(self, index: int) -> nn.Module:
+        """Return a copy of one chain as a plain model. Later steps do not change it."""
+        if not -self.chains <= integer("index", index) < self.chains:
+            raise IndexError(f"index must be from 0 to {self.chains - 1}, got {index}.")
+        rows = {name: stack.detach()[index].clone() for name, stack in _tensors(self).items()}
+        model = copy_with(self._runner.model, rows)
+        for module in model.modules():
+            vars(module).pop("flatten_parameters", None)
+        return model
+
+    def train(self, mode: bool = True) -> "Ensemble":
+        self._runner.model.train(mode)
+        self.training = mode
+        return self
+
+    def extra_repr(self) -> str:
+        model = self._runner.model
+        return f"{self.chains} chains of {type(model).__name__}({model.extra_repr()})".removesuffix("()")
+
+    def _run(self, task: Task, data: Any, per_chain: bool, kind: str) -> Any:
+        for leaf in tree_leaves(data) if per_chain else ():
+            if isinstance(leaf, Tensor) and leaf.shape[:1] != (self.chains,):
+                raise ValueError(
+                    f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
+                    f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
+                )
+        params, buffers = dict(self.named_parameters()), dict(self.named_buffers())
+        return self._runner(task, params, buffers, data, per_member=per_chain, kind=(kind, self.training))
+
+    def _apply(self, *args: Any, **kwargs: Any) -> "Ensemble":
+        super()._apply(*args, **kwargs)
+        _mark(self)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _mark(self)
+
+
+def _mark(ensemble: Ensemble, _incompatible_keys: Any = None) -> None:
+    """Tell the sampler that the parameters are stacked. Copying, casting and loading may replace them."""
+    for param in ensemble.parameters():
+        setattr(param, CHAINS_ATTRIBUTE, ensemble.chains)
+
+
+def _tensors(model: nn.Module) -> dict[str, Tensor]:
+    return dict(chain(model.named_parameters(), model.named_buffers()))
+
+
+def _stack(make_model: Callable[[], nn.Module], chains: int) -> nn.Module:
+    """Return a model whose tensors are those of `chains` new models, stacked."""
+    if isinstance(make_model, nn.Module) or not callable(make_model):
+        raise TypeError(
+            f"make_model must be a function that builds a model, got a {type(make_model).__name__}. Pass "
+            "`lambda: MyModel(...)`, or `lambda: model` to start every chain from the same weights."
+        )
+    first = make_model()
+    columns = {name: [tensor] for name, tensor in _checked_tensors(first).items()}
+    expected = {name: (column[0].shape, column[0].dtype) for name, column in columns.items()}
+    for index in range(1, chains):
+        tensors = _checked_tensors(make_model())
+        found = {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}
+        if found != expected:
+            name = next(name for name in {**expected, **found} if expected.get(name) != found.get(name))
+            raise ValueError(
+                f"make_model must build the same architecture each time, but tensor {name} is "
+                f"{expected.get(name)} in chain 0 and {found.get(name)} in chain {index}."
+            )
+        for name, tensor in tensors.items():
+            columns[name].append(tensor)
+    model = copy_with(first, {name: torch.stack(column) for name, column in columns.items()})
+    for module in model.modules():
+        if isinstance(module, nn.RNNBase):  # cuDNN would move the rows out of their stack
+            vars(module)["flatten_parameters"] = _leave_in_place
+    return model
+
+
+def _checked_tensors(model: nn.Module) -> dict[str, Tensor]:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"make_model must return an nn.Module, got {reprlib.repr(model)}.")
+    if next(model.parameters(), None) is None:
+        raise ValueError(f"make_model returned a {type(model).__name__} with no parameters to sample.")
+    tensors = _tensors(model)
+    for name, tensor in tensors.items():
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError(f"Tensor {name} is lazy and has no shape yet. Run one batch inside make_model.")
+    return {name: tensor.detach().clone() for name, tensor in tensors.items()}
+
+
+def _leave_in_place() -> None:
+    pass

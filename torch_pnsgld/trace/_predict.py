@@ -1,0 +1,195 @@
+"""Running a model on every draw, a few draws at a time, without touching its own weights."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .._options import is_plain
+from .._stacked import Runner, row
+from ..ensemble import Ensemble
+from ._feasible import Method, moved
+from ._store import Source
+
+Transform = Callable[[Any], Tensor]
+
+_ACTIVATIONS = 2**22  # entries that one vectorized call may hold, roughly
+
+
+class Predictor:
+    """The outputs of `model` under each draw of `source` that `kept`, `[chain, draw]`, selects."""
+
+    def __init__(
+        self,
+        source: Source,
+        model: nn.Module,
+        transform: Transform | None,
+        method: Method | None,
+        kept: Tensor | None,
+    ) -> None:
+        assert source.layout is not None
+        self.source, self.layout, self.transform, self.method = source, source.layout, transform, method
+        self.kept = (
+            torch.ones(self.layout.chains, len(source.keys), dtype=torch.bool) if kept is None else kept
+        )
+        self.model = model
+        self.is_ensemble = isinstance(model, Ensemble)
+        self.runner = Runner(model._runner.model if isinstance(model, Ensemble) else model)
+        self.params, self.buffers = dict(model.named_parameters()), dict(model.named_buffers())
+        self.own_chains = self._count_own_chains()
+        self.device = next(iter(self.params.values())).device
+
+    def moments(self, inputs: Any) -> tuple[Tensor, Tensor]:
+        means, stds = zip(*self._for_each_batch(inputs, _mean_and_std), strict=True)
+        return (means[0], stds[0]) if len(means) == 1 else (torch.cat(means), torch.cat(stds))
+
+    def everything(self, inputs: Any) -> Tensor:
+        """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
+        parts = [outputs for (outputs,) in self._for_each_batch(inputs, lambda xs: (torch.cat(list(xs)),))]
+        order = self.kept.T.nonzero()[:, 1].argsort(stable=True)
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1))[order]
+
+    def _for_each_batch(
+        self, inputs: Any, reduce: Callable[[Iterator[Tensor]], tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
+        # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
+        results = []
+        with torch.no_grad(), _evaluating(self.model):
+            for batch in _batches(inputs):
+                home = next(leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)).device
+                outputs = self._outputs(tree_map_only(Tensor, lambda t: t.to(self.device), batch))
+                results.append(tuple(result.to(home) for result in reduce(outputs)))
+        if not results:
+            raise ValueError("inputs holds no batch. Pass a tensor, or a DataLoader that is not empty.")
+        return results
+
+    def _outputs(self, batch: Any) -> Iterator[Tensor]:
+        """Yield `[members, batch, ...]`, draw after draw."""
+        done = 0
+        for chunk in self.source.chunks(buffers=True):
+            drawn = {**self.layout.split(moved(self.layout, chunk.iterates, self.method)), **chunk.buffers}
+            drawn = {name: t for name, t in drawn.items() if name in self.params or name in self.buffers}
+            kept = self.kept[:, done : done + chunk.iterates[0].shape[1]]
+            done += kept.shape[1]
+            run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
+            for outputs, members in run(drawn, kept, batch):
+                if self.transform is not None:
+                    outputs = torch.stack([_tensor(self.transform(row(outputs, i))) for i in range(members)])
+                yield _tensor(outputs)
+
+    def _run_members(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
+        width = max(max(shape, default=1) for shape in self.layout.shapes.values())
+        entries = sum(leaf.numel() for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
+        cost = entries * width + sum(t.numel() for t in (*self.params.values(), *self.buffers.values()))
+        members = kept.T.nonzero()
+        for part in members.split(max(_ACTIVATIONS // cost, 1)) if len(members) else ():
+            draw, chain = part.unbind(1)
+            params, buffers = (
+                {name: self._rows(own, drawn.get(name), chain, draw) for name, own in table.items()}
+                for table in (self.params, self.buffers)
+            )
+            yield self.runner(_call, params, buffers, batch), len(part)
+
+    def _rows(self, own: Tensor, drawn: Tensor | None, chain: Tensor, draw: Tensor) -> Tensor:
+        """Return one tensor of the given members. What was not sampled comes from the model."""
+        if drawn is not None:
+            return drawn[chain, draw].to(own)
+        return own[chain % self.own_chains] if self.is_ensemble else own.expand(len(chain), *own.shape)
+
+    def _run_whole(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
+        """Run a model that has its own axis of chains, in its parameters and in its output."""
+        for draw in range(kept.shape[1]):
+            for first in range(0, len(kept), self.own_chains):
+                chains = slice(first, first + self.own_chains)
+                if not (chosen := kept[chains, draw]).any():
+                    continue
+                state = {n: t[chains, draw].to(self.params[n]) for n, t in drawn.items() if n in self.params}
+                state |= {
+                    n: t[first, draw].to(self.buffers[n]) for n, t in drawn.items() if n in self.buffers
+                }
+                outputs = _call(lambda *a, s=state, **k: functional_call(self.model, s, a, k), batch)
+                if not isinstance(outputs, Tensor) or outputs.shape[:1] != (self.own_chains,):
+                    raise ValueError(
+                        f"The model's parameters have an axis of {self.own_chains} chains, so it must return "
+                        f"a tensor [{self.own_chains}, batch, ...]. Ensemble does that for a plain model."
+                    )
+                yield outputs[chosen], int(chosen.sum())
+
+    def _count_own_chains(self) -> int:
+        """Check that the draws fit the model. Return the length of its axis of chains, or 0 if it has none."""
+        shapes = {name: shape for name, shape in self.layout.shapes.items() if name in self.params}
+        if not shapes:
+            raise ValueError(
+                f"The model has none of the trace's tensors, {list(self.layout.shapes)[:5]}. Pass the model "
+                "to Trace when recording, so that the draws get its names."
+            )
+        first = next(iter(shapes))
+        lead = self.params[first].shape[:1] if self.params[first].ndim > len(shapes[first]) else ()
+        divides = self.is_ensemble or not lead or self.layout.chains % lead[0] == 0
+        for name, shape in shapes.items():
+            if not is_plain(self.params[name]):
+                raise ValueError(f"Tensor {name} of the model is sharded. Pass an unsharded copy as model=.")
+            if self.params[name].shape != (*lead, *shape) or not divides:
+                raise ValueError(
+                    f"Tensor {name} has shape {tuple(self.params[name].shape)} in the model, but its draws have "
+                    f"shape {shape}. Pass a model of the architecture that was sampled."
+                )
+        return lead[0] if lead else 0
+
+
+def _call(model: Callable[..., Any], batch: Any) -> Any:
+    return model(**batch) if isinstance(batch, dict) else model(batch)
+
+
+def _batches(inputs: Any) -> Iterator[Any]:
+    """Yield the model's input for each batch: a tensor, or a dict of keyword arguments."""
+    is_one = isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable)
+    for batch in [inputs] if is_one else inputs:
+        if isinstance(batch, tuple | list) and batch:
+            batch = batch[0]
+        if isinstance(batch, Mapping):
+            batch = dict(batch)
+        if not any(isinstance(leaf, Tensor) for leaf in tree_leaves(batch)):
+            raise TypeError(
+                f"inputs must be a tensor, a dict of tensors, or a DataLoader of those, got a "
+                f"{type(inputs).__name__} that holds no tensor. Convert an array with torch.as_tensor."
+            )
+        yield batch
+
+
+def _tensor(output: Any) -> Tensor:
+    if not isinstance(output, Tensor):
+        raise TypeError(
+            f"The prediction is a {type(output).__name__}. Pass a transform that returns a tensor."
+        )
+    return output
+
+
+def _mean_and_std(outputs: Iterator[Tensor]) -> tuple[Tensor, Tensor]:
+    """Merge each part's mean and squared deviations, which keeps a small spread about a large mean."""
+    count = 0
+    mean = squares = torch.zeros(())
+    for part in outputs:
+        dtype = torch.promote_types(part.dtype, torch.float32)
+        part = part.to(torch.float32 if part.device.type == "mps" else torch.float64)
+        part_mean = part.mean(0)
+        shift, share = part_mean - mean, len(part) / (count + len(part))
+        squares = squares + (part - part_mean).square().sum(0) + shift.square() * (count * share)
+        mean, count = mean + shift * share, count + len(part)
+    return mean.to(dtype), (squares / max(count - 1, 1)).sqrt().to(dtype)
+
+
+@contextlib.contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    modules = [*model.modules(), *([model._runner.model] if isinstance(model, Ensemble) else [])]
+    modes = [module.training for module in modules]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in zip(modules, modes, strict=True):
+            module.training = mode
