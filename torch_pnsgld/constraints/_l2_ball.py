@@ -9,9 +9,6 @@ from .._checks import real, real_tensor
 from .._norms import norm
 from ._base import Constraint
 
-# In units of eps: a projected point must count as inside, so that projecting twice changes no bit.
-ROUNDING_SLACK = 4
-
 
 class L2Ball(Constraint):
     """The set |x - center| <= radius, with P(x) = center + (x - center) min(1, radius / |x - center|).
@@ -50,9 +47,13 @@ class L2Ball(Constraint):
         center = None if self.center is None else self.center.to(x).expand(x.shape[-1])
         arm = x if center is None else x - center
         length, center_length = self._lengths(arm, center)
-        eps = torch.finfo(x.dtype).eps
-        reach = self.radius.to(length) * (1 + ROUNDING_SLACK * eps) + eps * center_length
-        return arm, length, length <= reach
+        return arm, length, length <= self._reach(self.radius.to(length), center_length, x.dtype)
+
+    @staticmethod
+    def _reach(radius: Any, center_length: Any, dtype: torch.dtype) -> Any:
+        """A projected point must count as inside, so that projecting it again changes no bit."""
+        eps = torch.finfo(dtype).eps
+        return radius * (1 + 4 * eps) + eps * center_length
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
         return norm(arm), 0.0 if center is None else norm(center)

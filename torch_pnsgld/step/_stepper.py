@@ -6,27 +6,62 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._extras import require
-from . import _reference
+from . import _cpu, _reference
 from ._coefficients import Coefficients
 from ._group import Group
 from ._noise import fill_with_torch
 
 
 class Stepper(Group):
-    """A group together with the code that steps it."""
+    """A group together with the code that steps it.
+
+    With Numba, ordinary CPU tensors get the kernel's noise even where they take the reference step, so the
+    stream stays the same when a group changes from one to the other.
+    """
 
     def __init__(self, options: dict[str, Any], index: int) -> None:
         super().__init__(options, index)
         self.fill_noise: _reference.FillNoise = fill_with_torch
-        self.kernel = None
+        self.fused = None
+        if options["fused"] is False:
+            return
+        if options["fused"]:
+            require("numba", "fast", "fused=True")
+        obstacle: str | None = "its tensors are not ordinary CPU tensors"
+        if all(map(has_cpu_memory, self.local(self.params))) and (launch := _launcher()):
+            self.fill_noise = launch.fill_noise
+            obstacle = "its tensors are sharded" if self.shards else launch.obstacle(self)
+            if obstacle is None:
+                self.fused = launch.FusedStep(self)
+        if options["fused"] and obstacle:
+            raise ValueError(
+                f"fused=True, but the CPU kernel cannot step group {index}: {obstacle}. Pass fused=None to "
+                "use the kernel only where it applies."
+            )
 
     def propose(self) -> Callable[[], None] | None:
         """Check the step and return the function that takes it, or None if the group sits this one out."""
-        if self.options["lr"] == 0 or all(p.grad is None for p in self.params):
+        if self.options["lr"] == 0:
             return None
-        coefficients, grads = Coefficients.of(self.options, self.d), self.gradients()
-        return _reference.propose(self, coefficients, grads, self.fill_noise)
+        grads = self.gradients()
+        if all(grad is None for grad in grads):
+            return None
+        coefficients = Coefficients.of(self.options, self.d)
+        commit = self.fused and self.fused.propose(coefficients, grads)
+        return commit or _reference.propose(self, coefficients, grads, self.fill_noise)
+
+
+def has_cpu_memory(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu
+
+
+@functools.cache
+def _launcher() -> ModuleType | None:
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        return None
+    return importlib.import_module("._launch", _cpu.__name__)

@@ -1,0 +1,69 @@
+"""The record through which Python describes a pass to the compiled kernel."""
+
+import ctypes
+
+# A pass works tile by tile. A tile is a run of one long chain, or several whole short chains. Its size fits
+# the L1 cache, and is a multiple of 6 so that no pair or triple straddles two tiles.
+TILE = 1536
+
+# Passes
+MEASURE, TOTAL, UPDATE, SPLIT, NOISE = range(5)
+# Lists of tensors
+VALUES, GRADIENT, MOMENTUM, OFFSET = range(4)
+# Constraints
+FREE, BOX, BALL = range(3)
+# Skews
+NO_SKEW, BLOCK, TRIDIAGONAL, CIRCULANT, TANH_CROSS, RADIAL_CROSS = range(6)
+# Sums of squares, kept for each tile and each long chain: of x, of the gradient, and of the arm, which is
+# x - center for a ball and x - P(x) otherwise.
+X_SQUARED, GRADIENT_SQUARED, ARM_SQUARED = range(3)
+SUMS = 3
+# Each tile also keeps x, the gradient and the offset of its two end entries as they were before the step,
+# because its neighbours need them after it has been overwritten.
+ENDS = 6
+
+_INTEGERS = (
+    "task",
+    "next_tile",  # claimed atomically, `batch` tiles at a time
+    "batch",
+    "tiles",
+    "chains",
+    "d",
+    "tiles_per_chain",
+    "chains_per_tile",
+    "tensors",
+    "starts",  # address of int64[tensors + 1]: where each tensor begins within x
+    "table",  # address of int64[4, tensors, 2]: each tensor's address (0 for zeros) and layout
+    "tile_sums",  # address of float32[tiles, SUMS]
+    "tile_ends",  # address of float32[tiles, ENDS]
+    "chain_sums",  # address of float64[chains, SUMS], for chains of several tiles
+    "constraint",
+    "lower",  # address of a box's lower bound or a ball's center
+    "lower_step",  # 1 for a vector and 0 for a scalar
+    "upper",
+    "upper_step",
+    "has_offset",
+    "skew",
+    "averaged",
+    "key",
+    "step",
+    "out",  # address of float32[chains * d], which NOISE fills
+)
+_REALS = (
+    "lr",
+    "weight_decay",
+    "penalty",
+    "momentum",
+    "noise",
+    "radius",
+    "reach",  # the radius with its allowance for rounding
+    "skew_coefficient",
+    "skew_scale",
+    "x_norm",  # these three are results of TOTAL, over all chains
+    "gradient_norm",
+    "arm_norm",
+)
+
+
+class Job(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_int64) for name in _INTEGERS] + [(name, ctypes.c_double) for name in _REALS]

@@ -1,0 +1,270 @@
+"""The passes of the fused step. `Coefficients` has the formula, and `_job` the meaning of each field.
+
+MEASURE only reads, so that a divergence is found before anything is written. UPDATE draws the noise and
+moves x. SPLIT, under `keep_feasible`, turns x into P(x) and x - P(x).
+"""
+
+import math
+from typing import Any
+
+from numpy import bool_, float32, float64, int64
+
+from . import _job as j
+from ._intrinsics import (
+    Pointer,
+    compiled,
+    doubles_at,
+    fetch_and_add,
+    floats_at,
+    inlined,
+    integers_at,
+    job_at,
+    multiply_add,
+    scratch,
+    shifted,
+    summing,
+)
+from ._patterns import cross_triples, difference, rotate_pairs, tanh_of
+from ._philox import normals
+from ._tiles import Tile, access, columns_of, copy, tile_at
+
+_NEXT_TILE = j.Job.next_tile.offset
+
+
+def work(address: int) -> None:
+    """Run the job's pass on tiles until none is left. Each thread calls this."""
+    job = job_at(address)
+    if job.task == j.TOTAL:
+        _total(job)
+        return
+    while True:
+        first = fetch_and_add(integers_at(address + _NEXT_TILE), job.batch)
+        if first >= job.tiles:
+            return
+        for number in range(first, min(first + job.batch, job.tiles)):
+            tile = tile_at(job, number)
+            if job.task == j.MEASURE:
+                _measure(job, tile)
+            elif job.task == j.UPDATE:
+                _update(job, tile)
+            elif job.task == j.SPLIT:
+                _split(job, tile)
+            else:
+                start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
+                copy(normals(scratch(), start, count, job.step, job.key), floats_at(job.out + 4 * start), count)
+
+
+@compiled
+def _measure(job: Any, tile: Tile) -> None:
+    count = tile.rows * tile.width
+    x, offset = _iterate(job, tile, _read(job, j.VALUES, tile, scratch()), scratch(), scratch())
+    grad = _read(job, j.GRADIENT, tile, scratch())
+    sums = shifted(floats_at(job.tile_sums), j.SUMS * tile.number)
+    sums[j.X_SQUARED], sums[j.GRADIENT_SQUARED] = _sums_of_squares(x, grad, count)
+    arm = _arm(job, tile, x, offset, scratch())
+    sums[j.ARM_SQUARED] = _sums_of_squares(arm, arm, count)[0]
+    ends = shifted(floats_at(job.tile_ends), j.ENDS * tile.number)
+    for side, i in ((0, 0), (3, count - 1)):
+        ends[side], ends[side + 1], ends[side + 2] = x[i], grad[i], offset[i]
+
+
+@compiled
+def _total(job: Any) -> None:
+    """Add up the tiles' sums in a fixed order, so that the result does not depend on the threads."""
+    tile_sums, chain_sums = floats_at(job.tile_sums), doubles_at(job.chain_sums)
+    long_chains = job.chains if job.tiles_per_chain > 1 else 1
+    span = job.tiles // long_chains
+    for kind in range(j.SUMS):
+        total = 0.0
+        for chain in range(long_chains):
+            of_chain = 0.0
+            for number in range(chain * span, (chain + 1) * span):
+                of_chain += tile_sums[j.SUMS * number + kind]
+            chain_sums[j.SUMS * chain + kind] = of_chain
+            total += of_chain
+        if kind == j.X_SQUARED:
+            job.x_norm = math.sqrt(total)
+        elif kind == j.GRADIENT_SQUARED:
+            job.gradient_norm = math.sqrt(total)
+        else:
+            job.arm_norm = math.sqrt(total)
+
+
+@compiled
+def _update(job: Any, tile: Tile) -> None:
+    start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
+    lr, u, spare = float32(job.lr), scratch(), scratch()
+    values = _read(job, j.VALUES, tile, scratch())
+    x, offset = _iterate(job, tile, values, scratch(), scratch())
+    _drift(job, tile, x, _read(job, j.GRADIENT, tile, spare), offset, u)
+    turn, coefficient = u, float32(job.skew_coefficient)
+    if job.skew != j.NO_SKEW:
+        turn = scratch()
+        _skew(job, tile, x, u, turn)
+
+    xi, kick = u, float32(job.noise)
+    if kick != 0:
+        xi = normals(spare, start, count, job.step, job.key)
+        if job.averaged:
+            later = normals(scratch(), start, count, job.step + 1, job.key)
+            for i in range(count):
+                xi[i] = float32(0.5) * (xi[i] + later[i])
+
+    if job.momentum != 0:
+        m, momentum = _read(job, j.MOMENTUM, tile, scratch()), float32(job.momentum)
+        push = float32(job.noise / job.lr)
+        for i in range(count):
+            m[i] = u[i] = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
+        _write(job, j.MOMENTUM, tile, m)
+        kick = float32(0)
+
+    if job.has_offset:
+        copy(x, values, count)
+    for i in range(count):
+        values[i] += multiply_add(kick, xi[i], -lr * multiply_add(coefficient, turn[i], u[i]))
+    _write(job, j.VALUES, tile, values)
+
+
+@compiled
+def _split(job: Any, tile: Tile) -> None:
+    count = tile.rows * tile.width
+    x, offset = _read(job, j.VALUES, tile, scratch()), _read(job, j.OFFSET, tile, scratch())
+    lower = columns_of(job.lower, job.lower_step, tile, scratch())
+    if job.constraint == j.BOX:
+        upper = columns_of(job.upper, job.upper_step, tile, scratch())
+        for i in range(count):
+            nearest = _clamp(x[i], lower[i], upper[i])
+            x[i], offset[i] = nearest, x[i] - nearest
+    else:
+        arm = _arm(job, tile, x, offset, scratch())
+        for row in range(tile.rows):
+            shrink = float32(_shrink(job, tile, row, arm))
+            for i in range(row * tile.width, (row + 1) * tile.width):
+                nearest = x[i] if shrink == 1 else multiply_add(shrink, arm[i], lower[i])
+                x[i], offset[i] = nearest, x[i] - nearest
+    _write(job, j.VALUES, tile, x)
+    _write(job, j.OFFSET, tile, offset)
+
+
+@compiled
+def _iterate(job: Any, tile: Tile, values: Pointer, first: Pointer, second: Pointer) -> tuple[Pointer, Pointer]:
+    """Return x and the stored offset, in the two buffers. Without an offset, both are the values."""
+    if not job.has_offset:
+        return values, values
+    offset = _read(job, j.OFFSET, tile, second)
+    for i in range(tile.rows * tile.width):
+        first[i] = values[i] + offset[i]
+    return first, offset
+
+
+@compiled
+def _arm(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> Pointer:
+    """Return x - P(x), or for a ball x - center, of which x - P(x) is a multiple."""
+    if job.has_offset or job.constraint == j.FREE:
+        return offset
+    if job.constraint == j.BALL and job.lower_step == 0 and floats_at(job.lower)[0] == 0:
+        return x
+    lower = columns_of(job.lower, job.lower_step, tile, scratch())
+    if job.constraint == j.BALL:
+        for i in range(tile.rows * tile.width):
+            out[i] = x[i] - lower[i]
+    else:
+        upper = columns_of(job.upper, job.upper_step, tile, scratch())
+        for i in range(tile.rows * tile.width):
+            out[i] = x[i] - _clamp(x[i], lower[i], upper[i])
+    return out
+
+
+@compiled
+def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: Pointer) -> None:
+    """Set u = grad + weight_decay x + penalty (x - P(x))."""
+    arm, weight_decay = _arm(job, tile, x, offset, scratch()), float32(job.weight_decay)
+    by_chain = job.constraint == j.BALL and not job.has_offset
+    rows, width = (tile.rows, tile.width) if by_chain else (1, tile.rows * tile.width)
+    for row in range(rows):
+        pull = float32(job.penalty * (1 - _shrink(job, tile, row, arm)) if by_chain else job.penalty)
+        for i in range(row * width, (row + 1) * width):
+            u[i] = multiply_add(pull, arm[i], multiply_add(weight_decay, x[i], grad[i]))
+
+
+@compiled
+def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
+    """Set `out` to J(x) u over the skew's coefficient."""
+    if job.skew == j.BLOCK:
+        rotate_pairs(out, u, tile)
+    elif job.skew == j.TRIDIAGONAL or job.skew == j.CIRCULANT:
+        before, after = _neighbour(job, tile, tile.column - 1), _neighbour(job, tile, tile.column + tile.width)
+        difference(out, u, tile, job.skew == j.CIRCULANT and job.tiles_per_chain == 1, before, after)
+    else:
+        axis = scratch()
+        if job.skew == j.TANH_CROSS:
+            tanh_of(axis, x, tile.rows * tile.width, float32(1 / job.skew_scale))
+        else:
+            for row in range(tile.rows):
+                factor = float32(1 / math.sqrt(1 + _chain_sum(job, tile, row, x, j.X_SQUARED)))
+                for i in range(row * tile.width, (row + 1) * tile.width):
+                    axis[i] = factor * x[i]
+        cross_triples(out, axis, u, tile)
+
+
+@compiled
+def _neighbour(job: Any, tile: Tile, column: int) -> float32:
+    """Return u at a column next to the tile, from what MEASURE saved: its owner may have moved it."""
+    beyond_an_end = column < 0 or column == job.d
+    if job.tiles_per_chain == 1 or (beyond_an_end and job.skew == j.TRIDIAGONAL):
+        return float32(0)
+    side = 3 if column < tile.column else 0
+    if beyond_an_end:
+        column = job.d - 1 if column < 0 else 0
+    number = tile.chain * job.tiles_per_chain + column // j.TILE
+    saved, u = shifted(floats_at(job.tile_ends), j.ENDS * number + side), scratch()
+    _drift(job, Tile(number, tile.chain, 1, column, 1), saved, shifted(saved, 1), shifted(saved, 2), u)
+    return u[0]
+
+
+@inlined
+def _shrink(job: Any, tile: Tile, row: int, arm: Pointer) -> float:
+    """Return the factor by which the ball's projection shortens a chain's arm."""
+    squared = _chain_sum(job, tile, row, arm, j.ARM_SQUARED)
+    return 1.0 if squared <= job.reach * job.reach else job.radius / math.sqrt(squared)
+
+
+@inlined
+def _chain_sum(job: Any, tile: Tile, row: int, entries: Pointer, kind: int) -> float:
+    """Return a whole chain's sum of squares: MEASURE's for a long chain, else that of the tile's row."""
+    if job.tiles_per_chain > 1:
+        return doubles_at(job.chain_sums)[j.SUMS * tile.chain + kind]
+    return _exact_sum_of_squares(shifted(entries, row * tile.width), tile.width)
+
+
+@summing
+def _exact_sum_of_squares(entries: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += float64(entries[i]) * float64(entries[i])
+    return total
+
+
+@summing
+def _sums_of_squares(first: Pointer, second: Pointer, count: int) -> tuple[float32, float32]:
+    of_first = of_second = float32(0)
+    for i in range(count):
+        of_first += first[i] * first[i]
+        of_second += second[i] * second[i]
+    return of_first, of_second
+
+
+@inlined
+def _clamp(x: float32, lower: float32, upper: float32) -> float32:
+    raised = lower if x < lower else x
+    return upper if raised > upper else raised
+
+
+@inlined
+def _read(job: Any, role: int, tile: Tile, buffer: Pointer) -> Pointer:
+    return access(job, int64(role), tile, buffer, bool_(False))
+
+
+@inlined
+def _write(job: Any, role: int, tile: Tile, entries: Pointer) -> None:
+    access(job, int64(role), tile, entries, bool_(True))

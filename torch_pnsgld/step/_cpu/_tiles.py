@@ -1,0 +1,116 @@
+"""Reading and writing a tile of x across tensor boundaries, in logical order whatever the strides."""
+
+from typing import Any, NamedTuple
+
+from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, shifted
+from ._job import TILE
+
+
+class Tile(NamedTuple):
+    """Entries `column` to `column + width` of `rows` chains from `chain` on. Its buffers are row-major."""
+
+    number: int
+    chain: int
+    rows: int
+    column: int
+    width: int
+
+
+@inlined
+def tile_at(job: Any, number: int) -> Tile:
+    if job.tiles_per_chain == 1:
+        chain = number * job.chains_per_tile
+        return Tile(number, chain, min(job.chains_per_tile, job.chains - chain), 0, job.d)
+    chain = number // job.tiles_per_chain
+    column = (number - chain * job.tiles_per_chain) * TILE
+    return Tile(number, chain, 1, column, min(TILE, job.d - column))
+
+
+@compiled
+def access(job: Any, role: int, tile: Tile, buffer: Pointer, write: bool) -> Pointer:
+    """Read a tile of one list of tensors and return where it is, or write back what a read returned.
+
+    A tile within one contiguous tensor is used in place. Any other is copied through `buffer`.
+    """
+    starts, table = integers_at(job.starts), integers_at(job.table)
+    tensor = _tensor_holding(starts, job.tensors, tile.column)
+    done = 0
+    while done < tile.width:
+        size, within = starts[tensor + 1] - starts[tensor], tile.column + done - starts[tensor]
+        count = min(size - within, tile.width - done)
+        entry = 2 * (role * job.tensors + tensor)
+        address, layout = table[entry], table[entry + 1]
+        if count == tile.width and address != 0 and layout == 0:
+            return shifted(floats_at(address), tile.chain * size + within)
+        for row in range(tile.rows):
+            part, first = shifted(buffer, row * tile.width + done), (tile.chain + row) * size + within
+            if address == 0:
+                for i in range(count):
+                    part[i] = 0
+            elif layout != 0:
+                _copy_strided(floats_at(address), shifted(table, layout), first, count, part, write)
+            elif write:
+                copy(part, shifted(floats_at(address), first), count)
+            else:
+                copy(shifted(floats_at(address), first), part, count)
+        done += count
+        tensor += 1
+    return buffer
+
+
+@compiled
+def columns_of(address: int, step: int, tile: Tile, buffer: Pointer) -> Pointer:
+    """Return a scalar (step 0) or a vector `[d]` (step 1), laid out like the tile."""
+    source = shifted(floats_at(address), tile.column * step)
+    if step == 0:
+        value = source[0]
+        for i in range(tile.rows * tile.width):
+            buffer[i] = value
+    elif tile.rows == 1:
+        return source
+    else:
+        for row in range(tile.rows):
+            copy(source, shifted(buffer, row * tile.width), tile.width)
+    return buffer
+
+
+@inlined
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inlined
+def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
+    low, high = 0, tensors
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if starts[middle] <= column:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, write: bool) -> None:
+    """`layout` is the number of axes, at least 2, and then each one's size and stride, innermost first."""
+    size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
+    done = 0
+    while done < count:
+        rest, within = divmod(first + done, size)
+        rest, line = divmod(rest, lines)
+        plane = data
+        for axis in range(2, layout[0]):
+            rest, position = divmod(rest, layout[1 + 2 * axis])
+            plane = shifted(plane, position * layout[2 + 2 * axis])
+        while line < lines and done < count:
+            run = min(size - within, count - done)
+            memory = shifted(plane, line * line_stride + within * stride)
+            if write:
+                for i in range(run):
+                    memory[i * stride] = part[done + i]
+            else:
+                for i in range(run):
+                    part[done + i] = memory[i * stride]
+            done, line, within = done + run, line + 1, 0
