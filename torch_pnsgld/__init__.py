@@ -3,12 +3,12 @@
 import importlib
 from typing import Any
 
-from . import constraints, skews
+from . import constraints, schedules, skews
 from .optimizer import PNSGLD
 from .step import DivergenceError
 
 __version__ = "0.1.0"
-__all__ = ["PNSGLD", "DivergenceError", "constraints", "skews"]
+__all__ = ["PNSGLD", "DivergenceError", "constraints", "schedules", "skews"]
 
 _PENDING = {"Trace": "trace", "Ensemble": "ensemble", "tune": "tuning", "sample": "sampling"}
 
