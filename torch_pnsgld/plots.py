@@ -1,0 +1,182 @@
+"""Pictures of draws and predictions. Each function returns a matplotlib `Figure`."""
+
+import copy
+import itertools
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from . import diagnostics
+from ._checks import integer
+from ._extras import require
+from .constraints import Constraint
+from .trace import Trace
+from .trace._entries import Entries
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["calibration", "draws_2d", "traces"]
+
+_MOST_POINTS = 5000
+_OUTLINE_DIRECTIONS = 360
+
+
+def traces(
+    trace: Trace, names: str | Sequence[str] | None = None, *, rows: int = 6, chains: int = 8
+) -> "Figure":
+    """Plot entries against the step, a line for each chain, beside each chain's histogram.
+
+    Args:
+        trace: the draws.
+        names: tensors such as `"weight"`, or entries such as `"weight[0, 2]"`. By default, all.
+        rows: the most entries to show; they are spread evenly over those named.
+        chains: the most chains to show.
+
+    Example:
+        >>> trace = Trace.from_draws({"x": torch.randn(4, 100, 2)})
+        >>> len(traces(trace, "x[1]").axes)
+        2
+    """
+    chains = integer("chains", chains, at_least=1)
+    entries = Entries(trace._recorded(), names, integer("rows", rows, at_least=1))
+    count = len(entries.labels)
+    figure, grid = _pyplot().subplots(
+        count,
+        2,
+        figsize=(8, 0.7 + 1.3 * count),
+        width_ratios=(5, 1),
+        sharex="col",
+        sharey="row",
+        squeeze=False,
+        layout="constrained",
+    )
+    for (left, right), label, values in zip(grid, entries.labels, entries.read().unbind(-1), strict=True):
+        for chain in values[:chains].numpy():
+            (line,) = left.plot(
+                trace.steps, chain, linewidth=0.7, alpha=0.8, marker="." if len(trace) < 30 else ""
+            )
+            right.hist(chain, 25, orientation="horizontal", histtype="step", color=line.get_color())
+        left.set_ylabel(label)
+        right.set_xticks([])
+    grid[-1, 0].set_xlabel("step")
+    return figure
+
+
+def draws_2d(
+    trace: Trace, x: str | None = None, y: str | None = None, *, ax: "Axes | None" = None
+) -> "Figure":
+    """Scatter two entries of the draws over the constraint's outline, with the draws outside marked.
+
+    If the group has more than two entries, the outline is the set's shadow on their plane, so a draw that is
+    outside may lie within it. It is left out for entries of different groups, or a constraint not at hand.
+
+    Args:
+        trace: the draws, of which at most 5,000 are shown.
+        x, y: entries such as `"weight[0, 2]"`. By default, the first two.
+        ax: axes to draw on.
+
+    Example:
+        >>> trace = Trace.from_draws({"x": torch.randn(4, 100, 2)}, constraint=constraints.L2Ball(2.0))
+        >>> draws_2d(trace).axes[0].get_xlabel()
+        'x[0]'
+    """
+    source = trace._recorded()
+    entries = Entries.pair(source, x, y)
+    points, inside = entries.read().flatten(0, 1), trace.inside().flatten()
+    shown = torch.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS), dtype=torch.float64).long()
+    figure, ax = _axes(ax, (5, 4.6))
+    for flags, label, color in ((inside, "inside", "tab:blue"), (~inside, "outside", "tab:orange")):
+        if flags.any():
+            label = f"{label} ({flags.double().mean():.0%})"
+            ax.scatter(*points[shown][flags[shown]].T.numpy(), s=5, c=color, alpha=0.5, lw=0, label=label)
+    (group, first), (other, second) = entries.places
+    block = trace._layout.blocks[group]
+    if group == other and block.constraint is not None:
+        start = source.read(source.keys[-1]).iterates[group][0]
+        low, high = points.aminmax(dim=0)
+        reach = float((high - low).max()) or 1.0
+        outline = _shadow(block.constraint, start, [first, second], (low + high) / 2, reach)
+        # The view takes in the walls that are near the draws, and none that are far.
+        near = outline[((outline - (low + high) / 2).abs() <= (high - low) * 1.25).all(-1)]
+        ax.update_datalim(near.numpy())
+        ax.autoscale_view()
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        ax.plot(*outline.T.numpy(), color="black", linewidth=1.2, label="constraint")
+        ax.set(**limits)
+    ax.set(xlabel=entries.labels[0], ylabel=entries.labels[1])
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=3, frameon=False, columnspacing=1
+    )
+    return figure
+
+
+def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | None" = None) -> "Figure":
+    """Plot accuracy against confidence. A calibrated model follows the diagonal; below it, it is too sure.
+
+    Args:
+        probabilities: `[n, classes]` or `[n]`, or a dict of those to compare by name.
+        labels: `[n]`.
+        bins: as in `diagnostics.reliability`. Each has a bar of one standard error (Wilson's interval).
+        ax: axes to draw on.
+
+    Example:
+        >>> p = torch.rand(1000)
+        >>> calibration({"posterior": p}, torch.rand(1000) < p).axes[0].get_ylabel()
+        'accuracy'
+    """
+    named = probabilities if isinstance(probabilities, Mapping) else {"predictions": probabilities}
+    tables = {name: diagnostics.reliability(p, labels, bins) for name, p in named.items()}
+    figure, ax = _axes(ax, (4.6, 4.4))
+    ax.plot([0, 1], [0, 1], color="gray", linestyle="--", linewidth=1)
+    for name, (confidence, right, count) in tables.items():
+        label = f"{name} (ECE {diagnostics.calibration_error(named[name], labels, bins):.3f})"
+        (line,) = ax.plot(confidence.numpy(), right.numpy(), marker="o", markersize=4, label=label)
+        middle = (right * count + 0.5) / (count + 1)
+        half = (right * (1 - right) * count + 0.25).sqrt() / (count + 1)
+        ax.vlines(
+            confidence.numpy(), (middle - half).numpy(), (middle + half).numpy(), line.get_color(), lw=1
+        )
+    ax.set(xlabel="confidence", ylabel="accuracy", xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
+    ax.legend(loc="upper left", frameon=False)
+    return figure
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", "plots", "Plotting")
+
+
+def _axes(ax: Any, size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+    pyplot = _pyplot()
+    if ax is None:
+        return pyplot.subplots(figsize=size, layout="constrained")
+    if not isinstance(ax, pyplot.Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, got {reprlib.repr(ax)}.")
+    return ax.figure, ax
+
+
+@torch.no_grad()
+def _shadow(constraint: Constraint, start: Tensor, plane: list[int], center: Tensor, reach: float) -> Tensor:
+    """Return a closed path, `[n, 2]`, round the set's shadow on two coordinates.
+
+    A far ring in the plane is projected onto the set. Alternating between the set and the ring's fixed two
+    coordinates frees the other ones, and tends to the shadow's nearest point.
+    """
+    constraint = copy.deepcopy(constraint).to("cpu", torch.float64)
+    directions = _OUTLINE_DIRECTIONS if len(start) < 10_000 else 24
+    angles = torch.linspace(0, 2 * math.pi, directions + 1, dtype=torch.float64)
+    ring = center + 30 * reach * torch.stack([angles.cos(), angles.sin()], dim=-1)
+
+    def nearest(targets: Tensor) -> Tensor:
+        points = start.double().repeat(len(targets), 1)
+        for _ in itertools.repeat(None, 1 if len(start) == 2 else 8):
+            points[:, plane] = targets
+            points = constraint.project(points).clone()
+        return points[:, plane]
+
+    return torch.cat([nearest(part) for part in ring.split(max(2**22 // len(start), 1))])

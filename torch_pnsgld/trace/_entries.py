@@ -1,0 +1,102 @@
+"""Choosing single entries of the draws by name, such as `weight[0, 2]`, and reading only those."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._feasible import Method, moved
+from ._store import Source
+
+
+class Entries:
+    """Up to `limit` entries, spread over the tensors or entries that `names` lists; by default over all."""
+
+    def __init__(self, source: Source, names: str | Sequence[str] | None, limit: int | None) -> None:
+        assert source.layout is not None
+        self.source, self.layout = source, source.layout
+        self._shapes = self.layout.shapes
+        listed = self._shapes if names is None else [names] if isinstance(names, str) else names
+        runs = [self._parse(name) for name in dict.fromkeys(listed)]
+        self.total = sum(len(run) for _, run in runs)
+        if self.total == 0:
+            raise ValueError(f"names must name at least one entry, got {names!r}.")
+        quotas = _share([len(run) for _, run in runs], self.total if limit is None else limit)
+        chosen = [
+            (name, run[i * len(run) // quota])
+            for (name, run), quota in zip(runs, quotas, strict=True)
+            for i in range(quota)
+        ]
+        starts = {}
+        for group, block in enumerate(self.layout.blocks):
+            start = 0
+            for name, shape in block.shapes.items():
+                starts[name], start = (group, start), start + math.prod(shape)
+        self.labels = [self._label(name, offset) for name, offset in chosen]
+        self.places = [
+            (starts[name][0], starts[name][1] + offset) for name, offset in chosen
+        ]  # group, column
+
+    @classmethod
+    def pair(cls, source: Source, x: str | None, y: str | None) -> "Entries":
+        """Return the two entries named, or the first two."""
+        names = [name for name in (x, y) if name is not None]
+        if not names:
+            every = cls(source, None, 1)
+            sizes = {name: min(math.prod(shape), 2) for name, shape in every._shapes.items()}
+            names = [every._label(name, i) for name, size in sizes.items() for i in range(size)][:2]
+        entries = cls(source, names, 2)
+        if entries.total != 2:
+            raise ValueError(
+                f"x and y must name two different entries, such as {entries.labels[0]!r}, but {names} names "
+                f"{entries.total}."
+            )
+        return entries
+
+    def read(self, method: Method | None = None) -> Tensor:
+        """Return `[chain, draw, entry]` in float64."""
+        groups, columns = torch.tensor(self.places, device="cpu").unbind(1)
+        parts = []
+        for chunk in self.source.chunks():
+            iterates = moved(self.layout, chunk.iterates, method)
+            part = iterates[0].new_empty(*iterates[0].shape[:2], len(columns), dtype=torch.float64)
+            for group, x in enumerate(iterates):
+                part[..., groups == group] = x[..., columns[groups == group]].double()
+            parts.append(part)
+        return torch.cat(parts, dim=1)
+
+    def _parse(self, text: str) -> tuple[str, range]:
+        """Return a tensor's name and the flat offsets meant. Fewer indices than axes mean a whole row."""
+        match = (
+            re.fullmatch(r"(.+)\[(\s*-?\d+\s*(?:,\s*-?\d+\s*)*)\]", text) if isinstance(text, str) else None
+        )
+        name, indices = (text, []) if not match or text in self._shapes else (match[1], match[2].split(","))
+        if name not in self._shapes:
+            known = ", ".join(list(self._shapes)[:10]) + ", ..." * (len(self._shapes) > 10)
+            raise ValueError(f"The trace has no tensor {name!r}. It has: {known}.")
+        shape = self._shapes[name]
+        start = 0
+        for axis, index in enumerate(map(int, indices)):
+            if axis >= len(shape) or not -shape[axis] <= index < shape[axis]:
+                raise ValueError(f"{text!r} is out of range: tensor {name} has shape {shape}.")
+            start += index % shape[axis] * math.prod(shape[axis + 1 :])
+        return name, range(start, start + math.prod(shape[len(indices) :]))
+
+    def _label(self, name: str, offset: int) -> str:
+        shape = self._shapes[name]
+        indices = [offset // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
+        return f"{name}{indices}" if shape else name
+
+
+def _share(sizes: list[int], limit: int) -> list[int]:
+    """Divide `limit` as equally as the sizes allow, so that a small tensor is not crowded out by a large one."""
+    filled = [i for i, size in enumerate(sizes) if size]
+    if len(filled) > limit:
+        filled = [filled[i * len(filled) // limit] for i in range(limit)]
+    quotas = [0] * len(sizes)
+    for done, i in enumerate(sorted(filled, key=sizes.__getitem__)):
+        quotas[i] = min(sizes[i], limit // (len(filled) - done))
+        limit -= quotas[i]
+    return quotas
