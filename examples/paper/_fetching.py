@@ -1,9 +1,10 @@
-"""Download one file, which may sit inside a zip archive."""
+"""Download one file, which may sit inside a zip archive, and store it."""
 
 import io
+import tempfile
 import urllib.request
 import zipfile
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 from tqdm.auto import tqdm
 
@@ -30,3 +31,12 @@ def download(url: str, filename: str) -> bytes:
     except zipfile.BadZipFile as error:
         raise OSError(f"the archive is damaged: {error}") from error
     raise OSError(f"the archive holds no {filename}")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write so that an interruption leaves no partial file under the real name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        partial = Path(scratch) / path.name
+        partial.write_bytes(content)
+        partial.replace(path)

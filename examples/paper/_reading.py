@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.io import arff
 
 _MISSING = ("", "?", "na", "n/a", "#n/a", "nan", "null", "none")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 
 
@@ -67,11 +68,23 @@ def _arff_rows(text: str) -> list[list[str]]:
 
 
 def _delimited_rows(text: str) -> list[list[str]]:
-    lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith(("#", "%"))]
+    lines = [line.strip(" ") for line in text.splitlines() if line.strip() and not _COMMENT.match(line)]
+    if not lines:
+        return []
     # The comma comes last, because beside another delimiter it is a decimal comma.
     votes = Counter(next((mark for mark in "\t;|," if mark in line), " ") for line in lines)
-    delimiter = max(votes, key=votes.__getitem__, default=",")
+    delimiter = max(votes, key=votes.__getitem__)
     try:
-        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"it is not a delimited table ({error})") from error
+        # Only the Python engine tells a short row's absent fields from empty ones.
+        frame = pd.read_csv(
+            io.StringIO("\n".join(lines)),
+            sep=delimiter,
+            names=range(max(line.count(delimiter) for line in lines) + 1),
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            engine="python",
+        )
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise ValueError(f"it is cut short or not a delimited table ({error})") from error
+    return [[cell for cell in row if isinstance(cell, str)] for row in frame.to_numpy().tolist()]

@@ -7,7 +7,6 @@ A file is checked by its content (rows, class sizes and column means), so its fo
 """
 
 import os
-import tempfile
 from dataclasses import dataclass, field
 from http.client import HTTPException
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._fetching import download
+from ._fetching import download, write_whole
 from ._reading import read_cells
 
 __all__ = ["MAGIC", "PIMA", "RICE", "TITANIC", "DataError", "Dataset", "load", "read"]
@@ -147,7 +146,7 @@ def load(dataset: Dataset, data_dir: str | Path | None = None) -> tuple[Array, A
     try:
         content = download(dataset.url, path.name)
         arrays = _parse(dataset, content)
-        _write_whole(path, content)
+        write_whole(path, content)
     except (OSError, HTTPException, ValueError) as error:
         raise DataError(
             f"Could not download {dataset.name} ({error}). {remedy} Or pass its folder as --data-dir."
@@ -173,15 +172,6 @@ def _cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_pnsgld"
 
 
-def _write_whole(path: Path, content: bytes) -> None:
-    """Write so that an interruption leaves no partial file under the real name."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        partial = Path(scratch) / path.name
-        partial.write_bytes(content)
-        partial.replace(path)
-
-
 def _parse(dataset: Dataset, content: bytes) -> tuple[Array, Array]:
     cells = read_cells(content, dataset.columns, [*dataset.means, dataset.label])
     if len(cells) != dataset.rows:
@@ -199,8 +189,8 @@ def _parse(dataset: Dataset, content: bytes) -> tuple[Array, Array]:
         # Wide enough for a copy rounded to four decimals.
         if not np.isclose(mean, published, rtol=1e-5, atol=1e-5):
             raise ValueError(
-                f"the mean of {name} is {mean:.7g}, not {published}, so the values are changed, rescaled or "
-                "in another column"
+                f"the mean of {name} is {mean:.7g}, not {published}, so the values are changed, rescaled, "
+                "in another column or written with thousands separators"
             )
     return features, labels
 
