@@ -1,0 +1,116 @@
+"""What the built-in sets share: wide arithmetic, rounding slack, and no work for points inside."""
+
+import contextlib
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ._base import Constraint
+
+_ROUNDING_SLACK = 4  # in units of eps
+
+
+def widen(x: Tensor) -> Tensor:
+    """Return x in float64, where the device has it."""
+    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+
+
+def eps(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return a . b over the last axis as `[..., 1]`."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def length(x: Tensor) -> Tensor:
+    """Return |x| over the last axis as `[..., 1]`."""
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def can_branch(x: Tensor) -> bool:
+    """Return whether Python can read x's values without waiting for a device or breaking a graph."""
+    return type(x) is Tensor and x.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def scalar(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def _finite_rows(x: Tensor) -> Tensor:
+    return (x * 0).sum(-1) == 0  # several times faster than isfinite().all(-1)
+
+
+def _full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    kind = x.device.type
+    lowered = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if lowered else contextlib.nullcontext()
+
+
+class BuiltinConstraint(Constraint):
+    """A set that is written for a wide matrix of points `[n, d]`.
+
+    `slack` is the relative error that rounding may have left in a point or in the set's own tensors. A point
+    that is not finite is outside, and `project` returns it as it is.
+    """
+
+    # An iterative solver reads values anyway, so on every device it gets only the points outside.
+    _iterative: ClassVar[bool] = False
+
+    def project(self, x: Tensor) -> Tensor:
+        rows, slack = self._rows(x)
+        with _full_precision(x):
+            wide, finite = widen(rows), _finite_rows(rows)
+            outside = finite & ~self._inside(wide, slack)
+            if self._iterative or can_branch(rows):
+                index = outside.nonzero().squeeze(-1)
+                if not len(index):
+                    return x.clone()
+                nearest = self._nearest(wide.index_select(0, index), slack, x.dtype)
+                return rows.index_copy(0, index, nearest.to(x.dtype)).reshape(x.shape)
+            nearest = self._nearest(wide.where(finite.unsqueeze(-1), 0.0), slack, x.dtype)
+            return torch.where(outside.unsqueeze(-1), nearest.to(x.dtype), rows).reshape(x.shape)
+
+    def contains(self, x: Tensor) -> Tensor:
+        rows, slack = self._rows(x)
+        with _full_precision(x):
+            return (_finite_rows(rows) & self._inside(widen(rows), slack)).reshape(x.shape[:-1])
+
+    def _inside(self, x: Tensor, slack: float) -> Tensor:
+        """Return whether each point is in the set, `[n, d] -> [n]`. It must not raise on NaN."""
+        raise NotImplementedError
+
+    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+        """Return the projections of finite points. They must still be inside once rounded to `dtype`."""
+        raise NotImplementedError
+
+    def _rows(self, x: Tensor) -> tuple[Tensor, float]:
+        """Check x, and return it as `[n, d]` with its slack."""
+        check_points(self, x)
+        coarsest = max(eps(t) for t in (x, *self._buffers.values()) if t is not None)
+        wide = torch.finfo(torch.float32 if x.device.type == "mps" else torch.float64).eps
+        return x.reshape(-1, x.shape[-1]), _ROUNDING_SLACK * (coarsest + 4 * wide)
+
+    def _check_entries(self, what: str, wanted: int, d: int) -> None:
+        if d != wanted:
+            raise ValueError(
+                f"{type(self).__name__}: {what}, so x must have {wanted} entries, but it has {d}. x is the "
+                "group's trainable tensors, flattened in order; give other tensors a group of their own."
+            )
+
+
+def check_points(constraint: Constraint, x: Tensor) -> None:
+    """Raise unless x is a floating-point tensor `[..., d]` of a size that fits the set."""
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        raise TypeError(
+            f"{type(constraint).__name__}: x must be a floating-point tensor, got "
+            f"{x.dtype if isinstance(x, Tensor) else type(x).__name__}. "
+            "Convert it with torch.as_tensor(x, dtype=torch.float64)."
+        )
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(
+            f"{type(constraint).__name__}: x must have shape [..., d] with d >= 1, got {tuple(x.shape)}."
+        )
+    constraint._check_size(x.shape[-1])

@@ -1,0 +1,83 @@
+"""The simplex and the L1 ball, which share one threshold search."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import real, real_tensor
+from ._builtin import BuiltinConstraint, scalar
+
+
+def onto_simplex(x: Tensor, total: Tensor) -> Tensor:
+    """Return max(x - theta, 0), with the theta that makes it sum to `total`."""
+    # Measured from the largest entry, the entries that survive are small however far away x is.
+    x = x - x.amax(-1, keepdim=True)
+    counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
+    theta = ((x.sort(descending=True).values.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    kept = (x - theta).clamp(min=0)
+    return kept * (total / kept.sum(-1, keepdim=True))
+
+
+class Simplex(BuiltinConstraint):
+    """The set x >= 0, sum x = total, with P(x) = max(x - theta, 0). It costs O(d log d).
+
+    No entry of P(x) is ever negative. For sum x <= total, sample one more entry and ignore it.
+
+    Args:
+        total: a positive number.
+
+    Example:
+        >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
+
+    total: Tensor
+
+    def __init__(self, total: float = 1.0) -> None:
+        super().__init__()
+        self.register_buffer("total", scalar(real("total", total, above=0)))
+
+    def _inside(self, x: Tensor, slack: float) -> Tensor:
+        total = self.total.to(x)
+        return (x.amin(-1) >= 0) & ((x.sum(-1) - total).abs() <= slack * total)
+
+    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+        return onto_simplex(x, self.total.to(x))
+
+
+class L1Ball(BuiltinConstraint):
+    """The set sum |x - center| <= radius. P(x) soft-thresholds x - center, in O(d log d).
+
+    Args:
+        radius: a positive number.
+        center: a scalar or a vector `[d]`; the origin by default.
+
+    Example:
+        >>> L1Ball(2.0).project(torch.tensor([3.0, -2.0, 0.5]))
+        tensor([ 1.5000, -0.5000,  0.0000])
+    """
+
+    radius: Tensor
+    center: Tensor | None
+
+    def __init__(self, radius: float, center: Any = None) -> None:
+        super().__init__()
+        self.register_buffer("radius", scalar(real("radius", radius, above=0)))
+        self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
+
+    def _inside(self, x: Tensor, slack: float) -> Tensor:
+        if self.center is None:
+            reach = x.abs()
+        else:
+            center = self.center.to(x)
+            reach = ((x - center).abs() - slack / 4 * center.abs()).clamp(min=0)
+        return reach.sum(-1) <= self.radius.to(x) * (1 + slack)
+
+    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+        arm = x if self.center is None else x - self.center.to(x)
+        shrunk = onto_simplex(arm.abs(), self.radius.to(x)).copysign(arm)
+        return shrunk if self.center is None else shrunk + self.center.to(x)
+
+    def _check_size(self, d: int) -> None:
+        self._check_length("center", self.center, d)

@@ -1,0 +1,138 @@
+"""The nearest point y to x on a smooth convex wall h(y) = 0.
+
+Both methods stop when y is the exact projection of a point within `tolerance` (|y| + |x - y|) of x.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ._builtin import dot, eps, length
+from ._smooth import Excess, Operator, conjugate_gradients, interior_point
+
+_TANGENT_STEPS = 40
+_NEWTON_STEPS = 300
+_BACKTRACKS = 100
+_ROOT_STEPS = 200
+
+
+def nearest_on_wall(h: Excess, x: Tensor, tolerance: float) -> Tensor:
+    """Return the projections of points `[n, d]` that are outside; NaN where the search failed."""
+    nearest = _by_tangent_planes(h, x, tolerance)
+    hard = nearest[:, 0].isnan()
+    if hard.any():
+        nearest[hard] = _by_newton(h, x[hard], tolerance)
+    return nearest
+
+
+def _by_tangent_planes(h: Excess, x: Tensor, tolerance: float) -> Tensor:
+    """Project x onto the linearisation of h at y, repeatedly.
+
+    The error shrinks by distance times curvature for each gradient, which suits a chain just past the wall.
+    A row that contracts slowly is given up.
+    """
+    result = torch.full_like(x, torch.nan)
+    rows, y = torch.arange(len(x), device=x.device), x
+    last = torch.full_like(x[:, :1], torch.inf)
+    for _ in range(_TANGENT_STEPS):
+        value, gradient = h.with_gradient(y)
+        slope = length(gradient)
+        normal = gradient / slope
+        depth = value / slope + dot(normal, x - y)
+        y, previous = torch.addcmul(x, normal, depth, value=-1), y
+        moved = length(y - previous)
+        done = (moved <= tolerance * (length(y) + depth)) & (depth > 0) & slope.isfinite()
+        going = (~done & (moved < 0.5 * last)).squeeze(-1)
+        last = moved
+        if not going.all():
+            result[rows] = y.where(done, torch.nan)
+            keep = going.nonzero().squeeze(-1)
+            if not len(keep):
+                break
+            rows, x, y, last = rows[keep], x[keep], y[keep], last[keep]
+    return result
+
+
+def _by_newton(h: Excess, x: Tensor, tolerance: float) -> Tensor:
+    """Descend |x - y| along the wall: a Newton step in the tangent plane, then back toward a point inside."""
+    result = torch.full_like(x, torch.nan)
+    anchor = interior_point(h, x)
+    rows, y = torch.arange(len(x), device=x.device), _crossing(h, anchor.expand_as(x), x)
+    for _ in range(_NEWTON_STEPS):
+        _, gradient, hessian = h.with_hessian(y)
+        slope, gap = length(gradient), length(x - y)
+        normal = gradient / slope
+        depth = dot(x - y, normal)
+        pull = _tangent(normal, _tangent(normal, x - y))
+        curved = functools.partial(_curved, hessian, normal, gap / slope)
+        step = conjugate_gradients(curved, pull, (length(pull) / gap).clamp(1e-6, 1e-3))
+        step = step.where(length(step) > 0, pull)
+        size = length(y) + length(y - anchor)
+        # On a sharply curved wall, rounding in y alone leaves a pull, but not a step.
+        settled = (length(pull) <= tolerance * gap) | (length(step) <= tolerance / 16 * size)
+        done = ((settled & (depth > 0)) | (gap <= 4 * eps(x) * size)).squeeze(-1)
+        result[rows[done]] = (y + step.where(length(step) <= tolerance * size, 0.0))[done]
+        keep = (~done & pull.isfinite().all(-1)).nonzero().squeeze(-1)
+        if not len(keep):
+            break
+        rows, x, y, step, behind = rows[keep], x[keep], y[keep], step[keep], depth[keep, 0] <= 0
+        moved = _line_search(h, anchor, x, y, step)
+        if behind.any():  # the far side of a thin set has local minima: cross over
+            moved[behind] = _crossing(h, y[behind], x[behind])
+        y = moved
+    return result
+
+
+def _tangent(normal: Tensor, v: Tensor) -> Tensor:
+    return v - dot(v, normal) * normal
+
+
+def _curved(hessian: Operator, normal: Tensor, multiplier: Tensor, v: Tensor) -> Tensor:
+    return v + multiplier * _tangent(normal, hessian(_tangent(normal, v)))
+
+
+def _line_search(h: Excess, anchor: Tensor, x: Tensor, y: Tensor, step: Tensor) -> Tensor:
+    """Return a point of the wall in the direction of `step` that is enough nearer to x; NaN if none is."""
+    result = torch.full_like(y, torch.nan)
+    rows = torch.arange(len(y), device=y.device)
+    # A flat piece of wall asks for a step as long as the way to x, however small the set is.
+    size = length(y) + length(y - anchor)
+    step = step * (4 * size / length(step)).clamp(max=1)
+    noise = 16 * eps(y) * size * length(x - y)
+    for _ in range(_BACKTRACKS):
+        trial = _crossing(h, anchor.expand_as(y), y + step)
+        gain = dot(trial - y, x - (y + trial) / 2)
+        accepted = (gain + noise >= 0.3 * dot(step, x - y)).squeeze(-1)
+        result[rows[accepted]] = trial[accepted]
+        keep = (~accepted).nonzero().squeeze(-1)
+        if not len(keep):
+            break
+        rows, x, y, step, noise = rows[keep], x[keep], y[keep], step[keep] / 2, noise[keep]
+    return result
+
+
+def _crossing(h: Excess, inner: Tensor, outer: Tensor) -> Tensor:
+    """Return where the ray from `inner` through `outer` leaves the set, by safeguarded Newton steps."""
+    ray = outer - inner
+    t = torch.ones_like(ray[:, :1])
+    low, high, last = torch.zeros_like(t), 2 * t, 4 * t
+    done = torch.zeros_like(t, dtype=torch.bool)
+    for _ in range(_ROOT_STEPS):
+        value, gradient = h.with_gradient(inner + t * ray)
+        slope = dot(gradient, ray)
+        inside = value <= 0  # an overflow or a NaN is outside
+        low, high = t.where(inside, low), high.where(inside, t)
+        newton = t - value / slope
+        change = (newton - t).abs()
+        usable = (slope > 0) & slope.isfinite() & (newton >= low) & (newton <= high)
+        trusted = usable & (change <= last / 2)
+        # The root may be many orders of magnitude below 1, so bisect its logarithm.
+        middle = (low.sqrt() * high.sqrt()).where(low > 0, high * high.clamp(1e-8, 0.5))
+        following = newton.where(trusted, middle)
+        last = (following - t).abs().minimum(following / 4)
+        finished = (trusted & (change <= eps(t) ** 0.75 * t)) | (high - low <= 4 * eps(t) * high)
+        t, done = t.where(done, following), done | finished
+        if done.all():
+            break
+    return inner + t * ray
