@@ -5,5 +5,6 @@ from ._base import Skew
 from ._check import check
 from ._cross import RadialCross, TanhCross
 from ._dense import Dense
+from ._paired import Paired
 
-__all__ = ["Block", "Circulant", "Dense", "RadialCross", "Skew", "TanhCross", "Tridiagonal", "check"]
+__all__ = ["Block", "Circulant", "Dense", "Paired", "RadialCross", "Skew", "TanhCross", "Tridiagonal", "check"]
