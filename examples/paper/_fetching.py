@@ -4,6 +4,7 @@ import io
 import tempfile
 import urllib.request
 import zipfile
+import zlib
 from pathlib import Path, PurePosixPath
 
 from tqdm.auto import tqdm
@@ -28,7 +29,7 @@ def download(url: str, filename: str) -> bytes:
             for member in archive.namelist():
                 if PurePosixPath(member).name == filename:
                     return archive.read(member)
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise OSError(f"the archive is damaged: {error}") from error
     raise OSError(f"the archive holds no {filename}")
 

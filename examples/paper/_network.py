@@ -22,7 +22,7 @@ def dimension(inputs: int) -> int:
 def extend(x: Tensor, radius: float) -> Tensor:
     """Return the radial extension: x up to the norm R + rho, and the norm R + 2 rho from R + 3 rho on.
 
-    In between, the new norm's slope falls from 1 to 0 as 1 - 3 t^2 + 2 t^3, so the map is twice differentiable.
+    In between, the new norm's slope falls from 1 to 0 as 1 - 3 t^2 + 2 t^3: the map has two derivatives.
     """
     rho = _MARGIN * radius
     norm = x.norm(dim=-1, keepdim=True).clamp(min=radius + rho)

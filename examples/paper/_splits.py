@@ -46,17 +46,10 @@ def subsets(n: int, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray
         index[..., 1:][repeats] = rng.integers(n, size=np.count_nonzero(repeats))
 
 
-def split(
-    features: Array,
-    labels: Array,
-    seeds: Sequence[int],
-    *,
-    validation: float,
-    unscaled: Sequence[int] = (),
-) -> tuple[Rows, Rows]:
+def split(features: Array, labels: Array, seeds: Sequence[int], *, validation: float) -> tuple[Rows, Rows]:
     """Return the training and test rows for each seed: 20% for the test, and `validation` set aside.
 
-    A missing value becomes the training median. Columns not in `unscaled` are standardised.
+    A missing value becomes the training median. Every column is standardised.
     """
     trains, tests = [], []
     for seed in seeds:
@@ -67,9 +60,7 @@ def split(
             rest, test_size=validation / 0.8, stratify=labels[rest], random_state=seed
         )
         filled = np.where(np.isnan(features), np.nanmedian(features[train], axis=0), features)
-        mean, deviation = filled[train].mean(0), filled[train].std(0)
-        mean[list(unscaled)], deviation[list(unscaled)] = 0.0, 1.0
-        scaled = (filled - mean) / deviation
+        scaled = (filled - filled[train].mean(0)) / filled[train].std(0)
         trains.append((scaled[train], labels[train]))
         tests.append((scaled[test], labels[test]))
     return _stack(trains), _stack(tests)

@@ -48,12 +48,16 @@ def half_width(values: Array) -> Array:
 
 def interval(values: Array, digits: int) -> str:
     """Format the mean of `values` with its 95% interval."""
-    return f"{values.mean():.{digits}f} ± {half_width(values):.{digits}f}"
+    return f"{_fixed(values.mean(), digits)} ± {half_width(values):.{digits}f}"
 
 
 def span(values: Array, digits: int) -> str:
     """Format the least and the greatest of `values`."""
-    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+    return f"{_fixed(values.min(), digits)} to {_fixed(values.max(), digits)}"
+
+
+def _fixed(value: float, digits: int) -> str:
+    return f"{round(float(value), digits) + 0.0:.{digits}f}"  # adding 0 takes the sign off -0
 
 
 def paired_p_value(differences: Array) -> float:

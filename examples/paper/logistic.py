@@ -71,9 +71,9 @@ def prepare_pima(features: Array, labels: Array, seeds: list[int]) -> tuple[Rows
 
 
 def prepare_titanic(features: Array, labels: Array, seeds: list[int]) -> tuple[Rows, Rows]:
-    """Class, sex, age, siblings, parents, fare and three ports. The indicators stay 0 or 1."""
+    """Class, sex, age, siblings, parents, fare and an indicator for each port, all standardised."""
     ports = np.where(np.isnan(features[:, -1:]), np.nan, features[:, -1:] == np.arange(3))
-    return split(np.hstack([features[:, :-1], ports]), labels, seeds, validation=0.16, unscaled=(1, 6, 7, 8))
+    return split(np.hstack([features[:, :-1], ports]), labels, seeds, validation=0.16)
 
 
 def gradient(x: Tensor, batch: Rows, num_data: int) -> Tensor:
@@ -124,17 +124,22 @@ def sample(
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
-    seeds = rng.integers(2**31, size=3 if options.quick else 20).tolist()
-    rows = {
-        dataset.name: prepare(*datasets.load(dataset, options.data_dir), seeds)
-        for dataset, prepare in ((PIMA, prepare_pima), (TITANIC, prepare_titanic))
-    }
-    whole, halved = (
-        [sample(setting, *rows[setting.dataset.name], options.quick, refinement, rng) for setting in SETTINGS]
-        for refinement in (1, 2)
-    )
-    results = {name: np.stack([each[name] for each in whole]) for name in whole[0]}
-    return results | {"early, half step": np.stack([each["early"] for each in halved])}
+    data = {dataset.name: datasets.load(dataset, options.data_dir) for dataset in (PIMA, TITANIC)}
+    prepare = {PIMA.name: prepare_pima, TITANIC.name: prepare_titanic}
+
+    def all_settings(seeds: list[int], refinement: int = 1) -> Results:
+        rows = {name: prepare[name](*arrays, seeds) for name, arrays in data.items()}
+        runs = [sample(each, *rows[each.dataset.name], options.quick, refinement, rng) for each in SETTINGS]
+        return {name: np.stack([each[name] for each in runs]) for name in runs[0]}
+
+    seeds, *other_seeds = rng.integers(2**31, size=(2, 3) if options.quick else (6, 20)).tolist()
+    results = all_settings(seeds)
+    results["half step early"] = all_settings(seeds, refinement=2)["early"]
+    # The paper's splits are not known, so further ones measure how much they matter.
+    others = [all_settings(each) for each in other_seeds]
+    for name in ("early", "accuracy", "nll"):
+        results[f"other {name}"] = np.concatenate([each[name] for each in others], -1)
+    return results
 
 
 def starred_gains(early: Array) -> list[list[str]]:
@@ -148,14 +153,12 @@ def starred_gains(early: Array) -> list[list[str]]:
 
 
 def tables(results: Results) -> list[str]:
-    whole, halved = starred_gains(results["early"]), starred_gains(results["early, half step"])
+    others = f"{results['other early'].shape[-1]} other splits"
+    runs = {"ours": "early", "half step": "half step early", others: "other early"}
     gains = []
     for i, setting in enumerate(SETTINGS):
-        gains += [
-            [setting.name, "paper", *PAPER_GAINS[i]],
-            ["", "ours", *whole[i]],
-            ["", "half step", *halved[i]],
-        ]
+        gains.append([setting.name, "paper", *PAPER_GAINS[i]])
+        gains += [["", title, *starred_gains(results[key])[i]] for title, key in runs.items()]
     made = [table("Early gain in test accuracy over PSGLD, in points:", ["", "", *FIVE_METHODS[1:]], gains)]
 
     for score, title, digits, published in (
@@ -163,12 +166,13 @@ def tables(results: Results) -> list[str]:
         ("nll", "Terminal test NLL:", 4, PAPER_NLL),
     ):
         rows = []
-        for setting, paper, ours in zip(SETTINGS, published, results[score], strict=True):
+        for i, (setting, paper, ours) in enumerate(zip(SETTINGS, published, results[score], strict=True)):
             rows.append([setting.name, "paper", *(f"{value:.{digits}f}" for value in paper)])
             rows.append(["", "ours", *(interval(values, digits) for values in ours)])
             rows.append(
                 ["", "paired change", "", *(interval(values - ours[0], digits) for values in ours[1:])]
             )
+            rows.append(["", others, *(interval(values, digits) for values in results[f"other {score}"][i])])
         made.append(table(title, ["", "", *FIVE_METHODS], rows))
 
     bounds = [
