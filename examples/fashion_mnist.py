@@ -52,8 +52,8 @@ def _read_split(folder: Path, prefix: str) -> Split:
     images, labels = _read_idx(folder, f"{prefix}-images", 3), _read_idx(folder, f"{prefix}-labels", 1)
     if images.shape != (len(labels), 28, 28) or labels.max() >= CLASSES:
         raise ValueError(
-            f"The {prefix} files in {folder} are not Fashion-MNIST: they hold images {tuple(images.shape)} and "
-            f"{len(labels)} labels up to {labels.max()}."
+            f"The {prefix} files in {folder} are not Fashion-MNIST: they hold images {tuple(images.shape)} "
+            f"and {len(labels)} labels up to {labels.max()}."
         )
     return Split(images.unsqueeze(1) / 255, labels.long())
 

@@ -237,8 +237,14 @@ def _draws(draws: Any) -> Tensor:
     return draws
 
 
+def _arviz(purpose: str) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which is supported too
+        return require("arviz", "diagnostics", purpose)
+
+
 def _from_arviz(function: str, draws: Tensor, method: str) -> Tensor:
-    arviz = require("arviz", "diagnostics", f"{function}()")
+    arviz = _arviz(f"{function}()")
     xarray = require("xarray", "diagnostics", f"{function}()")
     columns = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
     result = columns.new_full(columns.shape[2:], math.nan)
@@ -261,14 +267,14 @@ def _probabilities(value: Any, axes: str) -> Tensor:
     given, ndim = _tensor("probabilities", value), len(axes.split())
     if given.ndim not in (ndim, ndim + 1) or given.numel() == 0 or given.shape[ndim:] == (1,):
         raise ValueError(
-            f"probabilities must be [{axes}, classes] with two classes or more, or [{axes}] for the chance of "
-            f"class 1, and not empty. Got shape {tuple(given.shape)}."
+            f"probabilities must be [{axes}, classes] with two classes or more, or [{axes}] for the chance "
+            f"of class 1, and not empty. Got shape {tuple(given.shape)}."
         )
     table = torch.stack([1 - given, given], dim=-1) if given.ndim == ndim else given
     if table.min() < -1e-6 or (table.sum(-1) - 1).abs().max() > _SUM_TOLERANCE:
         raise ValueError(
-            f"probabilities must lie in [0, 1] and sum to 1 over the classes, got values from {given.min():.3g} "
-            f"to {given.max():.3g}. Apply softmax(-1) or sigmoid() to logits."
+            "probabilities must lie in [0, 1] and sum to 1 over the classes, got values from "
+            f"{given.min():.3g} to {given.max():.3g}. Apply softmax(-1) or sigmoid() to logits."
         )
     return table.clamp(0, 1)
 

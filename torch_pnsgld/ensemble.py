@@ -103,7 +103,8 @@ class Ensemble(nn.Module):
                     f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
-        params, buffers = dict(self.named_parameters()), dict(self.named_buffers())
+        params: dict[str, Tensor] = dict(self.named_parameters())
+        buffers = dict(self.named_buffers())
         return self._runner(task, params, buffers, data, per_member=per_chain, kind=(kind, self.training))
 
     def _apply(self, *args: Any, **kwargs: Any) -> "Ensemble":

@@ -1,7 +1,6 @@
 """Pictures of draws and predictions. Each function returns a matplotlib `Figure`."""
 
 import copy
-import itertools
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -39,7 +38,7 @@ def traces(
         chains: the most chains to show.
 
     Example:
-        >>> trace = Trace.from_draws({"x": torch.randn(4, 100, 2)})
+        >>> trace = sample(lambda x: x.square().sum(), torch.randn(4, 2), warmup=100, steps=50, progress=False)
         >>> len(traces(trace, "x[1]").axes)
         2
     """
@@ -82,7 +81,12 @@ def draws_2d(
         ax: axes to draw on.
 
     Example:
-        >>> trace = Trace.from_draws({"x": torch.randn(4, 100, 2)}, constraint=constraints.L2Ball(2.0))
+        >>> x = torch.zeros(4, 2, requires_grad=True)
+        >>> sampler = PNSGLD([("x", x)], lr=0.1, num_data=1, constraint=constraints.L2Ball(1.0), chains=4)
+        >>> trace = Trace(sampler)
+        >>> for _ in range(50):
+        ...     x.grad = x.detach().clone()
+        ...     sampler.step()
         >>> draws_2d(trace).axes[0].get_xlabel()
         'x[0]'
     """
@@ -94,7 +98,8 @@ def draws_2d(
     for flags, label, color in ((inside, "inside", "tab:blue"), (~inside, "outside", "tab:orange")):
         if flags.any():
             label = f"{label} ({flags.double().mean():.0%})"
-            ax.scatter(*points[shown][flags[shown]].T.numpy(), s=5, c=color, alpha=0.5, lw=0, label=label)
+            across, up = points[shown][flags[shown]].T.numpy()
+            ax.scatter(across, up, s=5, c=color, alpha=0.5, lw=0, label=label)
     (group, first), (other, second) = entries.places
     block = trace._layout.blocks[group]
     if group == other and block.constraint is not None:
@@ -174,7 +179,7 @@ def _shadow(constraint: Constraint, start: Tensor, plane: list[int], center: Ten
 
     def nearest(targets: Tensor) -> Tensor:
         points = start.double().repeat(len(targets), 1)
-        for _ in itertools.repeat(None, 1 if len(start) == 2 else 8):
+        for _ in range(1 if len(start) == 2 else 8):
             points[:, plane] = targets
             points = constraint.project(points).clone()
         return points[:, plane]

@@ -17,6 +17,7 @@ from ._store import Source
 
 Transform = Callable[[Any], Tensor]
 
+_HELD_INPUTS = 2**22  # entries of the batches that share one pass over the draws
 _ACTIVATIONS = 2**22  # entries that one vectorized call may hold, roughly
 
 
@@ -39,51 +40,61 @@ class Predictor:
         self.model = model
         self.is_ensemble = isinstance(model, Ensemble)
         self.runner = Runner(model._runner.model if isinstance(model, Ensemble) else model)
-        self.params, self.buffers = dict(model.named_parameters()), dict(model.named_buffers())
+        self.params, self.buffers = (
+            dict(model.named_parameters()),
+            {n: b for n, b in model.named_buffers() if b.layout is torch.strided},
+        )
         self.own_chains = self._count_own_chains()
         self.device = next(iter(self.params.values())).device
 
     def moments(self, inputs: Any) -> tuple[Tensor, Tensor]:
-        means, stds = zip(*self._for_each_batch(inputs, _mean_and_std), strict=True)
+        means, stds = zip(*self._for_each_batch(inputs, _Moments), strict=True)
         return (means[0], stds[0]) if len(means) == 1 else (torch.cat(means), torch.cat(stds))
 
     def everything(self, inputs: Any) -> Tensor:
         """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
-        parts = [outputs for (outputs,) in self._for_each_batch(inputs, lambda xs: (torch.cat(list(xs)),))]
+        parts = [outputs for (outputs,) in self._for_each_batch(inputs, _Collected)]
         order = self.kept.T.nonzero()[:, 1].argsort(stable=True)
         return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1))[order]
 
-    def _for_each_batch(
-        self, inputs: Any, reduce: Callable[[Iterator[Tensor]], tuple[Tensor, ...]]
-    ) -> list[tuple[Tensor, ...]]:
+    def _for_each_batch(self, inputs: Any, kind: "type[_Moments | _Collected]") -> list[list[Tensor]]:
         # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
         results = []
         with torch.no_grad(), _evaluating(self.model):
-            for batch in _batches(inputs):
-                home = next(leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)).device
-                outputs = self._outputs(tree_map_only(Tensor, lambda t: t.to(self.device), batch))
-                results.append(tuple(result.to(home) for result in reduce(outputs)))
+            for held in _in_passes(_batches(inputs)):
+                batches = [tree_map_only(Tensor, lambda t: t.to(self.device), batch) for batch in held]
+                totals = [kind() for _ in held]
+                for drawn, kept in self._draws():
+                    for batch, total in zip(batches, totals, strict=True):
+                        for outputs in self._outputs(drawn, kept, batch):
+                            total.add(outputs)
+                for batch, total in zip(held, totals, strict=True):
+                    results.append([result.to(_tensors(batch)[0].device) for result in total.results()])
         if not results:
             raise ValueError("inputs holds no batch. Pass a tensor, or a DataLoader that is not empty.")
         return results
 
-    def _outputs(self, batch: Any) -> Iterator[Tensor]:
-        """Yield `[members, batch, ...]`, draw after draw."""
+    def _draws(self) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
+        """Yield a few draws of the model's tensors, on its device, and which of them count."""
         done = 0
         for chunk in self.source.chunks(buffers=True):
             drawn = {**self.layout.split(moved(self.layout, chunk.iterates, self.method)), **chunk.buffers}
-            drawn = {name: t for name, t in drawn.items() if name in self.params or name in self.buffers}
             kept = self.kept[:, done : done + chunk.iterates[0].shape[1]]
             done += kept.shape[1]
-            run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
-            for outputs, members in run(drawn, kept, batch):
-                if self.transform is not None:
-                    outputs = torch.stack([_tensor(self.transform(row(outputs, i))) for i in range(members)])
-                yield _tensor(outputs)
+            own = {**self.params, **self.buffers}
+            yield {name: value.to(own[name]) for name, value in drawn.items() if name in own}, kept
+
+    def _outputs(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[Tensor]:
+        """Yield `[members, batch, ...]`, draw after draw."""
+        run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
+        for outputs, members in run(drawn, kept, batch):
+            if self.transform is not None:
+                outputs = torch.stack([_tensor(self.transform(row(outputs, i))) for i in range(members)])
+            yield _tensor(outputs)
 
     def _run_members(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
         width = max(max(shape, default=1) for shape in self.layout.shapes.values())
-        entries = sum(leaf.numel() for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
+        entries = sum(leaf.numel() for leaf in _tensors(batch))
         cost = entries * width + sum(t.numel() for t in (*self.params.values(), *self.buffers.values()))
         members = kept.T.nonzero()
         for part in members.split(max(_ACTIVATIONS // cost, 1)) if len(members) else ():
@@ -97,8 +108,10 @@ class Predictor:
     def _rows(self, own: Tensor, drawn: Tensor | None, chain: Tensor, draw: Tensor) -> Tensor:
         """Return one tensor of the given members. What was not sampled comes from the model."""
         if drawn is not None:
-            return drawn[chain, draw].to(own)
-        return own[chain % self.own_chains] if self.is_ensemble else own.expand(len(chain), *own.shape)
+            return drawn[chain, draw]
+        return (
+            own[chain % self.own_chains] if self.is_ensemble else own.expand(len(chain), *own.shape).clone()
+        )
 
     def _run_whole(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
         """Run a model that has its own axis of chains, in its parameters and in its output."""
@@ -107,17 +120,14 @@ class Predictor:
                 chains = slice(first, first + self.own_chains)
                 if not (chosen := kept[chains, draw]).any():
                     continue
-                state = {n: t[chains, draw].to(self.params[n]) for n, t in drawn.items() if n in self.params}
-                state |= {
-                    n: t[first, draw].to(self.buffers[n]) for n, t in drawn.items() if n in self.buffers
-                }
+                state = {n: t[chains if n in self.params else first, draw].clone() for n, t in drawn.items()}
                 outputs = _call(lambda *a, s=state, **k: functional_call(self.model, s, a, k), batch)
                 if not isinstance(outputs, Tensor) or outputs.shape[:1] != (self.own_chains,):
                     raise ValueError(
                         f"The model's parameters have an axis of {self.own_chains} chains, so it must return "
                         f"a tensor [{self.own_chains}, batch, ...]. Ensemble does that for a plain model."
                     )
-                yield outputs[chosen], int(chosen.sum())
+                yield outputs[chosen.to(outputs.device)], int(chosen.sum())
 
     def _count_own_chains(self) -> int:
         """Check that the draws fit the model. Return the length of its axis of chains, or 0 if it has none."""
@@ -135,8 +145,8 @@ class Predictor:
                 raise ValueError(f"Tensor {name} of the model is sharded. Pass an unsharded copy as model=.")
             if self.params[name].shape != (*lead, *shape) or not divides:
                 raise ValueError(
-                    f"Tensor {name} has shape {tuple(self.params[name].shape)} in the model, but its draws have "
-                    f"shape {shape}. Pass a model of the architecture that was sampled."
+                    f"Tensor {name} has shape {tuple(self.params[name].shape)} in the model, but its draws "
+                    f"have shape {shape}. Pass a model of the architecture that was sampled."
                 )
         return lead[0] if lead else 0
 
@@ -153,12 +163,29 @@ def _batches(inputs: Any) -> Iterator[Any]:
             batch = batch[0]
         if isinstance(batch, Mapping):
             batch = dict(batch)
-        if not any(isinstance(leaf, Tensor) for leaf in tree_leaves(batch)):
+        if not _tensors(batch):
             raise TypeError(
                 f"inputs must be a tensor, a dict of tensors, or a DataLoader of those, got a "
                 f"{type(inputs).__name__} that holds no tensor. Convert an array with torch.as_tensor."
             )
         yield batch
+
+
+def _in_passes(batches: Iterator[Any]) -> Iterator[list[Any]]:
+    """Yield several batches at once: reading and projecting the draws anew for each would cost the most."""
+    held, entries = [], 0
+    for batch in batches:
+        held.append(tree_map_only(Tensor, Tensor.clone, batch))  # a generator may reuse its memory
+        entries += sum(leaf.numel() for leaf in _tensors(batch))
+        if entries >= _HELD_INPUTS:
+            yield held
+            held, entries = [], 0
+    if held:
+        yield held
+
+
+def _tensors(batch: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
 
 
 def _tensor(output: Any) -> Tensor:
@@ -169,18 +196,36 @@ def _tensor(output: Any) -> Tensor:
     return output
 
 
-def _mean_and_std(outputs: Iterator[Tensor]) -> tuple[Tensor, Tensor]:
-    """Merge each part's mean and squared deviations, which keeps a small spread about a large mean."""
-    count = 0
-    mean = squares = torch.zeros(())
-    for part in outputs:
-        dtype = torch.promote_types(part.dtype, torch.float32)
+class _Collected:
+    def __init__(self) -> None:
+        self.parts: list[Tensor] = []
+
+    def add(self, part: Tensor) -> None:
+        self.parts.append(part)
+
+    def results(self) -> tuple[Tensor, ...]:
+        return (torch.cat(self.parts),)
+
+
+class _Moments:
+    """Merges each part's mean and squared deviations, which keeps a small spread about a large mean."""
+
+    def __init__(self) -> None:
+        self.count, self.dtype = 0, torch.float32
+        self.mean = self.squares = torch.zeros((), device="cpu")
+
+    def add(self, part: Tensor) -> None:
+        self.dtype = torch.promote_types(part.dtype, torch.float32)
         part = part.to(torch.float32 if part.device.type == "mps" else torch.float64)
         part_mean = part.mean(0)
-        shift, share = part_mean - mean, len(part) / (count + len(part))
-        squares = squares + (part - part_mean).square().sum(0) + shift.square() * (count * share)
-        mean, count = mean + shift * share, count + len(part)
-    return mean.to(dtype), (squares / max(count - 1, 1)).sqrt().to(dtype)
+        shift, share = part_mean - self.mean, len(part) / (self.count + len(part))
+        self.squares = (
+            self.squares + (part - part_mean).square().sum(0) + shift.square() * (self.count * share)
+        )
+        self.mean, self.count = self.mean + shift * share, self.count + len(part)
+
+    def results(self) -> tuple[Tensor, ...]:
+        return self.mean.to(self.dtype), (self.squares / max(self.count - 1, 1)).sqrt().to(self.dtype)
 
 
 @contextlib.contextmanager

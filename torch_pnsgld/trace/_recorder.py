@@ -2,33 +2,23 @@
 
 import bisect
 import warnings
-from dataclasses import dataclass
+import weakref
+from pathlib import Path
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..ensemble import Ensemble
 from ..optimizer import PNSGLD
+from ..step._shards import is_dtensor
+from . import _claim
+from ._disk import Folder
 from ._layout import Layout
-from ._store import Draw, Key, Memory, agree
+from ._store import Draw, Key, Mark, Memory, Plan, agree
 
-
-@dataclass
-class Plan:
-    """Draws are due at the steps `start + burn_in + thin * k`, for k = 1, 2, ..."""
-
-    start: int
-    burn_in: int
-    thin: int
-    max_draws: int | None
-
-    def due_until(self, step: int) -> int:
-        return max(step - self.start - self.burn_in, 0) // self.thin
-
-    def is_due(self, step: int) -> bool:
-        return self.due_until(step) > self.due_until(step - 1)
+# A notebook's cell may run twice. The newer trace then takes the folder over.
+_WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDictionary()
 
 
 class Recorder:
@@ -36,7 +26,7 @@ class Recorder:
 
     def __init__(self, sampler: PNSGLD, model: nn.Module | None, plan: Plan, store: Memory) -> None:
         self.sampler, self.model, self.plan, self.store = sampler, model, plan, store
-        self.was_loaded = False
+        self._may_branch = True  # whether stored draws give way to a sampler that takes another path
         self._step: int | None = None  # the last step seen; unknown at first and after a checkpoint loads
         self._number = 0  # of the next draw that is due
         self._replayed: list[Key] = []  # stored draws that lie ahead of the sampler, the nearest last
@@ -47,7 +37,12 @@ class Recorder:
             sampler.register_step_pre_hook(self._before_step),
             sampler.register_step_post_hook(self._after_step),
             sampler.register_load_state_dict_post_hook(self._after_load),
+            sampler.register_state_dict_pre_hook(self.mark),
         ]
+        if isinstance(store, Folder) and (writer := _WRITERS.get(store.path)) and writer.sampler is sampler:
+            writer.flush()
+            writer.mark()
+            writer.detach()
 
     def detach(self) -> None:
         for handle in self._handles:
@@ -59,66 +54,101 @@ class Recorder:
             return
         key, draw = self._unwritten
         limit = self.plan.max_draws
-        if self.store.layout is None:
-            self.store.start(Layout.of(self.sampler, self.model))
-        while limit is not None and len(self.store.keys) >= limit and key.number % self.store.stride == 0:
-            self.store.halve()
-        if key.number % self.store.stride == 0:
-            self.store.append(key, draw)
+        try:
+            if self.store.layout is None:
+                self.store.start(Layout.of(self.sampler, self.model))
+            while limit is not None and len(self.store.keys) >= limit and key.number % self.store.stride == 0:
+                self.store.halve()
+            if key.number % self.store.stride == 0 and key not in self.store.keys[-1:]:
+                self.store.append(key, draw)
+        except OSError as error:
+            if error.errno is None or not isinstance(self.store, Folder):
+                raise
+            raise OSError(
+                error.errno,
+                f"The draw of step {key.step} could not be written to {self.store.path}: {error.strerror}. "
+                "Earlier draws are safe. This one is written before the next step, or by trace.close().",
+            ) from error
         self._unwritten = None
 
-    def resume(self, iterates: list[Tensor]) -> None:
-        """Find the sampler's place among the stored draws."""
-        step, keys = self.sampler.step_count, self.store.keys
-        self.plan.start = min(self.plan.start, step)
-        done = bisect.bisect_right(keys, step, key=lambda key: key.step)
-        self._replayed = keys[done:][::-1]
-        self._number = 0
-        if done:
-            last = keys[done - 1]
-            passed_over = self.plan.due_until(step) - self.plan.due_until(last.step)
-            self._number = last.number + 1 + min(passed_over, self.store.stride - 1)
+    def mark(self, *_: Any) -> None:
+        """Note the state that a checkpoint is about to save, to know it again."""
+        is_this_run = self._may_branch or not self._replayed
+        if self._step == self.sampler.step_count and self._unwritten is None and is_this_run:
+            self.store.mark(self._step, Mark(self._number, _claim.digest(self.sampler)))
 
-    def record(self, step: int, iterates: list[Tensor] | None) -> None:
+    def _find_place(self) -> None:
+        """Find the sampler's place among the stored draws."""
+        step, store = self.sampler.step_count, self.store
+        # Gathering shards takes every rank, whatever its own store holds.
+        iterates = self._iterates()
+        if isinstance(store, Folder):
+            layout = Layout.of(self.sampler, self.model)
+            self.plan, self._may_branch = _claim.claim(store, self.sampler, layout, self.plan, iterates)
+            if (writer := _WRITERS.get(store.path, self)) is not self:
+                writer.detach()
+            _WRITERS[store.path] = self
+        else:
+            self.plan.start = min(self.plan.start, step)
+        done = bisect.bisect_right(store.keys, step, key=lambda key: key.step)
+        self._replayed = store.keys[done:][::-1]
+        last = store.keys[done - 1] if done else Key(-1, self.plan.start)
+        passed_over = self.plan.due_until(step) - self.plan.due_until(last.step)
+        following = (last.number // store.stride + 1) * store.stride
+        reached = store.marks[step].number if step in store.marks else last.number + 1 + passed_over
+        self._step, self._number = step, min(reached, following)
+        if reached > following and isinstance(store, Folder) and not self._replayed and self._is_due(step):
+            self._number = reached - 1 if step in store.marks else following
+            self._record(step, iterates)  # this very step's draw was lost, to a full disk or to damage
+        elif step in store.marks:
+            self._number = reached
+
+    def _is_due(self, step: int) -> bool:
+        if any(group["exploring"] for group in self.sampler.param_groups):
+            self.plan.explores = True
+            return False
+        return self.plan.is_due(step)
+
+    def _record(self, step: int, iterates: list[Tensor] | None) -> None:
         """Deal with a draw that is due. `iterates` is given if they have been fetched already."""
+        key = Key(self._number, step)
         if self._replayed:
             stored = self._replayed[-1]
             if step < stored.step:
+                self._number += 1
                 return
             iterates = iterates or self._iterates()
             self._check_layout()
             if step == stored.step and agree(self.store.read(stored).iterates, iterates):
                 self._number = self._replayed.pop().number + 1
                 return
+            if not self._may_branch and isinstance(self.store, Folder):
+                raise _claim.refusal(self.store, f"its draw at step {stored.step} is not this sampler's")
             self.store.abandon(stored)
-            self._number, self._replayed = stored.number, []
-        key = Key(self._number, step)
-        self._number += 1
+            key, self._replayed = Key(stored.number, step), []
         if key.number % self.store.stride == 0:
             self._check_layout()
             self._unwritten = key, Draw(iterates or self._iterates(), self._buffers())
-            self.flush()
+        self._number = key.number + 1
+        self.flush()
 
     # The hooks read counters that change at every step, and would each time recompile a graph.
     @torch._disable_dynamo
     def _before_step(self, *_: Any) -> None:
         self.flush()
         if self._step is None:
-            self.resume(self._iterates())
-            self._step = self.sampler.step_count
+            self._find_place()
 
     @torch._disable_dynamo
     def _after_step(self, *_: Any) -> None:
         step = self.sampler.step_count
-        if step == self._step:
-            return
-        self._step = step
-        if self.plan.is_due(step) and not any(group["exploring"] for group in self.sampler.param_groups):
-            # Gathering shards takes every rank, also one that is going to pass over this draw.
-            self.record(step, self._iterates() if dist.is_available() and dist.is_initialized() else None)
+        if step != self._step:
+            self._step = step
+            if self._is_due(step):
+                self._record(step, self._iterates() if _claim.is_sharded(self.sampler) else None)
 
     def _after_load(self, _: Any) -> None:
-        self._step, self.was_loaded = None, True
+        self._step = None
 
     def _iterates(self) -> list[Tensor]:
         return [x.cpu() for x in self.sampler.iterates()]
@@ -131,7 +161,8 @@ class Recorder:
         for name, buffer in self.model.named_buffers():
             owner = self.model._runner.model if isinstance(self.model, Ensemble) else self.model
             path, _, leaf = name.rpartition(".")
-            if leaf not in owner.get_submodule(path)._non_persistent_buffers_set:
+            is_saved = leaf not in owner.get_submodule(path)._non_persistent_buffers_set
+            if is_saved and buffer.layout is torch.strided and not is_dtensor(buffer):
                 value = buffer.detach().to("cpu", copy=True)
                 copies[name] = value if isinstance(self.model, Ensemble) else value.unsqueeze(0)
         return copies
@@ -143,8 +174,9 @@ class Recorder:
             layout = Layout.of(self.sampler, self.model)
             if difference := self.store.layout.difference(layout):
                 raise ValueError(
-                    f"The sampler's trainable tensors have changed since the first draw: it has {difference}. "
-                    "The step was taken but not recorded. Call trace.close(), and start a new Trace."
+                    "The sampler's trainable tensors have changed since the first draw: it has "
+                    f"{difference}. The step was taken but not recorded. Call trace.close(), and start a new "
+                    "Trace."
                 )
             if not self._warned_of_constraint and not self.store.layout.has_constraints_of(layout):
                 self._warned_of_constraint = True

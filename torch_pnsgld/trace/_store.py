@@ -1,6 +1,7 @@
 """Where draws are kept, and reading them back in chunks of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,30 @@ from ._layout import Layout
 
 _CHUNK_ENTRIES = 2**18
 _CHUNK_DRAWS = 256
+
+
+@dataclass
+class Plan:
+    """Draws are due at the steps `start + burn_in + thin * k`, for k = 1, 2, ..."""
+
+    start: int
+    burn_in: int
+    thin: int
+    max_draws: int | None
+    explores: bool = False  # whether a schedule has been seen to pass over steps
+
+    def due_until(self, step: int) -> int:
+        return max(step - self.start - self.burn_in, 0) // self.thin
+
+    def is_due(self, step: int) -> bool:
+        return self.due_until(step) > self.due_until(step - 1)
+
+
+class Mark(NamedTuple):
+    """Where the trace stood when a checkpoint was saved."""
+
+    number: int  # of the next draw
+    digest: str  # of the weights
 
 
 class Key(NamedTuple):
@@ -23,6 +48,12 @@ class Draw(NamedTuple):
     iterates: list[Tensor]  # `[chains, d]` for each group
     buffers: dict[str, Tensor]  # `[chains, ...]`, or `[1, ...]` if the chains share it
     inside: Tensor | None = None  # `[chains, groups]`, where it has been stored
+
+    def per_chain(self) -> "Draw":
+        chains = len(self.iterates[0])
+        return self._replace(
+            buffers={name: t.expand(chains, *t.shape[1:]) for name, t in self.buffers.items()}
+        )
 
 
 class Source:
@@ -40,11 +71,27 @@ class Source:
         held: list[Draw] = []
         for key in self.keys:
             draw = self.read(key)
-            held.append(draw if buffers else draw._replace(buffers={}))
-            entries = sum(t.numel() for t in (*draw.iterates, *held[-1].buffers.values()))
-            if len(held) * entries >= _CHUNK_ENTRIES or len(held) == _CHUNK_DRAWS or key == self.keys[-1]:
-                yield join([_with_draw_axis(draw) for draw in held], dim=1)
+            draw = draw.per_chain() if buffers else draw._replace(buffers={})
+            if held and _buffer_shapes(draw) != _buffer_shapes(held[0]):
+                yield join(held, dim=1, combine=torch.stack)
                 held = []
+            held.append(draw)
+            entries = sum(t.numel() for t in (*draw.iterates, *draw.buffers.values()))
+            if len(held) * entries >= _CHUNK_ENTRIES or len(held) == _CHUNK_DRAWS or key == self.keys[-1]:
+                yield join(held, dim=1, combine=torch.stack)
+                held = []
+
+
+class Finished(Source):
+    """The draws of one group, `[chain, draw, d]`, of a run that is over."""
+
+    def __init__(self, layout: Layout, iterates: Tensor, steps: Sequence[int]) -> None:
+        super().__init__()
+        self.layout, self._iterates = layout, iterates
+        self.keys = [Key(number, int(step)) for number, step in enumerate(steps)]
+
+    def read(self, key: Key) -> Draw:
+        return Draw([self._iterates[:, key.number]], {})
 
 
 class Memory(Source):
@@ -53,6 +100,7 @@ class Memory(Source):
     def __init__(self) -> None:
         super().__init__()
         self.stride = 1
+        self.marks: dict[int, Mark] = {}  # by step
         self._draws: dict[Key, Draw] = {}
 
     def read(self, key: Key) -> Draw:
@@ -65,6 +113,9 @@ class Memory(Source):
         self._draws[key] = draw
         self.keys.append(key)
 
+    def mark(self, step: int, mark: Mark) -> None:
+        self.marks[step] = mark
+
     def halve(self) -> None:
         """Forget every other draw."""
         self.stride *= 2
@@ -73,33 +124,33 @@ class Memory(Source):
     def abandon(self, first: Key) -> None:
         """Forget the draws from `first` on: the run went back to a checkpoint and took another path."""
         self._keep([key for key in self.keys if key < first])
+        self.marks = {step: mark for step, mark in self.marks.items() if step < first.step}
 
     def _keep(self, keys: list[Key]) -> None:
         self.keys = keys
         self._draws = {key: self._draws[key] for key in keys if key in self._draws}
 
 
-def join(draws: list[Draw], dim: int) -> Draw:
+def join(draws: list[Draw], dim: int, combine: Callable[..., Tensor] = torch.cat) -> Draw:
     flags = [draw.inside for draw in draws if draw.inside is not None]
     return Draw(
-        [torch.cat(xs, dim) for xs in zip(*(draw.iterates for draw in draws), strict=True)],
-        {name: torch.cat([draw.buffers[name] for draw in draws], dim) for name in draws[0].buffers},
-        torch.cat(flags, dim) if flags else None,
+        [combine(xs, dim) for xs in zip(*(draw.iterates for draw in draws), strict=True)],
+        {name: combine([draw.buffers[name] for draw in draws], dim) for name in draws[0].buffers},
+        combine(flags, dim) if flags else None,
     )
 
 
 def agree(first: list[Tensor], second: list[Tensor]) -> bool:
     """Say whether two sets of iterates are the same point, up to another machine's rounding."""
-    return all(
-        a.shape == b.shape and torch.allclose(a, b.to(a), rtol=1e-5, atol=1e-7, equal_nan=True)
+    return len(first) == len(second) and all(
+        a.shape == b.shape and torch.allclose(a, b.to(a), rtol=1e-6, atol=_rounding(a), equal_nan=True)
         for a, b in zip(first, second, strict=True)
     )
 
 
-def _with_draw_axis(draw: Draw) -> Draw:
-    chains = len(draw.iterates[0])
-    return Draw(
-        [x.unsqueeze(1) for x in draw.iterates],
-        {name: value.expand(chains, *value.shape[1:]).unsqueeze(1) for name, value in draw.buffers.items()},
-        None if draw.inside is None else draw.inside.unsqueeze(1),
-    )
+def _rounding(x: Tensor) -> float:
+    return 1e-6 * float(x.abs().nan_to_num(0, 0).mean()) if x.numel() else 0.0
+
+
+def _buffer_shapes(draw: Draw) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in draw.buffers.items()}

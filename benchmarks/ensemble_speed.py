@@ -1,0 +1,116 @@
+"""An Ensemble's step against a loop of torch-sgld samplers, and vmap against a loop.
+
+python -m benchmarks.ensemble_speed
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import mse_loss
+from torch_sgld import SGLD
+
+from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, skews
+
+Step = Callable[[], None]
+
+
+def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
+    """Time the steps in turn, so that a change in the machine's load reaches them all."""
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(rounds):
+        for name, step in steps.items():
+            step()
+            begin = time.process_time()
+            for _ in range(3):
+                step()
+            times[name].append((time.process_time() - begin) / 3)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def mlp(*widths: int) -> nn.Module:
+    layers = [
+        layer for pair in zip(widths, widths[1:], strict=False) for layer in (nn.Linear(*pair), nn.Tanh())
+    ]
+    return nn.Sequential(*layers[:-1])
+
+
+def cnn(channels: int) -> nn.Module:
+    blocks = (
+        nn.Conv2d(1, channels, 3),
+        nn.ReLU(),
+        nn.Conv2d(channels, channels, 3),
+        nn.BatchNorm2d(channels),
+    )
+    return nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, 1))
+
+
+def against_torch_sgld(chains: int = 64) -> None:
+    x, y = torch.randn(128, 10), torch.randn(128, 1)
+    models = [mlp(10, 8, 1) for _ in range(chains)]
+    peers = [SGLD(model.parameters(), lr=1e-3, temperature=1e-3) for model in models]
+
+    def loop() -> None:
+        for model, peer in zip(models, peers, strict=True):
+            peer.zero_grad()
+            mse_loss(model(x), y).backward()
+            peer.step()
+
+    def stacked(thin: int | None = None, **options: object) -> Step:
+        ensemble = Ensemble(lambda: mlp(10, 8, 1), chains)
+        sampler = PNSGLD(ensemble.parameters(), lr=1e-3, num_data=1000, chains=chains, **options)
+        traces = [Trace(sampler, ensemble, thin=thin)] if thin else []
+
+        def step(_kept_alive: list[Trace] = traces) -> None:
+            sampler.zero_grad()
+            ensemble.loss(mse_loss, x, y).backward()
+            sampler.step()
+
+        return step
+
+    parts = {"constraint": constraints.L2Ball(3.0), "skew": skews.Circulant(1.0)}
+    steps = {
+        "loop of torch-sgld": loop,
+        "Ensemble": stacked(),
+        "with a ball and a skew": stacked(**parts),
+        "the same, fused=False": stacked(fused=False, **parts),
+        "with a Trace that keeps nothing": stacked(10**9, **parts),
+        "with a Trace that keeps every step": stacked(1, **parts),
+    }
+    print(f"{chains} chains of a 10-8-1 network at batch 128")
+    seconds = median_seconds(steps, 40)
+    for name, value in seconds.items():
+        print(f"  {name:38}{1e3 * value:7.2f} ms{seconds['loop of torch-sgld'] / value:7.1f}x")
+
+
+def gradient(make_model: Callable[[], nn.Module], chains: int, x: Tensor, vectorize: bool | None) -> Step:
+    ensemble, y = Ensemble(make_model, chains, vectorize=vectorize), torch.randn(len(x), 1)
+
+    def step() -> None:
+        ensemble.zero_grad()
+        ensemble.loss(mse_loss, x, y).backward()
+
+    return step
+
+
+def vmap_against_loop() -> None:
+    print(f"{'One gradient, in ms':44}{'vmap':>8}{'loop':>8}{'default':>8}")
+    for title, make_model, chains, shape in (
+        ("10-8-1, 64 chains, batch 128", lambda: mlp(10, 8, 1), 64, (128, 10)),
+        ("784-256-256-1, 8 chains, batch 128", lambda: mlp(784, 256, 256, 1), 8, (128, 784)),
+        ("CNN, 4 channels, 8 x 8, 32 chains, batch 16", lambda: cnn(4), 32, (16, 1, 8, 8)),
+        ("CNN, 8 channels, 8 x 8, 16 chains, batch 64", lambda: cnn(8), 16, (64, 1, 8, 8)),
+        ("CNN, 16 channels, 16 x 16, 8 chains, batch 64", lambda: cnn(16), 8, (64, 1, 16, 16)),
+        ("CNN, 32 channels, 28 x 28, 4 chains, batch 64", lambda: cnn(32), 4, (64, 1, 28, 28)),
+    ):
+        steps = {str(v): gradient(make_model, chains, torch.randn(shape), v) for v in (True, False, None)}
+        print(f"  {title:46}" + "".join(f"{1e3 * value:8.2f}" for value in median_seconds(steps, 3).values()))
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    against_torch_sgld()
+    vmap_against_loop()

@@ -1,0 +1,92 @@
+"""Versioned, checksummed safetensors files that are either whole or absent."""
+
+import contextlib
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._extras import require
+
+FORMAT_VERSION = 1
+UNFINISHED = ".partial"
+
+
+class DamagedFile(ValueError):
+    def __init__(self, path: Path, reason: object) -> None:
+        super().__init__(path, reason)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is damaged ({self.args[1]})."
+
+
+def library(module: str = "safetensors.torch") -> Any:
+    return require(module, "storage", "A trace's directory")
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    temporary = path.with_name(f".{path.name}.{os.getpid()}{UNFINISHED}")
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())  # else a power cut could leave the name without its content
+        os.replace(temporary, path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+
+
+def write(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
+    tensors, text = {name: tensor.contiguous() for name, tensor in tensors.items()}, json.dumps(facts)
+    metadata = {"format_version": str(FORMAT_VERSION), "facts": text, "crc32": _checksum(text, tensors)}
+    write_atomically(path, library().save(tensors, metadata))
+
+
+def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    with _opened(path) as (file, metadata):
+        # A clone lets go of the mapped file, which may then be moved or deleted.
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if _checksum(metadata["facts"], tensors) != metadata["crc32"]:
+            raise DamagedFile(path, "its checksum is wrong")
+        return tensors, json.loads(metadata["facts"])
+
+
+def read_facts(path: Path) -> dict[str, Any]:
+    """Read no tensor. This notices a file that was cut short, but not a changed value."""
+    with _opened(path) as (_, metadata):
+        return json.loads(metadata["facts"])
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, dict[str, str]]]:
+    safetensors = library("safetensors")
+    path.open("rb").close()  # safetensors reports any failure to open as a missing file
+    try:
+        with safetensors.safe_open(path, framework="pt", device="cpu") as file:
+            metadata = file.metadata() or {}
+            if not metadata.get("format_version", "").isdecimal():
+                raise DamagedFile(path, "it has no format version")
+            if int(metadata["format_version"]) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has format version {metadata['format_version']}, which is newer than this "
+                    f"release's {FORMAT_VERSION}. Upgrade torch_pnsgld."
+                )
+            yield file, metadata
+    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError) as error:
+        raise DamagedFile(path, error) from error
+
+
+def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    value = zlib.crc32(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        value = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), value)
+        if tensor.numel():
+            value = zlib.crc32(tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data, value)
+    return f"{value:08x}"

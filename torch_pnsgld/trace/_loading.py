@@ -1,0 +1,128 @@
+"""Reading the folders of several ranks or runs as one set of chains."""
+
+import copy
+import reprlib
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..constraints import Constraint
+from ._claim import as_path
+from ._disk import HEADER, Folder, draw_files, rank_folders
+from ._layout import Layout
+from ._store import Draw, Key, Source, agree, join
+
+
+class Merged(Source):
+    """The draws that all the folders have, with their chains side by side."""
+
+    def __init__(self, folders: list[Folder]) -> None:
+        super().__init__()
+        first = folders[0]
+        for folder in folders[1:]:
+            difference = first.described.difference(folder.described)
+            if difference or not first.described.has_constraints_of(folder.described):
+                raise ValueError(
+                    f"{folder.path} does not fit {first.path}: it has {difference or 'another constraint'}. "
+                    "Load each of them alone."
+                )
+        self.layout = Layout(sum(folder.described.chains for folder in folders), first.described.blocks)
+        self._parts = [(folder, {key.number: key for key in folder.keys}) for folder in folders]
+        self.keys = [key for key in first.keys if all(key.number in keys for _, keys in self._parts)]
+        longest = max(folders, key=lambda folder: len(folder.keys))
+        if len(self.keys) < len(longest.keys):
+            warnings.warn(
+                f"The ranks hold unequal numbers of draws, so the {len(self.keys)} that all have are used. "
+                f"Trace.load({str(longest.path)!r}) gives all {len(longest.keys)} of that rank.",
+                stacklevel=4,
+            )
+
+    def read(self, key: Key) -> Draw:
+        draws = [folder.read(keys[key.number]) for folder, keys in self._parts]
+        return draws[0] if len(draws) == 1 else join([draw.per_chain() for draw in draws], dim=0)
+
+
+def load(directories: Any, constraint: Any) -> Source:
+    paths = []
+    for path in map(as_path, directories if isinstance(directories, list | tuple) else [directories]):
+        candidates = [path] if (path / HEADER).exists() or draw_files(path) else rank_folders(path)
+        found = [folder for folder in candidates if (folder / HEADER).exists() or draw_files(folder)]
+        if not found:
+            raise FileNotFoundError(f"{path} holds no trace. Pass the directory that was given to Trace.")
+        paths += found
+    if not paths:
+        raise ValueError("directory must name at least one folder, got an empty list.")
+    folders = [Folder(path) for path in paths]
+    filled = [folder for folder in folders if folder.keys]
+    if filled and len(filled) < len(folders):
+        empty = ", ".join(str(folder.path) for folder in folders if not folder.keys)
+        warnings.warn(f"These hold no draws yet, and are left out: {empty}.", stacklevel=3)
+    source = Merged(_without_replicas(filled) or folders[:1])
+    if constraint is not None:
+        _supply(source, constraint)
+    return source
+
+
+def _without_replicas(folders: list[Folder]) -> list[Folder]:
+    """Keep one folder of each chain. The ranks of DDP and FSDP all write the same one."""
+    kept: list[Folder] = []
+    for folder in folders:
+        twins = [other for other in kept if other.run and folder.run and other.run.seed == folder.run.seed]
+        original = next((other for other in twins if _share_draw(other, folder, 0)), None)
+        if original is None:
+            if twins:
+                warnings.warn(
+                    f"{twins[0].path} and {folder.path} hold different chains with the same seed. They share "
+                    "their noise, so R-hat and ESS flatter them. Give each its own seed, such as seed=rank.",
+                    stacklevel=4,
+                )
+            kept.append(folder)
+        elif folder.keys[-1] > original.keys[-1] and _share_draw(original, folder, -1):
+            kept[kept.index(original)] = folder
+    return kept
+
+
+def _share_draw(first: Folder, second: Folder, position: int) -> bool:
+    common = sorted(set(first.keys) & set(second.keys))
+    return bool(common) and agree(
+        first.read(common[position]).iterates, second.read(common[position]).iterates
+    )
+
+
+def _supply(source: Source, given: Any) -> None:
+    """Put the user's constraints in place: one for each group, or one for all that need it."""
+    assert source.layout is not None
+    blocks = source.layout.blocks
+    if isinstance(given, Constraint):
+        needs = [block.kind is not None and block.constraint is None for block in blocks]
+        given = [given if need or not any(needs) else None for need in needs]
+    if (
+        not isinstance(given, Sequence)
+        or len(given) != len(blocks)
+        or not all(part is None or isinstance(part, Constraint) for part in given)
+    ):
+        raise TypeError(
+            "constraint must be a Constraint, or a list with a Constraint or None for each of the "
+            f"{len(blocks)} group(s), got {reprlib.repr(given)}."
+        )
+    sample = next(source.chunks(), None)
+    for index, (block, part) in enumerate(zip(blocks, given, strict=True)):
+        if part is None:
+            continue
+        if type(part).__name__ != block.kind:
+            raise ValueError(
+                f"Group {index} was sampled with constraint {block.kind}, got a {type(part).__name__}. Pass "
+                "a list with each group's own constraint, or None where it is built in or absent."
+            )
+        part._check_size(block.size)
+        block.constraint = copy.deepcopy(part).to("cpu", block.dtype)
+        if sample is None or sample.inside is None:
+            continue
+        if not torch.equal(block.contains(sample.iterates[index]), sample.inside[..., index]):
+            warnings.warn(
+                f"The {block.kind} given for group {index} does not contain the draws that the run's own "
+                "did. Check its arguments.",
+                stacklevel=4,
+            )

@@ -1,0 +1,162 @@
+"""A table of estimates and diagnostics, and what it means in plain words."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import diagnostics
+from .._extras import require
+from . import _feasible
+from ._entries import Entries
+from ._feasible import Method
+
+_QUANTILES = (0.05, 0.5, 0.95)
+_FORMATS = {"r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f", "mcse": ".2g"}
+_SHOWN_ROWS = 20
+# The limits that Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021) recommend.
+_MOST_RHAT, _LEAST_ESS = 1.01, 400
+_MOST_OUTSIDE = 0.01
+# The variance of 32 normal means exceeds 2.5 times its expectation with probability 7e-6.
+_STRETCHES, _EXCESS = 32, 2.5
+
+
+@dataclass(repr=False)
+class Summary:
+    """What `Trace.summary` prints. `pandas.DataFrame(summary.columns, summary.names)` is the whole table."""
+
+    title: str
+    names: list[str]
+    columns: dict[str, list[float]]
+    outside_fraction: float
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return f"Summary({len(self.names)} entries, {len(self.warnings)} warning(s))"
+
+    def __str__(self) -> str:
+        count = len(self.names)
+        shown = {i * count // _SHOWN_ROWS for i in range(_SHOWN_ROWS)}
+        shown.add(int(torch.tensor(self.columns["r_hat"]).nan_to_num(0).argmax()))
+        shown.add(int(torch.tensor(self.columns["ess"]).nan_to_num(math.inf).argmin()))
+        table = [["", *self.columns]]
+        table += [[self.names[i], *(self._cell(column, i) for column in self.columns)] for i in sorted(shown)]
+        widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+        lines = [self.title]
+        for name, *cells in table:
+            lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+        if len(shown) < count:
+            lines.append(f"({len(shown)} of {count} rows, with the worst R-hat and ESS among them)")
+        lines += [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
+        return "\n".join(lines)
+
+    def _cell(self, column: str, row: int) -> str:
+        value, sd = self.columns[column][row], self.columns["sd"][row]
+        if math.isnan(value):
+            return "-"
+        if column in _FORMATS or not sd > 0:
+            return format(value, _FORMATS.get(column, ".4g"))
+        decimals = 2 - math.floor(math.log10(sd))  # three digits of the spread, however large the mean
+        if -4 <= decimals <= 6:
+            return f"{value:.{max(decimals, 0)}f}"
+        return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) + decimals, 0)}e}"
+
+
+def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> Summary:
+    source, values = entries.source, entries.read(method)
+    if not values.isfinite().all():
+        chain, draw, entry = (~values.isfinite()).nonzero()[0].tolist()
+        raise ValueError(
+            f"Chain {chain} has diverged: {entries.labels[entry]} is not finite at step "
+            f"{source.keys[draw].step}. Lower lr."
+        )
+    flags = _feasible.all_inside(source)
+    outside = float((~flags.all(-1)).double().mean())
+    kept = _feasible.kept_by_drop(source) if method == "drop" else torch.ones_like(flags[..., 0])
+    pool = values[kept]
+    mean = pool.mean(0)
+    sd = pool.std(0) if len(pool) > 1 else torch.full_like(mean, math.nan)
+    # The mean of the kept draws is a ratio of two averages. To first order, it errs as the mean of this does.
+    influence = (values - mean) * kept.unsqueeze(-1) / kept.double().mean()
+    mcse = diagnostics.mcse(influence)
+    quantiles = require("numpy", "diagnostics", "summary()").quantile(pool.numpy(), _QUANTILES, axis=0)
+    columns = {
+        "mean": mean,
+        "sd": sd,
+        **{f"{q:.0%}": row for q, row in zip(_QUANTILES, quantiles, strict=True)},
+        "r_hat": diagnostics.rhat(values),
+        "ess": (sd / mcse).square() if method == "drop" else diagnostics.ess(values),
+        "ess_tail": diagnostics.ess(values, "tail"),
+        "mcse": mcse,
+    }
+    if method == "drop":
+        columns["ess_tail"] = columns["ess_tail"] * (1 - outside)
+
+    title = f"{len(values)} chain(s) x {values.shape[1]} draws"
+    if any(block.kind for block in entries.layout.blocks):
+        title += f", {outside:.1%} outside the constraint" + (f", feasible={method!r}" if method else "")
+    if len(entries.labels) < entries.total:
+        title += f"; {len(entries.labels)} of {entries.total} entries examined"
+    warnings = [*notes, *_doubts(entries.labels, columns, influence)]
+    if method is None and outside > _MOST_OUTSIDE:
+        few = 1 - outside < _feasible.FEW_INSIDE
+        remedy = f"Too few are inside for 'drop'. {_feasible.advice(source, flags)}" if few else "Use 'drop'."
+        warnings.append(
+            f"{outside:.0%} of the draws are outside the constraint, and this table includes them. For the "
+            f"constrained posterior, pass a method as feasible=. {remedy}"
+        )
+    return Summary(
+        title, entries.labels, {name: x.tolist() for name, x in columns.items()}, outside, warnings
+    )
+
+
+def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor) -> list[str]:
+    chains, draws = influence.shape[:2]
+    if draws < 8:
+        return [f"{draws} draw(s) a chain are too few to judge the run. Run longer, or lower thin."]
+
+    def worst(flagged: Tensor, values: Tensor, spec: str, sign: int = 1) -> str:
+        index = int((sign * values).where(flagged, -math.inf).argmax())
+        return (
+            f"{int(flagged.sum())} of {len(names)} entries (worst: {values[index]:{spec}} for {names[index]})"
+        )
+
+    doubts = []
+    r_hat, ess = columns["r_hat"], columns["ess"].fmin(columns["ess_tail"])
+    if (flagged := r_hat > _MOST_RHAT).any():
+        subject = "The chains disagree, or still drift" if chains > 1 else "The chain still drifts"
+        doubts.append(
+            f"{subject}: R-hat is above {_MOST_RHAT} for {worst(flagged, r_hat, '.3f')}. Run longer, or "
+            "lengthen burn_in. A network's weights rarely agree; judge its predictions instead."
+        )
+    if (flagged := ess < _LEAST_ESS).any():
+        doubts.append(
+            f"There are too few effective draws: ESS is below {_LEAST_ESS} for "
+            f"{worst(flagged, ess, '.0f', -1)}. Run longer, add chains, or tune the sampler."
+        )
+    excess = _error_from_stretches(influence) / columns["mcse"]
+    if (flagged := excess.square() > _EXCESS).any():
+        doubts.append(
+            "ESS is too high and mcse too low: long stretches of the run differ more than they allow, by a "
+            f"factor above {_EXCESS**0.5:.1f} for {worst(flagged, excess, '.1f')}. A fast rotation can hide "
+            "a slow drift. Multiply mcse by that factor at least, and run longer."
+        )
+    if (flagged := columns["sd"] == 0).any():
+        doubts.append(
+            f"{int(flagged.sum())} entries never moved, such as {names[int(flagged.nonzero()[0])]}. Check "
+            "their lr, and that the loss depends on them."
+        )
+    if chains == 1:
+        doubts.append("One chain cannot show that it has missed a mode. Run several from different starts.")
+    return doubts
+
+
+def _error_from_stretches(draws: Tensor) -> Tensor:
+    """Return the standard error of the mean from the spread of long stretches, which needs no reversibility."""
+    pieces = min(math.ceil(_STRETCHES / len(draws)), draws.shape[1])
+    length = draws.shape[1] // pieces
+    means = draws[:, : pieces * length].unflatten(1, (pieces, length)).mean(2).flatten(0, 1)
+    return means.std(0) / len(means) ** 0.5
