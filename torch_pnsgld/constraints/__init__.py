@@ -2,8 +2,33 @@
 
 from ._base import Constraint
 from ._box import Box
+from ._composite import Product, Rows
+from ._ellipsoid import Ellipsoid
+from ._intersection import Intersection
 from ._l2_ball import L2Ball
+from ._linear import Affine, Halfspace
+from ._matrices import NuclearBall, PositiveSemidefinite, SpectralBall
+from ._monotone import Monotone
+from ._polytope import Polytope
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
 
-__all__ = ["Box", "Constraint", "L1Ball", "L2Ball", "Simplex", "Sublevel"]
+__all__ = [
+    "Affine",
+    "Box",
+    "Constraint",
+    "Ellipsoid",
+    "Halfspace",
+    "Intersection",
+    "L1Ball",
+    "L2Ball",
+    "Monotone",
+    "NuclearBall",
+    "Polytope",
+    "PositiveSemidefinite",
+    "Product",
+    "Rows",
+    "Simplex",
+    "SpectralBall",
+    "Sublevel",
+]

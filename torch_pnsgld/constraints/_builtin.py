@@ -8,12 +8,19 @@ from torch import Tensor
 
 from ._base import Constraint
 
-_ROUNDING_SLACK = 4  # in units of eps
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def widen(x: Tensor) -> Tensor:
     """Return x in float64, where the device has it."""
-    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+    return x.to(wide_dtype(x.device))
+
+
+def slack(x: Tensor, dtype: torch.dtype) -> float:
+    """Return the relative error of a point that was computed in x's dtype and then rounded to `dtype`."""
+    return 4 * torch.finfo(dtype).eps + 16 * eps(x)
 
 
 def eps(x: Tensor) -> float:
@@ -30,6 +37,20 @@ def length(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
 
 
+def largest(x: Tensor) -> Tensor:
+    """Return max |x_i| over the last axis as `[..., 1]`."""
+    return x.abs().amax(-1, keepdim=True)
+
+
+def rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x.to(dtype).to(x.dtype)
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Return the rows where a mask `[n]` or `[n, 1]` holds."""
+    return mask.reshape(-1).nonzero().squeeze(-1)
+
+
 def can_branch(x: Tensor) -> bool:
     """Return whether Python can read x's values without waiting for a device or breaking a graph."""
     return type(x) is Tensor and x.device.type == "cpu" and not torch.compiler.is_compiling()
@@ -39,7 +60,7 @@ def scalar(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
-def _finite_rows(x: Tensor) -> Tensor:
+def finite_rows(x: Tensor) -> Tensor:
     return (x * 0).sum(-1) == 0  # several times faster than isfinite().all(-1)
 
 
@@ -52,7 +73,7 @@ def _full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
 class BuiltinConstraint(Constraint):
     """A set that is written for a wide matrix of points `[n, d]`.
 
-    `slack` is the relative error that rounding may have left in a point or in the set's own tensors. A point
+    `dtype` is that of the caller's points, and decides how much rounding a point inside may carry. A point
     that is not finite is outside, and `project` returns it as it is.
     """
 
@@ -60,45 +81,43 @@ class BuiltinConstraint(Constraint):
     _iterative: ClassVar[bool] = False
 
     def project(self, x: Tensor) -> Tensor:
-        rows, slack = self._rows(x)
+        rows = self._rows(x)
         with _full_precision(x):
-            wide, finite = widen(rows), _finite_rows(rows)
-            outside = finite & ~self._inside(wide, slack)
+            wide, finite = widen(rows.detach() if self._iterative else rows), finite_rows(rows)
+            outside = finite & ~self._inside(wide, x.dtype)
             if self._iterative or can_branch(rows):
-                index = outside.nonzero().squeeze(-1)
+                index = indices(outside)
                 if not len(index):
                     return x.clone()
-                nearest = self._nearest(wide.index_select(0, index), slack, x.dtype)
+                nearest = self._nearest(wide.index_select(0, index), x.dtype)
                 return rows.index_copy(0, index, nearest.to(x.dtype)).reshape(x.shape)
-            nearest = self._nearest(wide.where(finite.unsqueeze(-1), 0.0), slack, x.dtype)
+            nearest = self._nearest(wide.where(finite.unsqueeze(-1), 0.0), x.dtype)
             return torch.where(outside.unsqueeze(-1), nearest.to(x.dtype), rows).reshape(x.shape)
 
     def contains(self, x: Tensor) -> Tensor:
-        rows, slack = self._rows(x)
+        rows = self._rows(x)
         with _full_precision(x):
-            return (_finite_rows(rows) & self._inside(widen(rows), slack)).reshape(x.shape[:-1])
+            return (finite_rows(rows) & self._inside(widen(rows), x.dtype)).reshape(x.shape[:-1])
 
-    def _inside(self, x: Tensor, slack: float) -> Tensor:
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Return whether each point is in the set, `[n, d] -> [n]`. It must not raise on NaN."""
         raise NotImplementedError
 
-    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Return the projections of finite points. They must still be inside once rounded to `dtype`."""
         raise NotImplementedError
 
-    def _rows(self, x: Tensor) -> tuple[Tensor, float]:
-        """Check x, and return it as `[n, d]` with its slack."""
+    def _rows(self, x: Tensor) -> Tensor:
         check_points(self, x)
-        coarsest = max(eps(t) for t in (x, *self._buffers.values()) if t is not None)
-        wide = torch.finfo(torch.float32 if x.device.type == "mps" else torch.float64).eps
-        return x.reshape(-1, x.shape[-1]), _ROUNDING_SLACK * (coarsest + 4 * wide)
+        return x.reshape(-1, x.shape[-1])
 
-    def _check_entries(self, what: str, wanted: int, d: int) -> None:
-        if d != wanted:
-            raise ValueError(
-                f"{type(self).__name__}: {what}, so x must have {wanted} entries, but it has {d}. x is the "
-                "group's trainable tensors, flattened in order; give other tensors a group of their own."
-            )
+
+def check_entries(constraint: Constraint, reason: str, wanted: int, d: int) -> None:
+    if d != wanted:
+        raise ValueError(
+            f"{type(constraint).__name__}: {reason}, so x must have {wanted} entries, but it has {d}. x is the "
+            "group's trainable tensors, flattened in order; give other tensors a group of their own."
+        )
 
 
 def check_points(constraint: Constraint, x: Tensor) -> None:

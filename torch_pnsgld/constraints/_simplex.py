@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real, real_tensor
-from ._builtin import BuiltinConstraint, scalar
+from ._builtin import BuiltinConstraint, scalar, slack
 
 
 def onto_simplex(x: Tensor, total: Tensor) -> Tensor:
@@ -38,11 +38,11 @@ class Simplex(BuiltinConstraint):
         super().__init__()
         self.register_buffer("total", scalar(real("total", total, above=0)))
 
-    def _inside(self, x: Tensor, slack: float) -> Tensor:
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         total = self.total.to(x)
-        return (x.amin(-1) >= 0) & ((x.sum(-1) - total).abs() <= slack * total)
+        return (x.amin(-1) >= 0) & ((x.sum(-1) - total).abs() <= slack(x, dtype) * total)
 
-    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return onto_simplex(x, self.total.to(x))
 
 
@@ -66,15 +66,15 @@ class L1Ball(BuiltinConstraint):
         self.register_buffer("radius", scalar(real("radius", radius, above=0)))
         self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
 
-    def _inside(self, x: Tensor, slack: float) -> Tensor:
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         if self.center is None:
             reach = x.abs()
         else:
             center = self.center.to(x)
-            reach = ((x - center).abs() - slack / 4 * center.abs()).clamp(min=0)
-        return reach.sum(-1) <= self.radius.to(x) * (1 + slack)
+            reach = ((x - center).abs() - slack(x, dtype) / 4 * center.abs()).clamp(min=0)
+        return reach.sum(-1) <= self.radius.to(x) * (1 + slack(x, dtype))
 
-    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         arm = x if self.center is None else x - self.center.to(x)
         shrunk = onto_simplex(arm.abs(), self.radius.to(x)).copysign(arm)
         return shrunk if self.center is None else shrunk + self.center.to(x)

@@ -1,48 +1,24 @@
 """A user's convex function in wide arithmetic, with its derivatives and a point where it is negative."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ._builtin import dot, eps, length
-
-Operator = Callable[[Tensor], Tensor]
+from ._promote import Operator, promoting
 
 _SEARCH_STEPS = 200
-
-
-class _Promote(TorchFunctionMode):
-    """Casts the tensors that a function closes over, which `x @ A` would refuse."""
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.dtype = dtype
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.__name__ == "__get__":  # an attribute, such as a weight's dtype or its transpose
-            return func(*args)
-        named = {key: self._cast(value) for key, value in (kwargs or {}).items()}
-        return self._cast(func(*self._cast(args), **named))
-
-    def _cast(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._cast, value))
-        return value.to(self.dtype) if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
 class Excess:
     """h(x) = fn(x) + alpha |x|^2 / 2 - level, `[n, d] -> [n, 1]`. Derivatives need inference mode off."""
 
     def __init__(self, fn: Operator, level: Tensor, alpha: Tensor) -> None:
-        self.fn, self.level, self.alpha = fn, float(level), float(alpha)
-        self.promotes = False
+        self.fn, self.level, self.alpha = promoting(fn), float(level), float(alpha)
 
     def __call__(self, x: Tensor) -> Tensor:
-        value = self._evaluate(x)
+        value = self.fn(x)
         if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(
@@ -79,15 +55,6 @@ class Excess:
                 )
             (gradient,) = torch.autograd.grad(value.sum(), leaf, create_graph=twice, materialize_grads=True)
         return leaf, value.detach(), gradient
-
-    def _evaluate(self, x: Tensor) -> Tensor:
-        if not self.promotes:
-            try:
-                return self.fn(x)
-            except RuntimeError:
-                self.promotes = True  # any other fault is raised again below
-        with _Promote(x.dtype):
-            return self.fn(x)
 
 
 def conjugate_gradients(times: Operator, target: Tensor, accuracy: Tensor | float) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real
-from ._builtin import BuiltinConstraint, dot, eps, length, scalar
+from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack
 from ._smooth import Excess
 from ._sublevel_solver import nearest_on_wall
 
@@ -46,20 +46,20 @@ class Sublevel(BuiltinConstraint):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _inside(self, x: Tensor, slack: float) -> Tensor:
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         h = Excess(self.fn, self.level, self.alpha)
         value, gradient = h.with_gradient(x)
-        return (value <= _allowance(h, x, gradient, slack)).squeeze(-1)
+        return (value <= _allowance(h, x, gradient, slack(x, dtype))).squeeze(-1)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _nearest(self, x: Tensor, slack: float, dtype: torch.dtype) -> Tensor:
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         h = Excess(self.fn, self.level, self.alpha)
         y = nearest_on_wall(h, x, max(eps(x) ** 0.75, torch.finfo(dtype).eps / 16))
         for attempt in range(_NUDGES):
-            rounded = y.to(dtype).to(x.dtype)
-            value, gradient = h.with_gradient(rounded)
-            outside = ~(value <= _allowance(h, rounded, gradient, slack / 2))
+            stored = rounded(y, dtype)
+            value, gradient = h.with_gradient(stored)
+            outside = ~(value <= _allowance(h, stored, gradient, slack(x, dtype) / 2))
             if not outside.any():
                 return y
             # What is left is rounding, perhaps inside fn: step inward until it no longer shows.
@@ -74,6 +74,6 @@ class Sublevel(BuiltinConstraint):
         )
 
 
-def _allowance(h: Excess, x: Tensor, gradient: Tensor, slack: float) -> Tensor:
+def _allowance(h: Excess, x: Tensor, gradient: Tensor, rounding: float) -> Tensor:
     """Return how far rounding x and the level can lift h."""
-    return slack / 2 * (dot(gradient.abs(), x.abs()).nan_to_num(0.0, 0.0) + abs(h.level) / 2)
+    return rounding / 2 * (dot(gradient.abs(), x.abs()).nan_to_num(0.0, 0.0) + abs(h.level) / 2)

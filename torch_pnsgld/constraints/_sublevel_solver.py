@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ._builtin import dot, eps, length
-from ._smooth import Excess, Operator, conjugate_gradients, interior_point
+from ._promote import Operator
+from ._smooth import Excess, conjugate_gradients, interior_point
 
 _TANGENT_STEPS = 40
 _NEWTON_STEPS = 300

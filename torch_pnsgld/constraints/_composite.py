@@ -1,0 +1,123 @@
+"""Sets made of other sets on separate entries."""
+
+import reprlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import integer
+from ._base import Constraint
+from ._builtin import check_entries, check_points, finite_rows
+
+
+def check_member(kind: str, member: Any) -> Constraint:
+    if not isinstance(member, Constraint):
+        remedy = " Unpack the list with *." if isinstance(member, (list, tuple)) else ""
+        raise TypeError(
+            f"{kind} needs an instance of Constraint, such as L2Ball(1.0), got {reprlib.repr(member)}.{remedy}"
+        )
+    return member
+
+
+class Rows(Constraint):
+    """The vectors in which each run of `width` entries lies in `constraint`. P acts on each run.
+
+    `Rows(L2Ball(c), fan_in)` bounds each neuron's weights, and `Rows(Simplex(), k)` is a stochastic matrix.
+
+    Args:
+        constraint: a set of vectors of length `width`.
+        width: the length of a run. It must divide d.
+
+    Example:
+        >>> Rows(L2Ball(1.0), 2).project(torch.tensor([3.0, 4.0, 0.1, 0.2]))
+        tensor([0.6000, 0.8000, 0.1000, 0.2000])
+    """
+
+    def __init__(self, constraint: Constraint, width: int) -> None:
+        super().__init__()
+        self.constraint = check_member("Rows", constraint)
+        self.width = integer("width", width, at_least=1)
+        constraint._check_size(self.width)
+
+    def project(self, x: Tensor) -> Tensor:
+        check_points(self, x)
+        return self.constraint.project(x.reshape(-1, self.width)).reshape(x.shape)
+
+    def contains(self, x: Tensor) -> Tensor:
+        check_points(self, x)
+        inside = self.constraint.contains(x.reshape(-1, self.width))
+        return inside.reshape(*x.shape[:-1], x.shape[-1] // self.width).all(-1)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"width": self.width}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.width = state["width"]
+
+    def extra_repr(self) -> str:
+        return f"width={self.width}"
+
+    def _check_size(self, d: int) -> None:
+        if d % self.width:
+            raise ValueError(
+                f"Rows: x has {d} entries, which is not a multiple of width={self.width}. Give the matrix a "
+                "group of its own, without its bias, and set width to its number of columns."
+            )
+
+
+class Product(Constraint):
+    """The vectors whose consecutive slices each lie in their own set. P acts on each slice.
+
+    Args:
+        *parts: pairs `(constraint, size)`, whose sizes sum to d. `None` leaves a slice free.
+
+    Example:
+        >>> Product((Simplex(), 2), (None, 1), (Box(lower=0.0), 1)).project(torch.tensor([1.0, 1.0, -5.0, -5.0]))
+        tensor([ 0.5000,  0.5000, -5.0000,  0.0000])
+    """
+
+    def __init__(self, *parts: tuple[Constraint | None, int]) -> None:
+        super().__init__()
+        if not parts or any(not isinstance(part, (tuple, list)) or len(part) != 2 for part in parts):
+            raise TypeError(
+                "Product needs pairs (constraint, size), as in Product((Simplex(), 3), (None, 2)), got "
+                f"{reprlib.repr(parts)}."
+            )
+        self.constraints = nn.ModuleDict(
+            {str(i): check_member("Product", part[0]) for i, part in enumerate(parts) if part[0] is not None}
+        )
+        self.sizes = [integer("size", size, at_least=1) for _, size in parts]
+        for constraint, size in self.parts:
+            if constraint is not None:
+                constraint._check_size(size)
+
+    @property
+    def parts(self) -> list[tuple[Constraint | None, int]]:
+        """The pairs `(constraint, size)`."""
+        return [(getattr(self.constraints, str(i), None), size) for i, size in enumerate(self.sizes)]
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.cat([piece if part is None else part.project(piece) for part, piece in self._split(x)], -1)
+
+    def contains(self, x: Tensor) -> Tensor:
+        inside = [finite_rows(piece) if part is None else part.contains(piece) for part, piece in self._split(x)]
+        return torch.stack(inside).all(0)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"sizes": list(self.sizes)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.sizes = list(state["sizes"])
+
+    def extra_repr(self) -> str:
+        return f"sizes={self.sizes}"
+
+    def _split(self, x: Tensor) -> Iterator[tuple[Constraint | None, Tensor]]:
+        check_points(self, x)
+        for (part, _), piece in zip(self.parts, x.split(self.sizes, -1), strict=True):
+            yield part, piece.contiguous()
+
+    def _check_size(self, d: int) -> None:
+        check_entries(self, f"the sizes are {self.sizes}", sum(self.sizes), d)

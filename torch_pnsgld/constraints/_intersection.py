@@ -1,0 +1,168 @@
+"""The points that lie in several sets at once."""
+
+import torch
+from torch import Tensor, nn
+
+from ._base import Constraint
+from ._box import Box
+from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
+from ._composite import check_member
+from ._intersection_solver import by_cutting_planes, by_splitting
+from ._promote import Operator, promoting
+
+_SPLITTING_STEPS = 300
+_CUTS = 2000
+_SWEEPS = 12
+_SOLVES = 4
+# Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
+_HORIZON = 1e10
+
+
+class Intersection(BuiltinConstraint):
+    """The points that lie in every one of the sets. P(x) is the nearest of them.
+
+    A point whose projection onto one member lies in the others costs one projection of each. Any other is
+    solved for in float64, until it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by
+    the rounding of x's dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it does
+    not converge. A `Box`, and any member's sign bounds, hold exactly.
+
+    Args:
+        *constraints: one or more sets, built in or your own.
+
+    Example:
+        >>> Intersection(Simplex(), Box(upper=0.5)).project(torch.tensor([2.0, 0.2, 0.0]))
+        tensor([0.5000, 0.3500, 0.1500])
+    """
+
+    _iterative = True
+
+    def __init__(self, *constraints: Constraint) -> None:
+        super().__init__()
+        if not constraints:
+            raise ValueError("Intersection needs at least one constraint. For no constraint, use None.")
+        self.constraints = nn.ModuleList(check_member("Intersection", member) for member in constraints)
+
+    def _members(self) -> list[Constraint]:
+        """Return the members, with those of nested intersections in their place."""
+        members: list[Constraint] = []
+        for member in self.constraints:
+            assert isinstance(member, Constraint)
+            members += member._members() if type(member) is Intersection else [member]
+        return members
+
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        x = x.detach().nan_to_num(0.0, 0.0, 0.0)
+        inside, doubts = x.new_ones(len(x), dtype=torch.bool), []
+        for member in self._members():
+            accepted = member.contains(x.to(dtype))
+            if isinstance(member, Box):
+                inside &= accepted
+            else:
+                doubts.append((member, ~accepted))
+        # Where members barely overlap, there may be no floating-point vector that each of them accepts.
+        reach = slack(x, dtype) + 4 * self._margin(x) + 8 * eps(x) ** 0.75
+        for member, refused in doubts:
+            rows = indices(inside & refused)
+            if len(rows):
+                y = x[rows]
+                p = _projection(member)(y)
+                inside[rows] = (length(y - p) <= reach * length(y)).squeeze(-1) & ~_crosses_zero(y, p).any(-1)
+        return inside
+
+    @torch.no_grad()
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        projections = [_projection(member) for member in self._members()]
+        # If one member's projection is the answer, it is that of the furthest member.
+        candidates = torch.stack([project(x) for project in projections])
+        furthest = length(x - candidates).argmax(0, keepdim=True)
+        result = candidates.take_along_dim(furthest, 0).squeeze(0)
+        rows = indices(~torch.stack([member.contains(result.to(dtype)) for member in self._members()]).all(0))
+        x, start = x[rows], result[rows]
+        for _ in range(_SOLVES):
+            if not len(rows):
+                return result
+            y = self._tidy(self._solve(projections, x, start, dtype), dtype)
+            outside = ~self._inside(rounded(y, dtype), dtype)
+            if outside.any() and self._inside(torch.zeros_like(y[:1]), dtype):
+                # Around the tip of a cone, no tolerance relative to |y| can be met.
+                at_tip = outside & (length(y) <= eps(x) ** 0.65 * length(x)).squeeze(-1)
+                y, outside = y.masked_fill(at_tip.unsqueeze(-1), 0.0), outside & ~at_tip
+            result[rows] = y
+            rows, x, start = rows[outside], y[outside], y[outside]
+        if len(rows):
+            raise self._unconverged(len(rows))
+        return result
+
+    def _solve(self, projections: list[Operator], x: Tensor, start: Tensor, dtype: torch.dtype) -> Tensor:
+        for project in projections:
+            start = project(start)
+        tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
+        outcome = by_splitting(projections, x, start, tolerance, _SPLITTING_STEPS)
+        hard = indices(~outcome.solved)
+        if len(hard):
+            scale = length(x[hard]) + length(start[hard])
+            cut = by_cutting_planes(projections, x[hard], scale, eps(x) ** 0.8, self._margin(x), _CUTS)
+            if (cut.contradictory | (length(cut.points) > _HORIZON * scale).squeeze(-1)).any():
+                raise ValueError(
+                    f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
+                    "move one of them, and check that each is convex."
+                )
+            # These points are projections onto a larger set, so one that is inside is the answer.
+            failed = ~(cut.solved | self._inside(self._tidy(cut.points, dtype), dtype))
+            if failed.any():
+                raise self._unconverged(int(failed.sum()))
+            outcome.update(hard, cut)
+        return outcome.points
+
+    def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """Move points that are inside to the tolerance, by about as much, so that each member accepts them."""
+        members = sorted(self._members(), key=lambda member: isinstance(member, Box))
+        limit, origin = 8 * (slack(y, dtype) + self._margin(y) + eps(y) ** 0.75) * length(y), y
+        for sweep in range(_SWEEPS):
+            before = y
+            for member in members:
+                refused = ~member.contains(y.to(dtype)).unsqueeze(-1)
+                if refused.any():
+                    p = _projection(member)(y)
+                    if sweep < _SWEEPS - 2 and not isinstance(member, Box):
+                        mirrored = 2 * p - y  # leaves room for the other members' moves
+                        p = mirrored.where(member.contains(mirrored.to(dtype)).unsqueeze(-1), p)
+                    y = p.where(refused & (length(p - origin) <= limit), y)
+            if torch.equal(y, before):
+                break
+        for _ in range(_SWEEPS):
+            before = y
+            for member in members:
+                p = _projection(member)(y)
+                y = p if isinstance(member, Box) else y.masked_fill(_crosses_zero(y, p), 0.0)
+            if torch.equal(y, before):
+                break
+        return y
+
+    def _margin(self, x: Tensor) -> float:
+        """Return how far, relative to |x|, rounding their tensors may have pulled the members apart."""
+        return max([16 * eps(x), *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())])
+
+    def _unconverged(self, count: int) -> RuntimeError:
+        return RuntimeError(
+            f"Intersection: the projection of {count} points did not converge. The members ({self._names()}) "
+            "may barely meet, or one may not return its true nearest point. Widen one of them, or write linear "
+            "members as one Polytope."
+        )
+
+    def _names(self) -> str:
+        return ", ".join(type(member).__name__ for member in self._members())
+
+    def _check_size(self, d: int) -> None:
+        for member in self._members():
+            member._check_size(d)
+
+
+def _projection(member: Constraint) -> Operator:
+    project = promoting(member.project)
+    return lambda x: project(x).to(x.dtype)
+
+
+def _crosses_zero(y: Tensor, p: Tensor) -> Tensor:
+    """Return the entries whose sign a projection changes, as it does to those that break a sign bound."""
+    return (y != 0) & (y.sign() != p.sign())

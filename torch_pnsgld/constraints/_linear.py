@@ -1,0 +1,165 @@
+"""Linear conditions with a closed-form projection, and what they share with `Polytope`."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import real, real_tensor
+from ._builtin import check_entries, eps, largest, length, rounded, slack
+from ._factored import FactoredConstraint, precision
+
+
+class Planes(NamedTuple):
+    """The planes `normals` x = `offsets`. Each normal has length 1, or is 0."""
+
+    normals: Tensor  # [m, d]
+    offsets: Tensor  # [m]
+    magnitudes: Tensor  # |normals|
+    oblique: Tensor  # [m]; 0 for a bound on one entry, so that x_i >= 0 is checked exactly
+
+    @classmethod
+    def of(cls, A: Tensor, b: Tensor) -> "Planes":
+        for size in (largest, length):  # the first pass keeps squares from overflowing
+            scale = size(A).where(size(A) > 0, 1.0)
+            A, b = A / scale, b / scale.squeeze(-1)
+        return cls(A, b, A.abs(), (A.count_nonzero(-1) > 1).to(A))
+
+    def excess(self, x: Tensor) -> Tensor:
+        """Return the signed distance to each plane, `[n, d] -> [n, m]`."""
+        return torch.addmm(self.offsets, x, self.normals.mT, beta=-1)
+
+    def allowance(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return how much of that distance rounding can explain."""
+        size = x.abs()
+        leak = 64 * eps(x) * size.amax(-1, keepdim=True) * self.oblique
+        return torch.addmm(leak, size, self.magnitudes.mT, alpha=slack(x, dtype) + 256 * eps(x))
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """Return the `lower` and `upper` that the inequalities on single entries give, each `[d]`."""
+        on_axis = self.normals * (1 - self.oblique).unsqueeze(-1)
+        limits = self.offsets.unsqueeze(-1) / on_axis + 0.0
+        return limits.where(on_axis < 0, -math.inf).amax(0), limits.where(on_axis > 0, math.inf).amin(0)
+
+
+def linear_system(kind: str, A: Any, b: Any, *, allow_infinite: bool = False) -> dict[str, Tensor]:
+    """Return a user's `A` and `b` as a matrix `[m, d]` and a vector `[m]`."""
+    matrix = torch.atleast_2d(real_tensor("A", A, ndim=(1, 2)))
+    vector = real_tensor("b", b, ndim=(0, 1), allow_infinite=allow_infinite)
+    if matrix.numel() == 0:
+        raise ValueError(f"{kind}: A has shape {tuple(matrix.shape)}. Give at least one row and one column.")
+    if vector.ndim == 1 and len(vector) != len(matrix):
+        raise ValueError(
+            f"{kind}: A has {len(matrix)} rows, but b has length {len(vector)}. Give one value for each row."
+        )
+    return {"A": matrix, "b": vector.expand(len(matrix)).clone()}
+
+
+class _Flat(NamedTuple):
+    """The solutions of `planes`: `anchor` plus whatever is orthogonal to the rows of `basis`."""
+
+    planes: Planes
+    basis: Tensor  # [rank, d], orthonormal
+    anchor: Tensor  # [d], the solution nearest to the origin
+    condition: float
+
+
+class _FlatConstraint(FactoredConstraint[_Flat]):
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        _, basis, anchor, _ = self._factors(x)
+        for _ in range(2):  # the second pass removes the rounding that a far point leaves
+            x = x - (x @ basis.mT) @ basis
+        y = x + anchor
+        # If it is still outside, x lay straight above the anchor and the rest is rounding.
+        return torch.where(self._inside(rounded(y, dtype), dtype).unsqueeze(-1), y, anchor)
+
+
+class Halfspace(_FlatConstraint):
+    """The set a . x <= b, with P(x) = x - a max(0, a . x - b) / |a|^2. It costs O(d).
+
+    Args:
+        a: a vector `[d]` that is not zero.
+        b: a number.
+
+    Example:
+        >>> Halfspace([1.0, 1.0], 1.0).project(torch.tensor([2.0, 3.0]))
+        tensor([0., 1.])
+    """
+
+    a: Tensor
+    b: Tensor
+
+    def __init__(self, a: Any, b: float) -> None:
+        super().__init__()
+        self._keep(a=real_tensor("a", a, ndim=(1,)), b=real_tensor("b", b, ndim=(0, 1)))
+
+    def _factorize(self) -> _Flat:
+        a, b = self._exact("a"), real("b", self._exact("b"))
+        if not a.any():
+            raise ValueError("Halfspace: a is zero, so the set is empty or all of space. Give the wall's normal.")
+        plane = Planes.of(a.unsqueeze(0), a.new_tensor([b]))
+        return _Flat(plane, plane.normals, plane.offsets @ plane.normals, 1.0)
+
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        plane = self._factors(x).planes
+        return (plane.excess(x) <= plane.allowance(x, dtype)).squeeze(-1)
+
+    def _check_size(self, d: int) -> None:
+        check_entries(self, f"a has length {len(self.a)}", len(self.a), d)
+
+
+class Affine(_FlatConstraint):
+    """The set A x = b, with P(x) = x - pinv(A) (A x - b). It costs O(m d), after one SVD.
+
+    Rows may be redundant and of any scale. Rows that are dependent up to rounding count as dependent.
+
+    Args:
+        A: a matrix `[m, d]`, or a vector `[d]` for one equation.
+        b: a vector `[m]` or a scalar.
+
+    Example:
+        >>> Affine([[1.0, 1.0], [2.0, 2.0]], [3.0, 6.0]).project(torch.tensor([0.0, 1.0]))
+        tensor([1., 2.])
+    """
+
+    A: Tensor
+    b: Tensor
+
+    def __init__(self, A: Any, b: Any) -> None:
+        super().__init__()
+        self._keep(**linear_system("Affine", A, b))
+
+    def _factorize(self) -> _Flat:
+        A, b = self._exact("A"), self._exact("b")
+        planes = Planes.of(A, b)
+        left, values, basis = torch.linalg.svd(planes.normals, full_matrices=False)
+        noise = max(precision(A) * math.sqrt(len(A)), 4 * eps(A) * max(A.shape) * float(values[0]))
+        rank = int((values > noise).sum())
+        left, values, basis = left[:, :rank], values[:rank], basis[:rank]
+        anchor = torch.zeros_like(A[0])
+        for _ in range(2):
+            anchor = anchor + ((planes.offsets - planes.normals @ anchor) @ left / values) @ basis
+        misfit = (planes.normals @ anchor - planes.offsets).abs()
+        if misfit.max() > max(32 * precision(A, b), 1e-11) * length(anchor):
+            row = int(misfit.argmax())
+            raise ValueError(
+                f"Affine is empty: the equations contradict each other. The best fit gives "
+                f"{float(A[row] @ anchor):.9g} in row {row}, where b is {float(b[row]):.9g}. Correct or "
+                "remove that row."
+            )
+        if rank < len(A):  # make the redundant rows agree exactly
+            consistent = planes.normals @ basis.mT @ basis
+            planes = Planes.of(consistent, consistent @ anchor)
+        planes = planes._replace(oblique=torch.ones_like(b))
+        return _Flat(planes, basis, anchor, float(values[0] / values[-1]) if rank else 1.0)
+
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        planes, basis, anchor, condition = self._factors(x)
+        on_each = (planes.excess(x).abs() <= planes.allowance(x, dtype)).all(-1)
+        # Near two planes that are almost parallel is not yet near the line where they meet.
+        reach = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
+        return on_each & (length((x - anchor) @ basis.mT) <= reach).squeeze(-1)
+
+    def _check_size(self, d: int) -> None:
+        check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -1,0 +1,66 @@
+"""Sequences that never fall."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._builtin import BuiltinConstraint, can_branch
+
+# The most entries of an [n, d, d] table. Other devices trade arithmetic for not waiting on the host.
+_TABLE_ON_CPU, _TABLE_ELSEWHERE = 2**14, 2**25
+
+
+class Monotone(BuiltinConstraint):
+    """The set x_1 <= ... <= x_d. P(x) is isotonic regression, and typically costs O(d log d).
+
+    P(x)_i = max over j <= i of min over k >= i of mean(x_j, ..., x_k). Its order holds exactly. For a falling
+    curve, negate or flip x in the model.
+
+    Example:
+        >>> Monotone().project(torch.tensor([1.0, 4.0, 2.0, 5.0]))
+        tensor([1., 3., 3., 5.])
+    """
+
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return (x[:, 1:] >= x[:, :-1]).all(-1)
+
+    def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        limit = _TABLE_ON_CPU if can_branch(x) else _TABLE_ELSEWHERE
+        return _by_table(x) if x.numel() * x.shape[-1] <= limit else _by_splitting(x)
+
+
+def _by_table(x: Tensor) -> Tensor:
+    """Evaluate the max-min formula on a table of the means of all runs."""
+    position = torch.arange(x.shape[-1], device=x.device)
+    counts = position - position.unsqueeze(-1) + 1
+    is_run = counts > 0
+    means = x.unsqueeze(1).where(is_run, 0.0).cumsum(-1) / counts.clamp(min=1)
+    return means.flip(-1).cummin(-1).values.flip(-1).where(is_run, -math.inf).amax(1)
+
+
+def _by_splitting(x: Tensor) -> Tensor:
+    """Split each run where its partial sums fall furthest below its mean's, until none does."""
+    d = x.shape[-1]
+    position = torch.arange(d, device=x.device)
+    # No run crosses a place where all that comes before is below all that comes after.
+    ends = pad(x.cummax(-1).values[:, :-1] <= x.flip(-1).cummin(-1).values.flip(-1)[:, 1:], (0, 1), value=True)
+    while True:  # each pass but the last adds an end
+        first = (pad(ends[:, :-1], (1, 0)) * position).cummax(-1).values
+        last = position.where(ends, d).flip(-1).cummin(-1).values.flip(-1)
+        means = x.gather(1, first)
+        for _ in range(2):  # the second pass has only small sums, so it wins back the digits of the first
+            means = means + _partial_sums(x - means, first).gather(1, last) / (last - first + 1)
+        shortfall = _partial_sums(x - means, first).masked_fill(ends, 0.0)
+        deepest = torch.zeros_like(x).scatter_reduce(1, first, shortfall, "amin").gather(1, first)
+        splits = (shortfall == deepest) & (shortfall < 0)
+        if not splits.any():
+            return means.cummax(-1).values
+        ends = ends | splits
+
+
+def _partial_sums(values: Tensor, first: Tensor) -> Tensor:
+    """Return the sum from the start of each entry's run up to that entry."""
+    sums = pad(values.cumsum(-1), (1, 0))
+    return sums[:, 1:] - sums.gather(1, first)
