@@ -168,6 +168,6 @@ def _same_values(first: Any, second: Any) -> bool:
 def _require_equal(what: str, saved: Any, own: Any) -> None:
     if saved != own:
         raise ValueError(
-            f"The checkpoint does not fit: the {what} is {saved} in the checkpoint and {own} in this sampler. "
-            "Build the sampler as it was built when it was saved."
+            f"The checkpoint does not fit: the {what} is {saved} in the checkpoint and {own} in this "
+            "sampler. Build the sampler as it was built when it was saved."
         )

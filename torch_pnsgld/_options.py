@@ -4,12 +4,11 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ._checks import integer, real
 from .constraints import Constraint
 from .skews import Skew
-from .step._group import tensor_names
+from .step._group import is_plain, tensor_names
 
 # Set by `Ensemble` on each stacked parameter: the length of its leading axis of chains.
 CHAINS_ATTRIBUTE = "_pnsgld_chains"
@@ -72,8 +71,8 @@ def check_tensors(options: dict[str, Any], index: int) -> None:
         if not param.is_floating_point() or param.layout is not torch.strided:
             raise TypeError(
                 f"Tensor {name} has dtype {param.dtype} and layout {param.layout}, but only dense real "
-                "floating-point tensors can be sampled. Leave it out; for a complex one, sample a real tensor "
-                "and use torch.view_as_complex in the model."
+                "floating-point tensors can be sampled. Leave it out; for a complex one, sample a real "
+                "tensor and use torch.view_as_complex in the model."
             )
         if not param.requires_grad:
             continue
@@ -112,7 +111,3 @@ def check_distinct(groups: list[dict[str, Any]]) -> None:
                     "model.parameters() does, and tie weights by sharing one Parameter."
                 )
             seen[key] = name
-
-
-def is_plain(tensor: Tensor) -> bool:
-    return type(tensor) in (Tensor, torch.nn.Parameter)

@@ -177,7 +177,7 @@ class PNSGLD(Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()`. A checkpoint that does not fit raises ValueError and changes nothing."""
+        """Resume from `state_dict()`. One that does not fit raises ValueError and changes nothing."""
         unpacked: list[_checkpoint.Unpacked] = []
 
         # torch would cast the state to the parameters' dtype and copy the parts, so it is left only
@@ -213,18 +213,17 @@ class PNSGLD(Optimizer):
     # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
     @torch._disable_dynamo
     def _advance(self) -> None:
-        with torch.no_grad():
-            # Every group is checked before the first one changes.
-            moves = []
-            for stepper in self._current_steppers():
-                if stepper is not None:
-                    self._check_step_size(stepper.options)
-                    commit = stepper.propose()
-                    if commit is not None:
-                        moves.append((stepper.options, commit))
-            for options, commit in moves:
-                commit()
-                options["step"] += 1
+        # Every group is checked before the first one changes.
+        moves = []
+        for stepper in self._current_steppers():
+            if stepper is not None:
+                self._check_step_size(stepper.options)
+                commit = stepper.propose()
+                if commit is not None:
+                    moves.append((stepper.options, commit))
+        for options, commit in moves:
+            commit()
+            options["step"] += 1
         if moves:
             for options in self.param_groups:
                 options["sampler_step"] += 1
@@ -233,14 +232,13 @@ class PNSGLD(Optimizer):
         """Return each group's stepper, rebuilt if the group has changed; None where all is frozen."""
         steppers = []
         for index, options in enumerate(self.param_groups):
-            current = signature(options)
             known, stepper = self._steppers.get(index, (None, None))
-            if current != known:
+            if signature(options, self.state) != known:
                 with torch.no_grad():
                     stepper = _build_stepper(options, index)
                     if stepper is not None:
                         stepper.adopt(self.state)
-                self._steppers[index] = (current, stepper)
+                self._steppers[index] = (signature(options, self.state), stepper)
             steppers.append(stepper)
         return steppers
 
@@ -258,7 +256,7 @@ class PNSGLD(Optimizer):
         for index, built in zip(indices, steppers, strict=True):
             if built is not None:
                 built.adopt(self.state)
-            self._steppers[index] = (signature(self.param_groups[index]), built)
+            self._steppers[index] = (signature(self.param_groups[index], self.state), built)
         for stepper, start in starts:
             stepper.store(*start)
 
@@ -269,8 +267,8 @@ class PNSGLD(Optimizer):
         eta = float(options["lr"]) / options["num_data"]
         if options["delta"] < eta * (1 - 1e-6):  # delta = eta, computed with rounding, is a mirror
             warnings.warn(
-                f"delta={options['delta']:g} is below eta = lr / num_data = {eta:g}, so a step overshoots the "
-                "wall and the chain may diverge. Use delta >= eta, or delta=None.",
+                f"delta={options['delta']:g} is below eta = lr / num_data = {eta:g}, so a step overshoots "
+                "the wall and the chain may diverge. Use delta >= eta, or delta=None.",
                 stacklevel=2,
             )
             self._warned_of_overshoot = True

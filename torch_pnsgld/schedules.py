@@ -29,7 +29,9 @@ class _ClosedForm(LRScheduler):
 
     def _restore(self) -> None:
         """Undo the constructor's reset of a sampler that had already been loaded."""
-        for group, initial, lr in zip(self.optimizer.param_groups, self.base_lrs, self.get_lr(), strict=False):
+        for group, initial, lr in zip(
+            self.optimizer.param_groups, self.base_lrs, self.get_lr(), strict=False
+        ):
             if group["lr"] == initial:
                 group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
 
@@ -50,7 +52,9 @@ class PolynomialDecay(_ClosedForm):
         [0.05]
     """
 
-    def __init__(self, optimizer: Optimizer, offset: float, gamma: float = 0.55, last_epoch: int = -1) -> None:
+    def __init__(
+        self, optimizer: Optimizer, offset: float, gamma: float = 0.55, last_epoch: int = -1
+    ) -> None:
         self.offset = real("offset", offset, above=0)
         self.gamma = real("gamma", gamma, above=0)
         super().__init__(optimizer, last_epoch)

@@ -2,26 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ._base import Pattern
 
 
-class Banded(Pattern):
-    """A constant pattern whose product can be added to a tensor without a temporary."""
-
-    def forward(self, x: Tensor, v: Tensor) -> Tensor:
-        product = torch.zeros_like(v)
-        self._add_template(product, v, self._coefficient(v.shape[-1]))
-        return product
-
-    def _add_template(self, out: Tensor, v: Tensor, weight: float) -> None:
-        """Add `weight` times the unscaled pattern's product with v to `out`."""
-        raise NotImplementedError
-
-
-class Block(Banded):
+class Block(Pattern):
     """A rotation of each pair of coordinates: J v = gamma (v_2, -v_1, v_4, -v_3, ...).
 
     The operator norm is |gamma|. An odd last coordinate gets 0. Shapes: `[..., d] -> [..., d]`.
@@ -33,12 +19,12 @@ class Block(Banded):
 
     _smallest_d = 2
 
-    def _add_template(self, out: Tensor, v: Tensor, weight: float) -> None:
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         out[..., :-1:2].add_(v[..., 1::2], alpha=weight)
         out[..., 1::2].sub_(v[..., :-1:2], alpha=weight)
 
 
-class Tridiagonal(Banded):
+class Tridiagonal(Pattern):
     """(J v)_j = gamma (v_{j+1} - v_{j-1}) / (2 cos(pi / (d + 1))), with v_0 = v_{d+1} = 0.
 
     The operator norm is |gamma|. Shapes: `[..., d] -> [..., d]`.
@@ -53,12 +39,12 @@ class Tridiagonal(Banded):
     def _template_norm(self, d: int) -> float:
         return 2 * math.cos(math.pi / (d + 1))
 
-    def _add_template(self, out: Tensor, v: Tensor, weight: float) -> None:
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         out[..., :-1].add_(v[..., 1:], alpha=weight)
         out[..., 1:].sub_(v[..., :-1], alpha=weight)
 
 
-class Circulant(Banded):
+class Circulant(Pattern):
     """(J v)_j = gamma (v_{j-1} - v_{j+1}) / (2 max_k |sin(2 pi k / d)|), with indices modulo d.
 
     The operator norm is |gamma|. For d < 3 the two neighbours coincide and J = 0.
@@ -74,7 +60,7 @@ class Circulant(Banded):
     def _template_norm(self, d: int) -> float:
         return 2 * math.sin(2 * math.pi * round(d / 4) / d)
 
-    def _add_template(self, out: Tensor, v: Tensor, weight: float) -> None:
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         out[..., 1:].add_(v[..., :-1], alpha=weight)
         out[..., :1].add_(v[..., -1:], alpha=weight)
         out[..., :-1].sub_(v[..., 1:], alpha=weight)

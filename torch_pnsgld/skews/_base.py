@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from .._checks import real
@@ -67,6 +68,16 @@ class Pattern(BuiltinSkew):
     def __init__(self, gamma: float) -> None:
         super().__init__()
         self.gamma = real("gamma", gamma)
+
+    def forward(self, x: Tensor, v: Tensor) -> Tensor:
+        x, v = torch.broadcast_tensors(x, v)
+        product = torch.zeros_like(v)
+        self._add_template(product, x, v, self._coefficient(v.shape[-1]))
+        return product
+
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
+        """Add `weight` times the unscaled pattern's product with v to `out`, which may be x itself."""
+        raise NotImplementedError
 
     def norm_bound(self, d: int) -> float:
         return abs(self.gamma) if d >= self._smallest_d else 0.0

@@ -2,21 +2,18 @@
 
 import math
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._checks import real
 from .._norms import norm
 from ._base import Pattern
 
 
-def _cross_on_triples(axis: Tensor, v: Tensor) -> Tensor:
-    axis, v = torch.broadcast_tensors(axis, v)
-    triples, leftover = divmod(v.shape[-1], 3)
-    axis, v = (t[..., : 3 * triples].unflatten(-1, (triples, 3)) for t in (axis, v))
-    product = torch.linalg.cross(axis, v).flatten(-2)
-    return pad(product, (0, leftover)) if leftover else product
+def _add_cross_products(out: Tensor, axis: Tensor, v: Tensor, weight: float) -> None:
+    end = v.shape[-1] - v.shape[-1] % 3
+    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        out[..., i:end:3].addcmul_(axis[..., j:end:3], v[..., k:end:3], value=weight)
+        out[..., i:end:3].addcmul_(axis[..., k:end:3], v[..., j:end:3], value=-weight)
 
 
 class TanhCross(Pattern):
@@ -36,8 +33,8 @@ class TanhCross(Pattern):
         super().__init__(gamma)
         self.scale = real("scale", scale, above=0)
 
-    def forward(self, x: Tensor, v: Tensor) -> Tensor:
-        return _cross_on_triples((x / self.scale).tanh_(), v).mul_(self._coefficient(v.shape[-1]))
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
+        _add_cross_products(out, (x / self.scale).tanh_(), v, weight)
 
     def _template_norm(self, d: int) -> float:
         return math.sqrt(3)
@@ -56,6 +53,5 @@ class RadialCross(Pattern):
 
     _smallest_d = 3
 
-    def forward(self, x: Tensor, v: Tensor) -> Tensor:
-        strength = self._coefficient(v.shape[-1]) * (1 + norm(x).square()).rsqrt()
-        return _cross_on_triples(x * strength.to(x.dtype), v)
+    def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
+        _add_cross_products(out, x * (1 + norm(x).square()).rsqrt().to(x.dtype), v, weight)

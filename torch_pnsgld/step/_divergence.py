@@ -49,9 +49,9 @@ def locate(
         if tensor is not None and not within(tensor):
             chain = int((~tensor.isfinite()).reshape(chains, -1).any(1).nonzero()[0])
             return DivergenceError(
-                f"The {what} of tensor {name} is not finite in chain {chain} at step {step}. No parameter was "
-                "changed. Try a smaller lr, a weaker skew or a larger delta, and check num_data. If the loss "
-                "is undefined outside the constraint, pass keep_feasible=True.",
+                f"The {what} of tensor {name} is not finite in chain {chain} at step {step}. No parameter "
+                "was changed. Try a smaller lr, a weaker skew or a larger delta, and check num_data. If the "
+                "loss is undefined outside the constraint, pass keep_feasible=True.",
                 name,
                 chain,
                 step,

@@ -29,23 +29,28 @@ class FlatView:
         parts = flat.split_with_sizes(self.sizes, dim=1)
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
-    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """Return a new flat matrix of the tensors' values."""
+    def empty(self) -> Tensor:
+        return torch.empty(self.chains, self.d, dtype=self.dtype, device=self.device)
+
+    def gather(self, tensors: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
+        """Return a flat matrix of the tensors' values: `out`, or a new one."""
+        flat = self.empty() if out is None else out
         present = [tensor for tensor in tensors if tensor is not None]
-        if len(present) == len(tensors) and _alike_and_contiguous(present):
-            return torch.cat(self._rows(present), dim=1).to(self.dtype)
-        flat = torch.zeros(self.chains, self.d, dtype=self.dtype, device=self.device)
+        if len(present) < len(tensors):
+            flat.zero_()
+        elif not self.prefers_foreach and _alike_and_contiguous(present):
+            return torch.cat(self._rows(present), dim=1, out=flat)
         if present:
             torch._foreach_copy_(self._views_of_present(flat, tensors), present)
         return flat
 
-    def add_to(self, flat: Tensor, tensors: Sequence[Tensor | None]) -> None:
-        """Add the tensors' values to `flat`."""
+    def add_to(self, flat: Tensor, tensors: Sequence[Tensor | None], weight: float = 1.0) -> None:
+        """Add `weight` times the tensors' values to `flat`."""
         present = [tensor for tensor in tensors if tensor is not None]
         if self.prefers_foreach and present and all(tensor.dtype == self.dtype for tensor in present):
-            torch._foreach_add_(self._views_of_present(flat, tensors), present)
+            torch._foreach_add_(self._views_of_present(flat, tensors), present, alpha=weight)
         else:
-            flat.add_(self.gather(tensors))
+            flat.add_(self.gather(tensors), alpha=weight)
 
     def scatter(self, flat: Tensor, tensors: list[Tensor]) -> None:
         """Write `flat` into the tensors, in place."""

@@ -17,16 +17,21 @@ from ._shards import Shards, is_dtensor
 MOMENTUM, OFFSET, MASTER = "momentum_buffer", "offset", "master"
 
 
-def signature(options: dict[str, Any]) -> list[Any]:
-    """Return all that a `Group` depends on. Users freeze, cast and move models, and edit groups."""
+def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
+    """Return all that a `Group` depends on. Users freeze, cast and move models, and edit groups and state."""
     return [
         id(options),
         options["constraint"],
         options["skew"],
         options["momentum"] > 0,
         options["fused"],
-        *[(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]],
+        *[(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]],
     ]
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Return whether a tensor owns ordinary memory, unlike a sharded or a fake one."""
+    return type(tensor) in (Tensor, torch.nn.Parameter)
 
 
 def tensor_names(options: dict[str, Any], index: int) -> list[str]:
@@ -51,6 +56,7 @@ class Group:
         self.params: list[Any] = [p for p in options["params"] if p.requires_grad]
         self.names = [name for name, p in zip(names, options["params"], strict=True) if p.requires_grad]
         self.states: list[dict[str, Any]] = []
+        self._workspace: tuple[Tensor, Tensor] | None = None
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
         if self.shards:
@@ -112,25 +118,36 @@ class Group:
         assert self.constraint is not None
         return self.shards.localize(self.constraint) if self.shards else self.constraint
 
-    def values(self) -> Tensor:
+    def workspace(self) -> tuple[Tensor, Tensor]:
+        """Return two flat matrices to work in.
+
+        On a CPU they are kept, as fresh pages cost more than the whole step. Other allocators have a cache.
+        """
+        with torch.inference_mode(False):
+            pair = self._workspace or (self.flat.empty(), self.flat.empty())
+        if self.flat.device.type == "cpu":
+            self._workspace = pair
+        return pair
+
+    def values(self, out: Tensor | None = None) -> Tensor:
         """Return a flat copy of the parameters, at the precision of their masters."""
         params = self.local(self.params)
-        values = self.flat.gather(params)
+        values = self.flat.gather(params, out)
         if not self.has_masters:
             return values
         # A master is stale where it no longer rounds to its parameter: the user has loaded other weights.
         masters = self.flat.gather(self.state(MASTER))
         rounded = self.flat.gather(self.rounded(masters))
-        return torch.where(rounded == values, masters, values)
+        return torch.where(rounded == values, masters, values, out=values)
 
     def rounded(self, flat: Tensor) -> list[Tensor]:
         """Return each tensor's part of `flat` as its parameter would store it."""
         casts = {dtype: self.flat.views(flat.to(dtype)) for dtype in {p.dtype for p in self.params}}
         return [casts[p.dtype][i] for i, p in enumerate(self.params)]
 
-    def iterate(self) -> Tensor:
+    def iterate(self, out: Tensor | None = None) -> Tensor:
         """Return a copy of this rank's x, `[chains, d]`."""
-        x = self.values()
+        x = self.values(out)
         if self.keeps_offset:
             self.flat.add_to(x, self.state(OFFSET))
         return x
@@ -169,6 +186,7 @@ class Group:
         nearest = torch.where(self.local_constraint().contains(x).unsqueeze(-1), x, self.project(x))
         return nearest, x - nearest
 
+    @torch.no_grad()
     def store(self, values: Tensor, offset: Tensor | None, momentum: Tensor | None = None) -> None:
         self.flat.scatter(values, self.local(self.params))
         if self.shards:

@@ -8,6 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# Noise is drawn in pieces, to stay in a CPU's cache and to spare an accelerator a full-size temporary.
+CPU_PIECE = 2**17
+_ACCELERATOR_PIECE = 2**22
+
 _TWISTER_WORDS = 624
 # The fields of a CPU generator's state before its words: seed, draws left, is seeded, next word.
 _TWISTER_HEADER = struct.pack("=QiiQ", 0, 1, 1, 0)
@@ -30,16 +34,21 @@ def philox_key(stream: Stream) -> int:
     return int.from_bytes(stream.digest(8), "little", signed=True)
 
 
-def fill_with_torch(out: Tensor, stream: Stream, step: int) -> None:
-    """Fill the contiguous tensor `out` with N(0, 1) values from a private torch generator."""
-    if out.is_meta:
-        return
-    generator = torch.Generator(out.device)
-    if out.device.type == "cpu":
-        # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
-        state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS, step)
-        padded = bytearray(state.ljust(_TWISTER_STATE_BYTES, b"\0"))
-        generator.set_state(torch.frombuffer(padded, dtype=torch.uint8))
-    else:
-        generator.manual_seed(int.from_bytes(stream.digest(8, step), "little"))
-    out.normal_(generator=generator)
+def add_torch_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
+    """Add `scale` times N(0, 1) values from a private torch generator to the contiguous tensor `out`."""
+    generator = _generator(out.device, stream, step)
+    size = CPU_PIECE if out.is_cpu else max(_ACCELERATOR_PIECE, -(-out.numel() // 4))
+    for piece in out.view(-1).split(size):
+        piece.add_(torch.empty_like(piece).normal_(generator=generator), alpha=scale)
+
+
+def _generator(device: torch.device, stream: Stream, step: int) -> torch.Generator | None:
+    if device.type == "meta":
+        return None
+    generator = torch.Generator(device)
+    if device.type != "cpu":
+        return generator.manual_seed(int.from_bytes(stream.digest(8, step), "little"))
+    # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
+    state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS, step)
+    padded = bytearray(state.ljust(_TWISTER_STATE_BYTES, b"\0"))
+    return generator.set_state(torch.frombuffer(padded, dtype=torch.uint8))

@@ -7,24 +7,25 @@ import torch
 from torch import Tensor
 
 from ..constraints import Box, L2Ball
-from ..skews import Block, Circulant, Tridiagonal
+from ..skews._base import Pattern
 from ._coefficients import Coefficients
 from ._divergence import DivergenceError, within
 from ._group import MOMENTUM, OFFSET, Group
 from ._noise import Stream
 
-FillNoise = Callable[[Tensor, Stream, int], None]
+AddNoise = Callable[[Tensor, float, Stream, int], None]
 
 
+@torch.no_grad()
 def propose(
-    group: Group, c: Coefficients, grads: Sequence[Tensor | None], fill_noise: FillNoise
+    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise
 ) -> Callable[[], None]:
     """Compute the group's next state, and return the function that stores it."""
     group.move_parts()
     checks = group.options["check_finite"]
     x = None
     try:
-        x, momentum = _update(group, c, grads, fill_noise)
+        x, momentum = _update(group, c, grads, add_noise)
         values, offset = group.split(x)
     except Exception as error:
         # A projection that fails on NaN is a symptom; report the cause.
@@ -44,17 +45,18 @@ def propose(
 
 
 def _update(
-    group: Group, c: Coefficients, grads: Sequence[Tensor | None], fill_noise: FillNoise
+    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise
 ) -> tuple[Tensor, Tensor | None]:
     """Return the next x and m of `Coefficients`, working in place on two flat copies."""
     flat, stream, step = group.flat, group.stream(), group.options["step"]
-    x = group.iterate()
+    x, u = group.workspace()
+    group.iterate(out=x)
 
     # u = grad + weight_decay x + penalty (x - P(x))
     if group.constraint is None:
-        u = flat.gather(grads)
+        flat.gather(grads, out=u)
     else:
-        u = _excess(group, x).mul_(c.penalty)
+        _write_pull(group, x, c.penalty, out=u)
         flat.add_to(u, grads)
     if c.weight_decay:
         u.add_(x, alpha=c.weight_decay)
@@ -64,10 +66,10 @@ def _update(
 
     if c.momentum:
         # m <- momentum m + u - (noise / lr) xi;  x <- x - lr m
-        m = flat.gather(group.state(MOMENTUM)).mul_(c.momentum).add_(u)
+        m = u
+        flat.add_to(m, group.state(MOMENTUM), c.momentum)
         if c.noise:
-            fill_noise(xi := u, stream, step)
-            m.sub_(xi, alpha=c.noise / c.lr)
+            add_noise(m, -c.noise / c.lr, stream, step)
         return x.sub_(m, alpha=c.lr), m
 
     # x <- x - lr u + noise xi, where averaged noise takes (xi_k + xi_{k+1}) / 2
@@ -75,27 +77,32 @@ def _update(
     if c.noise:
         steps = (step, step + 1) if c.averaged else (step,)
         for k in steps:
-            fill_noise(xi := u, stream, k)
-            x.add_(xi, alpha=c.noise / len(steps))
+            add_noise(x, c.noise / len(steps), stream, k)
     return x, None
 
 
-def _excess(group: Group, x: Tensor) -> Tensor:
-    """Return x - P(x) as a new contiguous tensor."""
+def _write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
+    """Set `out` to penalty (x - P(x)). The common sets need no temporary."""
     if group.keeps_offset:
-        return group.flat.gather(group.state(OFFSET))
-    nearest = group.project(x)
-    # Another class's result may be x itself, or one of its buffers.
-    reusable = type(group.constraint) in (Box, L2Ball)
-    return torch.sub(x, nearest, out=nearest if reusable else torch.empty_like(x))
+        group.flat.gather(group.state(OFFSET), out).mul_(penalty)
+        return
+    constraint = group.constraint
+    if type(constraint) is L2Ball and constraint.center is None and not group.shards:
+        _, length, inside = constraint._locate(x)
+        share_outside = torch.where(inside, 0, 1 - constraint.radius / length)
+        torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
+    elif type(constraint) is Box and not group.shards:
+        torch.sub(x, torch.clamp(x, constraint.lower, constraint.upper, out=out), out=out).mul_(penalty)
+    else:
+        torch.sub(x, group.project(x), out=out).mul_(penalty)
 
 
 def _add_skew(group: Group, x: Tensor, u: Tensor, weight: float) -> None:
     skew = group.skew
     if skew is None:
         return
-    if type(skew) is Block or type(skew) is Tridiagonal or type(skew) is Circulant:
-        skew._add_template(x, u, weight * skew._coefficient(group.flat.d))
+    if isinstance(skew, Pattern) and type(skew).forward is Pattern.forward:  # a subclass may override it
+        skew._add_template(x, x, u, weight * skew._coefficient(group.flat.d))
         return
     product = skew(x, u)
     if product.shape != u.shape:

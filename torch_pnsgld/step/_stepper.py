@@ -6,13 +6,11 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from torch import Tensor, nn
-
 from .._extras import require
 from . import _cpu, _reference
 from ._coefficients import Coefficients
-from ._group import Group
-from ._noise import fill_with_torch
+from ._group import Group, is_plain
+from ._noise import add_torch_noise
 
 
 class Stepper(Group):
@@ -24,15 +22,15 @@ class Stepper(Group):
 
     def __init__(self, options: dict[str, Any], index: int) -> None:
         super().__init__(options, index)
-        self.fill_noise: _reference.FillNoise = fill_with_torch
+        self.add_noise: _reference.AddNoise = add_torch_noise
         self.fused = None
         if options["fused"] is False:
             return
         if options["fused"]:
             require("numba", "fast", "fused=True")
         obstacle: str | None = "its tensors are not ordinary CPU tensors"
-        if all(map(has_cpu_memory, self.local(self.params))) and (launch := _launcher()):
-            self.fill_noise = launch.fill_noise
+        if all(is_plain(p) and p.is_cpu for p in self.local(self.params)) and (launch := _launcher()):
+            self.add_noise = launch.add_noise
             obstacle = "its tensors are sharded" if self.shards else launch.obstacle(self)
             if obstacle is None:
                 self.fused = launch.FusedStep(self)
@@ -51,11 +49,7 @@ class Stepper(Group):
             return None
         coefficients = Coefficients.of(self.options, self.d)
         commit = self.fused and self.fused.propose(coefficients, grads)
-        return commit or _reference.propose(self, coefficients, grads, self.fill_noise)
-
-
-def has_cpu_memory(tensor: Tensor) -> bool:
-    return type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu
+        return commit or _reference.propose(self, coefficients, grads, self.add_noise)
 
 
 @functools.cache

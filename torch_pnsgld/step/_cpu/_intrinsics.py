@@ -70,7 +70,7 @@ def _scratch(_: Any) -> Any:
 
 def _fetch_and_add(_: Any, pointer: Any, amount: Any) -> Any:
     return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
-        "add", args[0], args[1], "monotonic"
+        "add", args[0], args[1], "acq_rel"
     )
 
 
@@ -85,6 +85,43 @@ def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float32(types.float32, types.float32, types.float32), generate
 
 
+def _prefetch(_: Any, pointer: Any) -> Any:
+    """Start loading a cache line. Any address will do: a prefetch never faults."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [args[0].type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [args[0], word(0), word(3), word(1)])  # to read, into L1, data
+
+    return types.none(pointer), generate
+
+
+def _interleaved(typing: Any, body: Any, first: Any, last: Any, arguments: Any) -> Any:
+    """Call `body(k, *arguments)` for k in range(first, last), four vectors at a time.
+
+    A long chain of dependent instructions leaves the processor idle, and LLVM does not interleave a loop
+    with so large a body unless it is told to.
+    """
+    call = typing.resolve_function_type(body, (types.int64, *arguments), {})
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        with cgutils.for_range(builder, args[2], start=args[1]) as loop:
+            context.get_function(body, call)(builder, [loop.index, *cgutils.unpack_tuple(builder, args[3])])
+            latch = builder.basic_block
+        module = builder.module
+        hint = module.add_metadata(
+            [ir.MetaDataString(module, "llvm.loop.interleave.count"), ir.IntType(32)(4)]
+        )
+        identity = module.add_metadata([ir.MetaDataString(module, module.get_unique_name("loop")), hint])
+        identity.operands = (identity, hint)  # LLVM knows a loop's hints by their reference to themselves
+        latch.terminator.set_metadata("llvm.loop", identity)
+
+    return types.none(body, types.int64, types.int64, arguments), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
+interleaved: Any = intrinsic(_interleaved)
 shifted: Any = intrinsic(_shifted)
 scratch: Any = intrinsic(_scratch)
 fetch_and_add: Any = intrinsic(_fetch_and_add)

@@ -7,7 +7,7 @@ import ctypes
 TILE = 1536
 
 # Passes
-MEASURE, TOTAL, UPDATE, SPLIT, NOISE = range(5)
+MEASURE, UPDATE, SPLIT, NOISE = range(4)
 # Lists of tensors
 VALUES, GRADIENT, MOMENTUM, OFFSET = range(4)
 # Constraints
@@ -26,6 +26,7 @@ _INTEGERS = (
     "task",
     "next_tile",  # claimed atomically, `batch` tiles at a time
     "batch",
+    "measured",  # the tiles that MEASURE has finished; the thread that finishes the last one adds them up
     "tiles",
     "chains",
     "d",
@@ -47,7 +48,8 @@ _INTEGERS = (
     "averaged",
     "key",
     "step",
-    "out",  # address of float32[chains * d], which NOISE fills
+    "out",  # address of float32[d], to which NOISE adds the stream's entries from `first_entry` on
+    "first_entry",
 )
 _REALS = (
     "lr",
@@ -59,7 +61,7 @@ _REALS = (
     "reach",  # the radius with its allowance for rounding
     "skew_coefficient",
     "skew_scale",
-    "x_norm",  # these three are results of TOTAL, over all chains
+    "x_norm",  # these three are results of MEASURE, over all chains
     "gradient_norm",
     "arm_norm",
 )

@@ -28,20 +28,20 @@ from ._patterns import cross_triples, difference, rotate_pairs, tanh_of
 from ._philox import normals
 from ._tiles import Tile, access, columns_of, copy, tile_at
 
-_NEXT_TILE = j.Job.next_tile.offset
+_NEXT_TILE, _MEASURED = j.Job.next_tile.offset, j.Job.measured.offset
 
 
 def work(address: int) -> None:
     """Run the job's pass on tiles until none is left. Each thread calls this."""
     job = job_at(address)
-    if job.task == j.TOTAL:
-        _total(job)
-        return
     while True:
         first = fetch_and_add(integers_at(address + _NEXT_TILE), job.batch)
         if first >= job.tiles:
             return
-        for number in range(first, min(first + job.batch, job.tiles)):
+        last = min(first + job.batch, job.tiles)
+        if job.task == j.MEASURE:  # from the end, so that UPDATE starts on what is still in the cache
+            first, last = job.tiles - last, job.tiles - first
+        for number in range(first, last):
             tile = tile_at(job, number)
             if job.task == j.MEASURE:
                 _measure(job, tile)
@@ -50,8 +50,20 @@ def work(address: int) -> None:
             elif job.task == j.SPLIT:
                 _split(job, tile)
             else:
-                start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
-                copy(normals(scratch(), start, count, job.step, job.key), floats_at(job.out + 4 * start), count)
+                _add_noise(job, tile)
+        if job.task == j.MEASURE:
+            finished = fetch_and_add(integers_at(address + _MEASURED), last - first) + last - first
+            if finished == job.tiles:
+                job.measured = 0
+                _total(job)
+
+
+@compiled
+def _add_noise(job: Any, tile: Tile) -> None:
+    out, scale = shifted(floats_at(job.out), tile.column), float32(job.noise)
+    xi = normals(scratch(), job.first_entry + tile.column, tile.width, job.step, job.key, (out, out, out))
+    for i in range(tile.width):
+        out[i] = multiply_add(scale, xi[i], out[i])
 
 
 @compiled
@@ -96,7 +108,9 @@ def _update(job: Any, tile: Tile) -> None:
     lr, u, spare = float32(job.lr), scratch(), scratch()
     values = _read(job, j.VALUES, tile, scratch())
     x, offset = _iterate(job, tile, values, scratch(), scratch())
-    _drift(job, tile, x, _read(job, j.GRADIENT, tile, spare), offset, u)
+    grad = _read(job, j.GRADIENT, tile, spare)
+    m = _read(job, j.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
+    _drift(job, tile, x, grad, offset, u)
     turn, coefficient = u, float32(job.skew_coefficient)
     if job.skew != j.NO_SKEW:
         turn = scratch()
@@ -104,15 +118,15 @@ def _update(job: Any, tile: Tile) -> None:
 
     xi, kick = u, float32(job.noise)
     if kick != 0:
-        xi = normals(spare, start, count, job.step, job.key)
+        upcoming = (shifted(values, count), shifted(grad, count), shifted(m, count))
+        xi = normals(spare, start, count, job.step, job.key, upcoming)
         if job.averaged:
-            later = normals(scratch(), start, count, job.step + 1, job.key)
+            later = normals(scratch(), start, count, job.step + 1, job.key, upcoming)
             for i in range(count):
                 xi[i] = float32(0.5) * (xi[i] + later[i])
 
     if job.momentum != 0:
-        m, momentum = _read(job, j.MOMENTUM, tile, scratch()), float32(job.momentum)
-        push = float32(job.noise / job.lr)
+        momentum, push = float32(job.momentum), float32(job.noise / job.lr)
         for i in range(count):
             m[i] = u[i] = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
         _write(job, j.MOMENTUM, tile, m)
@@ -147,7 +161,9 @@ def _split(job: Any, tile: Tile) -> None:
 
 
 @compiled
-def _iterate(job: Any, tile: Tile, values: Pointer, first: Pointer, second: Pointer) -> tuple[Pointer, Pointer]:
+def _iterate(
+    job: Any, tile: Tile, values: Pointer, first: Pointer, second: Pointer
+) -> tuple[Pointer, Pointer]:
     """Return x and the stored offset, in the two buffers. Without an offset, both are the values."""
     if not job.has_offset:
         return values, values
@@ -164,6 +180,11 @@ def _arm(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> Poi
         return offset
     if job.constraint == j.BALL and job.lower_step == 0 and floats_at(job.lower)[0] == 0:
         return x
+    if job.constraint == j.BOX and job.lower_step == job.upper_step == 0:
+        low, high = floats_at(job.lower)[0], floats_at(job.upper)[0]
+        for i in range(tile.rows * tile.width):
+            out[i] = x[i] - _clamp(x[i], low, high)
+        return out
     lower = columns_of(job.lower, job.lower_step, tile, scratch())
     if job.constraint == j.BALL:
         for i in range(tile.rows * tile.width):
@@ -193,7 +214,10 @@ def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
     if job.skew == j.BLOCK:
         rotate_pairs(out, u, tile)
     elif job.skew == j.TRIDIAGONAL or job.skew == j.CIRCULANT:
-        before, after = _neighbour(job, tile, tile.column - 1), _neighbour(job, tile, tile.column + tile.width)
+        before, after = (
+            _neighbour(job, tile, tile.column - 1),
+            _neighbour(job, tile, tile.column + tile.width),
+        )
         difference(out, u, tile, job.skew == j.CIRCULANT and job.tiles_per_chain == 1, before, after)
     else:
         axis = scratch()

@@ -18,7 +18,7 @@ from ...constraints import Box, L2Ball
 from ...skews import Block, Circulant, RadialCross, TanhCross, Tridiagonal
 from .._coefficients import Coefficients
 from .._group import MOMENTUM, OFFSET, Group
-from .._noise import Stream, philox_key
+from .._noise import CPU_PIECE, Stream, philox_key
 from . import _job as j
 from . import _kernel, _threads
 
@@ -32,6 +32,7 @@ _SKEWS = {
     RadialCross: j.RADIAL_CROSS,
 }
 _TILES_PER_THREAD = 8  # less work than this does not pay for waking a thread
+_LARGEST_BATCH = 128
 _SAFE_SIZE = 1e17  # its square still fits float32
 _ORIGIN = array("f", [0.0])
 
@@ -52,26 +53,39 @@ _work = _compiled.ctypes
 
 
 def _run(job: j.Job, task: int) -> None:
-    threads = min(torch.get_num_threads(), job.tiles // _TILES_PER_THREAD) if task != j.TOTAL else 1
-    job.task, job.next_tile = task, 0
-    job.batch = job.tiles if threads <= 1 else max(1, min(256, job.tiles // (4 * threads)))
+    job.task, job.next_tile, tiles = task, 0, job.tiles
+    if tiles < 2 * _TILES_PER_THREAD or (threads := torch.get_num_threads()) == 1:
+        job.batch = _LARGEST_BATCH
+        _work(ctypes.addressof(job))
+        return
+    threads = min(threads, tiles // _TILES_PER_THREAD)
+    job.batch = min(_LARGEST_BATCH, tiles // (4 * threads))
     _threads.run(_work, ctypes.addressof(job), threads)
 
 
 def _tiled(chains: int, d: int) -> j.Job:
     tiles_per_chain, chains_per_tile = max(1, -(-d // j.TILE)), max(1, j.TILE // max(d, 1))
     tiles = -(-chains // chains_per_tile) * tiles_per_chain if d else 0
-    return j.Job(chains=chains, d=d, tiles=tiles, tiles_per_chain=tiles_per_chain, chains_per_tile=chains_per_tile)
+    return j.Job(
+        chains=chains, d=d, tiles=tiles, tiles_per_chain=tiles_per_chain, chains_per_tile=chains_per_tile
+    )
 
 
-def fill_noise(out: Tensor, stream: Stream, step: int) -> None:
-    """Fill a contiguous CPU tensor with the noise that the kernel would draw."""
-    single = out if out.dtype == torch.float32 else torch.empty_like(out, dtype=torch.float32)
-    job = _tiled(1, out.numel())
-    job.out, job.key, job.step = single.data_ptr(), philox_key(stream), step
-    _run(job, j.NOISE)
-    if single is not out:
-        out.copy_(single)
+def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
+    """Add `scale` times the noise that the kernel would draw to a contiguous CPU tensor."""
+
+    def add(single: Tensor, first_entry: int, factor: float) -> Tensor:
+        job = _tiled(1, single.numel())
+        job.out, job.first_entry, job.noise = single.data_ptr(), first_entry, factor
+        job.key, job.step = philox_key(stream), step
+        _run(job, j.NOISE)
+        return single
+
+    if out.dtype == torch.float32:
+        add(out, 0, scale)
+        return
+    for index, piece in enumerate(out.view(-1).split(CPU_PIECE)):
+        piece.add_(add(torch.zeros_like(piece, dtype=torch.float32), index * CPU_PIECE, 1.0), alpha=scale)
 
 
 def obstacle(group: Group) -> str | None:
@@ -123,7 +137,7 @@ class FusedStep:
         job.key, job.step = philox_key(group.stream()), group.options["step"]
         self._describe_skew()
         if self.needs_measure or group.options["check_finite"]:
-            self._measure()
+            _run(job, j.MEASURE)
             drift = job.gradient_norm + c.weight_decay * (job.x_norm + 1) + c.penalty * (job.arm_norm + 1)
             move = c.lr * (drift + 1) * (1 + 2 * abs(job.skew_coefficient)) + c.noise
             if not job.x_norm + job.arm_norm + move + (drift + c.noise / c.lr) / _SAFE_SIZE < _SAFE_SIZE:
@@ -136,13 +150,9 @@ class FusedStep:
         if job.has_offset:
             job.has_offset = False  # for now the tensors hold x itself
             if job.constraint == j.BALL and job.tiles_per_chain > 1:
-                self._measure()
+                _run(job, j.MEASURE)
             _run(job, j.SPLIT)
         torch.autograd.graph.increment_version(self.group.params)
-
-    def _measure(self) -> None:
-        _run(self.job, j.MEASURE)
-        _run(self.job, j.TOTAL)
 
     def _describe_tensors(self, lists: Sequence[Sequence[Tensor | None]]) -> "array[int] | None":
         shapes = self.group.flat.shapes
@@ -165,7 +175,9 @@ class FusedStep:
         if constraint is None:
             return True
         buffers = constraint._buffers
-        lower, upper = (buffers["lower"], buffers["upper"]) if job.constraint == j.BOX else (buffers["center"], None)
+        lower, upper = (
+            (buffers["lower"], buffers["upper"]) if job.constraint == j.BOX else (buffers["center"], None)
+        )
         for vector in (lower, upper):
             fits = vector is None or (vector.shape in ((), (job.d,)) and vector.is_contiguous())
             if not fits or (vector is not None and not _is_readable(vector)):

@@ -19,7 +19,7 @@ def rotate_pairs(out: Pointer, u: Pointer, tile: Tile) -> None:
 
 @compiled
 def difference(out: Pointer, u: Pointer, tile: Tile, wraps: bool, before: float32, after: float32) -> None:
-    """Set out_j = u_{j+1} - u_{j-1}. A row's ends meet each other if it `wraps`, else `before` and `after`."""
+    """Set out_j = u_{j+1} - u_{j-1}. A row's ends meet if it `wraps`, else `before` and `after`."""
     for i in range(tile.rows * tile.width - 2):
         out[i + 1] = u[i + 2] - u[i]
     last = tile.width - 1
@@ -45,7 +45,14 @@ def cross_triples(out: Pointer, axis: Pointer, u: Pointer, tile: Tile) -> None:
     for row in range(rows):
         a, v, target = shifted(axis, row * width), shifted(u, row * width), shifted(out, row * width)
         for k in range(width // 3):
-            a0, a1, a2, v0, v1, v2 = a[3 * k], a[3 * k + 1], a[3 * k + 2], v[3 * k], v[3 * k + 1], v[3 * k + 2]
+            a0, a1, a2, v0, v1, v2 = (
+                a[3 * k],
+                a[3 * k + 1],
+                a[3 * k + 2],
+                v[3 * k],
+                v[3 * k + 1],
+                v[3 * k + 2],
+            )
             target[3 * k] = a1 * v2 - a2 * v1
             target[3 * k + 1] = a2 * v0 - a0 * v2
             target[3 * k + 2] = a0 * v1 - a1 * v0

@@ -9,12 +9,23 @@ import math
 from numpy import float32, int32, sqrt, uint32, uint64
 
 from ._functions import cosine_and_sine, log
-from ._intrinsics import Pointer, compiled, float_from_bits, inlined, multiply_add, scratch, shifted
-from ._intrinsics import bits_of as _bits
+from ._intrinsics import (
+    Pointer,
+    bits_of,
+    compiled,
+    float_from_bits,
+    inlined,
+    interleaved,
+    multiply_add,
+    prefetch,
+    scratch,
+    shifted,
+)
 
 _MULTIPLIERS = (uint64(0xD2511F53), uint64(0xCD9E8D57))
 _KEY_STEPS = (uint64(0x9E3779B9), uint64(0xBB67AE85))
 _LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
+_BLOCKS_AT_ONCE = 32
 
 
 @inlined
@@ -43,15 +54,32 @@ def box_muller(first: uint32, second: uint32) -> tuple[float32, float32]:
 
 
 @compiled
-def normals(buffer: Pointer, start: int, count: int, step: int, key: int) -> Pointer:
-    """Make entries `start` to `start + count` in a scratch tile, and return a pointer to the first."""
-    first, blocks = start >> 2, ((start & 3) + count + 3) >> 2
-    # Two short loops overlap their iterations better than one long one.
+def normals(
+    buffer: Pointer, start: int, count: int, step: int, key: int, upcoming: tuple[Pointer, ...]
+) -> Pointer:
+    """Make entries `start` to `start + count` in a scratch tile, and return a pointer to the first.
+
+    Noise needs no memory, so meanwhile `count` entries at each of the `upcoming` pointers are fetched.
+    """
+    blocks = ((start & 3) + count + 3) >> 2
     radii, angles = scratch(), scratch()
-    for k in range(blocks):
-        a, b, c, d = philox(uint64(first + k), uint64(step), uint64(key))
-        radii[2 * k], radii[2 * k + 1] = float_from_bits(int32(a)), float_from_bits(int32(c))
-        angles[2 * k], angles[2 * k + 1] = float_from_bits(int32(b)), float_from_bits(int32(d))
-    for k in range(2 * blocks):
-        buffer[2 * k], buffer[2 * k + 1] = box_muller(uint32(_bits(radii[k])), uint32(_bits(angles[k])))
+    for first in range(0, blocks, _BLOCKS_AT_ONCE):
+        last = min(first + _BLOCKS_AT_ONCE, blocks)
+        for pointer in upcoming:
+            for line in range(_BLOCKS_AT_ONCE // 4):
+                prefetch(shifted(pointer, 4 * first + 16 * line))
+        interleaved(_draw_block, first, last, (start >> 2, step, key, radii, angles))
+        interleaved(_transform_pair, 2 * first, 2 * last, (radii, angles, buffer))
     return shifted(buffer, start & 3)
+
+
+@inlined
+def _draw_block(k: int, origin: int, step: int, key: int, radii: Pointer, angles: Pointer) -> None:
+    a, b, c, d = philox(uint64(origin + k), uint64(step), uint64(key))
+    radii[2 * k], radii[2 * k + 1] = float_from_bits(int32(a)), float_from_bits(int32(c))
+    angles[2 * k], angles[2 * k + 1] = float_from_bits(int32(b)), float_from_bits(int32(d))
+
+
+@inlined
+def _transform_pair(k: int, radii: Pointer, angles: Pointer, out: Pointer) -> None:
+    out[2 * k], out[2 * k + 1] = box_muller(uint32(bits_of(radii[k])), uint32(bits_of(angles[k])))

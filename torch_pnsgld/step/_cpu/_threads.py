@@ -36,9 +36,7 @@ if hasattr(os, "register_at_fork"):
 
 def run(function: Any, argument: int, threads: int) -> None:
     """Call a ctypes function on `threads` threads, this one among them, and wait for all."""
-    if threads <= 1:
-        function(argument)
-    elif _openmp is not None:
+    if _openmp is not None:
         _openmp(ctypes.cast(function, ctypes.c_void_p), argument, threads, 0)
     else:
         helpers = [threading.Thread(target=function, args=(argument,)) for _ in range(threads - 1)]

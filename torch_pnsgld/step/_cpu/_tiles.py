@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, shifted
+from ._filters import CHANNELS, TAPS, read_filters, write_filters
+from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, prefetch, shifted
 from ._job import TILE
 
 
@@ -92,7 +93,7 @@ def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
     return low
 
 
-@inlined
+@compiled
 def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, write: bool) -> None:
     """`layout` is the number of axes, at least 2, and then each one's size and stride, innermost first."""
     size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
@@ -104,13 +105,26 @@ def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: 
         for axis in range(2, layout[0]):
             rest, position = divmod(rest, layout[1 + 2 * axis])
             plane = shifted(plane, position * layout[2 + 2 * axis])
-        while line < lines and done < count:
-            run = min(size - within, count - done)
-            memory = shifted(plane, line * line_stride + within * stride)
-            if write:
-                for i in range(run):
-                    memory[i * stride] = part[done + i]
-            else:
-                for i in range(run):
-                    part[done + i] = memory[i * stride]
-            done, line, within = done + run, line + 1, 0
+        # Take the rest of a line, or as many whole lines as fit.
+        run = min(size - within, count - done)
+        whole = min(lines - line, (count - done) // size) if run == size else 1
+        memory, entries = shifted(plane, line * line_stride + within * stride), shifted(part, done)
+        if run == size == TAPS and line_stride == 1 and whole >= CHANNELS:
+            for block in range(0, whole, CHANNELS):
+                at = min(block, whole - CHANNELS)  # the last block may overlap the one before
+                if write:
+                    write_filters(shifted(memory, at), stride, shifted(entries, at * TAPS))
+                else:
+                    for tap in range(TAPS):  # the processor cannot foresee nine short runs
+                        prefetch(shifted(plane, (2 * lines + line + at) * TAPS + tap * CHANNELS))
+                    read_filters(shifted(memory, at), stride, shifted(entries, at * TAPS))
+        else:
+            for i in range(whole):
+                strided, logical = shifted(memory, i * line_stride), shifted(entries, i * size)
+                if write:
+                    for k in range(run):
+                        strided[k * stride] = logical[k]
+                else:
+                    for k in range(run):
+                        logical[k] = strided[k * stride]
+        done += whole * run
