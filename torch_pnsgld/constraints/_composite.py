@@ -99,10 +99,14 @@ class Product(Constraint):
         return [(getattr(self.constraints, str(i), None), size) for i, size in enumerate(self.sizes)]
 
     def project(self, x: Tensor) -> Tensor:
-        return torch.cat([piece if part is None else part.project(piece) for part, piece in self._split(x)], -1)
+        return torch.cat(
+            [piece if part is None else part.project(piece) for part, piece in self._split(x)], -1
+        )
 
     def contains(self, x: Tensor) -> Tensor:
-        inside = [finite_rows(piece) if part is None else part.contains(piece) for part, piece in self._split(x)]
+        inside = [
+            finite_rows(piece) if part is None else part.contains(piece) for part, piece in self._split(x)
+        ]
         return torch.stack(inside).all(0)
 
     def get_extra_state(self) -> dict[str, Any]:

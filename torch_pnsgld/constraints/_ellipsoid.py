@@ -64,7 +64,9 @@ class Ellipsoid(FactoredConstraint[_Axes]):
                 "the set is not convex. Check its sign, or add a multiple of the identity."
             )
         skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype)).abs()
-        return _Axes(directions, values.clamp(min=0).sqrt(), directions.abs(), 2 * directions.abs() @ skewness)
+        return _Axes(
+            directions, values.clamp(min=0).sqrt(), directions.abs(), 2 * directions.abs() @ skewness
+        )
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         axes, center = self._factors(x), self._center(x)

@@ -7,11 +7,9 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._intersection_solver import by_cutting_planes, by_splitting
+from ._intersection_solver import Members, by_cutting_planes, by_splitting, by_tangent_planes
 from ._promote import Operator, promoting
 
-_SPLITTING_STEPS = 300
-_CUTS = 2000
 _SWEEPS = 12
 _SOLVES = 4
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
@@ -60,28 +58,28 @@ class Intersection(BuiltinConstraint):
             else:
                 doubts.append((member, ~accepted))
         # Where members barely overlap, there may be no floating-point vector that each of them accepts.
-        reach = slack(x, dtype) + 4 * self._margin(x) + 8 * eps(x) ** 0.75
         for member, refused in doubts:
             rows = indices(inside & refused)
             if len(rows):
                 y = x[rows]
                 p = _projection(member)(y)
-                inside[rows] = (length(y - p) <= reach * length(y)).squeeze(-1) & ~_crosses_zero(y, p).any(-1)
+                near = length(y - p) <= self._reach(y, dtype)
+                inside[rows] = (near & ~_crosses_zero(y, p)).all(-1)
         return inside
 
     @torch.no_grad()
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        projections = [_projection(member) for member in self._members()]
+        members = Members([_projection(member) for member in self._members()], self._margin(x))
         # If one member's projection is the answer, it is that of the furthest member.
-        candidates = torch.stack([project(x) for project in projections])
-        furthest = length(x - candidates).argmax(0, keepdim=True)
-        result = candidates.take_along_dim(furthest, 0).squeeze(0)
-        rows = indices(~torch.stack([member.contains(result.to(dtype)) for member in self._members()]).all(0))
+        candidates = members.nearest(x)
+        furthest = length(x.unsqueeze(1) - candidates).argmax(1, keepdim=True)
+        result = candidates.take_along_dim(furthest, 1).squeeze(1)
+        rows = indices(~self._accepted(result, dtype))
         x, start = x[rows], result[rows]
         for _ in range(_SOLVES):
             if not len(rows):
                 return result
-            y = self._tidy(self._solve(projections, x, start, dtype), dtype)
+            y = self._solve(members, x, start, dtype)
             outside = ~self._inside(rounded(y, dtype), dtype)
             if outside.any() and self._inside(torch.zeros_like(y[:1]), dtype):
                 # Around the tip of a cone, no tolerance relative to |y| can be met.
@@ -93,43 +91,42 @@ class Intersection(BuiltinConstraint):
             raise self._unconverged(len(rows))
         return result
 
-    def _solve(self, projections: list[Operator], x: Tensor, start: Tensor, dtype: torch.dtype) -> Tensor:
-        for project in projections:
+    def _solve(self, members: Members, x: Tensor, start: Tensor, dtype: torch.dtype) -> Tensor:
+        for project in members.projections:
             start = project(start)
-        tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
-        outcome = by_splitting(projections, x, start, tolerance, _SPLITTING_STEPS)
-        hard = indices(~outcome.solved)
-        if len(hard):
-            scale = length(x[hard]) + length(start[hard])
-            cut = by_cutting_planes(projections, x[hard], scale, eps(x) ** 0.8, self._margin(x), _CUTS)
-            if (cut.contradictory | (length(cut.points) > _HORIZON * scale).squeeze(-1)).any():
-                raise ValueError(
-                    f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
-                    "move one of them, and check that each is convex."
-                )
-            # These points are projections onto a larger set, so one that is inside is the answer.
-            failed = ~(cut.solved | self._inside(self._tidy(cut.points, dtype), dtype))
-            if failed.any():
-                raise self._unconverged(int(failed.sum()))
-            outcome.update(hard, cut)
-        return outcome.points
+        scale = length(x) + length(start)
+        outcome = by_splitting(members, x, start, max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8))
+        if len(hard := indices(~outcome.solved)):
+            outcome.update(hard, by_tangent_planes(members, x[hard], outcome.points[hard], scale[hard]))
+        if len(hard := indices(~outcome.solved)):
+            outcome.update(hard, by_cutting_planes(members, x[hard], scale[hard]))
+        if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
+            raise ValueError(
+                f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or move "
+                "one of them, and check that each is convex."
+            )
+        # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
+        if len(hard := indices(~outcome.solved)):
+            y = outcome.points[hard]
+            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._reach(y, dtype)).any():
+                raise self._unconverged(len(hard))
+        return self._tidy(outcome.points, dtype)
 
     def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        """Move points that are inside to the tolerance, by about as much, so that each member accepts them."""
+        """Move points by about the tolerance, so that bounds hold exactly and, if it can, all members accept."""
         members = sorted(self._members(), key=lambda member: isinstance(member, Box))
-        limit, origin = 8 * (slack(y, dtype) + self._margin(y) + eps(y) ** 0.75) * length(y), y
-        for sweep in range(_SWEEPS):
-            before = y
+        moved = y
+        for _ in range(_SWEEPS):
+            before = moved
             for member in members:
-                refused = ~member.contains(y.to(dtype)).unsqueeze(-1)
-                if refused.any():
-                    p = _projection(member)(y)
-                    if sweep < _SWEEPS - 2 and not isinstance(member, Box):
-                        mirrored = 2 * p - y  # leaves room for the other members' moves
-                        p = mirrored.where(member.contains(mirrored.to(dtype)).unsqueeze(-1), p)
-                    y = p.where(refused & (length(p - origin) <= limit), y)
-            if torch.equal(y, before):
+                if len(rows := indices(~member.contains(moved.to(dtype)))):
+                    p = _projection(member)(moved[rows])
+                    mirrored = 2 * p - moved[rows]  # leaves room for the other members' moves
+                    deeper = member.contains(mirrored.to(dtype)) & (not isinstance(member, Box))
+                    moved = moved.index_copy(0, rows, mirrored.where(deeper.unsqueeze(-1), p))
+            if moved is before:
                 break
+        y = moved.where(self._accepted(moved, dtype).unsqueeze(-1), y)
         for _ in range(_SWEEPS):
             before = y
             for member in members:
@@ -139,9 +136,17 @@ class Intersection(BuiltinConstraint):
                 break
         return y
 
+    def _accepted(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return torch.stack([member.contains(y.to(dtype)) for member in self._members()]).all(0)
+
+    def _reach(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return (slack(y, dtype) + 5 * self._margin(y)) * length(y)
+
     def _margin(self, x: Tensor) -> float:
         """Return how far, relative to |x|, rounding their tensors may have pulled the members apart."""
-        return max([16 * eps(x), *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())])
+        return max(
+            [eps(x) ** 0.75, *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())]
+        )
 
     def _unconverged(self, count: int) -> RuntimeError:
         return RuntimeError(

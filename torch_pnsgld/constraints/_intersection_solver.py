@@ -1,11 +1,12 @@
 """The nearest point of an intersection, from its members' projections alone.
 
 Splitting is quick where the members cross at a fair angle, in any dimension. It crawls where they barely
-overlap, and there cutting planes take over, which do not mind the angle.
+overlap. There tangent planes serve for smooth walls, and cutting planes for edges and corners.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,27 +15,52 @@ from ._active_set import Outcome, nearest_in_halfspaces
 from ._builtin import dot, eps, indices, length
 from ._promote import Operator
 
+_SPLITTING_STEPS = 300
 _MEMORY = 8
 _REBALANCE_EVERY = 15
+_TANGENT_STEPS = 400
+_CUTS = 4000
 _PROBES = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
 
 
-def by_splitting(members: Sequence[Operator], x: Tensor, start: Tensor, tolerance: float, steps: int) -> Outcome:
-    """Run Douglas-Rachford splitting with Anderson acceleration.
+class Members(NamedTuple):
+    """The projections of the members. Their walls move out by `margin` |y|, so that touching ones overlap."""
+
+    projections: Sequence[Operator]
+    margin: float
+
+    def project(self, points: Tensor) -> Tensor:
+        """Project each of the points `[n, k, d]` onto its own member."""
+        return torch.stack([p(points[:, i].contiguous()) for i, p in enumerate(self.projections)], 1)
+
+    def nearest(self, y: Tensor) -> Tensor:
+        """Project onto every member, `[n, d] -> [n, k, d]`."""
+        return torch.stack([project(y) for project in self.projections], 1)
+
+    def room(self, y: Tensor, scale: Tensor) -> Tensor:
+        return self.margin * length(y).minimum(scale)
+
+    def reach(self, y: Tensor, scale: Tensor) -> Tensor:
+        """Return the distance from a member at which y counts as inside."""
+        return self.room(y, scale) + eps(y) ** 0.8 * length(y) + eps(y) ** 1.5 * scale
+
+
+def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float) -> Outcome:
+    """Run Douglas-Rachford splitting with Anderson acceleration, from a point `start` near the members.
 
     It stops when the members' points p_i agree. Then x - y is a sum of normals at the p_i, so y is the exact
     projection onto the members, each moved by no more than they disagree.
     """
-    (n, d), k = x.shape, len(members)
+    (n, d), k = x.shape, len(members.projections)
     outcome, rows = Outcome.at(x), torch.arange(n, device=x.device)
     weight = (length(x - start) / length(start)).nan_to_num(1.0, 1.0).clamp(min=1)
     trial = (start + (x - start) / (k * weight)).repeat(1, k)
     point, residual = trial, torch.full_like(trial, math.inf)
     moves, changes = x.new_zeros(2, n, _MEMORY, k * d)
     plain = torch.ones_like(weight, dtype=torch.bool)
-    for step in range(steps):
+    for step in range(_SPLITTING_STEPS):
         w = trial.view(-1, k, d)
-        p = torch.stack([project(w[:, i].contiguous()) for i, project in enumerate(members)], 1)
+        p = members.project(w)
         y = (x + weight * (2 * p - w).sum(1)) / (1 + k * weight)
         found = (y.unsqueeze(1) - p).flatten(1)
         misfit, size = length(found), length(y)
@@ -52,13 +78,12 @@ def by_splitting(members: Sequence[Operator], x: Tensor, start: Tensor, toleranc
         trial, plain = point + residual - _correction(moves, changes, residual), ~accepted
 
         if (step + 1) % _REBALANCE_EVERY == 0:
-            # Normals much longer than the sets are wide would take that many steps to build up.
-            factor = _rebalance(w, p, y, x, weight).where(accepted, 1.0)
-            trial = (p + (w - p) / factor.unsqueeze(-1)).flatten(1).where(factor != 1, trial.where(accepted, point + residual))
+            factor = _rebalance(p, y, weight).where(accepted, 1.0)
+            trial = (p + (w - p) / factor.unsqueeze(-1)).flatten(1).where(factor != 1, trial)
             weight, plain = weight * factor, torch.ones_like(plain)
             moves, changes = torch.zeros_like(moves), torch.zeros_like(changes)
 
-        if done.any():
+        if done.any() or step + 1 == _SPLITTING_STEPS:
             outcome.points[rows], outcome.solved[rows] = y, done.squeeze(-1)
             keep = indices(~done)
             if not len(keep):
@@ -69,7 +94,8 @@ def by_splitting(members: Sequence[Operator], x: Tensor, start: Tensor, toleranc
     return outcome
 
 
-def _rebalance(w: Tensor, p: Tensor, y: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+def _rebalance(p: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """Return a factor for the weight: above 1 if the members disagree, and below if they drift together."""
     mean = p.mean(1)
     disagreement = length((p - mean.unsqueeze(1)).flatten(1))
     drift = length(y - mean) * math.sqrt(p.shape[1])
@@ -87,34 +113,75 @@ def _correction(moves: Tensor, changes: Tensor, residual: Tensor) -> Tensor:
     return (mix.mT @ moves).squeeze(1).nan_to_num(0.0, 0.0, 0.0)
 
 
-def by_cutting_planes(
-    members: Sequence[Operator], x: Tensor, scale: Tensor, tolerance: float, margin: float, steps: int
-) -> Outcome:
-    """Project onto ever more tangent half-spaces of the members, until the point is near enough to each.
+def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> Outcome:
+    """Step from y toward x within one tangent half-space of each member, as far as the curvature allows.
 
-    Each half-space is moved out by `margin` |y|, so that sets which only touch still overlap after rounding.
+    It stops when y is in every member and is also the projection of x onto those half-spaces.
     """
-    probes = x.new_tensor(_PROBES).view(-1, 1, 1)
+    outcome, rows = Outcome.at(x), torch.arange(len(x), device=x.device)
+    normals = _unit(y.unsqueeze(1) - members.nearest(y))
+    previous = y
+    for _ in range(_TANGENT_STEPS):
+        probes = y.unsqueeze(1) + 0.01 * length(y).unsqueeze(1) * normals
+        feet = members.project(probes)
+        normals, earlier = _unit(probes - feet), normals
+        offsets = dot(normals, feet) + members.room(y, scale).unsqueeze(1)
+        whole_way = _onto_planes(x, normals, offsets)
+        inside = length(y.unsqueeze(1) - members.nearest(y)).amax(1) <= members.reach(y, scale)
+        multipliers = (torch.linalg.pinv(normals.mT) @ (x - whole_way.points).unsqueeze(-1)).abs()
+        push, size, distance = multipliers.sum(1), length(y), length(x - y)
+        bending = (multipliers * length(normals - earlier)).sum(1) / length(y - previous)
+        stiffness = 1 + bending.where(bending.isfinite(), push / size)
+        # Rounding slides y along a thin wedge, and the curvature turns that into a tilt of the planes.
+        noise = eps(x) * push * (1e3 + 8 * stiffness * size / distance)
+        allowed = eps(x) ** 0.45 * (size + distance) + noise.minimum(1e-3 * distance)
+        solved = (inside & (length(whole_way.points - y) <= allowed)).squeeze(-1) & whole_way.solved
+        outcome.points[rows], outcome.solved[rows] = y, solved
+
+        step = _onto_planes(y + (x - y) / stiffness, normals, offsets)
+        y, previous = step.points, y
+        keep = indices(~solved & ~step.contradictory)
+        if not len(keep):
+            break
+        rows, x, y, previous, scale, normals = (t[keep] for t in (rows, x, y, previous, scale, normals))
+    return outcome
+
+
+def _onto_planes(x: Tensor, normals: Tensor, offsets: Tensor) -> Outcome:
+    """Project each point onto its own half-spaces, `[n, k, d]` and `[n, k, 1]`."""
+
+    def worst_plane(y: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        excess, plane = (dot(normals[rows], y.unsqueeze(1)) - offsets[rows]).squeeze(-1).max(-1)
+        return normals[rows, plane], offsets[rows, plane], excess.unsqueeze(-1) > 32 * eps(y) * length(y)
+
+    return nearest_in_halfspaces(x, worst_plane, steps=4 * normals.shape[1] + 4)
+
+
+def by_cutting_planes(members: Members, x: Tensor, scale: Tensor) -> Outcome:
+    """Project onto ever more tangent half-spaces of the members, until the point is near enough to each."""
+    distances = x.new_tensor(_PROBES).view(-1, 1, 1)
 
     def deepest_cut(y: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         each = torch.arange(len(y), device=y.device)
-        nearest = torch.stack([project(y) for project in members])
-        gap, member = length(y - nearest).max(0)
-        p, member = nearest[member.squeeze(-1), each], member.squeeze(-1)
-        size = length(p)
-        room = margin * size.minimum(scale[rows])
-        violated = ~(gap <= room + tolerance * size + eps(x) ** 1.5 * scale[rows])
+        nearest = members.nearest(y)
+        gap, member = length(y.unsqueeze(1) - nearest).max(1)
+        member = member.squeeze(-1)
+        p = nearest[each, member]
         # The direction of a tiny gap is mostly rounding. Projecting from further out gives a true tangent.
-        far = y + probes * size * ((y - p) / gap).nan_to_num(0.0)
-        feet = torch.empty_like(far)
-        for i, project in enumerate(members):
+        probes = y + distances * length(p) * _unit(y - p)
+        feet = torch.empty_like(probes)
+        for i, project in enumerate(members.projections):
             if (own := member == i).any():
-                feet[:, own] = project(far[:, own].flatten(0, 1)).view(len(far), -1, y.shape[-1])
-        normals = ((far - feet) / length(far - feet)).nan_to_num(0.0)
+                feet[:, own] = project(probes[:, own].flatten(0, 1)).reshape(len(probes), -1, y.shape[-1])
+        normals, room = _unit(probes - feet), members.room(p, scale[rows])
         offsets = dot(normals, feet) + room
         deep = dot(normals, y) - offsets >= 0.7 * (gap - room)
         deep[-1] = True
         chosen = deep.squeeze(-1).byte().argmax(0)
-        return normals[chosen, each], offsets[chosen, each], violated
+        return normals[chosen, each], offsets[chosen, each], ~(gap <= members.reach(p, scale[rows]))
 
-    return nearest_in_halfspaces(x, deepest_cut, steps)
+    return nearest_in_halfspaces(x, deepest_cut, _CUTS)
+
+
+def _unit(v: Tensor) -> Tensor:
+    return (v / length(v)).nan_to_num(0.0, 0.0, 0.0)

@@ -97,7 +97,9 @@ class Halfspace(_FlatConstraint):
     def _factorize(self) -> _Flat:
         a, b = self._exact("a"), real("b", self._exact("b"))
         if not a.any():
-            raise ValueError("Halfspace: a is zero, so the set is empty or all of space. Give the wall's normal.")
+            raise ValueError(
+                "Halfspace: a is zero, so the set is empty or all of space. Give the wall's normal."
+            )
         plane = Planes.of(a.unsqueeze(0), a.new_tensor([b]))
         return _Flat(plane, plane.normals, plane.offsets @ plane.normals, 1.0)
 
