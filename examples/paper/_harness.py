@@ -74,14 +74,15 @@ class Experiment:
             results = self.run(options)
         except DataError as error:
             sys.exit(str(error))
-        about: dict[str, Any] = {
+        entries: dict[str, Any] = {
+            **results,
             "experiment": self.name,
             "format_version": FORMAT_VERSION,
             "seed": options.seed,
             "cpu_seconds": time.process_time() - started,
         }
         archive = io.BytesIO()
-        np.savez_compressed(archive, **(about | results))
+        np.savez_compressed(archive, **entries)
         write_whole(path, archive.getvalue())
 
     def _load(self, path: Path) -> Results:

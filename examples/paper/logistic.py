@@ -8,9 +8,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm.auto import trange
+from tqdm.auto import tqdm, trange
 
-from torch_pnsgld import constraints, skews
+from torch_pnsgld import constraints, skews, theory
 
 from . import datasets
 from ._figures import curves, panels
@@ -18,10 +18,10 @@ from ._harness import Experiment, Options, Results, table
 from ._methods import FIVE_METHODS, Lockstep, five_skews
 from ._scores import accuracy, nll
 from ._splits import Rows, split
-from ._statistics import holm, interval, paired_p_value, uniform_in_ball
+from ._statistics import holm, interval, paired_p_value, span, uniform_in_ball
 from .datasets import PIMA, TITANIC, Array
 
-BATCH, RECORD_EVERY = 30, 5
+FEATURES, BATCH, RECORD_EVERY = 9, 30, 5
 
 
 @dataclass(frozen=True)
@@ -83,22 +83,27 @@ def gradient(x: Tensor, batch: Rows, num_data: int) -> Tensor:
 
 
 def sample(
-    setting: Setting, train: Rows, test: Rows, quick: bool, refinement: int, rng: np.random.Generator
+    setting: Setting,
+    rows: tuple[Rows, Rows],
+    particles: int,
+    steps: int,
+    refinement: int,
+    rng: np.random.Generator,
 ) -> Results:
-    """Run one repetition for each split, with the step divided by `refinement` over the same time."""
-    particles, steps = (10, 20) if quick else (100, 400)
+    """Run one repetition for each split, with each step divided into `refinement` smaller ones."""
+    train, test = rows
     splits, _, d = train.features.shape
     largest = max(map(abs, setting.gammas))
     methods = Lockstep(
         torch.from_numpy(uniform_in_ball((splits, particles, d), 1.0, rng)),
         five_skews(setting.gammas, partial(skews.TanhCross, scale=2.0)),
-        eta=0.9 / ((setting.curvature + 2 / setting.delta) * (1 + largest**2)) / refinement,
+        eta=theory.safe_step_size(setting.curvature, setting.delta, largest, c=0.9) / refinement,
         delta=setting.delta,
         constraint=setting.constraint,
         rng=rng,
     )
     on_train, on_test, losses = [], [], []
-    for step in trange(steps * refinement + 1, desc=setting.name):
+    for step in trange(steps * refinement + 1, desc=setting.name, leave=False):
         if step:
             methods.step(partial(gradient, batch=train.batches(particles, BATCH, rng), num_data=len(train)))
         if step % (RECORD_EVERY * refinement) == 0:
@@ -108,14 +113,10 @@ def sample(
             on_test.append(accuracy(logits, test.labels[:, None]))
             losses.append(nll(logits.sigmoid().mean(-2).logit(1e-7), test.labels))
 
-    recorded = np.arange(0, steps + 1, RECORD_EVERY)
-    early, terminal = (recorded > 0) & (recorded <= steps / 4), recorded >= 0.8 * steps
     accuracies = torch.stack(on_test).double().numpy()
     return {
-        "recorded": recorded,
-        "early": accuracies[early].mean((0, -1)),  # [method, split], as are the next two
-        "accuracy": accuracies[terminal].mean((0, -1)),
-        "nll": torch.stack(losses).numpy()[terminal].mean(0),
+        "accuracy": accuracies.mean(-1),  # [step, method, split], as is the next
+        "nll": torch.stack(losses).numpy(),
         "train curve": torch.stack(on_train).numpy(),  # [step, method, particle] on the first split
         "test curve": accuracies[:, :, 0],
         "curvature": (1 + torch.linalg.matrix_norm(train.features, 2).square() / 4).numpy(),
@@ -124,22 +125,36 @@ def sample(
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
+    splits, particles, steps, reruns, orders = (3, 10, 20, 1, 2) if options.quick else (20, 100, 400, 5, 10)
+    recorded = np.arange(0, steps + 1, RECORD_EVERY)
+    early, terminal = slice(1, steps // 4 // RECORD_EVERY + 1), recorded >= 0.8 * steps
     data = {dataset.name: datasets.load(dataset, options.data_dir) for dataset in (PIMA, TITANIC)}
     prepare = {PIMA.name: prepare_pima, TITANIC.name: prepare_titanic}
 
-    def all_settings(seeds: list[int], refinement: int = 1) -> Results:
-        rows = {name: prepare[name](*arrays, seeds) for name, arrays in data.items()}
-        runs = [sample(each, *rows[each.dataset.name], options.quick, refinement, rng) for each in SETTINGS]
-        return {name: np.stack([each[name] for each in runs]) for name in runs[0]}
+    def all_settings(seeds: list[int], steps: int, refinement: int = 1, shuffle: bool = False) -> Results:
+        order = rng.permutation(FEATURES) if shuffle else np.arange(FEATURES)
+        runs = []
+        for setting in SETTINGS:
+            parts = prepare[setting.dataset.name](*data[setting.dataset.name], seeds)
+            train, test = (Rows(rows.features[..., order], rows.labels) for rows in parts)
+            runs.append(sample(setting, (train, test), particles, steps, refinement, rng))
+        results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
+        return results | {"early": results["accuracy"][:, early].mean(1)}
 
-    seeds, *other_seeds = rng.integers(2**31, size=(2, 3) if options.quick else (6, 20)).tolist()
-    results = all_settings(seeds)
-    results["half step early"] = all_settings(seeds, refinement=2)["early"]
-    # The paper's splits are not known, so further ones measure how much they matter.
-    others = [all_settings(each) for each in other_seeds]
+    def whole_run(seeds: list[int]) -> Results:
+        results = all_settings(seeds, steps)
+        return results | {name: results[name][:, terminal].mean(1) for name in ("accuracy", "nll")}
+
+    seeds, *other_seeds = rng.integers(2**31, size=(1 + reruns, splits)).tolist()
+    results = whole_run(seeds) | {"recorded": recorded}
+    results["half step early"] = all_settings(seeds, steps // 4, refinement=2)["early"]
+
+    # The paper's splits and its order of columns are not known, so further runs measure how much they matter.
+    others = [whole_run(each) for each in tqdm(other_seeds, desc="other splits")]
     for name in ("early", "accuracy", "nll"):
         results[f"other {name}"] = np.concatenate([each[name] for each in others], -1)
-    return results
+    shuffled = [all_settings(seeds, steps // 4, shuffle=True) for _ in trange(orders, desc="other orders")]
+    return results | {"shuffled early": np.stack([each["early"].mean(-1) for each in shuffled], -1)}
 
 
 def starred_gains(early: Array) -> list[list[str]]:
@@ -159,6 +174,8 @@ def tables(results: Results) -> list[str]:
     for i, setting in enumerate(SETTINGS):
         gains.append([setting.name, "paper", *PAPER_GAINS[i]])
         gains += [["", title, *starred_gains(results[key])[i]] for title, key in runs.items()]
+        psgld, *skewed = results["shuffled early"][i]
+        gains.append(["", f"{len(psgld)} other column orders", *(span(each - psgld, 2) for each in skewed)])
     made = [table("Early gain in test accuracy over PSGLD, in points:", ["", "", *FIVE_METHODS[1:]], gains)]
 
     for score, title, digits, published in (
@@ -186,7 +203,7 @@ def figures(results: Results) -> dict[str, Figure]:
     shown = ((0, "train"), (0, "test"), (1, "test"), (2, "test"))
     for axes, (i, part) in zip(grid, shown, strict=True):
         values = results[f"{part} curve"][i]
-        curves(axes, results["recorded"][i], values.mean(-1), FIVE_METHODS, values.std(-1))
+        curves(axes, results["recorded"], values.mean(-1), FIVE_METHODS, values.std(-1))
         axes.set(title=SETTINGS[i].name, xlabel="step", ylabel=f"{part} accuracy (%)")
     grid[0].legend()
     return {"accuracy": figure}

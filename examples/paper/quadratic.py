@@ -48,7 +48,7 @@ class Chain:
 
     @property
     def target(self) -> Array:
-        return np.linalg.inv(self.hessian)
+        return np.diag(1 / self.hessian.diagonal())
 
     @property
     def a(self) -> float:
@@ -63,7 +63,7 @@ class Chain:
         return self.q * theory.max_stable_step(self.hessian, self.skew)
 
     def rates(self) -> Array:
-        return np.linalg.eigvals((np.eye(2) + self.skew) @ self.hessian).real
+        return np.linalg.eigvals((np.eye(2) + self.skew) @ self.hessian).real.astype(float)
 
     def bias(self) -> float:
         return theory.stationary_bias(self.hessian, self.skew, self.eta, gradient_noise=GRADIENT_NOISE)
