@@ -74,7 +74,8 @@ def test_the_linear_batches_average_to_the_gradient():
 @pytest.mark.parametrize("delta", [None, 0.005])
 def test_the_linear_reference_agrees_with_quadrature(delta):
     rng = np.random.default_rng(0)
-    problem = linear.Problem.generate(rng)
+    inputs = linear.Problem.generate(rng).inputs
+    problem = linear.Problem(inputs, inputs @ [1.2, 1.1])  # the wall cuts off the mode
     # Along and across the ball's face, with the face between two rows of points.
     along, across = np.meshgrid(np.linspace(-0.8, 0.8, 41), 2.2 + 0.004 * np.arange(-249.5, 100))
     grid = np.stack([across + along, across - along], -1).reshape(-1, 2) / 2
