@@ -1,0 +1,200 @@
+"""Constrained posteriors with known moments, for the benchmarks of `sample` and `tune`."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from scipy import stats
+from torch import Tensor
+from torch.nn import functional
+
+from examples.paper import datasets
+from torch_pnsgld import constraints
+from torch_pnsgld.constraints import Constraint
+
+
+class Posterior(NamedTuple):
+    potential: Callable[[Tensor], Tensor]
+    constraint: Constraint | None
+    start: Tensor  # `[d]`, for every chain
+    mean: Tensor
+    sd: Tensor
+
+    def errors(self, draws: Tensor) -> tuple[float, float]:
+        """Return the worst coordinate's error of the mean, in sd, and relative error of the sd, of `[n, d]`."""
+        draws = draws.double()
+        shift = (draws.mean(0) - self.mean) / self.sd
+        return float(shift.abs().max()), float((draws.std(0) / self.sd - 1).abs().max())
+
+
+def vector(values: Any) -> Tensor:
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def normals(*shape: int, seed: int = 0) -> Tensor:
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def garch_data(folder: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the series, and the means and sds of posteriordb's reference draws."""
+    data, reference = (
+        json.loads((folder / f"garch.{part}.json").read_text()) for part in ("data", "reference")
+    )
+    return vector(data["y"]), vector(reference["mean"]), vector(reference["sd"])
+
+
+def garch(folder: Path) -> Posterior:
+    """GARCH(1, 1) with a flat prior: x = (mu, alpha0, alpha1, beta1), and the first variance is 0.25."""
+    y, mean, sd = garch_data(folder)
+    y = y.float()
+
+    def potential(x: Tensor) -> Tensor:
+        mu, alpha0, alpha1, beta1 = x.unbind()
+        squares = (y - mu).square()
+        variances = functional.pad(alpha0 + alpha1 * squares[:-1], (1, 0), value=0.25)
+        for lag in (1, 2, 4, 8, 16, 32, 64, 128):  # the recursion in beta1, as a parallel scan
+            variances = variances + beta1 * functional.pad(variances[:-lag], (lag, 0))
+            beta1 = (beta1 * beta1).where(beta1 > 1e-6, 0.0)  # subnormal numbers are slow
+        return (squares / variances + variances.log()).sum() / 2
+
+    walls = constraints.Polytope([[0, -1, 0, 0], [0, 0, -1, 0], [0, 0, 0, -1], [0, 0, 1, 1]], [0, 0, 0, 1])
+    return Posterior(potential, walls, torch.tensor([0.0, 1.0, 0.3, 0.3]), mean, sd)
+
+
+def logistic_data(dataset: datasets.Dataset, folder: Path) -> Tensor:
+    """Return standardised features and an intercept, each row times its label as +1 or -1."""
+    features, labels = map(torch.as_tensor, datasets.load(dataset, folder))
+    features = functional.pad((features - features.mean(0)) / features.std(0), (1, 0), value=1.0)
+    return features * (2 * labels - 1).unsqueeze(-1)
+
+
+def logistic(dataset: datasets.Dataset, folder: Path) -> Posterior:
+    """Logistic regression with a N(0, I) prior, in a ball whose edge is half a radial sd beyond the mode."""
+    signed = logistic_data(dataset, folder)
+    narrow, d = signed.float(), signed.shape[1]
+
+    def potential(x: Tensor) -> Tensor:
+        return x.square().sum(-1) / 2 - functional.logsigmoid(
+            x @ (narrow if x.itemsize == 4 else signed).T
+        ).sum(-1)
+
+    mode = torch.zeros(d, dtype=torch.float64)
+    for _ in range(20):
+        covariance = torch.func.hessian(potential)(mode).inverse()
+        mode = mode - covariance @ torch.func.grad(potential)(mode)
+    outward = mode / mode.norm()
+    ball = constraints.L2Ball(float(mode.norm() + (outward @ covariance @ outward).sqrt() / 2))
+
+    # Importance sampling from a widened Laplace approximation.
+    z = normals(60_000, d)
+    x = mode + 1.1 * z @ torch.linalg.cholesky(covariance).T
+    x, z = x[ball.contains(x)], z[ball.contains(x)]
+    values = torch.cat([potential(rows) for rows in x.float().split(200)])
+    weights = (z.square().sum(-1) / 2 - values).softmax(0)
+    mean = weights @ x
+    return Posterior(potential, ball, torch.zeros(d), mean, (weights @ (x - mean).square()).sqrt())
+
+
+def box(d: int) -> Posterior:
+    """N(0, I) on [0, 2]^d."""
+    law, ones = stats.truncnorm(0, 2), torch.ones(d)
+    return Posterior(
+        lambda x: x.square().sum() / 2, constraints.Box(0.0, 2.0), ones, law.mean() * ones, law.std() * ones
+    )
+
+
+def dirichlet(counts: tuple[float, ...] = (1.0, 1.0, 2.0, 3.0, 8.0, 25.0)) -> Posterior:
+    """A density that is largest on some faces of the simplex, and whose gradient is infinite on the others."""
+    law, powers = stats.dirichlet(counts), torch.tensor(counts) - 1
+    start = torch.full((len(counts),), 1 / len(counts))
+    return Posterior(
+        lambda x: -(powers * x.log()).sum(),
+        constraints.Simplex(),
+        start,
+        vector(law.mean()),
+        vector(law.var()).sqrt(),
+    )
+
+
+def gaussian(curvatures: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """Return a centred Gaussian's potential, with these curvatures along random axes, and its covariance."""
+    axes = torch.linalg.qr(normals(len(curvatures), len(curvatures), seed=1))[0]
+    root = axes * curvatures.sqrt()
+    return lambda x: (x @ root.to(x)).square().sum() / 2, (root @ root.T).inverse()
+
+
+def equalities() -> Posterior:
+    """An 8-D Gaussian of condition 1,000 under two linear equalities."""
+    potential, covariance = gaussian(torch.logspace(0, 3, 8, dtype=torch.float64))
+    a, b = normals(2, 8, seed=2), vector([1.0, -1.0])
+    gain = covariance @ a.T @ (a @ covariance @ a.T).inverse()
+    sd = (covariance - gain @ a @ covariance).diagonal().sqrt()
+    return Posterior(potential, constraints.Affine(a, b), torch.zeros(8), gain @ b, sd)
+
+
+def by_rejection(curvatures: Tensor, constraint: Constraint) -> Posterior:
+    potential, covariance = gaussian(curvatures)
+    x = normals(1_000_000, len(curvatures)) @ torch.linalg.cholesky(covariance).T
+    x = x[constraint.contains(x)]
+    return Posterior(potential, constraint, torch.zeros(len(curvatures)), x.mean(0), x.std(0))
+
+
+def l1_ball() -> Posterior:
+    """A 6-D Gaussian of condition 100 in an L1 ball whose edge passes near its mode."""
+    return by_rejection(
+        torch.logspace(0, 2, 6, dtype=torch.float64), constraints.L1Ball(2.0, [1.0, -0.5, 0.5, 0, 0, 0])
+    )
+
+
+def halfspace() -> Posterior:
+    """A 4-D Gaussian of condition 300, cut by a plane beyond its mode."""
+    return by_rejection(
+        torch.logspace(0, 2.5, 4, dtype=torch.float64), constraints.Halfspace([1.0] * 4, -0.5)
+    )
+
+
+def ordered() -> Posterior:
+    """The order statistics of 8 standard normals."""
+    x = normals(1_000_000, 8).sort()[0]
+    return Posterior(
+        lambda x: x.square().sum() / 2, constraints.Monotone(), torch.zeros(8), x.mean(0), x.std(0)
+    )
+
+
+def scales() -> Posterior:
+    """Exponentials with means from 0.01 to 1,000, from a start outside the set."""
+    means = torch.tensor([0.01, 1.0, 30.0, 1000.0])
+    return Posterior(lambda x: (x / means).sum(), constraints.Box(lower=0.0), -torch.ones(4), means, means)
+
+
+def wishart() -> Posterior:
+    """3 x 3 Wishart matrices with 6 degrees of freedom."""
+    identity = torch.eye(3)
+
+    def potential(x: Tensor) -> Tensor:
+        return x.view(3, 3).diagonal().sum() / 2 - x.view(3, 3).det().log()
+
+    sd = math.sqrt(6) * (1 + identity).sqrt().flatten()
+    return Posterior(
+        potential, constraints.PositiveSemidefinite(3), identity.flatten(), 6 * identity.flatten(), sd
+    )
+
+
+POSTERIORS: dict[str, Callable[[Path], Posterior]] = {
+    "garch": garch,
+    "rice": lambda folder: logistic(datasets.RICE, folder),
+    "magic": lambda folder: logistic(datasets.MAGIC, folder),
+    "pima": lambda folder: logistic(datasets.PIMA, folder),
+    "box-3": lambda _: box(3),
+    "box-100": lambda _: box(100),
+    "dirichlet": lambda _: dirichlet(),
+    "equalities": lambda _: equalities(),
+    "halfspace": lambda _: halfspace(),
+    "l1-ball": lambda _: l1_ball(),
+    "ordered": lambda _: ordered(),
+    "scales": lambda _: scales(),
+    "wishart": lambda _: wishart(),
+}

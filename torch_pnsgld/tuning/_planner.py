@@ -1,0 +1,164 @@
+"""Choosing eta and J by solving the chain exactly on a Gaussian model of the posterior.
+
+Everything is in the eigenbasis of the model's curvature, in float64 on the CPU.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..skews._paired_design import equalizer
+from ..theory import _discrete_lyapunov
+
+WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
+_BLOCK_SIZES = (2, 4, 8, 16)
+_STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)
+_SEARCH_ROUNDS = 9
+
+
+class Plan(NamedTuple):
+    eta: float
+    skew: Tensor | None  # `[k, k]`
+    time: float  # steps per effective sample in the slowest direction
+    bias: float  # relative error of the standard deviation in the worst direction
+
+
+@dataclass
+class Model:
+    """A Gaussian posterior, and the way in which the chain steps on it."""
+
+    curvatures: Tensor  # `[k]`, ascending
+    tolerance: float
+    slowness: Tensor | None = None  # `[k]`: variance times curvature, above 1 where the curvature varies
+    gradient_noise: Tensor | None = None  # `[k, k]`
+    momentum: float = 0.0
+    averaged: bool = False
+    extrapolated: bool = False  # J multiplies (3 g_k - g_{k-1}) / 2
+    reach: float = 1.0  # the most that eta times the largest curvature may be
+    wall_limit: Callable[[Tensor], float] | None = None  # J -> the largest eta that the walls allow
+
+    def plain(self) -> Plan:
+        """Return the best plan with no skew."""
+        k = len(self.curvatures)
+        suspects = {0, k - 1}
+        if self.slowness is not None:
+            suspects.add(int((self.slowness / self.curvatures).argmax()))
+        if self.gradient_noise is not None:
+            suspects.add(int(self.gradient_noise.diagonal().argmax()))
+        block = torch.tensor(sorted(suspects))
+        return self._best(self.curvatures.new_zeros(1, k, k), [block])._replace(skew=None)
+
+    def given(self, skew: Tensor) -> Plan:
+        """Return the best plan with the matrix `skew`."""
+        return self._best(skew.unsqueeze(0), [torch.arange(len(skew))])
+
+    def best(self, plain: Plan) -> Plan:
+        """Return the best plan with a skew, or `plain` if none is clearly better.
+
+        The directions are dealt into blocks, each with its share of stiff and slow ones, and each block gets a
+        multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
+        """
+        k, best = len(self.curvatures), plain._replace(time=plain.time / WORTHWHILE_GAIN)
+        if self.curvatures[-1] < 4 * self.curvatures[0]:
+            return plain
+        strengths = self.curvatures.new_tensor(_STRENGTHS).view(-1, 1, 1)
+        for count in sorted({math.ceil(k / size) for size in _BLOCK_SIZES}, reverse=True):
+            blocks = _deal(k, count)
+            size = max(map(len, blocks))
+            for spacing in (math.inf,) if size == 2 else (math.inf, 2 / size):
+                skew = self.curvatures.new_zeros(k, k)
+                for block in blocks:
+                    skew[block.unsqueeze(-1), block] = equalizer(self.curvatures[block], spacing)
+                # The blocks' spectra vary in order, so the two ends and the middle stand for all.
+                plan = self._best(strengths * skew, [blocks[i] for i in {0, count // 2, count - 1}])
+                if plan.time < 0.9 * best.time or (best.skew is None and plan.time < best.time):
+                    best = plan
+        return plain if best.skew is None else best
+
+    def _best(self, skews: Tensor, blocks: list[Tensor]) -> Plan:
+        """Bisect for each skew's largest eta within the tolerance, and return the fastest of them."""
+        high = torch.full((len(skews),), self.reach / float(self.curvatures[-1]), dtype=torch.float64)
+        if self.wall_limit is not None:
+            high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
+        parts = [(block, skews[:, block.unsqueeze(-1), block]) for block in blocks]
+
+        def evaluate(eta: Tensor) -> Tensor:
+            return torch.stack([self._solve(block, skew, eta) for block, skew in parts]).amax(0)
+
+        eta, trial = torch.zeros_like(high), high
+        scores = torch.full((2, len(skews)), math.inf, dtype=torch.float64)
+        for _ in range(_SEARCH_ROUNDS if len(skews) > 1 else 4 * _SEARCH_ROUNDS):
+            found = evaluate(trial)
+            passed = found[0] <= self.tolerance
+            eta, high, scores = (
+                trial.where(passed, eta),
+                high.where(passed, trial),
+                found.where(passed, scores),
+            )
+            if (high <= 1.02 * eta).all():
+                break
+            # Until a step passes, assume that the bias is proportional to eta.
+            guess = trial * (0.9 * self.tolerance / found[0]).clamp(0.01, 0.9).where(found[0].isfinite(), 0.1)
+            trial = (eta * high).sqrt().where(eta > 0, guess)
+        index = int(scores[1].argmin())
+        return Plan(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
+
+    def _solve(self, block: Tensor, skew: Tensor, eta: Tensor) -> Tensor:
+        """Return the bias and the time of one block, `[2, n]`, for n skews and step sizes."""
+        b = len(block)
+        transition, added, long_run = self._recursion(block, skew, eta.view(-1, 1, 1))
+        identity = torch.eye(transition.shape[-1], dtype=torch.float64)
+        target = torch.zeros_like(added)
+        target[:, :b, :b] = identity[:b, :b]
+        # The second sum is that of the squared autocorrelations, which governs variances.
+        covariance, memory = _discrete_lyapunov(transition, torch.stack([added, target]), 48)[..., :b, :b]
+        stable = covariance.isfinite().all(-1).all(-1)
+        variances = torch.linalg.eigvalsh(covariance.where(stable.view(-1, 1, 1), 0.0))
+        bias = (variances.clamp(min=0).sqrt() - 1).abs().amax(-1)
+        response = torch.linalg.inv_ex(identity - transition)[0][:, :b]
+        times = (response @ long_run @ response.mT).maximum(2 * memory).diagonal(dim1=-2, dim2=-1)
+        if self.slowness is not None:
+            times = times * self.slowness[block]
+        return torch.stack([bias, times.amax(-1)]).where(stable, math.inf)
+
+    def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, with x scaled to variance 1."""
+        b, mu = len(block), self.momentum
+        roots = self.curvatures[block].sqrt()
+        scales = torch.outer(roots, roots)
+        identity = torch.eye(b, dtype=torch.float64).expand(len(skew), b, b)
+        descent, turn = eta * scales * identity, eta * scales * skew
+        if mu:  # the state is (x, eta b)
+            transition = _stack(identity - descent - turn, -mu * identity, descent, mu * identity)
+            pushed = torch.cat([-descent - turn, descent], dim=1)
+            heated = torch.cat([identity, -identity], dim=1)
+        elif self.extrapolated:  # the state is (x, the x before)
+            transition = _stack(identity - descent - 1.5 * turn, turn / 2, identity, 0 * identity)
+            pushed = torch.cat([descent + turn, 0 * identity], dim=1)
+            heated = torch.cat([identity, 0 * identity], dim=1)
+        else:
+            transition, pushed, heated = identity - descent - turn, descent + turn, identity
+        added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
+        if self.averaged:
+            added = added / 2 + (transition @ added + added @ transition.mT) / 4
+        if self.gradient_noise is not None:
+            noise = pushed @ (self.gradient_noise[block.unsqueeze(-1), block] / scales) @ pushed.mT
+            added, long_run = added + noise, long_run + noise
+        return transition, added, long_run
+
+
+def _deal(k: int, count: int) -> list[Tensor]:
+    """Deal 0, ..., k - 1 into `count` blocks, to and fro from the stiffest, so that extremes meet."""
+    turn = torch.arange(k).flip(0) % (2 * count)
+    owner = turn.minimum(2 * count - 1 - turn)
+    if k == 2 * count - 1:  # with pairs, the odd one out is the middle direction
+        owner = torch.arange(k).minimum(torch.arange(k).flip(0))
+    return [(owner == index).nonzero().squeeze(-1) for index in range(count)]
+
+
+def _stack(top_left: Tensor, top_right: Tensor, bottom_left: Tensor, bottom_right: Tensor) -> Tensor:
+    return torch.cat([torch.cat([top_left, top_right], -1), torch.cat([bottom_left, bottom_right], -1)], -2)
