@@ -19,7 +19,9 @@ def _vector_box(d):
 
 def _ball(d, center=None, size=0.6):
     radius = size * math.sqrt(d)
-    return constraints.L2Ball(radius, center), lambda x: dense.onto_ball(x, radius, 0 if center is None else center)
+    return constraints.L2Ball(radius, center), lambda x: dense.onto_ball(
+        x, radius, 0 if center is None else center
+    )
 
 
 def _sublevel(d):
@@ -115,7 +117,16 @@ def test_chains_that_span_several_tiles(d, skew_name, fused):
 @pytest.mark.parametrize("keep_feasible", [False, True])
 def test_many_short_chains_with_momentum(set_name, skew_name, keep_feasible, fused):
     for d, chains in ((1, 3), (4, 5), (6, 270), (73, 45)):
-        compare(set_name, skew_name, d, fused, chains=chains, momentum=0.6, keep_feasible=keep_feasible, delta=0.05)
+        compare(
+            set_name,
+            skew_name,
+            d,
+            fused,
+            chains=chains,
+            momentum=0.6,
+            keep_feasible=keep_feasible,
+            delta=0.05,
+        )
 
 
 @pytest.mark.parametrize("set_name", SETS)
@@ -160,7 +171,13 @@ def test_noise_enters_as_the_formula_says(options, fused):
     (constraint, project), skew, params = _ball(d), skews.Circulant(0.9), odd_tensors(d)
     shared = {"lr": 0.1, "num_data": 7, "momentum": options.get("momentum", 0.0)}
     sampler = PNSGLD(
-        params, constraint=constraint, skew=skew, temperature=temperature, seed=5, fused=fused, **(shared | options)
+        params,
+        constraint=constraint,
+        skew=skew,
+        temperature=temperature,
+        seed=5,
+        fused=fused,
+        **(shared | options),
     )
     x, b = flatten(params)[0].double().numpy(), 0.0
     for k in range(3):

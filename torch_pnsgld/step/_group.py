@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._norms import norm
 from ..constraints import Constraint
 from ..skews import Skew
 from ._divergence import DivergenceError, locate
@@ -83,11 +84,11 @@ class Group:
                     entry[key] = torch.zeros_like(
                         param, dtype=self.flat.dtype, memory_format=torch.contiguous_format
                     )
+                    if key == MASTER:
+                        entry[key].copy_(param)
                 elif key != MOMENTUM:  # as in SGD, a buffer outlives a spell of zero momentum
                     entry.pop(key, None)
         self.move_parts()
-        if self.has_masters:
-            self.flat.scatter(self.values(), self.state(MASTER))
 
     def move_parts(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
@@ -185,6 +186,19 @@ class Group:
         x = self.flat.gather(self.local(self.params))
         nearest = torch.where(self.local_constraint().contains(x).unsqueeze(-1), x, self.project(x))
         return nearest, x - nearest
+
+    @torch.no_grad()
+    def drop_stale_offset(self) -> None:
+        """Start again from the parameters if they are not P(x): weights were loaded after construction."""
+        self.move_parts()
+        values, x = self.values(), self.iterate()
+        miss, offset, size = (self.length(v) for v in (self.project(x) - values, x - values, x))
+        is_stale = miss > 0.01 * offset + 100 * torch.finfo(x.dtype).eps * size
+        kept = (values, self.flat.gather(self.state(OFFSET)))
+        self.store(*(torch.where(is_stale, *pair) for pair in zip(self.split_start(), kept, strict=True)))
+
+    def length(self, flat: Tensor) -> Tensor:
+        return self.shards.sum(norm(flat).square(), self.shards.axes).sqrt() if self.shards else norm(flat)
 
     @torch.no_grad()
     def store(self, values: Tensor, offset: Tensor | None, momentum: Tensor | None = None) -> None:

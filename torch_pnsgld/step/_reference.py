@@ -1,7 +1,9 @@
 """The step in torch operations: any device, dtype, constraint and skew."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +27,9 @@ def propose(
     checks = group.options["check_finite"]
     x = None
     try:
-        x, momentum = _update(group, c, grads, add_noise)
-        values, offset = group.split(x)
+        with _full_precision(group.flat.device):
+            x, momentum = _update(group, c, grads, add_noise)
+            values, offset = group.split(x)
     except Exception as error:
         # A projection that fails on NaN is a symptom; report the cause.
         cause = _diagnose(group, grads, x) if checks else None
@@ -42,6 +45,13 @@ def propose(
                 step=group.options["step"],
             )
     return functools.partial(group.store, values, offset, momentum)
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Under autocast, the matrix products of a skew or a projection would run in half precision."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 def _update(

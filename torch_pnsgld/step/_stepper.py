@@ -47,6 +47,8 @@ class Stepper(Group):
         grads = self.gradients()
         if all(grad is None for grad in grads):
             return None
+        if self.keeps_offset and self.options["step"] == 0:
+            self.drop_stale_offset()
         coefficients = Coefficients.of(self.options, self.d)
         commit = self.fused and self.fused.propose(coefficients, grads)
         return commit or _reference.propose(self, coefficients, grads, self.add_noise)

@@ -1,0 +1,213 @@
+"""Checks that run on two gloo ranks. `test_distributed` starts them all at once, and reports each."""
+
+import json
+import sys
+import traceback
+from datetime import timedelta
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.optimizer.cases import CASES, assert_identical, assert_same_chain, builder, loss_at, network, train
+from torch_pnsgld import PNSGLD, DivergenceError, constraints, skews
+
+CHECKS = {}
+SHARDABLE_CASES = [case for case in CASES if case != "averaged"]
+
+
+def check(function):
+    CHECKS[function.__name__] = function
+
+
+def from_each_rank(tensor):
+    tensors = [torch.empty_like(tensor) for _ in range(2)]
+    dist.all_gather(tensors, tensor)
+    return tensors
+
+
+def own_batches(steps):
+    return [2 * step + dist.get_rank() for step in steps]
+
+
+def train_on_both_batches(model, sampler, steps):
+    for step in steps:
+        sampler.zero_grad()
+        ((loss_at(model, 2 * step) + loss_at(model, 2 * step + 1)) / 2).backward()
+        sampler.step()
+    return sampler
+
+
+def sharded(model, mesh=None):
+    return fully_shard(model, mesh=mesh or init_device_mesh("cpu", (2,)))
+
+
+@check
+def ddp_replicas_stay_identical_and_follow_one_process(fused, _):
+    for case in CASES:
+        build, model = builder(case, fused), DistributedDataParallel(network(seed=dist.get_rank()))
+        sampler = train(model, build(model.parameters()), own_batches(range(5)))
+        assert torch.equal(*from_each_rank(sampler.iterates()[0]))
+        alone = network()
+        torch.testing.assert_close(
+            sampler.iterates(), train_on_both_batches(alone, build(alone.parameters()), range(5)).iterates()
+        )
+
+
+@check
+def a_missing_seed_is_explained(fused, _):
+    with pytest.raises(ValueError, match=r"2 ranks.*same seed.*different seeds"):
+        builder("plain", fused)(network().parameters(), seed=None)
+
+
+@check
+def one_rank_alone_can_build_and_step(fused, _):
+    if dist.get_rank() == 0:  # a collective would time out
+        model = network()
+        assert train(model, builder("feasible", fused)(model.parameters()), range(2)).step_count == 2
+
+
+@check
+def shards_follow_one_process_at_temperature_zero(fused, _):
+    vector = torch.linspace(0.05, 0.3, 43)
+    for constraint in (
+        constraints.Box(-vector, 0.2),
+        constraints.L2Ball(1.0),
+        constraints.L2Ball(1.0, vector),
+    ):
+        for keep_feasible in (False, True):
+            options = {
+                "constraint": constraint,
+                "keep_feasible": keep_feasible,
+                "temperature": 0.0,
+                "momentum": 0.5,
+            }
+            build, model, alone = builder("plain", fused), sharded(network()), network()
+            sampler = train(model, build(model.parameters(), **options), own_batches(range(4)))
+            expected = train_on_both_batches(alone, build(alone.parameters(), **options), range(4))
+            torch.testing.assert_close(sampler.iterates(), expected.iterates())
+
+
+@check
+def a_joint_ball_costs_one_all_reduce(fused, _):
+    model = sharded(network())
+    sampler = train(model, builder("ball", fused)(model.parameters(), check_finite=False), range(1))
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        sampler.step()
+    assert all_reduce.call_count == 1
+
+
+@check
+def noise_is_independent_for_shards_and_equal_for_replicas(fused, _):
+    for shape in ((1, 2), (2, 1)):
+        mesh = init_device_mesh("cpu", shape)
+        x = nn.Parameter(distribute_tensor(torch.zeros(40_000), mesh, [Replicate(), Shard(0)]))
+        x.grad = torch.zeros_like(x)
+        PNSGLD([x], lr=0.5, num_data=1, seed=0, fused=fused).step()
+        first, second = from_each_rank(x.detach().to_local())
+        assert abs(first.std() - 1) < 4.5 / (2 * len(first)) ** 0.5
+        assert (
+            torch.equal(first, second)
+            if shape == (2, 1)
+            else abs((first * second).mean()) < 4.5 / len(first) ** 0.5
+        )
+
+
+@check
+def a_skew_within_each_shard_preserves_the_target(fused, _):
+    mesh, n = init_device_mesh("cpu", (2,)), 30_000
+    precision = distribute_tensor(torch.tensor([1.0, 2.0, 4.0]).repeat(n // 3), mesh, [Shard(0)])
+    for skew in (skews.Circulant(1.0), skews.TanhCross(1.0)):
+        x = nn.Parameter(distribute_tensor(torch.randn(n), mesh, [Shard(0)]) / precision.sqrt())
+        sampler = PNSGLD([x], lr=0.005, num_data=1, skew=skew, noise="averaged", seed=0, fused=fused)
+        for _ in range(150):
+            x.grad = precision * x.detach()
+            sampler.step()
+        scaled = (sampler.iterates()[0].view(-1, 3).square() * torch.tensor([1.0, 2.0, 4.0])).mean(0)
+        assert (scaled - 1).abs().max() < 4.5 * (2 / (n // 3)) ** 0.5
+
+
+@check
+def a_divergence_is_raised_on_all_ranks(fused, _):
+    model = sharded(network())
+    sampler = train(model, builder("feasible", fused)(model.named_parameters()), range(1))
+    before = sampler.iterates()
+    if dist.get_rank() == 1:
+        model[2].bias.grad.to_local().fill_(torch.nan)
+    with pytest.raises(
+        DivergenceError, match=["another rank|next iterate", r"gradient of tensor 2\.bias"][dist.get_rank()]
+    ):
+        sampler.step()
+    assert_identical(sampler.iterates(), before)
+
+
+@check
+def what_cannot_be_sharded_is_refused_by_name(fused, _):
+    params = list(sharded(network()).parameters())
+    for options, name in (
+        ({"constraint": constraints.L1Ball(1.0)}, "L1Ball"),
+        ({"skew": skews.Dense(torch.zeros(43, 43))}, "Dense"),
+        ({"fused": True}, "fused=True"),
+    ):
+        with pytest.raises(ValueError, match=f"{name}.*sharded"):
+            builder("plain", fused)(params, **options)
+    with pytest.raises(ValueError, match="4 of group 0 is not sharded"):
+        builder("plain", fused)([*params, torch.zeros(2, requires_grad=True)])
+
+
+@check
+def a_rank_may_hold_an_empty_shard(fused, _):
+    model = sharded(nn.Linear(4, 1))
+    sampler = builder("feasible", fused)(model.parameters(), constraint=constraints.L2Ball(0.1))
+    model(torch.ones(4)).sum().backward()
+    sampler.step()
+    held = torch.cat([p.full_tensor().flatten() for p in model.parameters()])
+    assert held.norm().item() == pytest.approx(0.1)
+
+
+@check
+def a_sharded_run_resumes(fused, folder):
+    for case in SHARDABLE_CASES:
+        for dtype in (torch.float32, torch.bfloat16):
+            build, path = builder(case, fused), folder / f"{case}-{fused}-{dtype}"
+            model, fresh = sharded(network(dtype=dtype)), sharded(network(dtype=dtype, seed=9))
+            sampler, resumed = build(model.parameters()), build(fresh.parameters(), seed=77)
+            train(model, sampler, own_batches(range(3)))
+            dcp.save(dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=path)
+            state = dict(zip("ms", get_state_dict(fresh, resumed), strict=True))
+            dcp.load(state, checkpoint_id=path)
+            set_state_dict(fresh, resumed, model_state_dict=state["m"], optim_state_dict=state["s"])
+            steps = own_batches(range(3, 5))
+            assert_same_chain(train(fresh, resumed, steps), train(model, sampler, steps))
+
+
+def main(rank, folder):
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo", (folder / "store").as_uri(), timedelta(seconds=120), world_size=2, rank=rank
+    )
+    failures = {}
+    for name, function in CHECKS.items():
+        for fused in (False, None):
+            try:
+                torch.manual_seed(0)
+                function(fused, folder)
+                failures[f"{name}-{fused}"] = ""
+            except BaseException:
+                failures[f"{name}-{fused}"] = traceback.format_exc()
+            (folder / f"{rank}.json").write_text(json.dumps(failures))
+            dist.barrier()
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))
