@@ -3,6 +3,7 @@
 python -m benchmarks.ensemble_speed
 """
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -30,10 +31,8 @@ def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def mlp(*widths: int) -> nn.Module:
-    layers = [
-        layer for pair in zip(widths, widths[1:], strict=False) for layer in (nn.Linear(*pair), nn.Tanh())
-    ]
+def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
+    layers = [layer for pair in itertools.pairwise(widths) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
 
@@ -47,9 +46,9 @@ def cnn(channels: int) -> nn.Module:
     return nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, 1))
 
 
-def against_torch_sgld(chains: int = 64) -> None:
+def against_torch_sgld(activation: type[nn.Module], chains: int = 64) -> None:
     x, y = torch.randn(128, 10), torch.randn(128, 1)
-    models = [mlp(10, 8, 1) for _ in range(chains)]
+    models = [mlp(10, 8, 1, activation=activation) for _ in range(chains)]
     peers = [SGLD(model.parameters(), lr=1e-3, temperature=1e-3) for model in models]
 
     def loop() -> None:
@@ -59,7 +58,7 @@ def against_torch_sgld(chains: int = 64) -> None:
             peer.step()
 
     def stacked(thin: int | None = None, **options: object) -> Step:
-        ensemble = Ensemble(lambda: mlp(10, 8, 1), chains)
+        ensemble = Ensemble(lambda: mlp(10, 8, 1, activation=activation), chains)
         sampler = PNSGLD(ensemble.parameters(), lr=1e-3, num_data=1000, chains=chains, **options)
         traces = [Trace(sampler, ensemble, thin=thin)] if thin else []
 
@@ -79,7 +78,7 @@ def against_torch_sgld(chains: int = 64) -> None:
         "with a Trace that keeps nothing": stacked(10**9, **parts),
         "with a Trace that keeps every step": stacked(1, **parts),
     }
-    print(f"{chains} chains of a 10-8-1 network at batch 128")
+    print(f"{chains} chains of a 10-8-1 {activation.__name__} network at batch 128")
     seconds = median_seconds(steps, 40)
     for name, value in seconds.items():
         print(f"  {name:38}{1e3 * value:7.2f} ms{seconds['loop of torch-sgld'] / value:7.1f}x")
@@ -112,5 +111,6 @@ def vmap_against_loop() -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    against_torch_sgld()
+    against_torch_sgld(nn.ReLU)
+    against_torch_sgld(nn.Tanh)
     vmap_against_loop()

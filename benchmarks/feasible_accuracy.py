@@ -77,7 +77,7 @@ def clamped(problem: Problem, eta: float, chains: int, time: float) -> Tensor:
 
 
 def error(problem: Problem, draws: Tensor, kept: Tensor | None = None) -> tuple[float, float]:
-    """Return the error of the mean in sd, over the exchangeable entries, and its standard error over chains."""
+    """Return the error of the mean in sd, averaged over the entries, and its standard error."""
     errors = ((draws - problem.mean) / problem.sd).mean(-1).double()
     weights = torch.ones_like(errors) if kept is None else kept.double()
     bias = (errors * weights).sum() / weights.sum()

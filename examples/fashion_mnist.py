@@ -80,7 +80,7 @@ def _read_idx(folder: Path, stem: str, ndim: int) -> Tensor:
 
 
 def make_model(name: str = "small") -> nn.Module:
-    """Return a CNN of three torchvision blocks that a CPU trains in minutes, or any torchvision classifier."""
+    """Return a CNN of three torchvision blocks, which suits a CPU, or any torchvision classifier."""
     if name != "small":
         gray_to_rgb = nn.ReplicationPad3d((0, 0, 0, 0, 1, 1))  # takes [batch, 1, h, w] as one volume
         return nn.Sequential(gray_to_rgb, torchvision.models.get_model(name, num_classes=CLASSES))
@@ -96,7 +96,7 @@ def make_model(name: str = "small") -> nn.Module:
 
 
 def layer_groups(ensemble: Ensemble, unit_norm: float) -> list[dict[str, Any]]:
-    """Give each layer's weights a ball, in which a unit's incoming weights have RMS norm `unit_norm` at most."""
+    """Give each layer's weights a ball, which bounds the RMS norm of its units by `unit_norm`."""
     layers = [module for module in ensemble.modules() if isinstance(module, nn.Conv2d | nn.Linear)]
     groups: list[dict[str, Any]] = [
         {"params": [layer.weight], "constraint": constraints.L2Ball(unit_norm * layer.weight.shape[1] ** 0.5)}

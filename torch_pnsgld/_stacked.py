@@ -1,27 +1,22 @@
 """Running one model on many sets of weights, with `torch.func.vmap` or in a loop."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vmap
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.func import vmap
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
-# Receives one member, as a function, and that member's data.
-Task = Callable[[Callable[..., Any], Any], Any]
+# Receives the model, which holds one member's tensors for the time, and that member's data.
+Task = Callable[[nn.Module, Any], Any]
 
-_CONVOLUTIONS = nn.modules.conv._ConvNd
 _WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention, nn.EmbeddingBag)
-
-
-def suits_vmap(model: nn.Module, device: torch.device) -> bool:
-    """Say whether vmap should beat a loop. The answer never depends on timing, so seeded runs repeat."""
-    slow = (*_WITHOUT_BATCHING_RULE, _CONVOLUTIONS) if device.type == "cpu" else _WITHOUT_BATCHING_RULE
-    return not any(
-        isinstance(module, slow) or getattr(module, "sparse", 0) is True for module in model.modules()
-    )
+# vmap makes a convolution grouped. On a CPU that beats the loop's overhead only for small activations.
+_SMALL_ACTIVATIONS = 2**17
+_LONG_BATCH = 32
 
 
 def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
@@ -35,101 +30,225 @@ def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
     return copy.deepcopy(model, memo)
 
 
+def row(tree: Any, index: int) -> Any:
+    """Index each tensor in a nest of tuples, lists and dicts."""
+    return tree[index] if isinstance(tree, Tensor) else tree_map_only(Tensor, lambda t: t[index], tree)
+
+
 class Runner:
     """Calls `model` once for each row of stacked parameters and buffers, and stacks the results.
 
-    With `vectorize=None`, a kind of call on which vmap has failed is looped from then on.
+    It tries the ways of doing so from the fastest, and remembers which have failed on each kind of call. The
+    choice never depends on timing, so seeded runs repeat.
     """
 
     def __init__(self, model: nn.Module, vectorize: bool | None = None) -> None:
         self.model, self.vectorize = model, vectorize
-        self.looped: set[Hashable] = set()
+        self.failed: set[tuple[Hashable, str]] = set()
 
     def __call__(
         self,
         task: Task,
-        params: dict[str, Tensor],
-        buffers: dict[str, Tensor],
         data: Any,
+        stacks: dict[str, Tensor] | None = None,
         *,
         per_member: bool = False,
         kind: Hashable = None,
     ) -> Any:
-        """Run `task` for each member. What a member writes to its buffers goes to its row of `buffers`."""
-        arguments = (task, params, buffers, data, per_member)
-        first = next(iter(params.values()))
-        if self.vectorize is not None:
-            return self._vmap(*arguments) if self.vectorize else self._loop(*arguments)
-        if len(first) == 1 or kind in self.looped or not suits_vmap(self.model, first.device):
-            return self._loop(*arguments)
-        undo = _snapshot(buffers, first.device)
-        try:
-            return self._vmap(*arguments)
-        except Exception:
-            undo()
-        result = self._loop(*arguments)  # a fault of the model or the data is raised here, in plain terms
-        self.looped.add(kind)
+        """Run `task` on each row of `stacks`, by default the model's own tensors. Buffers are updated there."""
+        call = _Call(self.model, stacks, task, data, per_member)
+        *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
+        failures = []
+        for way in shortcuts:
+            undo = _snapshot(call.buffers, call.device)
+            try:
+                result = getattr(call, way)()
+                break
+            except Exception:
+                undo()
+                failures.append((kind, way))
+        else:
+            result = getattr(
+                call, surest
+            )()  # a fault of the model or the data is raised here, in plain terms
+        self.failed.update(failures)
         return result
 
-    def _one(
-        self, task: Task, params: dict[str, Tensor], buffers: dict[str, Tensor], data: Any
-    ) -> tuple[Any, dict[str, Tensor]]:
-        """Return the task's result, and the buffers that the model replaced instead of updating in place."""
-        state = {**params, **buffers}
-        result = task(lambda *args, **kwargs: functional_call(self.model, state, args, kwargs), data)
-        return result, {name: state[name] for name, buffer in buffers.items() if state[name] is not buffer}
+    def _ways(self, call: "_Call") -> list[str]:
+        if self.vectorize is False or (self.vectorize is None and not call.suits_vmap()):
+            return ["loop"]
+        is_faster = call.device.type == "cpu" and call.linears and not torch.compiler.is_compiling()
+        return ["vmap_transposed"] * bool(is_faster) + ["vmap"] + ["loop"] * (self.vectorize is None)
 
-    def _vmap(
-        self, task: Task, params: dict[str, Tensor], buffers: dict[str, Tensor], data: Any, per_member: bool
-    ) -> Any:
-        axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, data) if per_member else None
-        attributes = [(module, _plain_tensors(module)) for module in self.model.modules()]
+
+class _Call:
+    """One run of a task. It walks the model once, where `functional_call` would take a fifth of a small step."""
+
+    def __init__(
+        self, model: nn.Module, stacks: dict[str, Tensor] | None, task: Task, data: Any, per_member: bool
+    ) -> None:
+        self.model, self.task, self.data, self.per_member = model, task, data, per_member
+        self.modules: list[nn.Module] = []
+        self.stacks: list[Tensor] = []
+        self.slots: list[tuple[dict[str, Any], str, Tensor, int]] = []  # a tied tensor has several
+        self.buffer_indices: list[int] = []
+        indices: dict[int, int] = {}
+        for prefix, module in model.named_modules():
+            self.modules.append(module)
+            for table in (module._parameters, module._buffers):
+                for key, own in table.items():
+                    if own is not None and id(own) not in indices:
+                        stack = own if stacks is None else stacks.get(f"{prefix}.{key}" if prefix else key)
+                        if stack is None:
+                            continue
+                        indices[id(own)] = len(self.stacks)
+                        self.buffer_indices += [len(self.stacks)] * (table is module._buffers)
+                        self.stacks.append(stack)
+                    if own is not None:
+                        self.slots.append((table, key, own, indices[id(own)]))
+        self.device = self.stacks[0].device
+        self.buffers = [self.stacks[index] for index in self.buffer_indices]
+        self.linears = [m for m in self.modules if type(m) is nn.Linear and "forward" not in vars(m)]
+
+    def suits_vmap(self) -> bool:
+        members, channels = len(self.stacks[0]), 0
+        for module in self.modules:
+            if isinstance(module, _WITHOUT_BATCHING_RULE) or vars(module).get("sparse") is True:
+                return False
+            if isinstance(module, nn.modules.conv._ConvNd):
+                channels = max(channels, module.out_channels)
+        if channels and self.device.type == "cpu":
+            entries = sum(leaf.numel() for leaf in tree_leaves(self.data) if isinstance(leaf, Tensor))
+            return (
+                members > 1
+                and channels * entries // (members if self.per_member else 1) <= _SMALL_ACTIVATIONS
+            )
+        return members > 1
+
+    def vmap_transposed(self) -> Any:
+        """Keep the batch innermost, which vectorizes narrow layers. A model that calls `view` may fail."""
+        for linear in self.linears:
+            vars(linear)["forward"] = functools.partial(_transposed_linear, linear)
         try:
-            result, replaced = vmap(self._one, (None, 0, 0, axes), randomness="different")(
-                task, params, buffers, data
+            result = self.vmap(_lean_vmap)
+        finally:
+            for linear in self.linears:
+                del vars(linear)["forward"]
+        return (
+            result.contiguous()
+            if isinstance(result, Tensor)
+            else tree_map_only(Tensor, Tensor.contiguous, result)
+        )
+
+    def vmap(self, mapper: Callable[..., Any] = vmap) -> Any:
+        # vmap is slow to walk through nests, so it is handed tensors alone.
+        leaves, spec = tree_flatten(self.data) if self.per_member else ([], None)
+        count = len(self.stacks)
+        replaced: list[int] = []
+
+        def member(*tensors: Tensor) -> Any:
+            data, rows = self.data, iter(tensors[count:])
+            if spec is not None:
+                data = tree_unflatten([next(rows) if isinstance(x, Tensor) else x for x in leaves], spec)
+            result, new = self._member(tensors, data)
+            replaced.extend(new)
+            return (result, list(new.values())) if new else result
+
+        attributes = [_plain_tensors(module) for module in self.modules]
+        try:
+            result = mapper(member, randomness="different")(
+                *self.stacks, *(x for x in leaves if isinstance(x, Tensor))
             )
         finally:  # a tensor that the model kept from inside vmap could be neither copied nor saved
-            for module, before in attributes:
-                vars(module).update({name: before.get(name) for name in _plain_tensors(module)})
-        for name, value in replaced.items():
-            buffers[name].data.copy_(value.detach())
+            for module, before in zip(self.modules, attributes, strict=True):
+                for name in _plain_tensors(module):
+                    vars(module)[name] = before.get(name)
+        if replaced:
+            result, values = result
+            for index, value in zip(replaced, values, strict=True):
+                self.stacks[index].data.copy_(value.detach())
         return result
 
-    def _loop(
-        self, task: Task, params: dict[str, Tensor], buffers: dict[str, Tensor], data: Any, per_member: bool
-    ) -> Any:
+    def loop(self) -> Any:
+        # Through .data, one member's update of a buffer does not void what another saved for its backward pass.
+        columns = [
+            [stack.data[i] for i in range(len(stack))] if index in self.buffer_indices else stack.unbind()
+            for index, stack in enumerate(self.stacks)
+        ]
         results = []
-        for i, rows in enumerate(zip(*(stack.unbind() for stack in params.values()), strict=True)):
-            # Through .data, one member's update does not void what another saved for its backward pass.
-            own = {name: stack.data[i] for name, stack in buffers.items()}
-            batch = row(data, i) if per_member else data
-            batch = tree_map_only(Tensor, Tensor.clone, batch)  # the model may work in place
-            result, replaced = self._one(task, dict(zip(params, rows, strict=True)), own, batch)
-            for name, value in replaced.items():
-                own[name].data.copy_(value.detach())
+        for i, rows in enumerate(zip(*columns, strict=True)):
+            data = row(self.data, i) if self.per_member else self.data
+            result, new = self._member(
+                rows, tree_map_only(Tensor, Tensor.clone, data)
+            )  # it may work in place
+            for index, value in new.items():
+                rows[index].data.copy_(value.detach())
             results.append(result)
         return tree_map(lambda *xs: torch.stack(xs) if isinstance(xs[0], Tensor) else xs[0], *results)
 
+    def _member(self, rows: tuple[Tensor, ...], data: Any) -> tuple[Any, dict[int, Tensor]]:
+        """Return the task's result, and the buffers that the model replaced instead of updating in place."""
+        try:
+            for table, key, _, index in self.slots:
+                table[key] = rows[index]
+            result = self.task(self.model, data)
+            return result, {
+                index: table[key]
+                for table, key, _, index in self.slots
+                if table[key] is not rows[index] and index in self.buffer_indices
+            }
+        finally:
+            for table, key, own, _ in self.slots:
+                table[key] = own
 
-def row(tree: Any, index: int) -> Any:
-    """Index each tensor in a nest of tuples, lists and dicts."""
-    return tree[index] if isinstance(tree, Tensor) else tree_map_only(Tensor, lambda t: t[index], tree)
+
+def _lean_vmap(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Like `vmap`, less its checks of each argument. Should torch drop these internals, the next way runs."""
+
+    def mapped(first: Tensor, *others: Tensor) -> Any:
+        def inner(batched: Tensor) -> Any:
+            level = torch._C._functorch.maybe_get_level(batched)
+            return function(batched, *[torch._C._functorch._add_batch_dim(x, 0, level) for x in others])
+
+        if any(x.shape[:1] != first.shape[:1] for x in others):
+            raise ValueError("The stacks differ in length.")
+        return vmap(inner, **options)(first)
+
+    return mapped
+
+
+def _transposed_linear(linear: nn.Linear, input: Tensor) -> Tensor:
+    """Compute (W x' + b)' for all members as one operation, where vmap's own rule would record a dozen."""
+    weight, bias, functorch = linear.weight, linear.bias, torch._C._functorch
+    if input.ndim != 2 or len(input) < _LONG_BATCH or not functorch.is_batchedtensor(weight):
+        return nn.functional.linear(input, weight, bias)
+    level = functorch.maybe_get_level(weight)
+
+    def stack_of(tensor: Tensor) -> Tensor:
+        stack, axis = functorch._unwrap_batched(tensor, level)
+        return stack if axis in (0, None) else stack.movedim(axis, 0)
+
+    weights, columns = stack_of(weight), stack_of(input).mT
+    if columns.ndim == 2:  # the members share it
+        columns = columns.contiguous().expand(len(weights), -1, -1)
+    product = weights.bmm(columns) if bias is None else stack_of(bias).unsqueeze(-1).baddbmm(weights, columns)
+    return functorch._add_batch_dim(product.mT, 0, level)
 
 
 def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in vars(module).items() if type(value) is Tensor}
 
 
-def _snapshot(buffers: dict[str, Tensor], device: torch.device) -> Callable[[], None]:
+def _snapshot(buffers: list[Tensor], device: torch.device) -> Callable[[], None]:
     """Return a function that puts the buffers and the random generators back as they are now."""
-    values = {name: buffer.clone() for name, buffer in buffers.items()}
+    values = [buffer.clone() for buffer in buffers]
     cpu_state = torch.get_rng_state()
     backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
     device_state = backend.get_rng_state(device) if backend else None
 
     def undo() -> None:
-        for name, value in values.items():
-            buffers[name].data.copy_(value)
+        for buffer, value in zip(buffers, values, strict=True):
+            buffer.data.copy_(value)
         torch.set_rng_state(cpu_state)
         if backend:
             backend.set_rng_state(device_state, device)

@@ -64,11 +64,12 @@ class Ensemble(nn.Module):
     def loss(self, loss_fn: Callable[..., Tensor], x: Any, y: Any, *, per_chain: bool = False) -> Tensor:
         """Return the sum over chains of `loss_fn(model(x), y)`, so that each gets its own full gradient.
 
-        `loss_fn` sees one chain's output and returns a scalar. A tuple `x` holds several arguments of the
-        model. With `per_chain=True`, `x` and `y` are `[chains, batch, ...]`.
+        `loss_fn` sees one chain's output and returns a scalar; the ensemble's parameters, read within it, are
+        that chain's too. A tuple `x` holds several arguments of the model. With `per_chain=True`, `x` and `y`
+        are `[chains, batch, ...]`.
         """
 
-        def one_loss(model: Callable[..., Any], data: Any) -> Tensor:
+        def one_loss(model: nn.Module, data: Any) -> Tensor:
             loss = loss_fn(model(*data[0]), data[1])
             if not isinstance(loss, Tensor) or loss.numel() != 1:
                 got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else reprlib.repr(loss)
@@ -103,9 +104,7 @@ class Ensemble(nn.Module):
                     f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
-        params: dict[str, Tensor] = dict(self.named_parameters())
-        buffers = dict(self.named_buffers())
-        return self._runner(task, params, buffers, data, per_member=per_chain, kind=(kind, self.training))
+        return self._runner(task, data, per_member=per_chain, kind=(kind, self.training))
 
     def _apply(self, *args: Any, **kwargs: Any) -> "Ensemble":
         super()._apply(*args, **kwargs)

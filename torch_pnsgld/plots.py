@@ -15,6 +15,7 @@ from ._extras import require
 from .constraints import Constraint
 from .trace import Trace
 from .trace._entries import Entries
+from .trace._store import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,12 +39,13 @@ def traces(
         chains: the most chains to show.
 
     Example:
-        >>> trace = sample(lambda x: x.square().sum(), torch.randn(4, 2), warmup=100, steps=50, progress=False)
+        >>> init = torch.randn(4, 2)
+        >>> trace = sample(lambda x: x.square().sum(), init, warmup=200, steps=50, progress=False)
         >>> len(traces(trace, "x[1]").axes)
         2
     """
     chains = integer("chains", chains, at_least=1)
-    entries = Entries(trace._recorded(), names, integer("rows", rows, at_least=1))
+    entries = Entries(_source(trace), names, integer("rows", rows, at_least=1))
     count = len(entries.labels)
     figure, grid = _pyplot().subplots(
         count,
@@ -90,7 +92,7 @@ def draws_2d(
         >>> draws_2d(trace).axes[0].get_xlabel()
         'x[0]'
     """
-    source = trace._recorded()
+    source = _source(trace)
     entries = Entries.pair(source, x, y)
     points, inside = entries.read().flatten(0, 1), trace.inside().flatten()
     shown = torch.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS), dtype=torch.float64).long()
@@ -150,6 +152,12 @@ def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | 
     ax.set(xlabel="confidence", ylabel="accuracy", xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
     ax.legend(loc="upper left", frameon=False)
     return figure
+
+
+def _source(trace: Trace) -> Source:
+    if not isinstance(trace, Trace):
+        raise TypeError(f"trace must be a Trace, got a {type(trace).__name__}.")
+    return trace._recorded()
 
 
 def _pyplot() -> Any:

@@ -46,7 +46,7 @@ def draw_files(path: Path) -> list[Key]:
 
 
 class Folder(Memory):
-    """A store that keeps only the draws' numbers in memory. Making one reads the folder, and writes nothing."""
+    """A store that keeps only the draws' numbers in memory. Making one writes nothing."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
@@ -86,10 +86,13 @@ class Folder(Memory):
             )
         self.layout = self.described if self.keys else None
 
+    def is_of(self, run: Run | None) -> bool:
+        return self.run is not None and run is not None and self.run.token == run.token
+
     def begin(self, run: Run, layout: Layout) -> None:
         """Become the folder of `run`, which is new, or the one that is here already."""
         self.path.mkdir(parents=True, exist_ok=True)
-        if self.run is None or self.run.token != run.token:
+        if not self.is_of(run):
             self._set_aside(draw_files(self.path))
             (self.path / _MARKS).unlink(missing_ok=True)
             self.stride, self.marks = 1, {}
@@ -140,7 +143,7 @@ class Folder(Memory):
 
     def mark(self, step: int, mark: Mark) -> None:
         if self.marks.get(step) != mark:
-            # A mark only helps to recognize a checkpoint, which a full disk here must not keep from being saved.
+            # A full disk here must not keep the checkpoint from being saved elsewhere.
             with contextlib.suppress(OSError), open(self.path / _MARKS, "ab") as file:
                 file.write(_line(step, mark))
         super().mark(step, mark)

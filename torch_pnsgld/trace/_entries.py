@@ -91,7 +91,7 @@ class Entries:
 
 
 def _share(sizes: list[int], limit: int) -> list[int]:
-    """Divide `limit` as equally as the sizes allow, so that a small tensor is not crowded out by a large one."""
+    """Divide `limit` as equally as the sizes allow, so that a large tensor crowds out no small one."""
     filled = [i for i, size in enumerate(sizes) if size]
     if len(filled) > limit:
         filled = [filled[i * len(filled) // limit] for i in range(limit)]

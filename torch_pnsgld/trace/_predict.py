@@ -99,11 +99,9 @@ class Predictor:
         members = kept.T.nonzero()
         for part in members.split(max(_ACTIVATIONS // cost, 1)) if len(members) else ():
             draw, chain = part.unbind(1)
-            params, buffers = (
-                {name: self._rows(own, drawn.get(name), chain, draw) for name, own in table.items()}
-                for table in (self.params, self.buffers)
-            )
-            yield self.runner(_call, params, buffers, batch), len(part)
+            own = {**self.params, **self.buffers}
+            stacks = {name: self._rows(own[name], drawn.get(name), chain, draw) for name in own}
+            yield self.runner(_call, batch, stacks), len(part)
 
     def _rows(self, own: Tensor, drawn: Tensor | None, chain: Tensor, draw: Tensor) -> Tensor:
         """Return one tensor of the given members. What was not sampled comes from the model."""
@@ -130,7 +128,7 @@ class Predictor:
                 yield outputs[chosen.to(outputs.device)], int(chosen.sum())
 
     def _count_own_chains(self) -> int:
-        """Check that the draws fit the model. Return the length of its axis of chains, or 0 if it has none."""
+        """Check that the draws fit the model. Return the length of its axis of chains, or else 0."""
         shapes = {name: shape for name, shape in self.layout.shapes.items() if name in self.params}
         if not shapes:
             raise ValueError(

@@ -85,7 +85,8 @@ class Recorder:
         if isinstance(store, Folder):
             layout = Layout.of(self.sampler, self.model)
             self.plan, self._may_branch = _claim.claim(store, self.sampler, layout, self.plan, iterates)
-            if (writer := _WRITERS.get(store.path, self)) is not self:
+            writer = _WRITERS.get(store.path, self)
+            if writer is not self and isinstance(writer.store, Folder) and writer.store.is_of(store.run):
                 writer.detach()
             _WRITERS[store.path] = self
         else:

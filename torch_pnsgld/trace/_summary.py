@@ -20,8 +20,7 @@ _SHOWN_ROWS = 20
 # The limits that Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021) recommend.
 _MOST_RHAT, _LEAST_ESS = 1.01, 400
 _MOST_OUTSIDE = 0.01
-# The variance of 32 normal means exceeds 2.5 times its expectation with probability 7e-6.
-_STRETCHES, _EXCESS = 32, 2.5
+_STRETCHES, _FALSE_ALARMS, _LEAST_EXCESS = 32, 0.005, 1.25
 
 
 @dataclass(repr=False)
@@ -137,12 +136,15 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor) -> 
             f"There are too few effective draws: ESS is below {_LEAST_ESS} for "
             f"{worst(flagged, ess, '.0f', -1)}. Run longer, add chains, or tune the sampler."
         )
-    excess = _error_from_stretches(influence) / columns["mcse"]
-    if (flagged := excess.square() > _EXCESS).any():
+    means = _stretch_means(influence)
+    excess = means.std(0) / len(means) ** 0.5 / columns["mcse"]
+    chi2 = require("scipy.stats", "diagnostics", "summary()").chi2(len(means) - 1)
+    by_chance = (chi2.isf(_FALSE_ALARMS / len(names)) / chi2.mean()) ** 0.5
+    if (flagged := excess > max(by_chance, _LEAST_EXCESS)).any():
         doubts.append(
-            "ESS is too high and mcse too low: long stretches of the run differ more than they allow, by a "
-            f"factor above {_EXCESS**0.5:.1f} for {worst(flagged, excess, '.1f')}. A fast rotation can hide "
-            "a slow drift. Multiply mcse by that factor at least, and run longer."
+            "ESS is too high and mcse too low: long stretches of the run differ more than they allow, for "
+            f"{worst(flagged, excess, '.1f')}. A fast rotation can hide a slow drift. Multiply mcse by that "
+            "factor at least, and run longer."
         )
     if (flagged := columns["sd"] == 0).any():
         doubts.append(
@@ -154,9 +156,8 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor) -> 
     return doubts
 
 
-def _error_from_stretches(draws: Tensor) -> Tensor:
-    """Return the standard error of the mean from the spread of long stretches, which needs no reversibility."""
+def _stretch_means(draws: Tensor) -> Tensor:
+    """Return the means of long stretches. Their spread gives the error, for any chain, reversible or not."""
     pieces = min(math.ceil(_STRETCHES / len(draws)), draws.shape[1])
     length = draws.shape[1] // pieces
-    means = draws[:, : pieces * length].unflatten(1, (pieces, length)).mean(2).flatten(0, 1)
-    return means.std(0) / len(means) ** 0.5
+    return draws[:, : pieces * length].unflatten(1, (pieces, length)).mean(2).flatten(0, 1)

@@ -123,7 +123,7 @@ class Trace:
         steps: Sequence[int] | None = None,
         report: Any = None,
     ) -> "Trace":
-        """Hold name -> `[chain, draw, *shape]`, which in order form the one group that `constraint` is for."""
+        """Hold name -> `[chain, draw, *shape]`, which in order form one group."""
         chains, count = next(iter(draws.values())).shape[:2]
         dtype = functools.reduce(torch.promote_types, (x.dtype for x in draws.values()), torch.float32)
         block = Block({name: tuple(x.shape[2:]) for name, x in draws.items()}, dtype)
@@ -276,7 +276,7 @@ class Trace:
         if feasible == "drop":
             raise ValueError(
                 "feasible='drop' leaves chains of unequal length, which ArviZ cannot hold. Leave it out, and "
-                "select with data.posterior.where(data.sample_stats.inside)."
+                "select with data.posterior[name].where(data.sample_stats['inside'])."
             )
         return _arviz.export(self._gather(feasible), self.inside(), self.steps)
 

@@ -1,0 +1,114 @@
+import math
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from sklearn import calibration, metrics
+
+from torch_pnsgld import diagnostics
+
+
+def autoregression(coefficient, chains, draws):
+    """The real part of z <- coefficient z + noise, and the exact effective share of its draws."""
+    z, steps = torch.randn(chains, dtype=torch.complex128), []
+    for _ in range(draws):
+        z = coefficient * z + (1 - abs(coefficient) ** 2) ** 0.5 * torch.randn_like(z)
+        steps.append(z.real)
+    return torch.stack(steps, dim=1), 1 / ((1 + coefficient) / (1 - coefficient)).real
+
+
+def test_ess_and_mcse_of_a_reversible_chain():
+    draws, share = autoregression(0.6 + 0j, 200, 500)
+    assert diagnostics.ess(draws) == pytest.approx(share * draws.numel(), rel=0.08)
+    assert diagnostics.mcse(draws * 1e-20) * 1e20 == pytest.approx(
+        (0.5 / share / draws.numel()) ** 0.5, rel=0.04
+    )
+
+
+def test_only_the_spread_of_chains_sees_what_a_rotation_gains():
+    draws, share = autoregression(0.9 * np.exp(0.5j), 1000, 500)
+    assert diagnostics.ess_between_chains(draws) == pytest.approx(
+        share * draws.numel(), rel=4 * (2 / 1000) ** 0.5
+    )
+    assert diagnostics.ess(draws, "mean") < 0.5 * share * draws.numel()
+
+
+def test_rhat_keeps_the_shape_and_finds_the_odd_entry():
+    draws = torch.randn(4, 500, 2, 3)
+    draws[0, :, 1, 2] += 2
+    draws[:, :, 0, 0] = 5
+    values = diagnostics.rhat(draws)
+    assert values[0, 0].isnan() and (values > 1.01).nonzero().tolist() == [[1, 2]]
+    assert diagnostics.rhat(draws[:, :3]).isnan().all()
+
+
+@pytest.mark.parametrize("shape", [(500, 4), (500,)], ids=["classes", "binary"])
+def test_scores_agree_with_scikit_learn(shape, device):
+    p = torch.randn(shape, dtype=torch.float64)
+    p = p.softmax(-1) if p.ndim == 2 else p.sigmoid()
+    table = p if p.ndim == 2 else torch.stack([1 - p, p], dim=1)
+    labels = table.square().multinomial(1)[:, 0]
+    confidence, predicted = table.max(-1)
+    right, sure = calibration.calibration_curve(predicted == labels, confidence, n_bins=15)
+    counts = np.histogram(confidence, 15, (0, 1))[0]
+    expected = {
+        "accuracy": metrics.accuracy_score(labels, predicted),
+        "nll": metrics.log_loss(labels, p),
+        "brier": sum(
+            metrics.brier_score_loss(labels == k, table[:, k]) for k in range(p.ndim == 1, table.shape[1])
+        ),
+        "calibration_error": np.average(abs(right - sure), weights=counts[counts > 0]),
+        "auroc": metrics.roc_auc_score(labels, p, multi_class="ovr"),
+    }
+    for name, value in expected.items():
+        assert getattr(diagnostics, name)(p.to(device).requires_grad_(), labels.to(device)) == pytest.approx(
+            value
+        )
+        assert getattr(diagnostics, name)(p.detach().numpy()[::-1], labels.tolist()[::-1]) == pytest.approx(
+            value
+        )
+
+
+def test_sure_predictions():
+    assert diagnostics.nll([[1.0, 0.0]], [1]) == math.inf and diagnostics.nll([[1.0, 0.0]], [0]) == 0
+    assert diagnostics.calibration_error([1.0, 0.0], [True, True]) == 0.5
+
+
+def test_entropy_split_is_the_mutual_information():
+    p = (3 * torch.randn(7, 5, 4, dtype=torch.float64)).softmax(-1)
+    split = diagnostics.entropy_split(p)
+    np.testing.assert_allclose(split.total, stats.entropy(p.mean(0), axis=-1))
+    np.testing.assert_allclose(split.noise, stats.entropy(p, axis=-1).mean(0))
+    np.testing.assert_allclose(split.model, stats.entropy(p, p.mean(0).expand_as(p), axis=-1).mean(0))
+    assert diagnostics.entropy_split(torch.full((3, 1), 0.5)).noise == pytest.approx(math.log(2))
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "error", "words"),
+    [
+        ("nll", ([[2.0, -1.0]], [0]), ValueError, "softmax"),
+        ("nll", ([[0.2, 0.2]], [0]), ValueError, "sum to 1"),
+        ("nll", ([[0.5], [0.5]], [0, 1]), ValueError, "two classes"),
+        ("nll", ([math.nan], [0]), ValueError, "finite"),
+        ("brier", ([0.5], [-1]), ValueError, "from 0 to 1"),
+        ("brier", ([0.5, 0.5], [[0], [1]]), ValueError, r"shape \(2,\)"),
+        ("accuracy", ([], []), ValueError, "not empty"),
+        ("accuracy", ([0.5], ["cat"]), TypeError, "labels"),
+        ("auroc", ([0.1, 0.2], [1, 1]), ValueError, "class 0"),
+        ("calibration_error", ([0.5], [1], 0), ValueError, "bins"),
+        ("ess", ([1.0, 2.0],), ValueError, "For one chain"),
+        ("ess", ([[1.0]], "best"), ValueError, "method"),
+        ("ess_between_chains", ([[1.0, 2.0]],), ValueError, "2 chains"),
+    ],
+)
+def test_bad_arguments(name, arguments, error, words):
+    with pytest.raises(error, match=words):
+        getattr(diagnostics, name)(*arguments)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ImportError, match=r"torch_pnsgld\[diagnostics\]"):
+        diagnostics.rhat(torch.randn(2, 9))

@@ -1,0 +1,70 @@
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from matplotlib import pyplot
+
+from torch_pnsgld import Trace, constraints, diagnostics, plots
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_traces_show_each_chain_against_the_step():
+    x = torch.randn(3, 10, 40)
+    figure = plots.traces(Trace._from_draws({"x": x}, steps=range(5, 55, 5)), rows=2, chains=2)
+    figure.canvas.draw()
+    ax = figure.axes[2]
+    assert ax.get_ylabel() == "x[20]" and len(ax.lines) == 2
+    np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [range(5, 55, 5), x[1, :, 20]])
+
+
+@pytest.mark.parametrize(
+    ("constraint", "d", "gauge"),
+    [
+        (constraints.L2Ball(1.5), 2, lambda x, y: np.hypot(x, y) / 1.5),
+        (constraints.L2Ball(1.5), 5, lambda x, y: np.hypot(x, y) / 1.5),
+        (constraints.L1Ball(2.0), 3, lambda x, y: (abs(x) + abs(y)) / 2),
+        (constraints.Box([-1, -9, -2], [1, 9, 2]), 3, lambda x, y: np.maximum(abs(x) / 2, abs(y))),
+        (constraints.Sublevel(lambda x: (x**4).sum(-1), 1.0), 2, lambda x, y: x**4 + y**4),
+    ],
+)
+def test_draws_2d_outlines_the_shadow_of_the_set(constraint, d, gauge):
+    x = torch.randn(2, 50, d)
+    (ax,) = plots.draws_2d(Trace._from_draws({"x": x}, constraint), f"x[{d - 1}]", "x[0]").axes
+    outline = ax.lines[0].get_xydata()
+    np.testing.assert_allclose(gauge(*outline.T), 1, atol=2e-3)
+    np.testing.assert_allclose(outline.min(0), -outline.max(0), atol=0.01)
+    for dots, shown in zip(ax.collections, (constraint.contains(x), ~constraint.contains(x)), strict=True):
+        np.testing.assert_array_equal(dots.get_offsets(), x[shown][:, [d - 1, 0]])
+
+
+def test_draws_2d_stays_near_the_draws_of_an_unbounded_set():
+    _, ax = pyplot.subplots()
+    trace = Trace._from_draws({"a": torch.rand(1, 99), "b": torch.rand(1, 99, 1)}, constraints.Box(0.0))
+    assert plots.draws_2d(trace, ax=ax) is ax.figure
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b[0]") and -1 < ax.get_xlim()[0] < 0 < ax.get_xlim()[
+        1
+    ] < 3
+    for names in [("a", "a"), ("a", None)]:
+        with pytest.raises(ValueError, match="two different entries"):
+            plots.draws_2d(trace, *names)
+    with pytest.raises(TypeError, match="must be a Trace"):
+        plots.traces(trace.draws())
+
+
+def test_calibration_plots_the_reliability_of_each_model():
+    p = torch.rand(500)
+    labels = torch.rand(500) < p
+    (ax,) = plots.calibration({"good": p, "too sure": p.round()}, labels, bins=8).axes
+    np.testing.assert_allclose(
+        ax.lines[1].get_xydata().T, torch.stack(diagnostics.reliability(p, labels, 8)[:2])
+    )
+    assert (
+        ax.get_legend().texts[1].get_text() == f"too sure (ECE {(p.round() != labels).double().mean():.3f})"
+    )

@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+from benchmarks import feasible_accuracy as truncated
+from tests.helpers import z_limit
+from torch_pnsgld import PNSGLD, Trace, constraints
+
+
+def test_methods_act_across_groups():
+    a, b, c = (torch.zeros(50, size, requires_grad=True) for size in (2, 3, 1))
+    groups = [
+        {"params": [("a", a)], "constraint": constraints.Box(0.0, 0.7)},
+        {"params": [("b", b)], "constraint": constraints.L2Ball(1.0)},
+        {"params": [("c", c)]},
+    ]
+    sampler = PNSGLD(groups, 0.05, num_data=1, chains=50, fused=False)
+    trace = Trace(sampler)
+    for _ in range(20):
+        a.grad, b.grad, c.grad = (x.detach().clone() for x in (a, b, c))
+        sampler.step()
+    a, b, c = (x.flatten(0, 1) for x in trace.draws().values())
+    length = b.norm(dim=-1, keepdim=True)
+    kept = ((a >= 0) & (a <= 0.7)).all(-1) & (length[:, 0] <= 1)
+    assert 0.1 < kept.double().mean() < 0.9
+    assert trace.outside_fraction == pytest.approx(1 - kept.double().mean())
+    expected = {
+        "drop": (a[kept], b[kept], c[kept]),
+        "project": (a.clamp(0, 0.7), b / length.clamp(min=1), c),
+        "reflect": (
+            torch.where(a > 0.7, 1.4 - a, a.abs()).clamp(0, 0.7),
+            b / length * length.minimum(2 - length),
+            c,
+        ),
+    }
+    for method, values in expected.items():
+        torch.testing.assert_close(trace.feasible(method), dict(zip("abc", values, strict=True)))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "method"),
+    [
+        (constraints.Box(lower=0.0), "reflect"),
+        (constraints.Simplex(), "project"),
+        (constraints.Affine(torch.ones(1, 60), [1.0]), "project"),
+        (constraints.L2Ball(3.0), "project"),
+    ],
+)
+def test_drop_names_the_method_that_fits(constraint, method):
+    trace = Trace._from_draws({"x": torch.randn(2, 10, 60)}, constraint)
+    with pytest.raises(ValueError, match=f"None of the 20 draws.*Use '{method}'"):
+        trace.feasible()
+    assert constraint.contains(trace.feasible(method)["x"]).all()
+
+
+def test_drop_warns_when_few_are_left():
+    trace = Trace._from_draws({"x": torch.arange(40.0).view(2, 20)}, constraints.Box(upper=1.5))
+    with pytest.warns(UserWarning, match="Only 2 of the 40.*'reflect'"):
+        assert trace.feasible()["x"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("problem", [truncated.box(3), truncated.halfspace(3), truncated.ball(3, 1.5, 1.5)])
+def test_dropping_recovers_a_truncated_gaussian(problem):
+    trace = truncated.penalized(problem, 0.03, 2000, 15, noise="averaged", fused=False)
+    bias, spread = truncated.error(problem, trace.draws()["x"], trace.inside())
+    assert bias < z_limit(3) * spread < 0.02
+    assert truncated.error(problem, truncated.moved(trace, "project"))[0] > 0.05
+
+
+def test_reflecting_serves_a_box_with_many_walls():
+    problem = truncated.box(1000)
+    trace = truncated.penalized(problem, 0.01, 32, 3, delta=0.01, fused=False)
+    bias, spread = truncated.error(problem, truncated.moved(trace, "reflect"))
+    assert trace.outside_fraction == 1 and bias < 0.02 and spread < 0.004
+    assert truncated.error(problem, truncated.moved(trace, "project"))[0] > 0.03
