@@ -133,6 +133,7 @@ def figures(results: Results) -> dict[str, Figure]:
     for axes, delta, values in zip(grid, DELTAS, results["to_constrained"], strict=True):
         mean_curves(axes, results["recorded"], values, FIVE_METHODS)
         axes.set(title=f"delta = {delta}", xlabel="step", ylabel="W2 to the constrained law")
+        axes.locator_params(axis="x", nbins=5)
     grid[0].legend()
 
     density, grid = panels(1, 3, width=3.0)
@@ -151,6 +152,8 @@ def figures(results: Results) -> dict[str, Figure]:
     axes.errorbar(DELTAS, penalized.mean(-1), half_width(penalized), marker="o", label="penalized law")
     axes.axhline(floor.mean(), color="black", linestyle="--", label="a second constrained sample")
     axes.set(xscale="log", xlabel="delta", ylabel="W2 to the constrained law")
+    axes.set_xticks(DELTAS, map(str, DELTAS))
+    axes.minorticks_off()
     axes.legend()
     return {"w2": convergence, "density": density, "penalty": penalty}
 
