@@ -123,6 +123,13 @@ def main() -> None:
             trace = penalized(problem, eta, chains, 30, noise=noise, **options)
             report(f"reflect, {title}, noise={noise}, eta = {eta}", moved(trace, "reflect"))
     report(f"project, default delta, eta = {eta}", moved(penalized(problem, eta, chains, 30), "project"))
+    mirrored = penalized(problem, eta, chains, 30, delta=eta)
+    report(f"project, delta = eta = {eta}", moved(mirrored, "project"))
+    for method in ("project", "reflect"):
+        print(
+            f"  {method} leaves {(moved(mirrored, method) % 2 == 0).double().mean():.1%} of the entries on a "
+            "wall"
+        )
     report(f"clamped SGLD, eta = {eta}", clamped(problem, eta, chains, 30))
 
     # An average over entries hides no entry's error: the largest stays within Monte Carlo error of it.

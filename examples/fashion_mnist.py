@@ -155,7 +155,7 @@ def train_sgd(train: Split, args: argparse.Namespace) -> nn.Module:
 def probabilities(predictor: Trace | nn.Module, images: Tensor) -> Tensor:
     """Return `[draws, images, classes]`; a plain model is one draw."""
     parts = images.split(250)
-    if isinstance(predictor, Trace):  # in high dimension a ball's wall is active, and "project" fits
+    if isinstance(predictor, Trace):  # "project" suits balls in high dimension
         return predictor.predictions(parts, transform=lambda z: z.softmax(-1), feasible="project").cpu()
     return torch.cat([predictor(part).softmax(-1) for part in parts]).unsqueeze(0).cpu()
 

@@ -51,7 +51,9 @@ def test_scores_agree_with_scikit_learn(shape, device):
     table = p if p.ndim == 2 else torch.stack([1 - p, p], dim=1)
     labels = table.square().multinomial(1)[:, 0]
     confidence, predicted = table.max(-1)
-    right, sure = calibration.calibration_curve(predicted == labels, confidence, n_bins=15)
+    right, sure = calibration.calibration_curve(
+        predicted == labels, confidence, n_bins=15, strategy="uniform"
+    )
     counts = np.histogram(confidence, 15, (0, 1))[0]
     expected = {
         "accuracy": metrics.accuracy_score(labels, predicted),

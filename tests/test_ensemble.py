@@ -141,7 +141,7 @@ def test_a_failed_vmap_leaves_no_mark_on_the_random_stream():
 def test_a_bad_input_raises_and_changes_nothing(vectorize):
     ensemble = Ensemble(mlp, CHAINS, vectorize=vectorize)
     before = copy.deepcopy(ensemble.state_dict())
-    with pytest.raises(RuntimeError, match="shapes|size"):
+    with pytest.raises(RuntimeError, match=r"shapes|size"):
         ensemble(torch.randn(BATCH, 7))
     torch.testing.assert_close(ensemble.state_dict(), before)
     assert not ensemble._runner.failed

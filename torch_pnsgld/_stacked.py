@@ -55,7 +55,7 @@ class Runner:
         per_member: bool = False,
         kind: Hashable = None,
     ) -> Any:
-        """Run `task` on each row of `stacks`, by default the model's own tensors. Buffers are updated there."""
+        """Run `task` on each row of `stacks`, by default the model's own tensors. Buffers change there."""
         call = _Call(self.model, stacks, task, data, per_member)
         *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
         failures = []
@@ -82,7 +82,7 @@ class Runner:
 
 
 class _Call:
-    """One run of a task. It walks the model once, where `functional_call` would take a fifth of a small step."""
+    """One run of a task. It walks the model once; `functional_call` would be slow for a small one."""
 
     def __init__(
         self, model: nn.Module, stacks: dict[str, Tensor] | None, task: Task, data: Any, per_member: bool
@@ -170,7 +170,7 @@ class _Call:
         return result
 
     def loop(self) -> Any:
-        # Through .data, one member's update of a buffer does not void what another saved for its backward pass.
+        # Through .data, one member's update does not void a buffer that another saved for backward.
         columns = [
             [stack.data[i] for i in range(len(stack))] if index in self.buffer_indices else stack.unbind()
             for index, stack in enumerate(self.stacks)

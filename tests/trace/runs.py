@@ -24,7 +24,7 @@ def make_model():
 
 
 class Run:
-    """`data` decides the batches, which are a function of the step. `path` keeps every iterate by its step."""
+    """The batches are a function of `data` and the step. `path` keeps every iterate by its step."""
 
     def __init__(self, seed=0, init=0, data=0, lr=0.05, constraint=None, cycle=None, **options):
         torch.manual_seed(init)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from scipy import stats
 
 from benchmarks import feasible_accuracy as truncated
 from tests.helpers import z_limit
@@ -71,4 +72,6 @@ def test_reflecting_serves_a_box_with_many_walls():
     trace = truncated.penalized(problem, 0.01, 32, 3, delta=0.01, fused=False)
     bias, spread = truncated.error(problem, truncated.moved(trace, "reflect"))
     assert trace.outside_fraction == 1 and bias < 0.02 and spread < 0.004
-    assert truncated.error(problem, truncated.moved(trace, "project"))[0] > 0.03
+    near_wall = {m: (trace.feasible(m)["x"] < 0.02).double().mean() for m in ("reflect", "project")}
+    exact = stats.truncnorm(0, 2).cdf(0.02)
+    assert near_wall["reflect"] == pytest.approx(exact, rel=0.05) and near_wall["project"] > 2 * exact

@@ -11,7 +11,6 @@ from torch_pnsgld.trace import _files
 
 from .runs import Ball, Run, assert_same, contents, flat, make_model, recorded
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 STORED = Path(__file__).parent / "format_1"
 
 

@@ -33,7 +33,9 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
     )
     printed = capsys.readouterr().out
     assert printed == f"{summary}\n" and f"{entry.mean():.2f}" in printed
-    assert float(printed.splitlines()[-1].split()[1]) == pytest.approx(x[..., 0, 0].mean() * 1e-12, abs=1e-14)
+    assert float(printed.splitlines()[-1].split()[1]) == pytest.approx(
+        x[..., 0, 0].mean().item() * 1e-12, abs=1e-14
+    )
 
 
 def test_the_error_after_dropping_matches_the_spread_of_many_runs():
@@ -81,7 +83,7 @@ def test_draws_outside_and_the_reports_warnings_are_mentioned():
     )
     assert "Use 'reflect'" in summary_of(x, box, max_entries=1).warnings[-1]
     assert summary_of(x[..., 0], box, feasible="reflect").columns["mean"] == pytest.approx(
-        [x[..., 0].abs().mean()]
+        [x[..., 0].abs().mean().item()]
     )
     trace = Trace._from_draws({"x": x[..., 0]}, report=types.SimpleNamespace(warnings=["From the warm-up."]))
     assert trace.summary(show=False).warnings == ["From the warm-up."]
@@ -96,7 +98,7 @@ def test_choosing_entries():
         summary.names[-3:] == ["big[22, 2]", "small[0]", "small[1]"] and "6 of 122 entries" in summary.title
     )
     summary = trace.summary(["big[-1]", "small[1]"], show=False)
-    means = [*draws["big"][:, :, -1].mean((0, 1)), draws["small"][..., 1].mean()]
+    means = [*draws["big"][:, :, -1].mean((0, 1)).tolist(), draws["small"][..., 1].mean().item()]
     assert summary.columns["mean"] == pytest.approx(means, abs=1e-6)
     text = str(trace.summary("big", show=False))
     assert "\nbig[14, 1]" in text and text.count("\nbig") <= 22

@@ -13,7 +13,10 @@ Method = Literal["drop", "reflect", "project"]
 
 FEW_INSIDE = 0.1
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
-_REFLECT = "'reflect', which suits many walls (it is most accurate after a run with delta = lr / num_data)"
+_REFLECT = (
+    "'reflect', which suits many walls (it is accurate after a run with delta = lr / num_data, noise='euler' "
+    "and no skew)"
+)
 _PROJECT = "'project', which suits an equality, or one ball in high dimension"
 
 

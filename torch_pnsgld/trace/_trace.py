@@ -193,8 +193,8 @@ class Trace:
         Args:
             method: `"drop"` keeps the draws that are inside, which removes the penalty's bias. It warns if
                 under a tenth are, and raises if none is. `"reflect"` maps x to P(2 P(x) - x): use it with
-                many active walls, after a run with `delta = lr / num_data`. `"project"` maps x to P(x): use
-                it for an equality, or one ball in high dimension.
+                many active walls, after a run with `delta = lr / num_data`, Euler noise and no skew.
+                `"project"` maps x to P(x): use it for an equality, or one ball in high dimension.
         """
         _feasible.check_method("method", method, optional=False)
         self._recorded()
