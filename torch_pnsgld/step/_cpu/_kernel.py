@@ -20,6 +20,7 @@ from ._intrinsics import (
     integers_at,
     job_at,
     multiply_add,
+    never_inline,
     scratch,
     shifted,
     summing,
@@ -199,6 +200,7 @@ def _arm(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> Poi
 @compiled
 def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: Pointer) -> None:
     """Set u = grad + weight_decay x + penalty (x - P(x))."""
+    never_inline()
     arm, weight_decay = _arm(job, tile, x, offset, scratch()), float32(job.weight_decay)
     by_chain = job.constraint == j.BALL and not job.has_offset
     rows, width = (tile.rows, tile.width) if by_chain else (1, tile.rows * tile.width)

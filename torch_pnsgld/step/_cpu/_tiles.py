@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ._filters import CHANNELS, TAPS, read_filters, write_filters
-from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, prefetch, shifted
+from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
 from ._job import TILE
 
 
@@ -33,6 +33,7 @@ def access(job: Any, role: int, tile: Tile, buffer: Pointer, write: bool) -> Poi
 
     A tile within one contiguous tensor is used in place. Any other is copied through `buffer`.
     """
+    never_inline()
     starts, table = integers_at(job.starts), integers_at(job.table)
     tensor = _tensor_holding(starts, job.tensors, tile.column)
     done = 0
@@ -62,6 +63,7 @@ def access(job: Any, role: int, tile: Tile, buffer: Pointer, write: bool) -> Poi
 @compiled
 def columns_of(address: int, step: int, tile: Tile, buffer: Pointer) -> Pointer:
     """Return a scalar (step 0) or a vector `[d]` (step 1), laid out like the tile."""
+    never_inline()
     source = shifted(floats_at(address), tile.column * step)
     if step == 0:
         value = source[0]
@@ -96,6 +98,7 @@ def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
 @compiled
 def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, write: bool) -> None:
     """`layout` is the number of axes, at least 2, and then each one's size and stride, innermost first."""
+    never_inline()
     size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
     done = 0
     while done < count:
