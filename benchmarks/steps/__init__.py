@@ -1,0 +1,1 @@
+"""The cost of a step beside other samplers and optimizers: python -m benchmarks.steps"""

@@ -1,0 +1,166 @@
+"""Time, memory and start-up of a step beside its peers, printed as Markdown tables."""
+
+import argparse
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from importlib.metadata import version
+
+import torch
+
+from . import workloads
+from .contenders import FIELD, OURS, PEERS, REFERENCE, VARIANTS, Step, ours
+from .workloads import RESNET
+
+CASES = [
+    *((size, chains) for size in ("97", "100k") for chains in (1, 8, 64)),
+    (RESNET, 1),
+    (RESNET, 8),
+    ("100M", 1),
+]
+
+
+def race(steps: dict[str, Step | None], args: argparse.Namespace) -> dict[str, float]:
+    """Return each step's median seconds, over rounds in which all take turns."""
+
+    def seconds(step: Step, calls: int) -> float:
+        start = time.perf_counter()
+        for _ in range(calls):
+            step()
+        if args.device != "cpu":
+            torch.accelerator.synchronize()
+        return (time.perf_counter() - start) / calls
+
+    running = {name: step for name, step in steps.items() if step is not None}
+    calls = {
+        name: math.ceil(0.05 / min(seconds(step, 1), seconds(step, 1))) for name, step in running.items()
+    }
+    times: dict[str, list[float]] = {name: [] for name in running}
+    for _ in range(args.rounds):
+        for name, step in running.items():
+            time.sleep(0.02)  # the last contender's threads stop spinning
+            times[name].append(seconds(step, calls[name]))
+    return {name: statistics.median(times.get(name, [math.nan])) for name in steps}
+
+
+def row(cells: Iterable[object]) -> None:
+    texts = [
+        ("-" if math.isnan(c) else f"{c:.3g}" if abs(c) < 1000 else f"{c:.0f}")
+        if isinstance(c, float)
+        else str(c)
+        for c in cells
+    ]
+    print("| " + " | ".join(texts) + " |", flush=True)
+
+
+def heading(title: str, columns: list[str]) -> None:
+    print(f"\n### {title}\n")
+    row(columns)
+    row(["---"] * len(columns))
+
+
+def compare(args: argparse.Namespace, whole: bool) -> None:
+    heading(
+        f"{'Whole iteration' if whole else 'Step alone'}, ms",
+        ["parameters", "chains", *FIELD, "best peer / PNSGLD"],
+    )
+    for size, chains in CASES:
+        if size in args.sizes and not (whole and size == RESNET and chains > 1):
+            times = race(
+                {
+                    name: make(workloads.make(size, chains, args.device), whole)
+                    for name, make in FIELD.items()
+                },
+                args,
+            )
+            best = min(times[name] for name in PEERS if not math.isnan(times[name]))
+            row([size, chains, *(1e3 * t for t in times.values()), best / times[OURS]])
+
+
+def variants(args: argparse.Namespace) -> None:
+    heading("ResNet-18 step with one change", ["change", "ms", "ratio"])
+    field = {"none": ours, **VARIANTS}
+    times = race(
+        {name: make(workloads.make(RESNET, 1, args.device), False) for name, make in field.items()}, args
+    )
+    for name, seconds in times.items():
+        row([name, 1e3 * seconds, seconds / times["none"]])
+
+
+def scaling(args: argparse.Namespace) -> None:
+    heading("Ten times the work: ratio of times", ["from", "to", OURS, REFERENCE])
+    for labels, cases in (
+        (("16.8M parameters", "168M"), [((4096,) * layers, 1) for layers in (2, 11)]),
+        (("160 chains of 100k", "1600"), [("100k", chains) for chains in (160, 1600)]),
+    ):
+        ratios = []
+        for name in (OURS, REFERENCE):
+            small, large = race(
+                {str(c): FIELD[name](workloads.make(*c, args.device), False) for c in cases}, args
+            ).values()
+            ratios.append(large / small)
+        row([*labels, *ratios])
+
+
+def probe(what: str, name: str, args: argparse.Namespace, **environment: str) -> float:
+    command = [sys.executable, "-m", f"{__package__}.probe", what, name, args.device]
+    environment = {**os.environ, "OMP_NUM_THREADS": str(args.threads), **environment}
+    return float(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def memory(args: argparse.Namespace) -> None:
+    if args.device == "cpu" and sys.platform != "linux":
+        print("\nPeak memory on a CPU is measured on Linux only.")
+        return
+    names = [name for name in [*FIELD, "momentum"] if args.device == "cpu" or name != "BlackJAX"]
+    heading("Extra peak memory on ResNet-18, state included, over the parameters' bytes", names)
+    # With a fixed threshold glibc returns what is freed, so that old free space cannot hide a temporary.
+    row([probe("extra_memory", name, args, MALLOC_MMAP_THRESHOLD_="65536") for name in names])
+
+
+def start_up(args: argparse.Namespace) -> None:
+    heading("Imports and first step, seconds after `import torch`", [*FIELD, f"{OURS}, empty cache"])
+    rounds = [[probe("first_step", name, args) for name in FIELD] for _ in range(min(args.rounds, 3))]
+    with tempfile.TemporaryDirectory() as empty:
+        cold = probe("first_step", OURS, args, NUMBA_CACHE_DIR=empty)
+    row([*map(statistics.median, zip(*rounds, strict=True)), cold])
+
+
+PARTS = {
+    "step": lambda args: compare(args, whole=False),
+    "variants": variants,
+    "iteration": lambda args: compare(args, whole=True),
+    "scaling": scaling,
+    "memory": memory,
+    "start": start_up,
+}
+
+
+def main() -> None:
+    sizes = list(dict(CASES))
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.steps", description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--sizes", nargs="+", choices=sizes, default=sizes, help="100M needs about 12 GB")
+    args = parser.parse_args()
+    torch.set_num_threads(args.threads)
+    if hasattr(os, "sched_setaffinity"):  # JAX uses every core that it is allowed
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: args.threads])
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    packages = ", ".join(
+        f"{p} {version(p)}" for p in ("torch", "numba", "torch-sgld", "posteriors", "blackjax", "jax")
+    )
+    print(f"{args.device}, {args.threads} threads; {packages}")
+    for part in args.parts:
+        PARTS[part](args)
+
+
+if __name__ == "__main__":
+    main()
