@@ -74,17 +74,20 @@ def logistic_data(dataset: datasets.Dataset, folder: Path) -> Tensor:
 def logistic(dataset: datasets.Dataset, folder: Path) -> Posterior:
     """Logistic regression with a N(0, I) prior, in a ball whose edge is half a radial sd beyond the mode."""
     signed = logistic_data(dataset, folder)
-    narrow, d = signed.float(), signed.shape[1]
+    narrow, total, d = signed.float(), signed.sum(0).float(), signed.shape[1]
 
     def potential(x: Tensor) -> Tensor:
-        return x.square().sum(-1) / 2 - functional.logsigmoid(
-            x @ (narrow if x.itemsize == 4 else signed).T
-        ).sum(-1)
+        # The gradient is written out, in place, which is several times faster than autograd's.
+        fixed = x.detach()
+        chances = (fixed @ narrow.T).sigmoid_()
+        slope = chances @ narrow - total
+        return (x.square() / 2 + slope * (x - fixed)).sum(-1) - chances.log_().sum(-1)
 
     mode = torch.zeros(d, dtype=torch.float64)
-    for _ in range(20):
-        covariance = torch.func.hessian(potential)(mode).inverse()
-        mode = mode - covariance @ torch.func.grad(potential)(mode)
+    for _ in range(20):  # Newton's method
+        misses = (-signed @ mode).sigmoid()
+        covariance = (torch.eye(d) + signed.T * (misses * (1 - misses)) @ signed).inverse()
+        mode = mode - covariance @ (mode - misses @ signed)
     outward = mode / mode.norm()
     ball = constraints.L2Ball(float(mode.norm() + (outward @ covariance @ outward).sqrt() / 2))
 

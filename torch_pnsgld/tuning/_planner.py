@@ -56,7 +56,7 @@ class Model:
         """Return the best plan with the matrix `skew`."""
         return self._best(skew.unsqueeze(0), [torch.arange(len(skew))])
 
-    def best(self, plain: Plan) -> Plan:
+    def best(self, plain: Plan, sizes: tuple[int, ...] = _BLOCK_SIZES) -> Plan:
         """Return the best plan with a skew, or `plain` if none is clearly better.
 
         The directions are dealt into blocks, each with its share of stiff and slow ones, and each block gets a
@@ -66,7 +66,7 @@ class Model:
         if self.curvatures[-1] < 4 * self.curvatures[0]:
             return plain
         strengths = self.curvatures.new_tensor(_STRENGTHS).view(-1, 1, 1)
-        for count in sorted({math.ceil(k / size) for size in _BLOCK_SIZES}, reverse=True):
+        for count in sorted({math.ceil(k / size) for size in sizes}, reverse=True):
             blocks = _deal(k, count)
             size = max(map(len, blocks))
             for spacing in (math.inf,) if size == 2 else (math.inf, 2 / size):

@@ -1,0 +1,203 @@
+"""Curvature and gradient noise, from differences of noisy gradients.
+
+A fresh minibatch hides a small difference, so each probe is as long as a posterior standard deviation, or as it
+must be to stand out from the noise.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ._probe import Probe, largest_norm
+
+_SIGNAL = 3.0  # the ratio of a probe's effect to the noise
+_BLOW_UP = 20.0  # a gradient this many times its expected size is a divergence in the making
+_BASIS_ENTRIES = 2**20  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
+_FEWEST_VECTORS, _MOST_VECTORS = 3, 48
+_MOST_PLANES = 4
+
+
+@dataclass
+class Gauge:
+    """What is known of one group near its present point."""
+
+    temperature: float
+    direction: Tensor  # `[chains, d]`: each chain's stiffest
+    length: float  # of a probe along it
+    stiffness: float = 0.0  # the curvature along it, averaged over the chains
+    peak: float = 0.0  # the same in the worst chain
+    peaks: Tensor | float = 0.0  # the same for each chain, `[chains, 1]`
+    noise_norm: float = 0.0
+    gradient_norm: float = 0.0
+    noise_peak: float = 0.0  # the noise's largest variance in any direction
+    noise: Tensor | None = None  # its covariance `[d, d]`, in a small group
+    gradient: Tensor | None = None  # the mean over calls and chains, in a small group
+
+    def is_calm(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
+        """Return whether each chain's gradient is of a size to be expected after one of norm `recent`."""
+        thermal = math.sqrt(self.temperature * self.peak * min(gradient.shape[1], 100))
+        return gradient.norm(dim=-1, keepdim=True) < _BLOW_UP * (recent + self.noise_norm + thermal)
+
+    def probe_length(self, curvature: float, noise: float) -> float:
+        return max(math.sqrt(self.temperature / curvature), _SIGNAL * noise / curvature)
+
+
+def measure_stiffness(probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int) -> None:
+    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls.
+
+    All groups are probed at once, so a group's stiffness includes its share of their coupling.
+    """
+    for gauge, first, second in zip(gauges, probe.gradients(points), probe.gradients(points), strict=True):
+        gauge.gradient_norm = largest_norm(first)
+        gauge.noise_norm = largest_norm(first.sub_(second)) / math.sqrt(2)
+    if not all(math.isfinite(gauge.noise_norm) for gauge in gauges):
+        raise FloatingPointError
+    for _ in range(rounds):
+        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(gauges)})
+        for index, gauge in enumerate(gauges):
+            moved, change = changes.pop(index)
+            if not math.isfinite(largest_norm(change)):
+                gauge.length /= 10
+                continue
+            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * gauge.length)
+            # With a flat potential, only the size of x itself bounds a step.
+            extent = 1 + largest_norm(points[index])
+            least = 1e-6 * gauge.temperature / extent**2
+            gauge.stiffness, gauge.peak = max(float(sizes.mean()), least), max(float(sizes.max()), least)
+            gauge.peaks = sizes.clamp(min=least).unsqueeze(-1)
+            gauge.direction = normalize(change, dim=-1, eps=1e-30).where(
+                sizes.unsqueeze(-1) > 0, gauge.direction
+            )
+            wanted = gauge.probe_length(gauge.peak, gauge.noise_norm)
+            rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
+            longest = min(30 * gauge.length, max(extent, gauge.length * 2))
+            gauge.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
+    if not all(gauge.peak for gauge in gauges):
+        raise FloatingPointError
+
+
+def measure_noise(
+    probe: Probe, points: list[Tensor], gauges: list[Gauge], small: list[bool], calls: int
+) -> None:
+    """Measure the covariance of the minibatch gradient: whole in small groups, and else its largest eigenvalue."""
+    last = probe.gradients(points)
+    for gauge, gradient, is_small in zip(gauges, last, small, strict=True):
+        if is_small:
+            gauge.gradient = gradient.double().mean(0)
+            gauge.noise = gauge.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
+    if not any(gauge.noise_norm for gauge in gauges):
+        return
+    # In a large group, follow the noisiest direction by stochastic power iteration, from the stiffest.
+    leads = [gauge.direction * gauge.noise_norm**2 for gauge in gauges]
+    for count in range(1, calls):
+        for index, (gauge, gradient) in enumerate(zip(gauges, probe.gradients(points), strict=True)):
+            error, last[index] = last[index].sub_(gradient).div_(math.sqrt(2)), gradient
+            if gauge.noise is not None and gauge.gradient is not None:
+                gauge.noise.lerp_(error.double().T @ error.double() / len(error), 1 / count)
+                gauge.gradient.lerp_(gradient.double().mean(0), 1 / (count + 1))
+            along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
+            leads[index].addcmul_(error, along.unsqueeze(-1))
+            gauge.noise_peak += (float(along.square().mean()) - gauge.noise_peak) * 2 / (count + 1)
+    if not all(math.isfinite(gauge.noise_peak) for gauge in gauges):
+        raise FloatingPointError
+
+
+def dense_hessian(
+    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, basis: Tensor, calls: int
+) -> tuple[Tensor, Tensor]:
+    """Estimate one group's mean Hessian along the orthonormal `basis` `[d, k]`, by symmetric least squares.
+
+    Each pass probes along the eigenvectors of the estimate so far. Return two `[d, d]`: the Hessian with each
+    eigenvalue's size plus its standard error, since too low a curvature calls for too strong a skew; and the
+    part of it that is in truth negative.
+    """
+    assert gauge.noise is not None
+    noise = basis.T @ gauge.noise @ basis
+    k, longest = len(noise), 1e3 * (1 + largest_norm(points[index]))
+    hessian = gauge.stiffness * torch.eye(k).to(noise)
+    if gauge.noise_peak:  # the noise of a likelihood's gradient has the shape of its Hessian
+        hessian = hessian.lerp(noise * gauge.stiffness / max(gauge.noise_peak, 1e-300), 0.999)
+    spread, response = torch.zeros_like(noise), torch.zeros_like(noise)
+    passes = max(1, calls // (2 * k))
+    for _ in range(passes if gauge.noise_peak else min(passes, 3)):
+        values, vectors = torch.linalg.eigh(hessian)
+        for value, vector in zip(values.abs().tolist(), vectors.T, strict=True):
+            length = gauge.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
+            if spread.any():  # an estimate near zero must not send a probe far off
+                length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
+            for shrink in (1, 1e-1, 1e-2, 1e-4):
+                step = min(length, longest) * shrink * (basis @ vector).to(points[index])
+                moved, change = (
+                    part.double() @ basis for part in _difference(probe, points, {index: step})[index]
+                )
+                if change.isfinite().all():
+                    spread += moved.T @ moved / len(moved)
+                    response += change.T @ moved / len(moved)
+                    break
+        sizes, axes = torch.linalg.eigh(spread)
+        sums = (sizes + sizes.unsqueeze(-1)).clamp(min=1e-14 * float(sizes[-1]) + 1e-300)
+        hessian = axes @ (axes.T @ (response + response.T) @ axes / sums) @ axes.T
+    values, vectors = torch.linalg.eigh(hessian)
+    variances = (vectors * (noise @ vectors)).sum(0) / (2 * (vectors * (spread @ vectors)).sum(0))
+    errors, axes = variances.nan_to_num(0.0, 0.0).clamp(min=0).sqrt(), basis @ vectors
+    return axes * (values.abs() + errors) @ axes.T, axes * (-values - 2 * errors).clamp(min=0) @ axes.T
+
+
+def outlying_directions(
+    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, calls: int
+) -> tuple[Tensor, Tensor] | None:
+    """Look for a few slow directions that lie well below all others, with O(k d) memory.
+
+    Return 2 k + 1 ascending curvatures, and the directions `[2 k, d]` of all but the middle one, which is the
+    lowest curvature that remains. Return None if there are none: a few planes cannot then speed up the slowest.
+    """
+    d = points[index].shape[1]
+    size = min(d - 1, calls // 4, _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_ENTRIES // d))
+    if size < _FEWEST_VECTORS:
+        return None
+
+    def product(vector: Tensor) -> Tensor:
+        return _difference(probe, points, {index: gauge.length * vector})[index][1].mean(0) / gauge.length
+
+    def ritz(known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        basis, projected = known.new_zeros(size, d), known.new_zeros(size, size)
+        vector = probe.random(index, d)
+        for row in range(size):
+            for _ in range(2):
+                vector = normalize(
+                    vector - vector @ known.T @ known - vector @ basis.T @ basis, dim=0, eps=1e-30
+                )
+            basis[row], vector = vector, product(vector)
+            projected[row] = basis @ vector
+            if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
+                vector = probe.random(index, d)
+        return *torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0).double()), basis
+
+    values, weights, basis = ritz(points[index].new_zeros(0, d))
+    # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
+    error = math.sqrt(gauge.noise_peak / d + gauge.noise_norm**2 / d) / gauge.length
+    gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
+    if values[0] <= 3 * error + 1e-6 * gauge.stiffness or gaps.max() < 4:
+        return None
+    k = int((gaps >= 4).nonzero().max()) + 1
+    chosen = [*range(k), *range(size - k, size)]
+    directions = weights[:, chosen].T.to(basis) @ basis
+    del basis
+    # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
+    floor = ritz(directions[:k])[0][:1].minimum(values[k : k + 1])
+    return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= 4 * values[0] else None
+
+
+def _difference(
+    probe: Probe, points: list[Tensor], steps: dict[int, Tensor]
+) -> dict[int, tuple[Tensor, Tensor]]:
+    """Return half of the change in x and in the gradient from x - step to x + step, for each group in `steps`."""
+    sides = []
+    for sign in (1, -1):
+        ends = [probe.shifted(i, x, steps[i], sign) if i in steps else x for i, x in enumerate(points)]
+        sides.append((ends, probe.gradients(ends)))
+    (ahead, pull_ahead), (behind, pull_behind) = sides
+    return {i: (ahead[i].sub_(behind[i]).div_(2), pull_ahead[i].sub_(pull_behind[i]).div_(2)) for i in steps}

@@ -1,0 +1,205 @@
+"""From one group's measurements to its eta, delta and skew.
+
+The models are in units where the temperature is 1: x / sqrt(T) takes the same steps.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..skews import Paired
+from ..skews._paired_design import planes
+from ..theory import _matrix_power
+from ._curvature import Gauge
+from ._planner import Model, Plan
+from ._region import Region
+from ._survey import Survey, survey
+
+TUNED_DELTA = "tuned_delta"  # a group's entry, which tells a delta that `tune` chose from one that was given
+_FLAT = 1e7  # beyond this condition number, the lowest curvature may be rounding
+_WALLS_CROSSED = 0.7  # on average, so that about half of the draws are inside
+
+
+@dataclass
+class Decision:
+    plan: Plan
+    plain: Plan  # the best with no skew
+    skew: Paired | None
+    delta: float | None  # None: 4 eta (1 + M^2)
+    knows_slowest: bool
+    reasons: list[str] = field(default_factory=list)
+
+    def backed_off(self) -> "Decision":
+        """Return a more careful decision: half the skew and half the step, then no skew, then smaller steps."""
+        plan, plain, skew = self.plan, self.plain, self.skew
+        if skew is not None and 8 * plan.time < plain.time:
+            skew = Paired(skew.slow, skew.fast, skew.coefficients / 2)
+            plan = plan._replace(eta=plan.eta / 2, time=8 * plan.time)
+        else:
+            eta = min(plan.eta, plain.eta) / (3 if skew is None else 2)
+            plan = plain = plain._replace(eta=eta, time=plain.time * plain.eta / eta)
+            skew = None
+        return dataclasses.replace(self, plan=plan, plain=plain, skew=skew)
+
+
+class Decider:
+    """Plans for one group, within `tolerance`."""
+
+    def __init__(self, options: dict[str, Any], gauge: Gauge, tolerance: float, wants_skew: bool) -> None:
+        self.options, self.gauge, self.tolerance, self.wants_skew = options, gauge, tolerance, wants_skew
+        self.has_walls = options["constraint"] is not None
+        is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
+        self.given: float | None = options["delta"] if is_given else None
+        self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
+        if gauge.noise_peak:
+            ratio = gauge.noise_peak / (gauge.stiffness * gauge.temperature)
+            self.reasons.append(
+                f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
+            )
+
+    def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
+        """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
+        gauge, skew = self.gauge, None
+        self.reasons.insert(0, f"The largest curvature is {gauge.stiffness:.3g}.")
+        curvatures = (
+            torch.tensor([gauge.stiffness], dtype=torch.float64) if outliers is None else outliers[0].cpu()
+        )
+        # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
+        even = gauge.noise_norm**2 / gauge.direction.shape[1] if outliers else 0.0
+        noise = (gauge.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, gauge.noise_peak)).diag()
+        model = self._model(curvatures, noise, self.given or math.inf)
+        plan = plain = model.plain()
+        if outliers is not None:
+            plan = model.best(plain, sizes=(2,))
+        if outliers is not None and plan.skew is not None:
+            k, directions = len(curvatures) // 2, outliers[1]
+            skew = Paired(directions[:k], directions[k:].flip(0), plan.skew.flip(1).diagonal()[:k])
+        elif self.wants_skew:
+            self.reasons.append(
+                "No few slow directions lie well below the rest, so a skew in a few planes cannot help."
+            )
+        return Decision(plan, plain, skew, self.given, outliers is not None, self.reasons)
+
+    def from_hessian(
+        self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region, x: Tensor
+    ) -> Decision:
+        """Decide for a small group at `x` `[chains, d]`, from `dense_hessian` along `basis`."""
+        gauge = self.gauge
+        assert gauge.noise is not None and gauge.gradient is not None
+        curvature = hessian
+        softest, in_reach = math.inf, False
+        if self.has_walls:
+            seen = self._survey(hessian, region, x.double().mean(0))
+            if in_reach := len(seen.normals) > 0:
+                walls = _matrix_power(seen.stiffness - seen.hessian, 1) * gauge.temperature
+                curvature = hessian + seen.coframe.T @ walls @ seen.coframe
+            softest = self._softest_wall(hessian, seen, region, x.double().mean(0))
+        softest = self.given or softest
+
+        # Under keep_feasible, a J that crossed an equality would change the target, so it stays in the hull.
+        model, axes = self._dense_model(curvature, region.basis, softest)
+        condition = float(model.curvatures[-1] / model.curvatures[0])
+        self.reasons.insert(0, f"The curvature, walls included, has condition number {condition:.3g}.")
+        is_bowl = condition < _FLAT and bool(
+            ((axes.T @ concave @ axes).diagonal().cpu() < model.curvatures / 2).all()
+        )
+        if not is_bowl:
+            self.wants_skew = False
+            self.reasons.append(
+                "The potential is flat or concave in some direction, which leaves no model for a skew."
+            )
+        plan = plain = model.plain()
+        delta = self.given
+        if self.wants_skew:
+            plan = model.best(plain)
+        if self.wants_skew and region.has_equalities and not self.options["keep_feasible"]:
+            # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
+            across, fixed = (
+                torch.eye(len(basis)).to(basis) - region.basis @ region.basis.T,
+                self.given or 4 * plain.eta,
+            )
+            whole, whole_axes = self._dense_model(
+                curvature + 2 / fixed * across, basis, fixed if in_reach else math.inf
+            )
+            if (borrowing := whole.best(plain)).time < plan.time:
+                plan, axes, delta = borrowing, whole_axes, fixed
+        skew = None
+        if plan.skew is not None:
+            slow, fast, coefficients = planes(plan.skew)
+            skew = Paired(slow @ axes.T.cpu(), fast @ axes.T.cpu(), coefficients)
+        elif self.wants_skew:
+            self.reasons.append("No skew is predicted to help.")
+        return Decision(plan, plain, skew, delta, is_bowl, self.reasons)
+
+    def _survey(self, hessian: Tensor, region: Region, center: Tensor) -> Survey:
+        """Sample the quadratic model within the set, which needs no call of the closure."""
+        gradient, temperature = self.gauge.gradient, self.gauge.temperature
+        assert gradient is not None
+
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            pull = (x - center) @ hessian
+            return ((x - center) * (gradient + pull / 2)).sum(-1) / temperature, (
+                gradient + pull
+            ) / temperature
+
+        return survey(evaluate, region, center.expand(48, -1), 250)
+
+    def _softest_wall(self, hessian: Tensor, seen: Survey, region: Region, center: Tensor) -> float:
+        """Return the largest delta that keeps enough draws inside, and the shift of the mean within tolerance."""
+        assert self.gauge.gradient is not None
+        temperature, normals = self.gauge.temperature, seen.normals
+        spread = seen.frame @ _matrix_power(seen.covariance, 0.5)
+        hardness = [0.0]  # lower bounds on 2 / delta
+        if len(normals):
+            widths = (normals @ spread).norm(dim=-1)
+            hardness.append(
+                temperature * math.pi / 2 * float((seen.wall_density / widths).mean() / _WALLS_CROSSED) ** 2
+            )
+            if self.options["keep_feasible"]:
+                # The gradient at P(x) lacks H (x - P(x)). Its part along the normal only softens the wall.
+                lack, unit = normals @ hessian @ spread, normals @ spread / widths.unsqueeze(-1)
+                lack = lack - unit * (lack * unit).sum(-1, keepdim=True)
+                hardness.append(
+                    seen.wall_density * float((lack.norm(dim=-1) / widths).mean()) / self.tolerance
+                )
+        if region.has_equalities and not self.options["keep_feasible"]:
+            # The potential's force holds the chain off the equalities, where the slope along them differs.
+            force = self.gauge.gradient + hessian @ (seen.center - center)
+            force = force - region.basis @ (region.basis.T @ force)
+            hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
+            across = hessian - region.basis @ (region.basis.T @ hessian)
+            hardness.append(
+                float(torch.linalg.matrix_norm(across @ spread, 2)) ** 2 / temperature / (2 * self.tolerance)
+            )
+        return 2 / max(hardness) if max(hardness) else math.inf
+
+    def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:
+        values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
+        axes = basis @ vectors
+        least = max(1e-12 * float(values[-1]), 1e-6 * self.gauge.stiffness if values[-1] <= 0 else 0.0)
+        return self._model(
+            values.clamp(min=least).cpu(), (axes.T @ self.gauge.noise @ axes).cpu(), softest
+        ), axes
+
+    def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
+        gauge, largest = self.gauge, float(curvatures[-1])
+        averaged = self.options["noise"] == "averaged"
+
+        def wall_limit(skew: Tensor) -> float:
+            return softest / (4 * (1 + float(torch.linalg.matrix_norm(skew, 2)) ** 2))
+
+        return Model(
+            curvatures,
+            # The gauge's stiffness includes the coupling to other groups, which adds to the bias.
+            self.tolerance * min(1.0, largest / gauge.stiffness),
+            gradient_noise=noise / gauge.temperature if gauge.noise_peak else None,
+            momentum=self.options["momentum"],
+            averaged=averaged,
+            # Half of the stable range at most; less where the bias formula, zero on a Gaussian, sets no limit.
+            reach=min(0.5 if averaged else 1.0, largest / gauge.peak),
+            wall_limit=wall_limit if softest < math.inf else None,
+        )

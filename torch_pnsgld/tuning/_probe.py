@@ -1,0 +1,123 @@
+"""A user's sampler and closure, as gradients at points of our choice."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..optimizer import PNSGLD
+from ..step._group import MASTER, MOMENTUM, OFFSET, Group
+from ..step._noise import Stream
+
+
+class Probe:
+    """The groups that move, and what is needed to put everything back.
+
+    Points and gradients are lists with one `[chains, d]` for each of `groups`. Gradients are those of the
+    whole potential, N (loss + weight_decay |x|^2 / 2), with no penalty.
+    """
+
+    def __init__(self, sampler: PNSGLD, closure: Callable[[], Any]) -> None:
+        self.sampler, self.closure = sampler, closure
+        self.groups: list[Group] = [
+            g for g in sampler._current_steppers() if g and g.d and g.options["lr"] > 0
+        ]
+        _check_groups(self.groups)
+        self.calls = 0
+        options = self.groups[0].options
+        # The warm-up must not use up the noise that the sampler will use after it.
+        self.seed = int.from_bytes(Stream(options["seed"], -1, 0).digest(7, options["step"]), "little")
+        self._generators = [
+            torch.Generator(g.flat.device).manual_seed(self.seed + g.index) for g in self.groups
+        ]
+        self._options = [dict(options) for options in sampler.param_groups]
+        self._grads = [(p, p.grad) for options in sampler.param_groups for p in options["params"]]
+        self._tensors = [
+            (tensor, tensor.detach().to("cpu", copy=True))
+            for group in self.groups
+            for param, state in zip(group.params, group.states, strict=True)
+            for tensor in (param, *(state[key] for key in (MOMENTUM, OFFSET, MASTER) if key in state))
+        ]
+        for param, _ in self._grads:
+            param.grad = None
+
+    def generator(self, index: int) -> torch.Generator:
+        return self._generators[index]
+
+    def random(self, index: int, *shape: int) -> Tensor:
+        flat = self.groups[index].flat
+        return torch.randn(shape, generator=self._generators[index], dtype=flat.dtype, device=flat.device)
+
+    def points(self) -> list[Tensor]:
+        return [group.iterate() for group in self.groups]
+
+    def move(self, points: Sequence[Tensor]) -> None:
+        for group, x in zip(self.groups, points, strict=True):
+            group.move_parts()
+            group.store(*group.split(x))
+
+    def shifted(self, index: int, x: Tensor, step: Tensor, sign: int) -> Tensor:
+        """Return x + sign step; under `keep_feasible`, at most half of the way to a wall, which may be singular."""
+        group = self.groups[index]
+        if not group.keeps_offset:
+            return x.add(step, alpha=sign)
+        return x.lerp(group.project(x.add(step, alpha=2 * sign)), 0.5)
+
+    def gradients(self, points: Sequence[Tensor] | None = None) -> list[Tensor]:
+        """Call the closure at `points`, or else where the parameters are."""
+        for group, x in zip(self.groups, points or (), strict=False):
+            group.store(x, None)
+        for param, _ in self._grads:
+            param.grad = None
+        with torch.enable_grad():
+            self.closure()
+        self.calls += 1
+        results = []
+        for group in self.groups:
+            grads = group.gradients()
+            if all(grad is None for grad in grads):
+                raise ValueError(
+                    f"closure gave no gradient to group {group.index}. It must compute the loss and call "
+                    "backward(). Give a group that the loss does not use lr=0."
+                )
+            gradient = group.flat.gather(grads)
+            if decay := group.options["weight_decay"]:
+                gradient.add_(group.values(), alpha=decay)
+            results.append(gradient.mul_(group.options["num_data"]))
+        return results
+
+    def restore_options(self) -> None:
+        """Put back the options, the step counts and the gradients."""
+        for options, saved in zip(self.sampler.param_groups, self._options, strict=True):
+            options.clear()
+            options.update(saved)
+        for param, grad in self._grads:
+            param.grad = grad
+
+    def restore_tensors(self) -> None:
+        for tensor, saved in self._tensors:
+            tensor.copy_(saved)
+
+
+def largest_norm(tensor: Tensor) -> float:
+    """Return the largest norm of a chain's row; infinity for NaN."""
+    return float(torch.linalg.vector_norm(tensor, dim=-1).max().nan_to_num(math.inf, math.inf))
+
+
+def _check_groups(groups: list[Group]) -> None:
+    if not groups:
+        raise ValueError(
+            "No group has trainable tensors and lr > 0. Give any positive lr to the groups to tune."
+        )
+    for group in groups:
+        if group.shards:
+            raise ValueError(
+                f"tune cannot measure the sharded tensors of group {group.index}. Tune an unsharded copy."
+            )
+        if group.options["temperature"] == 0:
+            raise ValueError(
+                f"Group {group.index} has temperature=0, so it has no posterior whose bias could set lr. Tune at "
+                "the temperature at which you will sample."
+            )

@@ -1,0 +1,214 @@
+"""Tuning a sampler in a training loop."""
+
+import math
+import reprlib
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._checks import integer, real
+from ..optimizer import PNSGLD
+from ..step import DivergenceError
+from ..step._group import MOMENTUM
+from ._approach import approach
+from ._curvature import Gauge, dense_hessian, measure_noise, measure_stiffness, outlying_directions
+from ._decision import TUNED_DELTA, Decider, Decision
+from ._probe import Probe
+from ._region import Region
+from ._report import Report
+
+_FEWEST_STEPS = 60
+_LARGEST_DENSE = 256
+_CALLS_PER_ENTRY = 12  # a group gets a whole Hessian if the warm-up has this many steps for each entry
+_MOST_BACKOFFS = 12
+
+
+def tune(
+    sampler: PNSGLD,
+    closure: Callable[[], Any],
+    steps: int = 500,
+    *,
+    tolerance: float = 0.05,
+    skew: Literal["auto"] | None = "auto",
+) -> Report:
+    """Run a warm-up, and set each group's `lr`, `delta` and `skew` for the most effective samples per gradient.
+
+    The warm-up moves the parameters toward the posterior, measures the curvature and the minibatch noise there,
+    solves the step exactly on that Gaussian model, and tries the result, backing off if it diverges. Nothing
+    adapts afterwards. The step count, the noise stream and an attached `Trace` are untouched, and an error or an
+    interrupt leaves the sampler and the parameters as they were.
+
+    A `delta` that you gave is part of the target, and is kept. Groups with `lr=0` are left out.
+
+    Args:
+        sampler: a `PNSGLD`, with any positive `lr`. Make its scheduler after tuning.
+        closure: computes the loss on a fresh minibatch and calls `backward()`, as for `sampler.step`.
+        steps: about how many times to call it; at least 60 are used. Groups of up to `steps / 12` entries in
+            all get a whole Hessian, and larger ones a few directions, in O(d) memory.
+        tolerance: the largest relative error of a posterior standard deviation that the step may cause.
+        skew: `None` tunes with no skew.
+
+    Example:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> sampler = PNSGLD([x], lr=1.0, num_data=1, seed=0)
+        >>> def closure():
+        ...     sampler.zero_grad()
+        ...     loss = (x[0] ** 2 + 1000 * x[1] ** 2) / 2
+        ...     loss.backward()
+        ...     return loss
+        >>> tune(sampler, closure).gain > 100
+        True
+    """
+    if not isinstance(sampler, PNSGLD):
+        raise TypeError(f"sampler must be a PNSGLD, got a {type(sampler).__name__}.")
+    if not callable(closure):
+        raise TypeError(f"closure must be a function that calls backward(), got {reprlib.repr(closure)}.")
+    if skew is not None and not (isinstance(skew, str) and skew == "auto"):
+        raise ValueError(
+            f"skew must be 'auto' or None, got {skew!r}. To use a skew of your own, set lr by hand."
+        )
+    steps = max(integer("steps", steps, at_least=1), _FEWEST_STEPS)
+    tolerance = real("tolerance", tolerance, above=0, below=1)
+
+    with torch.no_grad():
+        probe = Probe(sampler, closure)
+        try:
+            points, gauges = approach(probe, int(0.35 * steps))
+            decisions = _decide(probe, points, gauges, steps, tolerance, skew is not None)
+            decisions, inside = _try(probe, points, gauges, decisions, max(steps - probe.calls, steps // 10))
+            report = _report(probe, decisions, inside)
+            # A warning may be set to raise, so it comes while everything can still be put back.
+            for message in report.warnings:
+                warnings.warn(message, stacklevel=2)
+        except BaseException as error:
+            probe.restore_tensors()
+            if type(error) is FloatingPointError:
+                raise DivergenceError(
+                    "tune met gradients that are not finite, however small its steps. Nothing was changed. Check "
+                    "the start and the data; if the loss is undefined outside the constraint, pass keep_feasible=True."
+                ) from error
+            raise
+        finally:
+            probe.restore_options()
+        for group, decision in zip(probe.groups, decisions, strict=True):
+            _apply(group.options, decision)
+            if isinstance(group.options.get("initial_lr"), Tensor | float):
+                group.options["initial_lr"] = decision.plan.eta * group.options["num_data"]
+    return report
+
+
+def _decide(
+    probe: Probe, points: list[Tensor], gauges: list[Gauge], steps: int, tolerance: float, wants_skew: bool
+) -> list[Decision]:
+    sizes = [group.d for group in probe.groups]
+    small = [
+        d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes
+    ]
+    measure_stiffness(probe, points, gauges, max(1, min(8, steps // 100)))
+    measure_noise(probe, points, gauges, small, steps // 8)
+    shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
+    decisions = []
+    for index, (group, gauge, x) in enumerate(zip(probe.groups, gauges, points, strict=True)):
+        calls = int(0.35 * steps * shares[index] / sum(shares))
+        decider = Decider(group.options, gauge, tolerance, wants_skew)
+        if small[index]:
+            region = Region(group.constraint, x[0], probe.generator(index))
+            basis = region.basis if group.keeps_offset else torch.eye(group.d).to(region.basis)
+            decision = decider.from_hessian(
+                *dense_hessian(probe, points, index, gauge, basis, calls), basis, region, x
+            )
+        else:
+            if wants_skew and group.keeps_offset:
+                decider.wants_skew = False
+                decider.reasons.append(
+                    "Under keep_feasible a skew adds bias at walls, so a large group gets none."
+                )
+            found = outlying_directions(probe, points, index, gauge, calls) if decider.wants_skew else None
+            decision = decider.from_extremes(found)
+        if not 0 < decision.plan.eta < math.inf:
+            raise FloatingPointError
+        decisions.append(decision)
+    return decisions
+
+
+def _try(
+    probe: Probe, points: list[Tensor], gauges: list[Gauge], decisions: list[Decision], steps: int
+) -> tuple[list[Decision], float]:
+    """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share of draws inside."""
+    for backoffs in range(_MOST_BACKOFFS):
+        for group, decision in zip(probe.groups, decisions, strict=True):
+            group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
+            _apply(group.options, decision)
+            group.options.update(seed=probe.seed, exploring=False, check_finite=True)
+            for state in group.states:
+                if MOMENTUM in state:
+                    state[MOMENTUM].zero_()
+        probe.move(points)
+        inside = []
+        try:
+            for step in range(steps):
+                for gauge, gradient in zip(gauges, probe.gradients(), strict=True):
+                    if not gauge.is_calm(gradient, gauge.gradient_norm).all():
+                        raise FloatingPointError
+                probe.sampler._advance()
+                if step >= steps // 2 and (steps - step) % 5 == 1:
+                    flags = [
+                        g.constraint.contains(g.iterate()).cpu()
+                        for g in probe.groups
+                        if g.constraint is not None
+                    ]
+                    inside.append(float(torch.stack(flags).all(0).double().mean()) if flags else 1.0)
+        except (FloatingPointError, DivergenceError):
+            decisions = [decision.backed_off() for decision in decisions]
+            continue
+        if backoffs:
+            decisions[-1].reasons.append(
+                f"{backoffs} trial(s) diverged, so the step is smaller than the model's."
+            )
+        return decisions, sum(inside) / len(inside)
+    raise FloatingPointError
+
+
+def _settings(options: dict[str, Any], decision: Decision) -> tuple[float, float | None]:
+    """Return `lr` and `delta`."""
+    eta, bound = decision.plan.eta, decision.skew.norm_bound(0) if decision.skew else 0.0
+    delta = options["delta"] if options["constraint"] is None else decision.delta or 4 * eta * (1 + bound**2)
+    return eta * options["num_data"], delta
+
+
+def _apply(options: dict[str, Any], decision: Decision) -> None:
+    lr, delta = _settings(options, decision)
+    if delta != options["delta"]:
+        options[TUNED_DELTA] = delta
+    options["lr"] = options["lr"].fill_(lr) if isinstance(options["lr"], Tensor) else lr
+    options["delta"], options["skew"] = delta, decision.skew
+
+
+def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
+    groups, reasons, doubts = probe.sampler.param_groups, [], []
+    for group, decision in zip(probe.groups, decisions, strict=True):
+        reasons += [f"Group {group.index}: {text}" if len(groups) > 1 else text for text in decision.reasons]
+    if any(group.constraint is not None for group in probe.groups):
+        reasons.append(
+            f"{inside:.0%} of the trial's draws were inside the set."
+            + " The bias leaves out that of moving draws into it by 'project' or 'reflect'." * (inside < 0.1)
+        )
+    if any("initial_lr" in options for options in groups):
+        doubts.append(
+            "A scheduler was made before tune, and may go back to the old lr, for which the skew and delta are "
+            "not tuned. Make the scheduler again now."
+        )
+    time = max(decision.plan.time for decision in decisions)
+    return Report(
+        [float(options["lr"]) for options in groups],
+        [options["delta"] for options in groups],
+        [options["skew"] for options in groups],
+        max(decision.plain.time for decision in decisions) / time,
+        time if all(decision.knows_slowest for decision in decisions) else None,
+        max(decision.plan.bias for decision in decisions),
+        reasons,
+        doubts,
+    )
