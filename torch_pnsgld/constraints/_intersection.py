@@ -1,17 +1,20 @@
 """The points that lie in several sets at once."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
+from ._active_set import Outcome
 from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._intersection_solver import Members, by_cutting_planes, by_splitting, by_tangent_planes
+from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
 from ._promote import Operator, promoting
 
 _SWEEPS = 12
-_SOLVES = 4
+_SOLVES = 5
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -76,17 +79,22 @@ class Intersection(BuiltinConstraint):
         result = candidates.take_along_dim(furthest, 1).squeeze(1)
         rows = indices(~self._accepted(result, dtype))
         x, start = x[rows], result[rows]
-        for _ in range(_SOLVES):
+        for attempt in range(_SOLVES):
             if not len(rows):
                 return result
-            y = self._solve(members, x, start, dtype)
-            outside = ~self._inside(rounded(y, dtype), dtype)
-            if outside.any() and self._inside(torch.zeros_like(y[:1]), dtype):
+            solution = self._solve(members, x, start, dtype)
+            y = self._tidy(solution, dtype)
+            strayed = (length(y - solution) > 64 * self._reach(y, dtype)).squeeze(-1)
+            outside = strayed | ~self._inside(rounded(y, dtype), dtype)
+            if attempt == 0:
+                # A very far start drowns the solve in rounding, but shows the set's true scale to the next.
+                outside |= (length(y) < 1e-6 * length(start)).squeeze(-1) & y.any(-1)
+            elif outside.any() and self._inside(torch.zeros_like(y[:1]), dtype):
                 # Around the tip of a cone, no tolerance relative to |y| can be met.
-                at_tip = outside & (length(y) <= eps(x) ** 0.65 * length(x)).squeeze(-1)
+                at_tip = outside & (length(y) <= eps(x) ** 0.9 * length(x)).squeeze(-1)
                 y, outside = y.masked_fill(at_tip.unsqueeze(-1), 0.0), outside & ~at_tip
             result[rows] = y
-            rows, x, start = rows[outside], y[outside], y[outside]
+            rows, x, start = rows[outside], x[outside], y[outside]
         if len(rows):
             raise self._unconverged(len(rows))
         return result
@@ -95,11 +103,21 @@ class Intersection(BuiltinConstraint):
         for project in members.projections:
             start = project(start)
         scale = length(x) + length(start)
-        outcome = by_splitting(members, x, start, max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8))
-        if len(hard := indices(~outcome.solved)):
-            outcome.update(hard, by_tangent_planes(members, x[hard], outcome.points[hard], scale[hard]))
-        if len(hard := indices(~outcome.solved)):
-            outcome.update(hard, by_cutting_planes(members, x[hard], scale[hard]))
+        tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
+        outcome = by_splitting(members, x, start, tolerance, steps=400)
+        near = outcome.points.clone()
+        methods: list[Callable[[Tensor], Outcome]] = [
+            lambda rows: by_tangent_planes(members, x[rows], near[rows], scale[rows]),
+            lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=200),
+            lambda rows: by_separation(members, near[rows], scale[rows]),
+            lambda rows: by_splitting(members, x[rows], near[rows], tolerance, steps=3000),
+            lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=3000),
+        ]
+        for method in methods:
+            if len(hard := indices(~outcome.solved)):
+                outcome.update(hard, method(hard))
+            if outcome.contradictory.any():
+                break
         if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
             raise ValueError(
                 f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or move "
@@ -110,7 +128,7 @@ class Intersection(BuiltinConstraint):
             y = outcome.points[hard]
             if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._reach(y, dtype)).any():
                 raise self._unconverged(len(hard))
-        return self._tidy(outcome.points, dtype)
+        return outcome.points
 
     def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Move points by about the tolerance, so that bounds hold exactly and, if it can, all members accept."""
@@ -126,7 +144,8 @@ class Intersection(BuiltinConstraint):
                     moved = moved.index_copy(0, rows, mirrored.where(deeper.unsqueeze(-1), p))
             if moved is before:
                 break
-        y = moved.where(self._accepted(moved, dtype).unsqueeze(-1), y)
+        nearby = length(moved - y) <= 16 * self._reach(y, dtype)
+        y = moved.where(nearby & self._accepted(moved, dtype).unsqueeze(-1), y)
         for _ in range(_SWEEPS):
             before = y
             for member in members:

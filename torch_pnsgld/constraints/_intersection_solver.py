@@ -15,11 +15,12 @@ from ._active_set import Outcome, nearest_in_halfspaces
 from ._builtin import dot, eps, indices, length
 from ._promote import Operator
 
-_SPLITTING_STEPS = 300
-_MEMORY = 8
-_REBALANCE_EVERY = 15
+_MEMORY = 10
+_FIRST_SPELL, _LONGEST_SPELL = 15, 100  # steps between changes of the weight
 _TANGENT_STEPS = 400
-_CUTS = 4000
+_PATIENCE = 60
+_AVERAGES = 500
+_FEW_ENTRIES = 300  # beyond it, one cut for each bound would cost too much
 _PROBES = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
 
 
@@ -45,7 +46,7 @@ class Members(NamedTuple):
         return self.room(y, scale) + eps(y) ** 0.8 * length(y) + eps(y) ** 1.5 * scale
 
 
-def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float) -> Outcome:
+def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, steps: int) -> Outcome:
     """Run Douglas-Rachford splitting with Anderson acceleration, from a point `start` near the members.
 
     It stops when the members' points p_i agree. Then x - y is a sum of normals at the p_i, so y is the exact
@@ -58,7 +59,8 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float) -
     point, residual = trial, torch.full_like(trial, math.inf)
     moves, changes = x.new_zeros(2, n, _MEMORY, k * d)
     plain = torch.ones_like(weight, dtype=torch.bool)
-    for step in range(_SPLITTING_STEPS):
+    age, spell = 0, _FIRST_SPELL
+    for step in range(steps):
         w = trial.view(-1, k, d)
         p = members.project(w)
         y = (x + weight * (2 * p - w).sum(1)) / (1 + k * weight)
@@ -69,7 +71,7 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float) -
 
         # An extrapolation that made things worse is undone, and the history starts afresh.
         accepted = plain | (misfit <= length(residual))
-        if step % _REBALANCE_EVERY:
+        if age:
             slot = step % _MEMORY
             changes[:, slot] = found - residual
             moves[:, slot] = trial - point + changes[:, slot]
@@ -77,13 +79,15 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float) -
         point, residual = trial.where(accepted, point), found.where(accepted, residual)
         trial, plain = point + residual - _correction(moves, changes, residual), ~accepted
 
-        if (step + 1) % _REBALANCE_EVERY == 0:
+        age += 1
+        if age == spell:
+            age, spell = 0, min(spell + 8, _LONGEST_SPELL)
             factor = _rebalance(p, y, weight).where(accepted, 1.0)
             trial = (p + (w - p) / factor.unsqueeze(-1)).flatten(1).where(factor != 1, trial)
             weight, plain = weight * factor, torch.ones_like(plain)
             moves, changes = torch.zeros_like(moves), torch.zeros_like(changes)
 
-        if done.any() or step + 1 == _SPLITTING_STEPS:
+        if done.any() or step + 1 == steps:
             outcome.points[rows], outcome.solved[rows] = y, done.squeeze(-1)
             keep = indices(~done)
             if not len(keep):
@@ -120,14 +124,15 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
     """
     outcome, rows = Outcome.at(x), torch.arange(len(x), device=x.device)
     normals = _unit(y.unsqueeze(1) - members.nearest(y))
-    previous = y
+    previous, least, idle = y, torch.full_like(scale, math.inf), torch.zeros_like(scale)
     for _ in range(_TANGENT_STEPS):
         probes = y.unsqueeze(1) + 0.01 * length(y).unsqueeze(1) * normals
         feet = members.project(probes)
         normals, earlier = _unit(probes - feet), normals
         offsets = dot(normals, feet) + members.room(y, scale).unsqueeze(1)
         whole_way = _onto_planes(x, normals, offsets)
-        inside = length(y.unsqueeze(1) - members.nearest(y)).amax(1) <= members.reach(y, scale)
+        gap = length(y.unsqueeze(1) - members.nearest(y)).amax(1)
+        inside = gap <= members.reach(y, scale)
         multipliers = (torch.linalg.pinv(normals.mT) @ (x - whole_way.points).unsqueeze(-1)).abs()
         push, size, distance = multipliers.sum(1), length(y), length(x - y)
         bending = (multipliers * length(normals - earlier)).sum(1) / length(y - previous)
@@ -140,10 +145,15 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
 
         step = _onto_planes(y + (x - y) / stiffness, normals, offsets)
         y, previous = step.points, y
-        keep = indices(~solved & ~step.contradictory)
+        # At an edge it goes to and fro without coming nearer.
+        idle = (idle + 1).masked_fill(inside | (gap < least / 2), 0.0)
+        least = gap.where(idle == 0, least)
+        keep = indices(~solved & ~step.contradictory & (idle < _PATIENCE).squeeze(-1))
         if not len(keep):
             break
-        rows, x, y, previous, scale, normals = (t[keep] for t in (rows, x, y, previous, scale, normals))
+        rows, x, y, previous, scale, normals, least, idle = (
+            t[keep] for t in (rows, x, y, previous, scale, normals, least, idle)
+        )
     return outcome
 
 
@@ -157,7 +167,7 @@ def _onto_planes(x: Tensor, normals: Tensor, offsets: Tensor) -> Outcome:
     return nearest_in_halfspaces(x, worst_plane, steps=4 * normals.shape[1] + 4)
 
 
-def by_cutting_planes(members: Members, x: Tensor, scale: Tensor) -> Outcome:
+def by_cutting_planes(members: Members, x: Tensor, scale: Tensor, steps: int) -> Outcome:
     """Project onto ever more tangent half-spaces of the members, until the point is near enough to each."""
     distances = x.new_tensor(_PROBES).view(-1, 1, 1)
 
@@ -169,6 +179,10 @@ def by_cutting_planes(members: Members, x: Tensor, scale: Tensor) -> Outcome:
         p = nearest[each, member]
         # The direction of a tiny gap is mostly rounding. Projecting from further out gives a true tangent.
         probes = y + distances * length(p) * _unit(y - p)
+        # A bound on one entry is a whole face, and those run out; mixtures of faces never do.
+        entry = (y - p).abs().argmax(-1, keepdim=True)
+        axis = torch.zeros_like(y).scatter(1, entry, (y - p).gather(1, entry).sign())
+        probes = torch.cat([(p + (gap + length(p)) * axis).unsqueeze(0), probes])
         feet = torch.empty_like(probes)
         for i, project in enumerate(members.projections):
             if (own := member == i).any():
@@ -176,11 +190,31 @@ def by_cutting_planes(members: Members, x: Tensor, scale: Tensor) -> Outcome:
         normals, room = _unit(probes - feet), members.room(p, scale[rows])
         offsets = dot(normals, feet) + room
         deep = dot(normals, y) - offsets >= 0.7 * (gap - room)
+        deep[0] = (feet[0] == p).all(-1, keepdim=True) & (dot(axis, y - p) > 2 * room)
+        deep[0] &= y.shape[-1] <= _FEW_ENTRIES
         deep[-1] = True
         chosen = deep.squeeze(-1).byte().argmax(0)
         return normals[chosen, each], offsets[chosen, each], ~(gap <= members.reach(p, scale[rows]))
 
-    return nearest_in_halfspaces(x, deepest_cut, _CUTS)
+    return nearest_in_halfspaces(x, deepest_cut, steps)
+
+
+def by_separation(members: Members, y: Tensor, scale: Tensor) -> Outcome:
+    """Look for proof that the members do not meet, by averaging their projections. It solves nothing.
+
+    With r_i = y - P_i(y), a common point is at least sum |r_i|^2 / |sum r_i| away from y.
+    """
+    outcome, earlier = Outcome.at(y), y
+    for step in range(_AVERAGES):
+        gaps = y.unsqueeze(1) - members.nearest(y)
+        apart = length(gaps).amax(1) > 2 * members.reach(y, scale)
+        out_of_reach = dot(gaps, gaps).sum(1) > 1e6 * length(y) * length(gaps.sum(1))
+        outcome.contradictory.logical_or_((apart & out_of_reach).squeeze(-1))
+        if outcome.contradictory.any():
+            break
+        mean = y - gaps.mean(1)
+        y, earlier = mean + (step % 50) / (step % 50 + 3) * (mean - earlier), mean
+    return outcome
 
 
 def _unit(v: Tensor) -> Tensor:

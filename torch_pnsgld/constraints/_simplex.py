@@ -6,17 +6,36 @@ import torch
 from torch import Tensor
 
 from .._checks import real, real_tensor
-from ._builtin import BuiltinConstraint, scalar, slack
+from ._builtin import BuiltinConstraint, can_branch, scalar, slack
+
+_SMALL = 4096  # entries in a batch
+_NEWTON_STEPS = 30
 
 
 def onto_simplex(x: Tensor, total: Tensor) -> Tensor:
     """Return max(x - theta, 0), with the theta that makes it sum to `total`."""
     # Measured from the largest entry, the entries that survive are small however far away x is.
     x = x - x.amax(-1, keepdim=True)
-    counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
-    theta = ((x.sort(descending=True).values.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    theta = _theta_by_newton(x, total) if can_branch(x) and x.numel() > _SMALL else None
+    if theta is None:
+        counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
+        theta = ((x.sort(descending=True).values.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
     kept = (x - theta).clamp(min=0)
     return kept * (total / kept.sum(-1, keepdim=True))
+
+
+def _theta_by_newton(x: Tensor, total: Tensor) -> Tensor | None:
+    """Raise theta until no more entries drop out. A few passes cost less than a sort; None if they fail."""
+    theta = (x.mean(-1, keepdim=True) - total / x.shape[-1]).maximum(-total)
+    survivors = torch.full_like(theta, torch.inf)
+    for _ in range(_NEWTON_STEPS):
+        kept = (x - theta).clamp_(min=0)
+        count = kept.sign().sum(-1, keepdim=True)
+        theta = theta + (kept.sum(-1, keepdim=True) - total) / count
+        if (count >= survivors).all():
+            return theta
+        survivors = survivors.minimum(count)
+    return None
 
 
 class Simplex(BuiltinConstraint):

@@ -1,6 +1,7 @@
 """The nearest point y to x on a smooth convex wall h(y) = 0.
 
-Both methods stop when y is the exact projection of a point within `tolerance` (|y| + |x - y|) of x.
+Three methods take turns, each slower and hardier than the last. The first two stop when y is the exact
+projection of a point within `tolerance` (|y| + |x - y|) of x.
 """
 
 import functools
@@ -8,22 +9,26 @@ import functools
 import torch
 from torch import Tensor
 
-from ._builtin import dot, eps, length
+from ._active_set import nearest_in_halfspaces
+from ._builtin import dot, eps, indices, length
 from ._promote import Operator
 from ._smooth import Excess, conjugate_gradients, interior_point
 
 _TANGENT_STEPS = 40
-_NEWTON_STEPS = 300
-_BACKTRACKS = 100
+_NEWTON_STEPS = 50
+_BACKTRACKS = 20
+_CUTS = 1500
 _ROOT_STEPS = 200
 
 
 def nearest_on_wall(h: Excess, x: Tensor, tolerance: float) -> Tensor:
     """Return the projections of points `[n, d]` that are outside; NaN where the search failed."""
     nearest = _by_tangent_planes(h, x, tolerance)
-    hard = nearest[:, 0].isnan()
-    if hard.any():
-        nearest[hard] = _by_newton(h, x[hard], tolerance)
+    if len(hard := indices(nearest[:, 0].isnan())):
+        anchor = interior_point(h, x[hard])
+        nearest[hard] = _by_newton(h, anchor, x[hard], tolerance)
+        if len(hard := indices(nearest[:, 0].isnan())):
+            nearest[hard] = _by_cutting_planes(h, anchor, x[hard])
     return nearest
 
 
@@ -48,17 +53,16 @@ def _by_tangent_planes(h: Excess, x: Tensor, tolerance: float) -> Tensor:
         last = moved
         if not going.all():
             result[rows] = y.where(done, torch.nan)
-            keep = going.nonzero().squeeze(-1)
+            keep = indices(going)
             if not len(keep):
                 break
             rows, x, y, last = rows[keep], x[keep], y[keep], last[keep]
     return result
 
 
-def _by_newton(h: Excess, x: Tensor, tolerance: float) -> Tensor:
+def _by_newton(h: Excess, anchor: Tensor, x: Tensor, tolerance: float) -> Tensor:
     """Descend |x - y| along the wall: a Newton step in the tangent plane, then back toward a point inside."""
     result = torch.full_like(x, torch.nan)
-    anchor = interior_point(h, x)
     rows, y = torch.arange(len(x), device=x.device), _crossing(h, anchor.expand_as(x), x)
     for _ in range(_NEWTON_STEPS):
         _, gradient, hessian = h.with_hessian(y)
@@ -74,7 +78,7 @@ def _by_newton(h: Excess, x: Tensor, tolerance: float) -> Tensor:
         settled = (length(pull) <= tolerance * gap) | (length(step) <= tolerance / 16 * size)
         done = ((settled & (depth > 0)) | (gap <= 4 * eps(x) * size)).squeeze(-1)
         result[rows[done]] = (y + step.where(length(step) <= tolerance * size, 0.0))[done]
-        keep = (~done & pull.isfinite().all(-1)).nonzero().squeeze(-1)
+        keep = indices(~done & pull.isfinite().all(-1))
         if not len(keep):
             break
         rows, x, y, step, behind = rows[keep], x[keep], y[keep], step[keep], depth[keep, 0] <= 0
@@ -83,6 +87,20 @@ def _by_newton(h: Excess, x: Tensor, tolerance: float) -> Tensor:
             moved[behind] = _crossing(h, y[behind], x[behind])
         y = moved
     return result
+
+
+def _by_cutting_planes(h: Excess, anchor: Tensor, x: Tensor) -> Tensor:
+    """Project onto ever more tangent half-spaces, which needs no curvature and so gets past sharp edges."""
+
+    def tangent_facing(y: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        wall = _crossing(h, anchor.expand_as(y), y)
+        gradient = h.with_gradient(wall)[1]
+        normal = gradient / length(gradient)
+        reached = dot(normal, y - wall) <= 64 * eps(y) * (length(y) + length(anchor))
+        return normal, dot(normal, wall), ~(reached | (h(y) <= 0))
+
+    points, solved, _ = nearest_in_halfspaces(x, tangent_facing, _CUTS)
+    return points.where(solved.unsqueeze(-1), torch.nan)
 
 
 def _tangent(normal: Tensor, v: Tensor) -> Tensor:
@@ -106,7 +124,7 @@ def _line_search(h: Excess, anchor: Tensor, x: Tensor, y: Tensor, step: Tensor) 
         gain = dot(trial - y, x - (y + trial) / 2)
         accepted = (gain + noise >= 0.3 * dot(step, x - y)).squeeze(-1)
         result[rows[accepted]] = trial[accepted]
-        keep = (~accepted).nonzero().squeeze(-1)
+        keep = indices(~accepted)
         if not len(keep):
             break
         rows, x, y, step, noise = rows[keep], x[keep], y[keep], step[keep] / 2, noise[keep]
@@ -118,7 +136,7 @@ def _crossing(h: Excess, inner: Tensor, outer: Tensor) -> Tensor:
     ray = outer - inner
     t = torch.ones_like(ray[:, :1])
     low, high, last = torch.zeros_like(t), 2 * t, 4 * t
-    done = torch.zeros_like(t, dtype=torch.bool)
+    done = ~length(ray).isfinite()
     for _ in range(_ROOT_STEPS):
         value, gradient = h.with_gradient(inner + t * ray)
         slope = dot(gradient, ray)
