@@ -1,19 +1,27 @@
 """Constrained posterior sampling in PyTorch with penalized nonreversible Langevin dynamics."""
 
-import importlib
-from typing import Any
-
-from . import constraints, schedules, skews
+from . import constraints, diagnostics, plots, schedules, skews, theory
+from .ensemble import Ensemble
+from .groups import layer_groups
 from .optimizer import PNSGLD
+from .sampling import sample
 from .step import DivergenceError
+from .trace import Trace
+from .tuning import tune
 
 __version__ = "0.1.0"
-__all__ = ["PNSGLD", "DivergenceError", "constraints", "schedules", "skews"]
-
-_PENDING = {"Trace": "trace", "Ensemble": "ensemble", "tune": "tuning", "sample": "sampling"}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _PENDING:
-        return getattr(importlib.import_module(f".{_PENDING[name]}", __name__), name)
-    raise AttributeError(name)
+__all__ = [
+    "PNSGLD",
+    "DivergenceError",
+    "Ensemble",
+    "Trace",
+    "constraints",
+    "diagnostics",
+    "layer_groups",
+    "plots",
+    "sample",
+    "schedules",
+    "skews",
+    "theory",
+    "tune",
+]

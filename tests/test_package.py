@@ -1,0 +1,96 @@
+"""The package as a whole: its public names, its layers, its wheel and its demo."""
+
+import ast
+import importlib.util
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import torch_pnsgld
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    ("__init__",),
+    ("sampling", "tuning"),
+    ("trace", "ensemble", "_stacked", "groups", "plots"),
+    ("optimizer", "schedules", "_checkpoint", "_options"),
+    ("step",),
+    ("constraints",),
+    ("skews",),
+    ("diagnostics", "theory"),
+    ("_checks", "_extras", "_norms"),
+]
+
+
+def public_objects():
+    for name in torch_pnsgld.__all__:
+        value = getattr(torch_pnsgld, name)
+        if inspect.ismodule(value):
+            yield from ((inner, getattr(value, inner)) for inner in value.__all__)
+        else:
+            yield name, value
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [
+        name for name, value in public_objects() if not (value.__doc__ and re.search(rf"`{name}[`(]", page))
+    ] == []
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "torch_pnsgld").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(parts[:-1])
+                )
+                for alias in node.names:
+                    assert depth[f"{module}.{alias.name}".split(".")[1]] >= depth[parts[1]], (path, module)
+
+
+def run(*command, **options):
+    result = subprocess.run([sys.executable, *command], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "torch_pnsgld", source / "torch_pnsgld", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    expected = {path.relative_to(source) for path in (source / "torch_pnsgld").rglob("*.*")}
+    run(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--no-compile",
+        "--target",
+        site,
+        source,
+    )
+    assert {path.relative_to(site) for path in (site / "torch_pnsgld").rglob("*.*")} == expected
+    printed = run(
+        "-c",
+        "import torch_pnsgld; print(torch_pnsgld.__file__)",
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(site)},
+    )
+    assert Path(printed.strip()).is_relative_to(site)
+
+
+def test_the_demo_classifies_digits():
+    printed = run(ROOT / "examples" / "digits.py", env={**os.environ, "OMP_NUM_THREADS": "1"})
+    assert float(re.search(r"PNSGLD.* (\S+)%", printed)[1]) >= 96
