@@ -81,9 +81,8 @@ def milliseconds(task: Callable[[], Any], repeats: int = 5) -> float:
 def growth_table() -> bool:
     """Print the table, and return whether every cost grows no faster than stated."""
     print(f"{POINTS} standard normal points in float32, milliseconds\n")
-    print(
-        "| set | size | inside | outside | outside, 10 x size | growth | stated |\n|---|--:|--:|--:|--:|--:|--:|"
-    )
+    print("| set | size | inside | outside | outside, 10 x size | growth | stated |")
+    print("|---" + "|--:" * 6 + "|")
     holds = True
     for name, entry in ENTRIES.items():
         sizes = (entry.size, 10 * entry.size)
@@ -112,9 +111,7 @@ def cvxpy_loop(constraint: c.Polytope, x: Tensor, reuse: bool) -> Tensor:
 
 def polytope_table() -> None:
     print("\n256 points of N(0, spread^2 I) onto 50 faces in 20 dimensions, float64, milliseconds\n")
-    print(
-        "| spread | faces touched | Polytope | CVXPY loop | ratio | compiled once | ratio | largest difference |"
-    )
+    print("| spread | faces touched | Polytope | CVXPY loop | ratio | compiled once | ratio | difference |")
     print("|--:" * 8 + "|")
     constraint = polytope(20)
     for spread in (0.3, 1.0, 3.0, 10.0):

@@ -11,8 +11,7 @@ from matplotlib import pyplot as plt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_pnsgld import PNSGLD, Ensemble, constraints
-from torch_pnsgld.groups import layer_groups
+from torch_pnsgld import PNSGLD, Ensemble, constraints, layer_groups
 
 RADIUS, NOISE, CHAINS = 2.0, 0.15, 24
 GRID = torch.linspace(-3, 3, 301).unsqueeze(-1)

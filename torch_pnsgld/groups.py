@@ -29,10 +29,10 @@ class _Use(NamedTuple):
 
 
 def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[str, Any]]:
-    """Return named parameter groups for `PNSGLD`: one for each tensor that a rule selects, then one of the rest.
+    """Return named parameter groups: one for each tensor that a rule selects, then one for the rest.
 
-    The first rule that selects a tensor applies. A tied tensor is listed once, and must satisfy the constraints
-    of all its layers. A frozen tensor keeps its group, which rests until it is unfrozen.
+    The first rule that selects a tensor applies. A tied tensor is listed once, and must satisfy the
+    constraints of all its layers. A frozen tensor keeps its group, which rests until it is unfrozen.
 
     Args:
         model: a model or an `Ensemble`.
@@ -41,8 +41,8 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
             A selector is a layer type or a tuple of them, which selects those layers' weights but not their
             biases, or a pattern of parameter names such as `"head.*"`.
 
-            A rule is a constraint, a dict of a group's options, `None` to leave the tensor with the rest, or a
-            function that returns one of those. The function gets the tensor's shape, without the chain axis.
+            A rule is a constraint, a dict of a group's options, `None` to leave the tensor with the rest, or
+            a function from the tensor's shape, without the chain axis, to one of those.
 
     Example:
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 1))
@@ -57,8 +57,8 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
         if not any(_selects(selector, use) for places in uses.values() for use in places):
             names = [use.name for places in uses.values() for use in places]
             raise ValueError(
-                f"rules: {selector!r} selects no parameter, so its rule would be lost. Remove it, or match one "
-                f"of {reprlib.repr(names)}."
+                f"rules: {selector!r} selects no parameter, so its rule would be lost. Remove it, or match "
+                f"one of {reprlib.repr(names)}."
             )
     groups, rest = [], []
     for param, places in uses.items():
@@ -81,7 +81,7 @@ def _check_arguments(model: Any, rules: Any) -> None:
         kinds = selector if isinstance(selector, tuple) else (selector,)
         if not isinstance(selector, str) and not all(isinstance(kind, type) for kind in kinds):
             raise TypeError(
-                f"A key of rules must be a layer type, a tuple of them or a pattern of names, got {selector!r}."
+                f"A key of rules must be a layer type, a tuple of them or a name pattern, got {selector!r}."
             )
 
 

@@ -36,7 +36,7 @@ from torch_pnsgld.constraints._active_set import nearest_in_halfspaces
         (lambda: c.SpectralBall(1, (4,)), "rows, columns"),
         (lambda: c.NuclearBall(1, (4, 0)), "at least 1"),
         (lambda: c.PositiveSemidefinite(2.0), "integer"),
-        (lambda: c.Rows(c.L2Ball, 2), "instance of Constraint"),
+        (lambda: c.Rows(c.L2Ball, 2), "Constraint object"),
         (lambda: c.Rows(c.Box([0, 0, 0]), 2), "length 3"),
         (lambda: c.Product(c.Simplex(), 3), "pairs"),
         (lambda: c.Product((c.PositiveSemidefinite(2), 3)), "4 entries"),

@@ -1,7 +1,7 @@
 """The nearest point of many half-spaces by Goldfarb and Idnani's dual method, for a batch of points.
 
-The point y is always the projection of x onto some of the half-spaces. Each step brings in one that y violates
-and lets go of those that no longer push. It works from a QR factorisation, so thin wedges keep their digits.
+The point y is always the projection of x onto some of the half-spaces. Each step adds one that y violates,
+and drops those that no longer push. It works from a QR factorisation, so thin wedges keep their digits.
 """
 
 import math

@@ -115,8 +115,8 @@ class BuiltinConstraint(Constraint):
 def check_entries(constraint: Constraint, reason: str, wanted: int, d: int) -> None:
     if d != wanted:
         raise ValueError(
-            f"{type(constraint).__name__}: {reason}, so x must have {wanted} entries, but it has {d}. x is the "
-            "group's trainable tensors, flattened in order; give other tensors a group of their own."
+            f"{type(constraint).__name__}: {reason}, so x must have {wanted} entries, but it has {d}. x is "
+            "the group's trainable tensors, flattened in order; give other tensors a group of their own."
         )
 
 

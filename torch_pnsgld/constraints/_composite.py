@@ -16,7 +16,7 @@ def check_member(kind: str, member: Any) -> Constraint:
     if not isinstance(member, Constraint):
         remedy = " Unpack the list with *." if isinstance(member, (list, tuple)) else ""
         raise TypeError(
-            f"{kind} needs an instance of Constraint, such as L2Ball(1.0), got {reprlib.repr(member)}.{remedy}"
+            f"{kind} needs a Constraint object such as L2Ball(1.0), got {reprlib.repr(member)}.{remedy}"
         )
     return member
 
@@ -31,7 +31,7 @@ class Rows(Constraint):
         width: the length of a run. It must divide d.
 
     Example:
-        >>> Rows(L2Ball(1.0), 2).project(torch.tensor([3.0, 4.0, 0.1, 0.2]))
+        >>> Rows(constraints.L2Ball(1.0), 2).project(torch.tensor([3.0, 4.0, 0.1, 0.2]))
         tensor([0.6000, 0.8000, 0.1000, 0.2000])
     """
 
@@ -74,7 +74,8 @@ class Product(Constraint):
         *parts: pairs `(constraint, size)`, whose sizes sum to d. `None` leaves a slice free.
 
     Example:
-        >>> Product((Simplex(), 2), (None, 1), (Box(lower=0.0), 1)).project(torch.tensor([1.0, 1.0, -5.0, -5.0]))
+        >>> product = Product((constraints.Simplex(), 2), (None, 1), (constraints.Box(lower=0.0), 1))
+        >>> product.project(torch.tensor([1.0, 1.0, -5.0, -5.0]))
         tensor([ 0.5000,  0.5000, -5.0000,  0.0000])
     """
 

@@ -54,14 +54,14 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         asymmetry = (form - form.mT).abs().max()
         if asymmetry > _ASYMMETRY * form.abs().max():
             raise ValueError(
-                f"Ellipsoid: matrix must be symmetric, but it differs from its transpose by {asymmetry:g}. For "
-                "the set |B x| <= 1, pass B.T @ B."
+                f"Ellipsoid: matrix must be symmetric, but it differs from its transpose by {asymmetry:g}. "
+                "For the set |B x| <= 1, pass B.T @ B."
             )
         values, directions = torch.linalg.eigh((form + form.mT) / 2)
         if values[0] < -4 * len(form) ** 0.5 * precision(form) * values[-1].clamp(min=0):
             raise ValueError(
-                f"Ellipsoid: matrix must be positive semidefinite, but it has the eigenvalue {values[0]:g}, so "
-                "the set is not convex. Check its sign, or add a multiple of the identity."
+                f"Ellipsoid: matrix must be positive semidefinite, but it has the eigenvalue {values[0]:g}, "
+                "so the set is not convex. Check its sign, or add a multiple of the identity."
             )
         skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype)).abs()
         return _Axes(
@@ -79,7 +79,7 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         axes, center = self._factors(x), self._center(x)
         arm = (x - center) @ axes.directions
         values, stretched = axes.roots.square(), arm * axes.roots
-        # 1 / |stretched / (1 + t values)| is concave in t, so from a lower bound Newton's steps rise to the root.
+        # 1 / |stretched / (1 + t values)| is concave in t, so Newton's steps rise safely to the root.
         t = largest((stretched.abs() - 1).clamp(min=0) / values.where(values > 0, 1.0))
         for _ in range(_NEWTON_STEPS):
             shrink = 1 / (1 + t * values)

@@ -23,15 +23,16 @@ class Intersection(BuiltinConstraint):
     """The points that lie in every one of the sets. P(x) is the nearest of them.
 
     A point whose projection onto one member lies in the others costs one projection of each. Any other is
-    solved for in float64, until it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by
-    the rounding of x's dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it does
-    not converge. A `Box`, and any member's sign bounds, hold exactly.
+    solved for in float64, until it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or
+    by the rounding of x's dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it
+    does not converge. A `Box`, and any member's sign bounds, hold exactly.
 
     Args:
         *constraints: one or more sets, built in or your own.
 
     Example:
-        >>> Intersection(Simplex(), Box(upper=0.5)).project(torch.tensor([2.0, 0.2, 0.0]))
+        >>> capped = Intersection(constraints.Simplex(), constraints.Box(upper=0.5))
+        >>> capped.project(torch.tensor([2.0, 0.2, 0.0]))
         tensor([0.5000, 0.3500, 0.1500])
     """
 
@@ -120,8 +121,8 @@ class Intersection(BuiltinConstraint):
                 break
         if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
             raise ValueError(
-                f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or move "
-                "one of them, and check that each is convex."
+                f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
+                "move one of them, and check that each is convex."
             )
         # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
         if len(hard := indices(~outcome.solved)):
@@ -131,7 +132,7 @@ class Intersection(BuiltinConstraint):
         return outcome.points
 
     def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        """Move points by about the tolerance, so that bounds hold exactly and, if it can, all members accept."""
+        """Nudge points so that bounds hold exactly and, where possible, every member accepts them."""
         members = sorted(self._members(), key=lambda member: isinstance(member, Box))
         moved = y
         for _ in range(_SWEEPS):
@@ -170,8 +171,8 @@ class Intersection(BuiltinConstraint):
     def _unconverged(self, count: int) -> RuntimeError:
         return RuntimeError(
             f"Intersection: the projection of {count} points did not converge. The members ({self._names()}) "
-            "may barely meet, or one may not return its true nearest point. Widen one of them, or write linear "
-            "members as one Polytope."
+            "may barely meet, or one may not return its true nearest point. Widen one of them, or write "
+            "linear members as one Polytope."
         )
 
     def _names(self) -> str:

@@ -75,7 +75,8 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
             slot = step % _MEMORY
             changes[:, slot] = found - residual
             moves[:, slot] = trial - point + changes[:, slot]
-            moves, changes = (t.where(accepted.unsqueeze(-1), 0.0) for t in (moves, changes))
+            undone = indices(~accepted)
+            moves[undone], changes[undone] = 0.0, 0.0
         point, residual = trial.where(accepted, point), found.where(accepted, residual)
         trial, plain = point + residual - _correction(moves, changes, residual), ~accepted
 

@@ -83,8 +83,8 @@ class Halfspace(_FlatConstraint):
         b: a number.
 
     Example:
-        >>> Halfspace([1.0, 1.0], 1.0).project(torch.tensor([2.0, 3.0]))
-        tensor([0., 1.])
+        >>> Halfspace([1.0, 1.0], 1.0).project(torch.tensor([2.0, 5.0]))
+        tensor([-1.,  2.])
     """
 
     a: Tensor

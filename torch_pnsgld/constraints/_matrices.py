@@ -36,7 +36,7 @@ class _MatrixConstraint(BuiltinConstraint):
 
 
 def _exceeds(matrices: Tensor, floor: Tensor) -> Tensor:
-    """Return whether all eigenvalues are above `floor`, `[n, 1]`. Cholesky says so for a tenth of their cost."""
+    """Return whether all eigenvalues are above `floor`, `[n, 1]`. Cholesky says so without finding them."""
     shifted = matrices - torch.diag_embed(floor.expand(matrices.shape[:-1]))
     factor, failures = torch.linalg.cholesky_ex(shifted)
     return (failures == 0) & factor[:, -1, -1].isfinite()
@@ -112,8 +112,8 @@ class NuclearBall(_SingularValueBall):
 class PositiveSemidefinite(_MatrixConstraint):
     """The symmetric matrices with no negative eigenvalue. It costs O(size^3).
 
-    P(X) = V max(L, 0) V', where V L V' = (X + X') / 2. x holds all size^2 entries, so symmetry is an equality:
-    read the draws with `feasible("project")` or `feasible("reflect")`.
+    P(X) = V max(L, 0) V', where V L V' = (X + X') / 2. x holds all size^2 entries, so symmetry is an
+    equality: read the draws with `feasible("reflect")`.
 
     Args:
         size: the number of rows, and of columns.

@@ -19,8 +19,8 @@ class Polytope(FactoredConstraint[Faces]):
     """The set A x <= b. It may be unbounded or flat, and its rows redundant and of any scale.
 
     P(x) is solved for in float64 and checked against the optimality conditions: each face holds to
-    1e-13 |P(x)|, or to the rounding of x's dtype. `project` raises if that fails. A point that touches k faces
-    costs O(m d + k^2 d). A row that bounds one entry by 0 holds exactly.
+    1e-13 |P(x)|, or to the rounding of x's dtype. `project` raises if that fails. A point that touches k
+    faces costs O(m d + k^2 d). A row that bounds one entry by 0 holds exactly.
 
     Args:
         A: a matrix `[m, d]`. Write an equality as two opposite rows.
@@ -56,8 +56,8 @@ class Polytope(FactoredConstraint[Faces]):
         if not found.solved:
             row = int(planes.excess(found.points).argmax())
             raise ValueError(
-                f"Polytope is empty: no x satisfies row {row} of A x <= b together with the other rows. Check "
-                "the signs (a lower bound a . x >= c is the row -a with b = -c), or raise b."
+                f"Polytope is empty: no x satisfies row {row} of A x <= b together with the other rows. "
+                "Check the signs (a lower bound a . x >= c is the row -a with b = -c), or raise b."
             )
         return Faces.of(planes)
 
@@ -80,8 +80,8 @@ class Polytope(FactoredConstraint[Faces]):
                 return result
             rows, x = rows[outside], x[outside]
         raise RuntimeError(
-            "Polytope: the projection did not converge, because the set is empty up to rounding near x. Raise "
-            "b a little, or remove rows that are almost parallel."
+            "Polytope: the projection did not converge, because the set is empty up to rounding near x. "
+            "Raise b a little, or remove rows that are almost parallel."
         )
 
     def _check_size(self, d: int) -> None:

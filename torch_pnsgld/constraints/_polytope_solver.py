@@ -1,4 +1,4 @@
-"""The nearest point of a polytope: guess the active faces, solve for them, and check the optimality conditions.
+"""The nearest point of a polytope: guess the active faces, solve for them, and check that it is optimal.
 
 A guess decides only the time taken. What no guess settles goes to the active-set method.
 """
@@ -148,8 +148,8 @@ def _solve_on_faces(
 def _pivot(planes: Planes, guess: _Guess, multipliers: Tensor, violations: Tensor) -> Tensor:
     """Return better scores, which differ from the guess in one face or two.
 
-    If all the guessed faces push, the most violated one enters, and may push another out. Otherwise the scores
-    move toward the multipliers until one reaches 0.
+    If all the guessed faces push, the most violated one enters, and may push another out. Otherwise the
+    scores move toward the multipliers until one reaches 0.
     """
     pushing = multipliers.amin(-1, keepdim=True) >= 0
     worst, entering = violations.max(-1, keepdim=True)

@@ -22,8 +22,8 @@ class Excess:
         if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(
-                f"Sublevel: fn must map [..., d] to a tensor [...], but for shape {tuple(x.shape)} it returned "
-                f"{got}. Reduce over the last axis only, as in x.square().sum(-1)."
+                f"Sublevel: fn must map [..., d] to a tensor [...], but for shape {tuple(x.shape)} it "
+                f"returned {got}. Reduce over the last axis only, as in x.square().sum(-1)."
             )
         excess = value.unsqueeze(-1).to(x.dtype) - self.level
         return excess + self.alpha / 2 * dot(x, x) if self.alpha else excess

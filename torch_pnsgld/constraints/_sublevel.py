@@ -68,8 +68,8 @@ class Sublevel(BuiltinConstraint):
             if y.isnan().any():
                 break
         raise RuntimeError(
-            f"Sublevel: the projection of {int(outside.sum())} of {len(x)} points did not converge. fn must be "
-            "smooth and convex. For a maximum of several functions use an Intersection of their Sublevel "
+            f"Sublevel: the projection of {int(outside.sum())} of {len(x)} points did not converge. fn must "
+            "be smooth and convex. For a maximum of several functions use an Intersection of their Sublevel "
             "sets, and for a sum of absolute values use L1Ball."
         )
 
