@@ -201,3 +201,9 @@ def test_long_vectors_onto_an_l1_ball(radius):
     x = torch.cat([x, x.round(), (3 * x).exp()])
     expected = np.stack([dense.onto_l1_ball(row, radius) for row in x.numpy()])
     assert_near(c.L1Ball(radius).project(x), expected, 1e-9)
+
+
+def test_an_ellipsoid_that_touches_a_plane():
+    axis = np.eye(20)[0]
+    touching = c.Intersection(c.Ellipsoid(np.diag(np.linspace(1, 10, 20))), c.Halfspace(-axis, -1))
+    assert_near(touching.project(torch.randn(8, 20, dtype=torch.float64)), axis, 1e-5)

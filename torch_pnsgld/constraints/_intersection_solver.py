@@ -144,7 +144,8 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
         solved = (inside & (length(whole_way.points - y) <= allowed)).squeeze(-1) & whole_way.solved
         outcome.points[rows], outcome.solved[rows] = y, solved
 
-        step = _onto_planes(y + (x - y) / stiffness, normals, offsets)
+        # A full step can bounce from side to side where the curvature depends on the direction.
+        step = _onto_planes(y + (x - y) / (1.7 * stiffness), normals, offsets)
         y, previous = step.points, y
         # At an edge it goes to and fro without coming nearer.
         idle = (idle + 1).masked_fill(inside | (gap < least / 2), 0.0)
