@@ -16,6 +16,7 @@ from torch_sgld import SGLD
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, skews
 
 Step = Callable[[], None]
+BLOCK_SECONDS = 0.05  # the same for each, so that all are timed with warm caches
 
 
 def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
@@ -24,10 +25,11 @@ def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
     for _ in range(rounds):
         for name, step in steps.items():
             step()
-            begin = time.process_time()
-            for _ in range(3):
+            begin, calls = time.process_time(), 0
+            while (elapsed := time.process_time() - begin) < BLOCK_SECONDS:
                 step()
-            times[name].append((time.process_time() - begin) / 3)
+                calls += 1
+            times[name].append(elapsed / calls)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -79,7 +81,7 @@ def against_torch_sgld(activation: type[nn.Module], chains: int = 64) -> None:
         "with a Trace that keeps every step": stacked(1, **parts),
     }
     print(f"{chains} chains of a 10-8-1 {activation.__name__} network at batch 128")
-    seconds = median_seconds(steps, 40)
+    seconds = median_seconds(steps, 20)
     for name, value in seconds.items():
         print(f"  {name:38}{1e3 * value:7.2f} ms{seconds['loop of torch-sgld'] / value:7.1f}x")
 
@@ -105,7 +107,7 @@ def vmap_against_loop() -> None:
         ("CNN, 32 channels, 28 x 28, 4 chains, batch 64", lambda: cnn(32), 4, (64, 1, 28, 28)),
     ):
         steps = {str(v): gradient(make_model, chains, torch.randn(shape), v) for v in (True, False, None)}
-        print(f"  {title:46}" + "".join(f"{1e3 * value:8.2f}" for value in median_seconds(steps, 3).values()))
+        print(f"  {title:46}" + "".join(f"{1e3 * value:8.2f}" for value in median_seconds(steps, 5).values()))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import copy
+import functools
 import io
 import pickle
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn.functional import mse_loss
+from torch.utils.checkpoint import checkpoint
 
 from torch_pnsgld import PNSGLD, Ensemble, constraints
 
@@ -211,6 +213,15 @@ def test_autocast_and_meta_tensors(vectorize):
     assert output.dtype == torch.bfloat16
     torch.testing.assert_close(output.float(), ensemble(x), atol=0.03, rtol=0)
     assert ensemble.to("meta")(x.to("meta")).shape == (CHAINS, BATCH, 2)
+
+
+def test_activation_checkpointing_is_refused():
+    """Its second forward pass would broadcast over the stacked weights: a silently wrong gradient."""
+    ensemble = Ensemble(
+        lambda: Wrapped(nn.PReLU(), functools.partial(checkpoint, use_reentrant=True)), CHAINS
+    )
+    with pytest.raises(ValueError, match="activation checkpointing"):
+        ensemble(torch.randn(3, 3, requires_grad=True))
 
 
 def test_compiled_ensemble_agrees():

@@ -236,6 +236,8 @@ def _transposed_linear(linear: nn.Linear, input: Tensor) -> Tensor:
 
 
 def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
+    if Tensor not in map(type, vars(module).values()):  # the usual case, found without a Python loop
+        return {}
     return {name: value for name, value in vars(module).items() if type(value) is Tensor}
 
 

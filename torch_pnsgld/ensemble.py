@@ -47,6 +47,7 @@ class Ensemble(nn.Module):
             raise TypeError(f"vectorize must be None, True or False, got {vectorize!r}.")
         model = _stack(make_model, self.chains)
         self._runner = Runner(model, vectorize)
+        self._checked_modes: set[bool] = set()
         # Sharing the model's tables, instead of having it as a child, keeps its names free of a prefix.
         for table in ("_parameters", "_buffers", "_non_persistent_buffers_set", "_modules"):
             vars(self)[table] = vars(model)[table]
@@ -104,7 +105,14 @@ class Ensemble(nn.Module):
                     f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
-        return self._runner(task, data, per_member=per_chain, kind=(kind, self.training))
+        result = self._runner(task, data, per_member=per_chain, kind=(kind, self.training))
+        if (
+            self.training not in self._checked_modes
+            and not torch.compiler.is_compiling()
+            and _check_graph(result)
+        ):
+            self._checked_modes.add(self.training)
+        return result
 
     def _apply(self, *args: Any, **kwargs: Any) -> "Ensemble":
         super()._apply(*args, **kwargs)
@@ -120,6 +128,23 @@ def _mark(ensemble: Ensemble, _incompatible_keys: Any = None) -> None:
     """Tell the sampler that the parameters are stacked. Copying, casting and loading may replace them."""
     for param in ensemble.parameters():
         setattr(param, CHAINS_ATTRIBUTE, ensemble.chains)
+
+
+def _check_graph(result: Any) -> bool:
+    """Raise if the backward pass would rerun the model, then on stacked weights. Say if there was a graph."""
+    waiting = [leaf.grad_fn for leaf in tree_leaves(result) if isinstance(leaf, Tensor) and leaf.grad_fn]
+    seen = set(waiting)
+    while waiting:
+        node = waiting.pop()
+        if node.name() == "CheckpointFunctionBackward":
+            raise ValueError(
+                "Ensemble cannot run a model that uses activation checkpointing. Turn it off, or run each "
+                "chain in a process of its own."
+            )
+        inputs = {function for function, _ in node.next_functions if function is not None} - seen
+        seen |= inputs
+        waiting += inputs
+    return bool(seen)
 
 
 def _tensors(model: nn.Module) -> dict[str, Tensor]:

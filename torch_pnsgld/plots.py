@@ -1,6 +1,5 @@
 """Pictures of draws and predictions. Each function returns a matplotlib `Figure`."""
 
-import copy
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -12,9 +11,9 @@ from torch import Tensor
 from . import diagnostics
 from ._checks import integer
 from ._extras import require
-from .constraints import Constraint
 from .trace import Trace
 from .trace._entries import Entries
+from .trace._layout import Block
 from .trace._store import Source
 
 if TYPE_CHECKING:
@@ -108,7 +107,7 @@ def draws_2d(
         start = source.read(source.keys[-1]).iterates[group][0]
         low, high = points.aminmax(dim=0)
         reach = float((high - low).max()) or 1.0
-        outline = _shadow(block.constraint, start, [first, second], (low + high) / 2, reach)
+        outline = _shadow(block, start, [first, second], (low + high) / 2, reach)
         # The view takes in the walls that are near the draws, and none that are far.
         near = outline[((outline - (low + high) / 2).abs() <= (high - low) * 1.25).all(-1)]
         ax.update_datalim(near.numpy())
@@ -173,23 +172,21 @@ def _axes(ax: Any, size: tuple[float, float]) -> tuple["Figure", "Axes"]:
     return ax.figure, ax
 
 
-@torch.no_grad()
-def _shadow(constraint: Constraint, start: Tensor, plane: list[int], center: Tensor, reach: float) -> Tensor:
+def _shadow(block: Block, start: Tensor, plane: list[int], center: Tensor, reach: float) -> Tensor:
     """Return a closed path, `[n, 2]`, round the set's shadow on two coordinates.
 
     A far ring in the plane is projected onto the set. Alternating between the set and the ring's fixed two
     coordinates frees the other ones, and tends to the shadow's nearest point.
     """
-    constraint = copy.deepcopy(constraint).to("cpu", torch.float64)
     directions = _OUTLINE_DIRECTIONS if len(start) < 10_000 else 24
     angles = torch.linspace(0, 2 * math.pi, directions + 1, dtype=torch.float64)
     ring = center + 30 * reach * torch.stack([angles.cos(), angles.sin()], dim=-1)
 
     def nearest(targets: Tensor) -> Tensor:
-        points = start.double().repeat(len(targets), 1)
+        points = start.repeat(len(targets), 1)
         for _ in range(1 if len(start) == 2 else 8):
-            points[:, plane] = targets
-            points = constraint.project(points).clone()
-        return points[:, plane]
+            points[:, plane] = targets.to(points)
+            points = block.project(points)
+        return points[:, plane].double()
 
     return torch.cat([nearest(part) for part in ring.split(max(2**22 // len(start), 1))])

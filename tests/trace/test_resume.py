@@ -174,3 +174,11 @@ def test_a_damaged_last_draw_is_written_again(tmp_path, saved_at):
         warnings.filterwarnings("ignore", ".*missing or damaged")
         recorded(15, tmp_path, Run().load(checkpoint))
     assert_same(Trace.load(tmp_path), recorded(15))
+
+
+@pytest.mark.parametrize("options", [{"keep_feasible": True, "momentum": 0.5}, {"noise": "averaged"}])
+@pytest.mark.parametrize("saved_at", [8, 9])
+def test_resuming_a_sampler_that_has_state(tmp_path, options, saved_at):
+    checkpoint = stopped(tmp_path, saved_at, 12, Run(**options))
+    resumed = recorded(17, tmp_path, Run(seed=3, init=3, **options).load(checkpoint))
+    assert_same(resumed, recorded(17, run=Run(**options)))
