@@ -156,8 +156,10 @@ def probabilities(predictor: Trace | nn.Module, images: Tensor) -> Tensor:
     """Return `[draws, images, classes]`; a plain model is one draw."""
     parts = images.split(250)
     if isinstance(predictor, Trace):  # "project" suits balls in high dimension
-        return predictor.predictions(parts, transform=lambda z: z.softmax(-1), feasible="project").cpu()
-    return torch.cat([predictor(part).softmax(-1) for part in parts]).unsqueeze(0).cpu()
+        logits = predictor.predictions(parts, feasible="project")
+    else:
+        logits = torch.cat([predictor(part) for part in parts]).unsqueeze(0)
+    return logits.cpu().double().softmax(-1)  # float32 would round a sure mistake to probability 0
 
 
 def scores(draws: Tensor, labels: Tensor) -> dict[str, float]:
