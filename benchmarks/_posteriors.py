@@ -30,6 +30,16 @@ class Posterior(NamedTuple):
         return float(shift.abs().max()), float((draws.std(0) / self.sd - 1).abs().max())
 
 
+def effective_samples(draws: Tensor, inside: Tensor) -> float:
+    """Return the worst coordinate's effective size of the draws `inside`, from the spread of the chains' means."""
+    sizes = []
+    for coordinate in draws.unbind(-1):
+        kept = coordinate[inside].double()
+        shifts = ((coordinate - kept.mean()) * inside).mean(1) / inside.double().mean()
+        sizes.append(float(len(draws) * kept.var() / shifts.var()))
+    return min(sizes)
+
+
 def vector(values: Any) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64)
 

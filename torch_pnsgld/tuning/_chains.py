@@ -18,6 +18,7 @@ from ._survey import Evaluate, Survey, record_every
 WALL_NOISE, WALL_DRIFT = 1.4, 4.0
 _INWARD = 1e-3  # a density may vanish on the wall, so the potential is evaluated this much nearer the center
 _BATCHES = 5
+_WORTH_FUSING = 2**13  # entries; below this, loading the CPU kernel costs more than it saves
 _CLIP = 4.5  # a drift is cut short if it exceeds both the noise and this many of its own deviations
 
 
@@ -83,7 +84,7 @@ class Chains:
             # Averaged noise would push a reflected chain straight back into the wall.
             noise="euler" if setting.mirrored else "averaged",
             seed=self.seed,
-            fused=False,
+            fused=None if self.z.numel() >= _WORTH_FUSING else False,
             check_finite=False,
         )
         self._lead = None
@@ -181,8 +182,9 @@ class Chains:
         self._counts["walls"] += float(depths.sum())
         # Straight back to the wall may lead far off a narrow ridge, so go back along the ridge.
         outside = x[rows]
-        near = self.region.project(outside - along_metric(excess[rows], self._spread) @ self._spread.T)
-        near = near.lerp(self.survey.center, _INWARD)
+        near = outside - along_metric(excess[rows], self._spread) @ self._spread.T
+        # Moved inward first, most of these points are inside, which a projection is quick to see.
+        near = self.region.project(near.lerp(self.survey.center, _INWARD)).lerp(self.survey.center, _INWARD)
         return nearest.index_copy(0, rows, outside), nearest.index_copy(0, rows, near), rows, push[rows]
 
     def _bias(self, records: list[tuple[Tensor, ...]]) -> tuple[float, float]:

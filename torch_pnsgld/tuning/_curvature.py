@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..theory import _matrix_power
 from ._probe import Probe, largest_norm
 
 _SIGNAL = 3.0  # the ratio of a probe's effect to the noise
@@ -45,17 +46,20 @@ class Gauge:
         return max(math.sqrt(self.temperature / curvature), _SIGNAL * noise / curvature)
 
 
-def measure_stiffness(probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int) -> None:
-    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls.
+def measure_stiffness(
+    probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int, settled: bool = False
+) -> None:
+    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls. If they are `settled`, average the rounds.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
     for gauge, first, second in zip(gauges, probe.gradients(points), probe.gradients(points), strict=True):
         gauge.gradient_norm = largest_norm(first)
-        gauge.noise_norm = largest_norm(first.sub_(second)) / math.sqrt(2)
+        # One pair of calls says little about a few entries, so remember the last.
+        gauge.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * gauge.noise_norm)
     if not all(math.isfinite(gauge.noise_norm) for gauge in gauges):
         raise FloatingPointError
-    for _ in range(rounds):
+    for done in range(rounds):
         changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(gauges)})
         for index, gauge in enumerate(gauges):
             moved, change = changes.pop(index)
@@ -66,8 +70,9 @@ def measure_stiffness(probe: Probe, points: list[Tensor], gauges: list[Gauge], r
             # With a flat potential, only the size of x itself bounds a step.
             extent = 1 + largest_norm(points[index])
             least = 1e-6 * gauge.temperature / extent**2
-            gauge.stiffness, gauge.peak = max(float(sizes.mean()), least), max(float(sizes.max()), least)
-            gauge.peaks = sizes.clamp(min=least).unsqueeze(-1)
+            found = sizes.clamp(min=least).unsqueeze(-1)
+            gauge.peaks = gauge.peaks + (found - gauge.peaks) / (done + 1) if settled else found
+            gauge.stiffness, gauge.peak = float(gauge.peaks.mean()), float(gauge.peaks.max())
             gauge.direction = normalize(change, dim=-1, eps=1e-30).where(
                 sizes.unsqueeze(-1) > 0, gauge.direction
             )
@@ -83,8 +88,8 @@ def measure_noise(
     probe: Probe, points: list[Tensor], gauges: list[Gauge], small: list[bool], calls: int
 ) -> None:
     """Measure the covariance of the minibatch gradient: whole in small groups, and else its largest eigenvalue."""
-    last = probe.gradients(points)
-    for gauge, gradient, is_small in zip(gauges, last, small, strict=True):
+    means = probe.gradients(points)
+    for gauge, gradient, is_small in zip(gauges, means, small, strict=True):
         if is_small:
             gauge.gradient = gradient.double().mean(0)
             gauge.noise = gauge.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
@@ -94,7 +99,8 @@ def measure_noise(
     leads = [gauge.direction * gauge.noise_norm**2 for gauge in gauges]
     for count in range(1, calls):
         for index, (gauge, gradient) in enumerate(zip(gauges, probe.gradients(points), strict=True)):
-            error, last[index] = last[index].sub_(gradient).div_(math.sqrt(2)), gradient
+            means[index].lerp_(gradient, 1 / (count + 1))
+            error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
             if gauge.noise is not None and gauge.gradient is not None:
                 gauge.noise.lerp_(error.double().T @ error.double() / len(error), 1 / count)
                 gauge.gradient.lerp_(gradient.double().mean(0), 1 / (count + 1))
@@ -115,35 +121,37 @@ def dense_hessian(
     part of it that is in truth negative.
     """
     assert gauge.noise is not None
-    noise = basis.T @ gauge.noise @ basis
-    k, longest = len(noise), 1e3 * (1 + largest_norm(points[index]))
-    hessian = gauge.stiffness * torch.eye(k).to(noise)
-    if gauge.noise_peak:  # the noise of a likelihood's gradient has the shape of its Hessian
-        hessian = hessian.lerp(noise * gauge.stiffness / max(gauge.noise_peak, 1e-300), 0.999)
-    spread, response = torch.zeros_like(noise), torch.zeros_like(noise)
+    noise, longest = basis.T @ gauge.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
+    k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
+    # Work where the noise is round. That weighs the data rightly, and a likelihood's Hessian is then round too.
+    shape = noise / loudest + 1e-3 * torch.eye(k).to(noise) if loudest > 0 else torch.eye(k).to(noise)
+    frame, coframe = basis @ _matrix_power(shape, -0.5), basis @ _matrix_power(shape, 0.5)
+    noise = frame.T @ gauge.noise @ frame
+    values, vectors = torch.full((k,), gauge.stiffness).to(noise), torch.eye(k).to(noise)
+    spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
     passes = max(1, calls // (2 * k))
-    for _ in range(passes if gauge.noise_peak else min(passes, 3)):
-        values, vectors = torch.linalg.eigh(hessian)
-        for value, vector in zip(values.abs().tolist(), vectors.T, strict=True):
+    for _ in range(passes if loudest > 0 else min(passes, 3)):
+        for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
             length = gauge.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
-            if spread.any():  # an estimate near zero must not send a probe far off
-                length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
+            # An estimate near zero must not send a probe far off.
+            length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
+            step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
             for shrink in (1, 1e-1, 1e-2, 1e-4):
-                step = min(length, longest) * shrink * (basis @ vector).to(points[index])
-                moved, change = (
-                    part.double() @ basis for part in _difference(probe, points, {index: step})[index]
-                )
+                moved, change = _difference(probe, points, {index: shrink * step.to(points[index])})[index]
                 if change.isfinite().all():
+                    moved, change = moved.double() @ coframe, change.double() @ frame
                     spread += moved.T @ moved / len(moved)
                     response += change.T @ moved / len(moved)
                     break
         sizes, axes = torch.linalg.eigh(spread)
         sums = (sizes + sizes.unsqueeze(-1)).clamp(min=1e-14 * float(sizes[-1]) + 1e-300)
-        hessian = axes @ (axes.T @ (response + response.T) @ axes / sums) @ axes.T
-    values, vectors = torch.linalg.eigh(hessian)
-    variances = (vectors * (noise @ vectors)).sum(0) / (2 * (vectors * (spread @ vectors)).sum(0))
-    errors, axes = variances.nan_to_num(0.0, 0.0).clamp(min=0).sqrt(), basis @ vectors
-    return axes * (values.abs() + errors) @ axes.T, axes * (-values - 2 * errors).clamp(min=0) @ axes.T
+        values, vectors = torch.linalg.eigh(axes.T @ (response + response.T) @ axes / sums)
+        vectors = axes @ vectors
+        variances = (vectors * (noise @ vectors)).sum(0) / (2 * (vectors * (spread @ vectors)).sum(0))
+        errors = variances.nan_to_num(0.0, 0.0).clamp(min=0).sqrt()
+    axes = coframe @ vectors
+    concave = (-values - 2 * math.sqrt(k) * errors).clamp(min=0)
+    return axes * (values.abs() + errors) @ axes.T, axes * concave @ axes.T
 
 
 def outlying_directions(

@@ -49,7 +49,10 @@ class Decision:
 class Decider:
     """Plans for one group, within `tolerance`."""
 
-    def __init__(self, options: dict[str, Any], gauge: Gauge, tolerance: float, wants_skew: bool) -> None:
+    def __init__(
+        self, options: dict[str, Any], gauge: Gauge, tolerance: float, wants_skew: bool, is_coupled: bool
+    ) -> None:
+        self.is_coupled = is_coupled
         self.options, self.gauge, self.tolerance, self.wants_skew = options, gauge, tolerance, wants_skew
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
@@ -195,7 +198,7 @@ class Decider:
         return Model(
             curvatures,
             # The gauge's stiffness includes the coupling to other groups, which adds to the bias.
-            self.tolerance * min(1.0, largest / gauge.stiffness),
+            self.tolerance * (min(1.0, largest / gauge.stiffness) if self.is_coupled else 1.0),
             gradient_noise=noise / gauge.temperature if gauge.noise_peak else None,
             momentum=self.options["momentum"],
             averaged=averaged,

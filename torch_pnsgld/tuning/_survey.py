@@ -180,7 +180,7 @@ class _Walkers:
         """
         points, forces = _centered(window.x @ self.coframe.T, window.forces)
         typical = float(self.eta.median())
-        trust = 1 / (1 + (4 * points.shape[1] / len(points)) ** 2)
+        trust = 1 / (1 + (3 * points.shape[1] / len(points)) ** 4)
         # A short or slow walk sees less than the whole variance.
         stretch *= 1 + 3 / (typical * len(window.x))
         scales = _axis_units(points.square().mean(0), forces.square().mean(0), stretch).clamp(min=1e-3)

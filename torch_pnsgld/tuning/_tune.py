@@ -107,13 +107,13 @@ def _decide(
     small = [
         d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes
     ]
-    measure_stiffness(probe, points, gauges, max(1, min(8, steps // 100)))
+    measure_stiffness(probe, points, gauges, max(1, min(8, steps // 100)), settled=True)
     measure_noise(probe, points, gauges, small, steps // 8)
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
     decisions = []
     for index, (group, gauge, x) in enumerate(zip(probe.groups, gauges, points, strict=True)):
         calls = int(0.35 * steps * shares[index] / sum(shares))
-        decider = Decider(group.options, gauge, tolerance, wants_skew)
+        decider = Decider(group.options, gauge, tolerance, wants_skew, is_coupled=len(sizes) > 1)
         if small[index]:
             region = Region(group.constraint, x[0], probe.generator(index))
             basis = region.basis if group.keeps_offset else torch.eye(group.d).to(region.basis)
