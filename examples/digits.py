@@ -56,7 +56,7 @@ def main(seed: int) -> None:
         momentum=MOMENTUM,
         num_data=len(train_set),
         constraint=constraints.L2Ball(RADIUS),
-        skew=skews.Circulant(0.5),
+        skew=skews.Circulant(0.3),
     )
     trace = Trace(sampler, model, burn_in=EPOCHS // 4 * len(loader), thin=len(loader))
     train(model, sampler, loader)

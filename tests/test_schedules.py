@@ -43,6 +43,33 @@ def test_a_new_cycle_is_not_thrown_by_the_last_ones_momentum(fused):
     assert history[99][1] > 0 == history[100][1]
 
 
+def noisy_steps(schedule, steps):
+    return "".join("n" if spread else "-" for _, spread in free_walk(schedule, steps))
+
+
+def test_exploration_ends_and_begins_with_the_schedules_turn():
+    def sequence(sampler, order, milestone):
+        parts = [lr_scheduler.ConstantLR(sampler, 1.0), CyclicalCosine(sampler, 4, 0.5)]
+        return lr_scheduler.SequentialLR(sampler, parts[::order], [milestone])
+
+    def chained(sampler):
+        return lr_scheduler.ChainedScheduler(
+            [CyclicalCosine(sampler, 4, 0.5), lr_scheduler.ExponentialLR(sampler, 0.9)]
+        )
+
+    assert noisy_steps(lambda s: sequence(s, 1, 3), 9) == "nnn--nn--"
+    assert noisy_steps(lambda s: sequence(s, -1, 6), 9) == "--nn--nnn"
+    assert noisy_steps(chained, 9) == "--nn--nn-"
+
+
+def test_a_checkpoint_loaded_without_its_schedule_samples():
+    model, build = network(), builder("plain", False)
+    sampler, resumed = build(model.parameters()), build(model.parameters())
+    train(model, sampler, range(4), CyclicalCosine(sampler, 4, 0.5))
+    resumed.load_state_dict(sampler.state_dict())
+    assert sampler.param_groups[0]["exploring"] and not resumed.param_groups[0]["exploring"]
+
+
 SCHEDULES = {
     "polynomial": lambda s: PolynomialDecay(s, 3),
     "cyclical": lambda s: CyclicalCosine(s, 4, 0.5),

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from . import skews
 from ._options import check_options, plain
 from .skews._base import BuiltinSkew
-from .step._group import MASTER, MOMENTUM, OFFSET, Group, tensor_names
+from .step._group import MASTER, MOMENTUM, OFFSET, tensor_names
+from .step._stepper import Stepper
 
 FORMAT_VERSION = 1
 
@@ -101,9 +102,10 @@ def _unpack_group(
     new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options}, format_version=FORMAT_VERSION)
     new["constraint"] = _read_part(f"constraint of group {index}", new["constraint"], options["constraint"])
     new["skew"] = _read_skew(f"skew of group {index}", new["skew"], options["skew"])
+    new["exploring"] &= "exploring_lr" in options  # without its schedule, the phase would never end
     check_options(new)
     if any(param.requires_grad for param in new["params"]):
-        Group(new, index)
+        Stepper(new, index)
 
     tensors: dict[Tensor, dict[str, Tensor]] = {}
     for name, key, param in zip(names, saved["params"], options["params"], strict=True):

@@ -39,6 +39,9 @@ def check_options(options: dict[str, Any]) -> None:
                 f"{name} must be None or an instance of {name}s.{base.__name__}, such as {name}s.{example}, "
                 f"got {options[name]!r}."
             )
+        for key, value in options.items():
+            if key != name and isinstance(value, base):
+                raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
     for name, allowed in (("keep_feasible", ()), ("check_finite", ()), ("fused", (None,))):
         if not any(options[name] is value for value in (True, False, *allowed)):
             raise TypeError(f"{name} must be one of {(True, False, *allowed)}, got {options[name]!r}.")

@@ -15,6 +15,7 @@ from .constraints import Constraint
 from .skews import Skew
 from .step._group import signature
 from .step._stepper import Stepper
+from .step._wall import instability
 
 __all__ = ["PNSGLD"]
 
@@ -104,7 +105,7 @@ class PNSGLD(Optimizer):
         defaults = {name: plain(value) for name, value in given.items()}
         check_options(defaults)
         self._steppers: dict[int, tuple[list[Any], Stepper | None]] = {}
-        self._warned_of_overshoot = False
+        self._warned_of_wall = False
         # Groups start together, so that a bad last group leaves the first one's tensors untouched.
         self._constructing = True
         super().__init__(params, defaults)
@@ -184,6 +185,9 @@ class PNSGLD(Optimizer):
         # the users' hooks to run, between these two.
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
             unpacked.extend(_checkpoint.unpack(self.param_groups, checkpoint))
+            for stepper, (options, _state) in zip(self._current_steppers(), unpacked, strict=True):
+                if stepper is not None and options["step"] > 0:
+                    stepper.undo_start()
             _checkpoint.reuse_parts(self.param_groups, unpacked)
             return {
                 "state": {},
@@ -197,13 +201,14 @@ class PNSGLD(Optimizer):
             self._current_steppers()
 
         with (
+            torch.inference_mode(False),
             self.register_load_state_dict_pre_hook(read),
             self.register_load_state_dict_post_hook(install, True),
         ):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_warned_of_overshoot": self._warned_of_overshoot}
+        return {**super().__getstate__(), "_warned_of_wall": self._warned_of_wall}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -217,13 +222,13 @@ class PNSGLD(Optimizer):
         moves = []
         for stepper in self._current_steppers():
             if stepper is not None:
-                self._check_step_size(stepper.options)
+                self._check_step_size(stepper)
                 commit = stepper.propose()
                 if commit is not None:
                     moves.append((stepper.options, commit))
         for options, commit in moves:
+            options["step"] += 1  # first, so that Ctrl-C cannot make a step reuse its noise
             commit()
-            options["step"] += 1
         if moves:
             for options in self.param_groups:
                 options["sampler_step"] += 1
@@ -234,7 +239,7 @@ class PNSGLD(Optimizer):
         for index, options in enumerate(self.param_groups):
             known, stepper = self._steppers.get(index, (None, None))
             if signature(options, self.state) != known:
-                with torch.no_grad():
+                with torch.inference_mode(False), torch.no_grad():
                     stepper = _build_stepper(options, index)
                     if stepper is not None:
                         stepper.adopt(self.state)
@@ -249,7 +254,7 @@ class PNSGLD(Optimizer):
         check_distinct(self.param_groups)
         starts = []
         for stepper in filter(None, steppers):
-            self._check_step_size(stepper.options)
+            self._check_step_size(stepper)
             if stepper.keeps_offset:
                 stepper.move_parts()
                 starts.append((stepper, stepper.split_start()))
@@ -258,20 +263,15 @@ class PNSGLD(Optimizer):
                 built.adopt(self.state)
             self._steppers[index] = (signature(self.param_groups[index], self.state), built)
         for stepper, start in starts:
-            stepper.store(*start)
+            stepper.start_at(*start)
 
-    def _check_step_size(self, options: dict[str, Any]) -> None:
-        check_scheduled(options)
-        if options["delta"] is None or options["constraint"] is None or self._warned_of_overshoot:
+    def _check_step_size(self, stepper: Stepper) -> None:
+        check_scheduled(stepper.options)
+        if stepper.constraint is None or self._warned_of_wall:
             return
-        eta = float(options["lr"]) / options["num_data"]
-        if options["delta"] < eta * (1 - 1e-6):  # delta = eta, computed with rounding, is a mirror
-            warnings.warn(
-                f"delta={options['delta']:g} is below eta = lr / num_data = {eta:g}, so a step overshoots "
-                "the wall and the chain may diverge. Use delta >= eta, or delta=None.",
-                stacklevel=2,
-            )
-            self._warned_of_overshoot = True
+        if message := instability(stepper.options, stepper.d):
+            warnings.warn(message, stacklevel=2)
+            self._warned_of_wall = True
 
 
 def _build_stepper(options: dict[str, Any], index: int) -> Stepper | None:

@@ -16,6 +16,10 @@ __all__ = ["CyclicalCosine", "PolynomialDecay"]
 class _ClosedForm(LRScheduler):
     """A schedule that is a function of the step alone, so it resumes in whichever order things are loaded."""
 
+    def __init__(self, optimizer: Optimizer, last_epoch: int) -> None:
+        self._is_late = getattr(optimizer, "step_count", 0) > 0  # built after the sampler was loaded
+        super().__init__(optimizer, last_epoch)
+
     def _factor(self) -> float:
         raise NotImplementedError
 
@@ -23,16 +27,11 @@ class _ClosedForm(LRScheduler):
         return [base * self._factor() for base in self.base_lrs]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        if self.last_epoch > 0:  # else it may be waiting for its turn in a SequentialLR
-            self._restore()
-
-    def _restore(self) -> None:
-        """Undo the constructor's reset of a sampler that had already been loaded."""
-        for group, initial, lr in zip(
-            self.optimizer.param_groups, self.base_lrs, self.get_lr(), strict=False
-        ):
-            if group["lr"] == initial:
+        has_reset_the_sampler = self._is_late and self.last_epoch == 0
+        super().load_state_dict({**state_dict, "_is_late": False})
+        if has_reset_the_sampler:
+            self.last_epoch = self.last_epoch  # a cyclical schedule sets the phase on assignment
+            for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
                 group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
 
 
@@ -101,23 +100,21 @@ class CyclicalCosine(_ClosedForm):
     @property
     def exploring(self) -> bool:
         """Whether the sampler's next step is a noiseless one."""
-        return self._progress() < self.exploration
+        return self.last_epoch >= 0 and self._progress() < self.exploration
 
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
-        self._set_phase()
         if self.last_epoch > 0 and self._progress() == 0:
             for state in self.optimizer.state.values():
                 if state.get(MOMENTUM) is not None:
                     state[MOMENTUM].zero_()
 
-    def _restore(self) -> None:
-        super()._restore()
-        self._set_phase()
-
-    def _set_phase(self) -> None:
-        for group in self.optimizer.param_groups:
-            group["exploring"] = self.exploring
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # Not in step(): SequentialLR parks a schedule at -1, and later starts it, by assigning this.
+        if name == "last_epoch":
+            for group in self.optimizer.param_groups:
+                group["exploring"], group["exploring_lr"] = self.exploring, None
 
     def _progress(self) -> float:
         return self.last_epoch % self.cycle_steps / self.cycle_steps

@@ -151,7 +151,7 @@ VARIANTS: dict[str, Contender] = {
         for kind in (skews.Block, skews.Tridiagonal, skews.TanhCross, skews.RadialCross)
     },
     "Box": functools.partial(ours, constraint=constraints.Box(-0.02, 0.02)),
-    "momentum": functools.partial(ours, momentum=0.9),
+    "momentum": functools.partial(ours, momentum=0.9, delta=50 * ETA),
     "averaged noise": functools.partial(ours, noise="averaged"),
     "keep_feasible": functools.partial(ours, keep_feasible=True),
     "channels_last": channels_last,

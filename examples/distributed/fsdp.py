@@ -18,7 +18,7 @@ with process_group() as device:
         num_data=NUM_DATA,
         momentum=0.9,
         constraint=constraints.L2Ball(10.0),
-        skew=skews.Circulant(0.5),
+        skew=skews.Circulant(0.3),
         seed=0,
     )
     trace = Trace(sampler, model, burn_in=400, thin=10)

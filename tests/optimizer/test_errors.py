@@ -32,6 +32,7 @@ BAD_GROUPS = [
     ({"params": [torch.ones(3, dtype=torch.int64)]}, "int64"),
     ({"params": [torch.ones(1).expand(3).requires_grad_()]}, "expanded"),
     ({"params": [leaf(3), leaf(3, device="meta")]}, "group of its own"),
+    ({"constraints": constraints.Box(0.0)}, "Give it as constraint="),
     ({"num_data": 5}, "num_data=5 cannot be set for one group"),
 ]
 
@@ -141,3 +142,46 @@ def test_without_the_check_a_nan_stays_in_its_own_chain(fused):
     parts = {"constraint": constraints.L2Ball(1.0), "skew": skews.Circulant(1.0)}
     PNSGLD([x], lr=0.1, num_data=1, chains=2, check_finite=False, fused=fused, **parts).step()
     assert x.isnan().tolist() == [[True] * 4, [False] * 4]
+
+
+@both_paths
+def test_one_step_that_overflows_is_a_divergence(fused):
+    x = leaf(5)
+    x.grad = torch.full((5,), 1e15)
+    with pytest.raises(DivergenceError, match="next iterate"):
+        PNSGLD([x], lr=1e25, num_data=1, fused=fused).step()
+    assert x.tolist() == [1] * 5
+
+
+@both_paths
+def test_an_lr_that_decays_to_nothing_is_no_divergence(fused):
+    x = leaf(5)
+    x.grad = torch.ones(5)
+    sampler = PNSGLD([x], lr=0.1, num_data=1, constraint=constraints.Box(-1, 1), momentum=0.5, fused=fused)
+    for exponent in range(1, 330):
+        sampler.param_groups[0]["lr"] = 10.0**-exponent
+        sampler.step()
+    assert x.abs().max() < 5
+
+
+@pytest.mark.parametrize(
+    ("momentum", "gamma", "delta"),
+    [
+        (0.5, 1.0, None),
+        (0.8, 1.0, None),
+        (0.9, 1.0, None),
+        (0.9, 0.1, None),
+        (0.99, 0.2, None),
+        (0.9, 1.0, 0.32),
+    ],
+)
+def test_momentum_with_a_skew_warns_exactly_where_the_wall_is_unstable(momentum, gamma, delta):
+    x = leaf(2, dtype=torch.float64)
+    x.grad = torch.zeros_like(x)
+    parts = {"constraint": constraints.Box(0.0, 0.0), "skew": skews.Block(gamma), "delta": delta}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sampler = PNSGLD([x], lr=0.01, num_data=1, momentum=momentum, temperature=0.0, **parts)
+        for _ in range(1000):
+            sampler.step()
+    assert ["spirals" in str(warning.message) for warning in caught] == ([True] if x.norm() > 1 else [])

@@ -185,3 +185,24 @@ def test_a_stored_version_1_checkpoint_goes_on_as_it_did():
     assert sampler.step_count == 3
     descend(model, sampler, 2)
     torch.testing.assert_close(sampler.iterates(), stored["two_steps_later"], rtol=0, atol=1e-4)
+
+
+@both_paths
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("kind", [constraints.L2Ball, constraints.L1Ball, constraints.Simplex])
+def test_building_on_loaded_weights_with_another_radius_does_not_spoil_a_resume(kind, dtype, fused):
+    build, model = builder("feasible", fused), network(dtype=dtype)
+    sampler = train(model, build(model.parameters(), constraint=kind(1.5)), range(4))
+    fresh = copy.deepcopy(model)
+    resumed = build(fresh.parameters(), constraint=kind(0.5))
+    with torch.inference_mode():
+        resumed.load_state_dict(sampler.state_dict())
+    assert_same_chain(train(fresh, resumed, range(2)), train(model, sampler, range(2)))
+
+
+def test_a_skew_that_fused_true_cannot_take_is_refused_whole():
+    sampler = unbroken(builder("ball", True), 2, seed=8)
+    before = snapshot(sampler)
+    with pytest.raises(ValueError, match="Dense"):
+        sampler.load_state_dict(saved_by(network().parameters(), skew=skews.Dense(torch.zeros(43, 43))))
+    assert_identical(snapshot(sampler), before)

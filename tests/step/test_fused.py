@@ -1,5 +1,6 @@
 """What only the CPU kernel could get wrong: threads, forks, strides and its absence."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import flatten, odd_tensors, set_random_gradients, torch_threads
 from torch_pnsgld import PNSGLD, constraints, skews
 from torch_pnsgld.step import _reference
-from torch_pnsgld.step._cpu import _threads
+from torch_pnsgld.step._cpu import _launch, _threads
 
 PATTERNS = [skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross]
 
@@ -159,3 +160,40 @@ except ImportError as error:
 def test_everything_works_with_torch_and_tqdm_alone():
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert 'pip install "torch_pnsgld[fast]"' in result.stdout, result.stderr
+
+
+def test_the_kernel_is_the_default(monkeypatch):
+    monkeypatch.delattr(_reference, "propose")
+    assert torch.equal(long_walk(fused=None), long_walk(fused=True))
+
+
+def test_groups_of_different_dtypes_can_share_a_set():
+    params = [
+        torch.full((2000,), 0.5, dtype=t, requires_grad=True) for t in (torch.float32, torch.float64) * 2
+    ]
+    box = constraints.Box(-torch.ones(2000), torch.ones(2000))
+    sampler = PNSGLD(
+        [{"params": [p]} for p in params[:3]], lr=0.1, num_data=1, constraint=box, temperature=0.0
+    )
+    for _ in range(10):
+        for param in params:
+            param.grad = torch.zeros_like(param)
+        sampler.step()
+    assert flatten(params).unique().tolist() == [0.5]
+
+
+@pytest.mark.parametrize("interrupted_pass", [1, 2])
+def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
+    params, ball, passes = odd_tensors(5000), constraints.L2Ball(3.0), itertools.count()
+    set_random_gradients(params)
+    sampler, run = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True), _launch._run
+
+    def run_and_interrupt(*args):
+        run(*args)
+        if next(passes) == interrupted_pass:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(_launch, "_run", run_and_interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sampler.step()
+    assert ball.contains(flatten(params)) and sampler.param_groups[0]["step"] == 1

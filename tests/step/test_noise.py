@@ -1,6 +1,8 @@
 """The noise of both paths, read from the increments of a sampler with no drift."""
 
+import itertools
 import math
+import types
 
 import numba
 import numpy as np
@@ -11,7 +13,7 @@ from scipy import stats
 from tests.helpers import both_paths, flatten, odd_tensors, torch_threads, z_limit
 from torch_pnsgld import PNSGLD
 from torch_pnsgld.step._cpu import _philox
-from torch_pnsgld.step._noise import Stream, philox_key
+from torch_pnsgld.step._noise import Stream, _generator, philox_key
 
 philox = numba.njit(lambda *words: _philox.philox(*words))
 
@@ -163,3 +165,22 @@ def test_the_global_generator_is_read_once_and_only_without_a_seed(fused):
     assert torch.equal(run(1, None), run(1, None))
     assert not torch.equal(run(1, None), run(2, None))
     assert torch.equal(run(1, 7), run(2, 7))
+
+
+def test_no_two_steps_share_torchs_cpu_generator():
+    # With 32 bits of seed, about seven pairs of these steps would.
+    steps, word, stream, cpu = (
+        250_000,
+        torch.empty((), dtype=torch.int64),
+        Stream(0, 0, 0),
+        torch.device("cpu"),
+    )
+    assert len({int(word.random_(generator=_generator(cpu, stream, step))) for step in range(steps)}) == steps
+
+
+def test_an_accelerators_generator_gets_a_new_seed_for_each_stream_and_step(monkeypatch):
+    monkeypatch.setattr(
+        torch, "Generator", lambda device: types.SimpleNamespace(manual_seed=lambda seed: seed)
+    )
+    keys = itertools.product(range(4), repeat=4)
+    assert len({_generator(torch.device("cuda"), Stream(*key[:3]), key[3]) for key in keys}) == 4**4

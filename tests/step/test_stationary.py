@@ -82,7 +82,8 @@ def test_averaged_noise_is_exact_on_a_gaussian_where_euler_is_not(fused):
 def test_state_dependent_skews_preserve_the_target(skew, momentum, fused):
     lr, target = 0.004, np.linalg.inv(HESSIAN)
     start = torch.randn(15_000, 4) @ torch.tensor(np.linalg.cholesky(target).T).float()
-    x = run(HESSIAN, 15_000, 300, start, lr=lr, num_data=1, skew=skew, momentum=momentum, fused=fused)
+    x = run(HESSIAN, 15_000, 300, start.clone(), lr=lr, num_data=1, skew=skew, momentum=momentum, fused=fused)
+    assert np.mean(x * start.numpy()) < 0.5 * np.mean(x * x)  # the chains have left their exact start
     # The Euler step's own bias is about eta (1 + M^2) / 2.
     assert_covariance(x, target, bias=lr * (1 + skew.gamma**2) / 2)
 

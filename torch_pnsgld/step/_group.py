@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._norms import norm
 from ..constraints import Constraint
 from ..skews import Skew
 from ._divergence import DivergenceError, locate
@@ -96,7 +95,7 @@ class Group:
         for part in (self.constraint, self.skew):
             if part is not None and any(
                 tensor.device != device or (tensor.dtype != dtype and tensor.is_floating_point())
-                for tensor in part.buffers()
+                for tensor in (*part.buffers(), *part.parameters())
             ):
                 part.to(device, dtype)
 
@@ -177,28 +176,6 @@ class Group:
             return x, None
         nearest = self.project(x)
         return nearest.contiguous(), x - nearest
-
-    def split_start(self) -> tuple[Tensor, Tensor]:
-        """Like `split` for the parameters, but a chain that is inside up to rounding stays bit for bit.
-
-        The parameters may be the P(x) of a run that is about to be resumed.
-        """
-        x = self.flat.gather(self.local(self.params))
-        nearest = torch.where(self.local_constraint().contains(x).unsqueeze(-1), x, self.project(x))
-        return nearest, x - nearest
-
-    @torch.no_grad()
-    def drop_stale_offset(self) -> None:
-        """Start again from the parameters if they are not P(x): weights were loaded after construction."""
-        self.move_parts()
-        values, x = self.values(), self.iterate()
-        miss, offset, size = (self.length(v) for v in (self.project(x) - values, x - values, x))
-        is_stale = miss > 0.01 * offset + 100 * torch.finfo(x.dtype).eps * size
-        kept = (values, self.flat.gather(self.state(OFFSET)))
-        self.store(*(torch.where(is_stale, *pair) for pair in zip(self.split_start(), kept, strict=True)))
-
-    def length(self, flat: Tensor) -> Tensor:
-        return self.shards.sum(norm(flat).square(), self.shards.axes).sqrt() if self.shards else norm(flat)
 
     @torch.no_grad()
     def store(self, values: Tensor, offset: Tensor | None, momentum: Tensor | None = None) -> None:

@@ -9,11 +9,14 @@ from typing import Any
 from .._extras import require
 from . import _cpu, _reference
 from ._coefficients import Coefficients
-from ._group import Group, is_plain
+from ._group import is_plain
 from ._noise import add_torch_noise
+from ._start import StartingGroup
+
+_SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 
 
-class Stepper(Group):
+class Stepper(StartingGroup):
     """A group together with the code that steps it.
 
     With Numba, ordinary CPU tensors get the kernel's noise even where they take the reference step, so the
@@ -42,16 +45,26 @@ class Stepper(Group):
 
     def propose(self) -> Callable[[], None] | None:
         """Check the step and return the function that takes it, or None if the group sits this one out."""
-        if self.options["lr"] == 0:
+        if self.options["lr"] < _SMALLEST_LR:
             return None
         grads = self.gradients()
         if all(grad is None for grad in grads):
             return None
         if self.keeps_offset and self.options["step"] == 0:
-            self.drop_stale_offset()
+            self.confirm_start()
+        if self.options["exploring"]:
+            self._end_abandoned_exploration()
         coefficients = Coefficients.of(self.options, self.d)
         commit = self.fused and self.fused.propose(coefficients, grads)
         return commit or _reference.propose(self, coefficients, grads, self.add_noise)
+
+    def _end_abandoned_exploration(self) -> None:
+        """The schedule clears `exploring_lr` as it steps. If `lr` moves otherwise, another has taken over."""
+        options, lr = self.options, float(self.options["lr"])
+        if options.get("exploring_lr") is None:
+            options["exploring_lr"] = lr
+        elif options["exploring_lr"] != lr:
+            options["exploring"] = False
 
 
 @functools.cache

@@ -146,13 +146,17 @@ class FusedStep:
 
     def _commit(self, _kept_alive: Any) -> None:
         job = self.job
-        _run(job, j.UPDATE)
-        if job.has_offset:
-            job.has_offset = False  # for now the tensors hold x itself
-            if job.constraint == j.BALL and job.tiles_per_chain > 1:
-                _run(job, j.MEASURE)
-            _run(job, j.SPLIT)
-        torch.autograd.graph.increment_version(self.group.params)
+        try:
+            _run(job, j.UPDATE)
+        finally:  # Ctrl-C arrives as the pass returns, and must not leave the model outside its set
+            torch.autograd.graph.increment_version(self.group.params)
+            if job.has_offset:
+                job.has_offset = False  # for now the tensors hold x itself
+                try:
+                    if job.constraint == j.BALL and job.tiles_per_chain > 1:
+                        _run(job, j.MEASURE)
+                finally:
+                    _run(job, j.SPLIT)
 
     def _describe_tensors(self, lists: Sequence[Sequence[Tensor | None]]) -> "array[int] | None":
         shapes = self.group.flat.shapes
@@ -182,6 +186,7 @@ class FusedStep:
             fits = vector is None or (vector.shape in ((), (job.d,)) and vector.is_contiguous())
             if not fits or (vector is not None and not _is_readable(vector)):
                 return False
+        self.bounds = lower, upper  # kept alive: a group that shares the set may replace its buffers
         job.lower, job.lower_step = _address_and_step(lower)
         job.upper, job.upper_step = _address_and_step(upper)
         if isinstance(constraint, L2Ball):
