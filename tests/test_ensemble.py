@@ -6,7 +6,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
-from torch.nn.functional import mse_loss
+from torch.nn.functional import embedding, mse_loss
 from torch.utils.checkpoint import checkpoint
 
 from torch_pnsgld import PNSGLD, Ensemble, constraints
@@ -68,9 +68,30 @@ def attention():
     return Wrapped(layer, lambda layer, x: layer(x.view(-1, 2, 2)).mean(1))
 
 
+def tokens(x):
+    return (3 * x).abs().long() % 4
+
+
+def embedded(**options):
+    return Wrapped(nn.Embedding(4, 2, **options), lambda layer, x: layer(tokens(x)).mean(1))
+
+
+def padded():
+    return embedded(padding_idx=1)
+
+
+def padded_by_hand():
+    return Wrapped(nn.Embedding(4, 2), lambda layer, x: embedding(tokens(x), layer.weight, 1).mean(1))
+
+
+def renormalized():
+    return embedded(max_norm=0.5)
+
+
 VMAPPABLE = [mlp, cnn, tied, views, square]
 CASES = [(make, way) for make in VMAPPABLE for way in (None, True, False)]
 CASES += [(make, None) for make in (normed, branches, recurrent, attention)]
+CASES += [(make, None) for make in (embedded, padded, padded_by_hand, renormalized)]
 
 
 @pytest.mark.parametrize("per_chain", [False, True], ids=["shared", "per_chain"])
@@ -253,3 +274,21 @@ def test_compiled_ensemble_agrees():
 def test_bad_arguments(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_vmap_is_refused_where_its_gradients_are_wrong():
+    with pytest.raises(ValueError, match="padding_idx"):
+        Ensemble(padded, CHAINS, vectorize=True)(torch.randn(CHAINS, BATCH, 4), per_chain=True)
+
+
+def test_a_failed_way_leaves_the_input_to_the_next():
+    ensemble = Ensemble(lambda: Wrapped(nn.Linear(4, 2), lambda layer, x: layer(x.div_(2)).view(-1)), CHAINS)
+    x = torch.randn(BATCH, 4)
+    torch.testing.assert_close(ensemble(x.clone())[0], ensemble.member(0)(x))
+
+
+def test_a_mode_restored_by_assignment_reaches_the_model():
+    ensemble = Ensemble(lambda: nn.BatchNorm1d(4), CHAINS).eval()
+    for module in ensemble.modules():  # as Lightning does after validation
+        module.training = True
+    assert ensemble(torch.randn(BATCH, 4) + 5).mean().abs() < 1e-5

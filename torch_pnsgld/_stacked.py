@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
 # Receives the model, which holds one member's tensors for the time, and that member's data.
@@ -30,6 +31,11 @@ def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
     return copy.deepcopy(model, memo)
 
 
+def cloned(tree: Any) -> Any:
+    """Copy each tensor in a nest of tuples, lists and dicts, for a model that may work on it in place."""
+    return tree_map_only(Tensor, Tensor.clone, tree)
+
+
 def row(tree: Any, index: int) -> Any:
     """Index each tensor in a nest of tuples, lists and dicts."""
     return tree[index] if isinstance(tree, Tensor) else tree_map_only(Tensor, lambda t: t[index], tree)
@@ -45,6 +51,7 @@ class Runner:
     def __init__(self, model: nn.Module, vectorize: bool | None = None) -> None:
         self.model, self.vectorize = model, vectorize
         self.failed: set[tuple[Hashable, str]] = set()
+        self.proven: set[tuple[Hashable, str]] = set()
 
     def __call__(
         self,
@@ -56,22 +63,31 @@ class Runner:
         kind: Hashable = None,
     ) -> Any:
         """Run `task` on each row of `stacks`, by default the model's own tensors. Buffers change there."""
-        call = _Call(self.model, stacks, task, data, per_member)
+        call, kind = _Call(self.model, stacks, task, data, per_member), (kind, per_member)
         *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
         failures = []
         for way in shortcuts:
             undo = _snapshot(call.buffers, call.device)
             try:
-                result = getattr(call, way)()
+                result = self._attempt(call, way, kind)
                 break
             except Exception:
                 undo()
                 failures.append((kind, way))
-        else:
-            result = getattr(
-                call, surest
-            )()  # a fault of the model or the data is raised here, in plain terms
+        else:  # a fault of the model or the data is raised here, in plain terms
+            result = self._attempt(call, surest, kind)
         self.failed.update(failures)
+        return result
+
+    def _attempt(self, call: "_Call", way: str, kind: Hashable) -> Any:
+        """The first use of vmap is watched, and gets a copy of the data in case it fails halfway."""
+        if way == "loop" or torch.compiler.is_compiling() or (kind, way) in self.proven:
+            return getattr(call, way)()
+        trial = copy.copy(call)
+        trial.data = cloned(call.data)
+        with _RefuseWrongGradients():
+            result = getattr(trial, way)()
+        self.proven.add((kind, way))
         return result
 
     def _ways(self, call: "_Call") -> list[str]:
@@ -79,6 +95,20 @@ class Runner:
             return ["loop"]
         is_faster = call.device.type == "cpu" and call.linears and not torch.compiler.is_compiling()
         return ["vmap_transposed"] * bool(is_faster) + ["vmap"] + ["loop"] * (self.vectorize is None)
+
+
+class _RefuseWrongGradients(TorchFunctionMode):
+    """Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
+        if is_padded and torch._C._functorch.is_batchedtensor(args[0]):
+            raise ValueError(
+                "vmap gives wrong gradients for an embedding with padding_idx when each chain has its own "
+                "indices. Leave out vectorize=True."
+            )
+        return func(*args, **kwargs)
 
 
 class _Call:
@@ -112,8 +142,12 @@ class _Call:
 
     def suits_vmap(self) -> bool:
         members, channels = len(self.stacks[0]), 0
+        if self._renormalizes():
+            return False
         for module in self.modules:
             if isinstance(module, _WITHOUT_BATCHING_RULE) or vars(module).get("sparse") is True:
+                return False
+            if self.per_member and vars(module).get("padding_idx") is not None:
                 return False
             if isinstance(module, nn.modules.conv._ConvNd):
                 channels = max(channels, module.out_channels)
@@ -170,21 +204,26 @@ class _Call:
         return result
 
     def loop(self) -> Any:
-        # Through .data, one member's update does not void a buffer that another saved for backward.
-        columns = [
-            [stack.data[i] for i in range(len(stack))] if index in self.buffer_indices else stack.unbind()
-            for index, stack in enumerate(self.stacks)
-        ]
+        def rows_of(index: int, stack: Tensor) -> Any:
+            # Through .data, one member's update does not void a buffer that another saved for backward.
+            if index in self.buffer_indices:
+                return [stack.data[i] for i in range(len(stack))]
+            # unbind has the cheaper backward pass, but its rows may not be changed in place.
+            return [stack[i] for i in range(len(stack))] if renormalizes else stack.unbind()
+
+        renormalizes = self._renormalizes()
+        columns = [rows_of(index, stack) for index, stack in enumerate(self.stacks)]
         results = []
         for i, rows in enumerate(zip(*columns, strict=True)):
             data = row(self.data, i) if self.per_member else self.data
-            result, new = self._member(
-                rows, tree_map_only(Tensor, Tensor.clone, data)
-            )  # it may work in place
+            result, new = self._member(rows, cloned(data))
             for index, value in new.items():
                 rows[index].data.copy_(value.detach())
             results.append(result)
         return tree_map(lambda *xs: torch.stack(xs) if isinstance(xs[0], Tensor) else xs[0], *results)
+
+    def _renormalizes(self) -> bool:
+        return any(vars(module).get("max_norm") is not None for module in self.modules)
 
     def _member(self, rows: tuple[Tensor, ...], data: Any) -> tuple[Any, dict[int, Tensor]]:
         """Return the task's result, and the buffers that the model replaced instead of updating in place."""

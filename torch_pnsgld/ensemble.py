@@ -94,6 +94,12 @@ class Ensemble(nn.Module):
         self.training = mode
         return self
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # Lightning, among others, restores modes by assigning to each of modules(), which omits the model.
+        if name == "training" and "_runner" in vars(self):
+            self._runner.model.training = value
+
     def extra_repr(self) -> str:
         model = self._runner.model
         return f"{self.chains} chains of {type(model).__name__}({model.extra_repr()})".removesuffix("()")

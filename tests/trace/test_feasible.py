@@ -75,3 +75,38 @@ def test_reflecting_serves_a_box_with_many_walls():
     near_wall = {m: (trace.feasible(m)["x"] < 0.02).double().mean() for m in ("reflect", "project")}
     exact = stats.truncnorm(0, 2).cdf(0.02)
     assert near_wall["reflect"] == pytest.approx(exact, rel=0.05) and near_wall["project"] > 2 * exact
+
+
+class Nonnegative(constraints.Constraint):
+    def project(self, x):
+        return x.clamp(min=0)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        Nonnegative(),
+        constraints.Rows(Nonnegative(), 2),
+        constraints.Product((None, 1), (Nonnegative(), 1)),
+        constraints.Intersection(Nonnegative(), constraints.L2Ball(1e4)),
+        constraints.Intersection(constraints.Halfspace([0.0, -1.0], 0.0), constraints.L2Ball(1e4)),
+    ],
+)
+@pytest.mark.parametrize("wall", [0.0, 1e-3])
+def test_a_large_entry_does_not_excuse_a_small_one_that_is_outside(constraint, wall):
+    x = torch.randn(2, 200, 2) * torch.tensor([1.0, 1e-3]) + torch.tensor([1e3, 0.0])
+    if wall:
+        constraint = constraints.Intersection(constraint, constraints.Halfspace([0.0, 1.0], wall))
+    expected = (x[..., 1] >= 0) & (x[..., 1] <= (wall or 1))
+    assert torch.equal(Trace._from_draws({"x": x}, constraint).inside(), expected)
+
+
+def test_a_projection_that_rounds_points_inside_loses_none_of_them():
+    class Spectral(constraints.Constraint):
+        def project(self, x):
+            left, values, right = torch.linalg.svd(x.unflatten(-1, (2, 2)))
+            return (left * values.clamp(max=2).unsqueeze(-2) @ right).flatten(-2)
+
+    x = torch.randn(2, 500, 4)
+    expected = torch.linalg.matrix_norm(x.double().unflatten(-1, (2, 2)), 2) <= 2
+    assert torch.equal(Trace._from_draws({"x": x}, Spectral()).inside(), expected)

@@ -129,8 +129,42 @@ def test_unusual_buffers_and_frozen_weights(tmp_path):
         model.weight.grad = torch.ones(2, 2)
         sampler.step()
         expected.append(model(x).detach())
-    torch.testing.assert_close(Trace.load(tmp_path, model).predictions(x), torch.stack(expected))
+    with pytest.warns(UserWarning, match=r"\['bias'\] were not sampled, and are not stored"):
+        torch.testing.assert_close(Trace.load(tmp_path, model).predictions(x), torch.stack(expected))
     assert model.calls == 3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_path):
+    model, x = nn.Linear(2, 1), torch.randn(3, 2)
+    sampler = PNSGLD([model.weight], 0.1, num_data=1, fused=False)
+    for _ in range(1 + on_disk):  # the second trace resumes the first
+        trace = Trace(sampler, model, directory=tmp_path if on_disk else None)
+        model(x).sum().backward()
+        sampler.step()
+        trace.predict(x)
+    torch.optim.SGD([model.bias], lr=0.1).step()
+    with pytest.warns(UserWarning, match=r"\['bias'\] were not sampled, and have changed"):
+        trace.predict(x)
+
+
+def test_a_model_that_changes_its_input_in_place():
+    weights, x = torch.randn(1, 900, 1, 2), torch.randn(5, 2)
+    model = nn.Linear(2, 1, bias=False)
+    model.register_forward_pre_hook(lambda _, args: args[0].div_(2))
+    outputs = Trace._from_draws({"weight": weights}).predictions(x, model=model)
+    torch.testing.assert_close(outputs, x / 2 @ weights[0].mT)
+
+
+def test_an_ensemble_within_a_model_is_left_in_training_mode():
+    model, x = nn.Sequential(Ensemble(lambda: nn.BatchNorm1d(2), 2)), torch.randn(9, 2) + 5
+    sampler = PNSGLD(model.parameters(), 1e-4, num_data=1, chains=2, fused=False)
+    trace, before = Trace(sampler, model), model(x)
+    before.mean().backward()
+    sampler.step()
+    assert trace.predict(x)[0].mean() > 1
+    torch.testing.assert_close(model(x), before, atol=0.2, rtol=0)
 
 
 def test_a_small_spread_about_a_large_mean():

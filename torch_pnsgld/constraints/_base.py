@@ -37,8 +37,23 @@ class Constraint(nn.Module):
 
         The default accepts a distance of 16 eps (1 + |x|). Override it for a set much smaller than 1.
         """
-        slack = 16 * torch.finfo(x.dtype).eps * (1 + norm(x).squeeze(-1))
+        slack = _slack(x).squeeze(-1)
         return (self.distance(x) <= slack) & slack.isfinite()
+
+    def _contains_draw(self, x: Tensor) -> Tensor:
+        """Return `contains` for points `[n, d]` that no projection has rounded, and so need no slack."""
+        inside = self.contains(x)
+        if type(self).contains is not Constraint.contains:
+            return inside
+        gap = x - self.project(x)
+        doubted = inside & (gap != 0).any(-1)
+        if doubted.any():
+            # A projection may round a point inside. Only a real gap keeps growing along its direction.
+            x, gap = x[doubted], gap[doubted]
+            direction, slack = gap / gap.abs().amax(-1, keepdim=True), _slack(x)
+            further = x + (direction * (2 * slack / norm(direction))).to(x.dtype)
+            inside = inside.masked_scatter(doubted, self.distance(further) <= slack.squeeze(-1))
+        return inside
 
     def _check_size(self, d: int) -> None:
         """Raise ValueError if the set cannot hold vectors of length d. It reads no tensor's values."""
@@ -49,3 +64,7 @@ class Constraint(nn.Module):
                 f"{type(self).__name__}: {name} has length {len(vector)}, but x has {d} entries. Give one "
                 "value for each entry of the group's trainable tensors, flattened in order."
             )
+
+
+def _slack(x: Tensor) -> Tensor:
+    return 16 * torch.finfo(x.dtype).eps * (1 + norm(x))

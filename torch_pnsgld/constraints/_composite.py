@@ -50,6 +50,9 @@ class Rows(Constraint):
         inside = self.constraint.contains(x.reshape(-1, self.width))
         return inside.reshape(*x.shape[:-1], x.shape[-1] // self.width).all(-1)
 
+    def _contains_draw(self, x: Tensor) -> Tensor:
+        return self.constraint._contains_draw(x.reshape(-1, self.width)).reshape(len(x), -1).all(-1)
+
     def get_extra_state(self) -> dict[str, Any]:
         return {"width": self.width}
 
@@ -109,6 +112,10 @@ class Product(Constraint):
             finite_rows(piece) if part is None else part.contains(piece) for part, piece in self._split(x)
         ]
         return torch.stack(inside).all(0)
+
+    def _contains_draw(self, x: Tensor) -> Tensor:
+        inside = [part._contains_draw(piece) for part, piece in self._split(x) if part is not None]
+        return torch.stack([finite_rows(x), *inside]).all(0)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"sizes": list(self.sizes)}

@@ -52,6 +52,9 @@ class Intersection(BuiltinConstraint):
             members += member._members() if type(member) is Intersection else [member]
         return members
 
+    def _contains_draw(self, x: Tensor) -> Tensor:
+        return torch.stack([member._contains_draw(x) for member in self._members()]).all(0)
+
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
         inside, doubts = x.new_ones(len(x), dtype=torch.bool), []

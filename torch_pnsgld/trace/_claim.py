@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -15,11 +14,10 @@ from ..optimizer import PNSGLD
 from ..step._shards import is_dtensor
 from . import _files
 from ._disk import HEADER, Folder, Run, draw_files, rank_folders
-from ._layout import Layout
+from ._layout import Layout, sketch
 from ._store import Plan, agree
 
 _SETTINGS = ("lr", "num_data", "delta", "momentum", "weight_decay", "temperature")
-_DIGESTED_ENTRIES = 256  # of each tensor; every step moves them all
 
 
 def is_sharded(sampler: PNSGLD) -> bool:
@@ -32,8 +30,7 @@ def digest(sampler: PNSGLD, *, settings: bool = False) -> str:
     for group in sampler.param_groups:
         for param in group["params"]:
             if param.requires_grad and not is_dtensor(param):
-                entries = param.detach().flatten()
-                facts.append(entries[:: len(entries) // _DIGESTED_ENTRIES + 1].to(torch.float32).tolist())
+                facts.append(sketch(param))  # every step moves all the entries
         if settings:
             facts += [float(group[name] or 0) for name in _SETTINGS]
             facts += [group["noise"], type(group["skew"]).__name__]
@@ -58,7 +55,7 @@ def open_folder(directory: Any, sampler: PNSGLD, layout: Layout, plan: Plan) -> 
     folder = Folder(path / f"rank-{rank}")
     if folder.keys:
         _check_facts(folder, sampler, layout, plan)
-        _lend_constraints(folder, layout)
+        _complete(folder, layout)
         if sampler.step_count and not is_sharded(sampler):
             _recognize(folder, sampler, layout, sampler.iterates())
     else:
@@ -87,7 +84,7 @@ def claim(
             raise refusal(folder, f"it has burn_in={run.plan.burn_in}, not {plan.burn_in}")
         is_sure = _recognize(folder, sampler, layout, iterates)
         run.plan.max_draws = plan.max_draws
-        _lend_constraints(folder, layout)
+        _complete(folder, layout)
     elif (
         run is not None
         and run.seed == seed
@@ -143,8 +140,9 @@ def _recognize(folder: Folder, sampler: PNSGLD, layout: Layout, iterates: list[T
     return False
 
 
-def _lend_constraints(folder: Folder, layout: Layout) -> None:
-    """Fill in, from the sampler, the constraints that could not be stored."""
+def _complete(folder: Folder, layout: Layout) -> None:
+    """Fill in, from the sampler, what could not be stored."""
+    folder.described.unsampled = layout.unsampled
     for stored, live in zip(folder.described.blocks, layout.blocks, strict=True):
         if stored.constraint is None and stored.kind == live.kind:
             stored.constraint, stored.device = live.constraint, live.device

@@ -13,6 +13,7 @@ Method = Literal["drop", "reflect", "project"]
 
 FEW_INSIDE = 0.1
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
+_FLAT_WITH_WALLS = ("Simplex", "PositiveSemidefinite")
 _REFLECT = (
     "'reflect', which suits many walls (it is accurate after a run with delta = lr / num_data, noise='euler' "
     "and no skew)"
@@ -80,6 +81,8 @@ def advice(source: Source, flags: Tensor) -> str:
     x = source.read(source.keys[-1]).iterates[index]
     has_interior = block.contains(_mirror(block, x)).float().mean() >= 0.5
     many_walls = has_interior and (block.kind not in _ONE_WALL or counts[index] > flags[..., 0].numel() / 4)
+    if block.kind in _FLAT_WITH_WALLS:
+        return f"Use {_PROJECT}. It puts draws exactly on this set's walls; to avoid that, use {_REFLECT}."
     return f"Use {_REFLECT if many_walls else _PROJECT}."
 
 

@@ -6,13 +6,16 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
 from ..constraints import Constraint
 from ..optimizer import PNSGLD
+from ..step._group import is_plain
+
+_SKETCHED_ENTRIES = 256
 
 
 @dataclass
@@ -40,7 +43,7 @@ class Block:
     def contains(self, x: Tensor) -> Tensor:
         if self.kind is None:
             return torch.ones(x.shape[:-1], dtype=torch.bool)
-        return self._on_rows(self._require_constraint().contains, x)
+        return self._on_rows(self._require_constraint()._contains_draw, x)
 
     def project(self, x: Tensor) -> Tensor:
         return x if self.kind is None else self._on_rows(self._require_constraint().project, x)
@@ -63,6 +66,9 @@ class Block:
 class Layout:
     chains: int
     blocks: list[Block]
+    unsampled: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # sketches of the model's other parameters
 
     @classmethod
     def of(cls, sampler: PNSGLD, model: nn.Module | None) -> "Layout":
@@ -80,7 +86,9 @@ class Layout:
                 block.device = next(iter(params.values())).device
                 block.constraint = copy.deepcopy(group["constraint"]).to(block.device, block.dtype)
             blocks.append(block)
-        return cls(chains or 1, blocks)
+        sampled = {name for block in blocks for name in block.shapes}
+        named = () if model is None else model.named_parameters()
+        return cls(chains or 1, blocks, {name: sketch(p) for name, p in named if name not in sampled})
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -107,6 +115,14 @@ class Layout:
             for index, block in enumerate(self.blocks)
             for name, shape in block.shapes.items()
         ] + [f"{len(self.blocks)} group(s)"]
+
+
+def sketch(tensor: Tensor) -> list[float]:
+    """Return a few entries, by which to know a tensor again. One that is not plain and dense gives none."""
+    if not is_plain(tensor) or tensor.is_meta or tensor.layout is not torch.strided:
+        return []
+    entries = tensor.detach().flatten()
+    return entries[:: len(entries) // _SKETCHED_ENTRIES + 1].real.to(torch.float32).tolist()
 
 
 def unwrap(model: nn.Module | None) -> nn.Module | None:

@@ -1,6 +1,8 @@
 """Running a model on every draw, a few draws at a time, without touching its own weights."""
 
 import contextlib
+import reprlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,10 +11,11 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._options import is_plain
-from .._stacked import Runner, row
+from .._stacked import Runner, cloned, row
 from ..ensemble import Ensemble
+from ..step._group import is_plain
 from ._feasible import Method, moved
+from ._layout import sketch
 from ._store import Source
 
 Transform = Callable[[Any], Tensor]
@@ -40,12 +43,11 @@ class Predictor:
         self.model = model
         self.is_ensemble = isinstance(model, Ensemble)
         self.runner = Runner(model._runner.model if isinstance(model, Ensemble) else model)
-        self.params, self.buffers = (
-            dict(model.named_parameters()),
-            {n: b for n, b in model.named_buffers() if b.layout is torch.strided},
-        )
+        self.params = dict(model.named_parameters())
+        self.own = self.params | {n: b for n, b in model.named_buffers() if b.layout is torch.strided}
         self.own_chains = self._count_own_chains()
         self.device = next(iter(self.params.values())).device
+        self._check_unsampled()
 
     def moments(self, inputs: Any) -> tuple[Tensor, Tensor]:
         means, stds = zip(*self._for_each_batch(inputs, _Moments), strict=True)
@@ -81,8 +83,7 @@ class Predictor:
             drawn = {**self.layout.split(moved(self.layout, chunk.iterates, self.method)), **chunk.buffers}
             kept = self.kept[:, done : done + chunk.iterates[0].shape[1]]
             done += kept.shape[1]
-            own = {**self.params, **self.buffers}
-            yield {name: value.to(own[name]) for name, value in drawn.items() if name in own}, kept
+            yield {name: value.to(self.own[name]) for name, value in drawn.items() if name in self.own}, kept
 
     def _outputs(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[Tensor]:
         """Yield `[members, batch, ...]`, draw after draw."""
@@ -95,12 +96,11 @@ class Predictor:
     def _run_members(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
         width = max(max(shape, default=1) for shape in self.layout.shapes.values())
         entries = sum(leaf.numel() for leaf in _tensors(batch))
-        cost = entries * width + sum(t.numel() for t in (*self.params.values(), *self.buffers.values()))
+        cost = entries * width + sum(t.numel() for t in self.own.values())
         members = kept.T.nonzero()
         for part in members.split(max(_ACTIVATIONS // cost, 1)) if len(members) else ():
             draw, chain = part.unbind(1)
-            own = {**self.params, **self.buffers}
-            stacks = {name: self._rows(own[name], drawn.get(name), chain, draw) for name in own}
+            stacks = {name: self._rows(own, drawn.get(name), chain, draw) for name, own in self.own.items()}
             yield self.runner(_call, batch, stacks), len(part)
 
     def _rows(self, own: Tensor, drawn: Tensor | None, chain: Tensor, draw: Tensor) -> Tensor:
@@ -127,6 +127,20 @@ class Predictor:
                     )
                 yield outputs[chosen.to(outputs.device)], int(chosen.sum())
 
+    def _check_unsampled(self) -> None:
+        """Parameters without draws come from the model, so they must be those that the sampler saw."""
+        sampled, known = self.layout.shapes, self.layout.unsampled
+        unsampled = {name: param for name, param in self.params.items() if name not in sampled}
+        if doubted := [name for name, param in unsampled.items() if known.get(name) != sketch(param)]:
+            fact = (
+                "have changed since the first draw" if doubted[0] in known else "are not stored in the trace"
+            )
+            warnings.warn(
+                f"The parameters {reprlib.repr(doubted)} were not sampled, and {fact}. Every draw uses the "
+                "model's present values, which is right only if they were the same throughout the run.",
+                stacklevel=5,
+            )
+
     def _count_own_chains(self) -> int:
         """Check that the draws fit the model. Return the length of its axis of chains, or else 0."""
         shapes = {name: shape for name, shape in self.layout.shapes.items() if name in self.params}
@@ -150,6 +164,7 @@ class Predictor:
 
 
 def _call(model: Callable[..., Any], batch: Any) -> Any:
+    batch = cloned(batch)  # the next draws need it as it is
     return model(**batch) if isinstance(batch, dict) else model(batch)
 
 
@@ -173,7 +188,7 @@ def _in_passes(batches: Iterator[Any]) -> Iterator[list[Any]]:
     """Yield several batches at once: reading and projecting the draws anew for each would cost the most."""
     held, entries = [], 0
     for batch in batches:
-        held.append(tree_map_only(Tensor, Tensor.clone, batch))  # a generator may reuse its memory
+        held.append(cloned(batch))  # a generator may reuse its memory
         entries += sum(leaf.numel() for leaf in _tensors(batch))
         if entries >= _HELD_INPUTS:
             yield held
@@ -228,7 +243,7 @@ class _Moments:
 
 @contextlib.contextmanager
 def _evaluating(model: nn.Module) -> Iterator[None]:
-    modules = [*model.modules(), *([model._runner.model] if isinstance(model, Ensemble) else [])]
+    modules = list(model.modules())
     modes = [module.training for module in modules]
     model.eval()
     try:

@@ -108,7 +108,8 @@ class Trace:
 
         Args:
             directory: what was given to `Trace`, one rank's folder within it, or a list of those.
-            model: what `predict` runs: the plain model or an `Ensemble` of it, with any weights.
+            model: what `predict` runs: the plain model or an `Ensemble` of it. Parameters that were not
+                sampled, such as frozen ones, are not stored: it must hold the run's values of those.
             constraint: needed only to project onto a set that holds your own code (a subclass, or a
                 `Sublevel`). One constraint, or a list with one or `None` for each group.
         """
