@@ -24,14 +24,14 @@ class Posterior(NamedTuple):
     sd: Tensor
 
     def errors(self, draws: Tensor) -> tuple[float, float]:
-        """Return the worst coordinate's error of the mean, in sd, and relative error of the sd, of `[n, d]`."""
+        """Return the worst coordinate's error of the mean, in sd, and of the sd, for `[n, d]`."""
         draws = draws.double()
         shift = (draws.mean(0) - self.mean) / self.sd
         return float(shift.abs().max()), float((draws.std(0) / self.sd - 1).abs().max())
 
 
 def effective_samples(draws: Tensor, inside: Tensor) -> float:
-    """Return the worst coordinate's effective size of the draws `inside`, from the spread of the chains' means."""
+    """Return the worst coordinate's ESS of the draws `inside`, from the spread of the chains' means."""
     sizes = []
     for coordinate in draws.unbind(-1):
         kept = coordinate[inside].double()
@@ -120,7 +120,7 @@ def box(d: int) -> Posterior:
 
 
 def dirichlet(counts: tuple[float, ...] = (1.0, 1.0, 2.0, 3.0, 8.0, 25.0)) -> Posterior:
-    """A density that is largest on some faces of the simplex, and whose gradient is infinite on the others."""
+    """A density that is largest on some faces of the simplex, and vanishes on the others."""
     law, powers = stats.dirichlet(counts), torch.tensor(counts) - 1
     start = torch.full((len(counts),), 1 / len(counts))
     return Posterior(

@@ -80,7 +80,7 @@ def run_tuned(posterior: Posterior, keep_feasible: bool, **settings: Any) -> tup
 
 
 def keep_feasible(_: Path | None) -> None:
-    """The bias that `keep_feasible` adds under a skew that ignores it, and what is left after tuning for it."""
+    """The bias that `keep_feasible` adds under a skew that ignores it, and what tuning leaves of it."""
     for name in ("equalities", "halfspace"):
         posterior = _posteriors.POSTERIORS[name](Path())
         sampler, draws = run_tuned(posterior, False)
@@ -145,8 +145,8 @@ def magic(folder: Path) -> None:
             cells.append((time, float(ratios.max().sqrt() - 1)))
         (slow, slow_bias), (fast, fast_bias) = cells
         print(
-            f"batch {batch}, seed {seed}: {slow:,.0f} steps per effective sample and sd error {slow_bias:.1%} with no "
-            f"skew; {fast:,.0f} and {fast_bias:.1%} with one; gain {slow / fast:.1f}x (predicted {report.gain:.1f}x)",
+            f"batch {batch}, seed {seed}: {slow:,.0f} steps a sample, sd error {slow_bias:.1%} with no "
+            f"skew; {fast:,.0f}, {fast_bias:.1%} with one; {slow / fast:.1f}x (predicted {report.gain:.1f}x)",
             flush=True,
         )
     x = posterior.mean.expand(32, -1).clone().requires_grad_()

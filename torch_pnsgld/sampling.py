@@ -17,8 +17,9 @@ from .skews import Paired, Skew
 from .skews._paired_design import planes
 from .step._noise import Stream
 from .trace import Trace
+from .trace._store import Draw, Key, Source
 from .tuning import Report
-from .tuning._chains import Chains, Observation
+from .tuning._chains import Chains, Kept, Observation
 from .tuning._potential import Potential
 from .tuning._region import Region
 from .tuning._survey import survey
@@ -46,15 +47,15 @@ def sample(
 ) -> Trace:
     """Draw from the density exp(-potential(x)) on a convex set, with the step size, walls and skew tuned.
 
-    Every step, of the warm-up too, costs one gradient for each chain, and the potential is evaluated only inside
-    the set. The warm-up builds d x d matrices, so this suits up to some hundreds of dimensions; for networks use
-    `PNSGLD` and `tune`. It warns if the chains have not mixed, or if it measures much bias.
+    Every step, of the warm-up too, costs one gradient for each chain, and the potential is evaluated only
+    inside the set. The warm-up builds d x d matrices, so this suits up to some hundreds of dimensions; for
+    networks use `PNSGLD` and `tune`. It warns if the chains have not mixed, or if it measures much bias.
 
     Args:
-        potential: maps one chain's position to its negative log density, a scalar. It runs under `torch.vmap`,
-            or in a loop where that fails.
-        init: the starts, `[chains, d]`, or a dict of tensors with a leading axis of chains. They may coincide,
-            and lie outside the set.
+        potential: maps one chain's position to its negative log density, a scalar. It runs under
+            `torch.vmap`, or in a loop where that fails.
+        init: the starts, `[chains, d]`, or a dict of tensors with a leading axis of chains. They may
+            coincide, and lie outside the set.
         constraint: a set for the whole position; that of a dict is its tensors in order, flattened.
         skew: `"auto"` designs one, if one helps. `None` uses none, and a `Skew` is used as it is.
         warmup: the steps that tune, and are not kept. It takes at least 20.
@@ -69,8 +70,8 @@ def sample(
         which follow the constrained law, and its `report` says what was chosen.
 
     Example:
-        >>> half_normal = lambda x: x.square().sum() / 2
-        >>> trace = sample(half_normal, torch.ones(64, 2), constraint=constraints.Box(lower=0.0), seed=0, progress=False)
+        >>> init, orthant = torch.ones(64, 2), constraints.Box(lower=0.0)
+        >>> trace = sample(lambda x: x @ x / 2, init, constraint=orthant, seed=0, progress=False)
         >>> trace.feasible()["x"].mean(0).round(decimals=1)
         tensor([0.8000, 0.8000])
     """
@@ -87,6 +88,7 @@ def sample(
         if isinstance(skew, Skew):
             skew = _own_copy(skew, region)
         draws = torch.empty(len(start), steps // thin, start.shape[1], dtype=start.dtype, device="cpu")
+        inside = torch.empty_like(draws[..., 0], dtype=torch.bool)
 
         with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar:
 
@@ -99,7 +101,7 @@ def sample(
             choices, findings = candidates(surveyed, region, skew, whiten)
             choice, reasons = calibrate(chains, choices, warmup // 2)
             bar.set_description("sampling", refresh=False)
-            seen = chains.run(steps, draws, thin)
+            seen = chains.run(steps, Kept(draws, inside), thin)
 
         if skew == "auto" and choice.setting.matrix is None:
             reasons.append("No skew helps.")
@@ -109,9 +111,21 @@ def sample(
         trace = Trace._from_draws(
             function.split(draws), constraint, steps=range(thin, steps + 1, thin), report=report
         )
+    trace._source = _Judged(trace._source, inside)
     for message in report.warnings:
         warnings.warn(message, stacklevel=2)
     return trace
+
+
+class _Judged(Source):
+    """Draws that are known to be inside or not. Judging them after rounding would blur the finer walls."""
+
+    def __init__(self, source: Source, inside: Tensor) -> None:
+        super().__init__()
+        self.layout, self.keys, self._source, self._inside = source.layout, source.keys, source, inside
+
+    def read(self, key: Key) -> Draw:
+        return self._source.read(key)._replace(inside=self._inside[:, key.number, None])
 
 
 def _check_options(constraint: Any, skew: Any, steps: int, thin: int, whiten: Any) -> None:
@@ -139,7 +153,7 @@ def _own_copy(skew: Skew, region: Region) -> Skew:
     here, there, v = region.random(3, 1, len(point))
     if region.has_equalities and not torch.allclose(skew(here, v), skew(there, v)):
         raise ValueError(
-            f"skew={skew} varies with x, so within the constraint's equalities it would change the target. Use a "
+            f"skew={skew} varies with x, so under the set's equalities it would change the target. Use a "
             "constant skew, or 'auto'."
         )
     return skew
@@ -175,18 +189,18 @@ def _doubts(draws: Tensor, seen: Observation, function: Potential) -> list[str]:
             ((n, float(r.max())) for n, r in function.split(rhat).items() if r.numel()), key=lambda p: p[1]
         )
         doubts.append(
-            f"The chains have not mixed: split R-hat reaches {worst:.3g} for {name!r}, so do not trust the draws. "
-            "Take more steps and a longer warmup. If that fails, the posterior may have several modes or be improper."
+            f"The chains have not mixed: split R-hat is {worst:.3g} for {name!r}. Do not trust the draws. "
+            "Raise steps and warmup. If that fails, the posterior may have several modes or be improper."
         )
     if seen.certain_bias > 3 * TOLERANCE or seen.clipped > 5 * CLIPPED:
         doubts.append(
             f"The draws may be biased: the step changes a standard deviation by about {seen.bias:.0%}, and "
-            f"{seen.clipped:.1%} of the gradients were too steep to follow. The curvature varies widely; lengthen "
+            f"{seen.clipped:.1%} of the gradients were too steep. The curvature varies widely; lengthen "
             "the warmup, or reparameterize."
         )
     if seen.undefined > 1e-3:
         doubts.append(
-            f"The draws may be biased: the potential or its gradient was not finite at {seen.undefined:.1%} of the "
+            f"The draws may be biased: the potential or gradient was not finite at {seen.undefined:.1%} of the "
             "steps, which were taken back. Pass a constraint within which it is finite."
         )
     if seen.inside < 0.05:
@@ -195,7 +209,7 @@ def _doubts(draws: Tensor, seen: Observation, function: Potential) -> list[str]:
 
 
 def _split_rhat(draws: Tensor) -> Tensor | None:
-    """Return each coordinate's R-hat, the worse of that for x and for |x - median|; None if draws are too few."""
+    """Return each coordinate's R-hat, the worse for x and for |x - median|; None for too few draws."""
     pieces = max(2, math.ceil(_PIECES / len(draws)))
     draws = draws[:, :: max(1, draws.shape[1] // (100 * pieces))]
     length = draws.shape[1] // pieces

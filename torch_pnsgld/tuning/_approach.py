@@ -1,4 +1,4 @@
-"""Bringing a sampler's chains near the posterior, at whatever scale, so that `tune` measures in the right place."""
+"""Bringing a sampler's chains near the posterior, so that `tune` measures in the right place."""
 
 import math
 

@@ -15,8 +15,9 @@ from ._region import TOUCH, Region, along_metric
 from ._survey import Evaluate, Survey, record_every
 
 # A wall's variance delta / 2, over the variance of a step across it: the noise's part and the drift's.
-WALL_NOISE, WALL_DRIFT = 1.4, 4.0
+_WALL_NOISE, _WALL_DRIFT = 1.4, 6.0
 _INWARD = 1e-3  # a density may vanish on the wall, so the potential is evaluated this much nearer the center
+SOFTEST = 3.0  # the most that a wall's variance may exceed what it needs
 _BATCHES = 5
 _WORTH_FUSING = 2**13  # entries; below this, loading the CPU kernel costs more than it saves
 _CLIP = 4.5  # a drift is cut short if it exceeds both the noise and this many of its own deviations
@@ -24,7 +25,7 @@ _CLIP = 4.5  # a drift is cut short if it exceeds both the noise and this many o
 
 @dataclass
 class Setting:
-    """Coordinates z with x = center + frame z, in which the mean curvature is diagonal, and a step in them."""
+    """Coordinates z with x = center + frame z, that make the mean curvature diagonal, and a step there."""
 
     frame: Tensor  # `[d, k]`
     coframe: Tensor  # `[k, d]`
@@ -39,6 +40,11 @@ class Setting:
     def mixer(self) -> Tensor:
         identity = torch.eye(len(self.curvatures)).to(self.frame)
         return identity if self.matrix is None else identity + self.matrix
+
+
+class Kept(NamedTuple):
+    draws: Tensor  # `[chains, n, d]`
+    inside: Tensor  # `[chains, n]`
 
 
 class Observation(NamedTuple):
@@ -58,14 +64,15 @@ class Chains:
     Three things make the gradient that the sampler is handed differ from that under `keep_feasible`:
 
     - The chains move in the set's affine hull, so equalities hold exactly.
-    - At a point x outside, the potential is evaluated at a point y of the set, and its gradient is carried back
-      to x by the Hessian. That is a true gradient for a quadratic, so J leaves the target alone.
+    - At a point x outside, the potential is evaluated at a point y of the set, and the Hessian carries its
+      gradient back to x. That is a true gradient for a quadratic, so J leaves the target alone.
     - J multiplies (3 g_k - g_{k-1}) / 2. With averaged noise, this cancels the step's first-order bias.
     """
 
     def __init__(self, evaluate: Evaluate, region: Region, survey: Survey, seed: int) -> None:
         self.evaluate, self.region, self.survey, self.seed = evaluate, region, survey, seed
         self.x = survey.points
+        self._inside = self._everywhere = torch.ones_like(self.x[:, 0], dtype=torch.bool)
         self._spread = survey.frame @ _matrix_power(survey.covariance, 0.5)
         self._hessian = survey.coframe.T @ survey.hessian @ survey.coframe
 
@@ -97,8 +104,8 @@ class Chains:
         self._unit = math.sqrt(eta) * setting.frame.norm(dim=-1)
         self._before: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def run(self, steps: int, draws: Tensor | None = None, thin: int = 1) -> Observation:
-        """Take `steps` steps, and write every `thin`-th point into `draws` `[chains, n, d]`."""
+    def run(self, steps: int, kept: Kept | None = None, thin: int = 1) -> Observation:
+        """Take `steps` steps, and write every `thin`-th point into `kept`."""
         every = record_every(steps, *self.x.shape)
         self._counts = dict.fromkeys(("outside", "walls", "clipped", "undefined"), 0.0)
         records: list[tuple[Tensor, ...]] = []
@@ -113,13 +120,13 @@ class Chains:
             self.sampler.step()
             if previous is not None and step % every == 0:
                 records.append((self._before[0], z.clone(), gradient, handed, previous))
-            if draws is not None and (step + 1) % thin == 0:
-                draws[:, step // thin] = self.x
+            if kept is not None and (step + 1) % thin == 0:
+                kept.draws[:, step // thin], kept.inside[:, step // thin] = self.x, self._inside
         outside, walls, clipped, undefined = (count / (steps * len(z)) for count in self._counts.values())
         return Observation(*self._bias(records), 1 - outside, walls, clipped * every, undefined)
 
     def _gradient(self, z: Tensor, recorded: bool) -> Tensor:
-        """Return the gradient in z. It may move z: off a mirror, or back from where the potential is undefined."""
+        """Return the gradient in z. It may move z: off a mirror, or back from an undefined potential."""
         setting, center = self.setting, self.survey.center
         x = torch.addmm(center, z, setting.frame.T)
         near, rows = x, None
@@ -134,6 +141,7 @@ class Chains:
         )
         if rows is not None:
             force = force.addmm(x - near, self._hessian)
+        inside = self._everywhere if rows is None else self._everywhere.index_fill(0, rows, False)
         gradient = force @ setting.frame
         lengths = torch.linalg.vector_norm(gradient @ self._gauge, dim=-1) + 0 * value
         longest = float(lengths.max())
@@ -150,12 +158,13 @@ class Chains:
             start = self.survey.points
             before = self._before or ((start - center) @ setting.coframe.T, start, 0 * z)
             z.copy_(before[0].where(back, z))
+            inside = (self._inside if self._before else self._everywhere).where(back.squeeze(-1), inside)
             x, gradient = before[1].where(back, x), before[2].where(back, gradient)
-        self.x = x
+        self.x, self._inside = x, inside
         return gradient
 
     def _clip(self, z: Tensor, x: Tensor, gradient: Tensor, rows: Tensor, recorded: bool) -> None:
-        """Shorten what the rows of `gradient` have beyond the linear model, which keeps the other directions' pull."""
+        """Shorten what these rows have beyond the linear model, which keeps other directions' pull."""
         frame = self.setting.frame
         linear = torch.addmm(self.survey.gradient, z[rows] @ frame.T, self._hessian) @ frame
         surplus = gradient[rows] - linear
@@ -171,15 +180,27 @@ class Chains:
             self._counts["clipped"] += float((shares.squeeze(-1) < 1).to(x) @ (1 - 0.85 * by_wall.to(x)))
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
-        """Return x without its rounding error, points of the set near it, the rows outside and their wall's push."""
+        """Return x less its rounding error, near points of the set, the rows outside and their push."""
         nearest, excess = self.region.split(x)
         push = excess / self.wall_variance
         depths = torch.linalg.vecdot(push, excess)
+        weights = depths
+        if self.skew is None:
+            # One delta cannot suit all the walls of a thin set, so those left far too soft are hardened.
+            # That push is a gradient only where a wall is flat: fewer chains may feel it, and no skew.
+            reach = (excess @ self.setting.frame).square().sum(-1) * (
+                SOFTEST * _WALL_NOISE * self.setting.eta
+            )
+            hardening = (
+                (excess.square().sum(-1).square() / (reach * depths)).nan_to_num(1.0, 1.0).clamp(min=1)
+            )
+            push, depths = push * hardening.unsqueeze(-1), depths * hardening
+            weights = depths * hardening.clamp(max=2)
         (rows,) = (depths > 1e-6).nonzero(as_tuple=True)
         if not len(rows):
             return nearest, nearest, None, push
         self._counts["outside"] += len(rows)
-        self._counts["walls"] += float(depths.sum())
+        self._counts["walls"] += float(weights.sum())
         # Straight back to the wall may lead far off a narrow ridge, so go back along the ridge.
         outside = x[rows]
         near = outside - along_metric(excess[rows], self._spread) @ self._spread.T
@@ -190,8 +211,8 @@ class Chains:
     def _bias(self, records: list[tuple[Tensor, ...]]) -> tuple[float, float]:
         """Measure the step's error in the standard deviations, without knowing the target.
 
-        The target has E[g z'] = I. In a stationary chain E[z z'] does not change, which gives the symmetric part
-        of (I + J) E[g z'] - I in terms of single steps: a surplus of heat, which the drift spreads.
+        The target has E[g z'] = I. In a stationary chain E[z z'] does not change, which gives the
+        symmetric part of (I + J) E[g z'] - I from single steps: a surplus of heat, which the drift spreads.
         """
         setting = self.setting
         if len(records) * len(self.x) < 2 * _BATCHES or setting.mirrored:
@@ -223,12 +244,12 @@ class Chains:
 def step_variances(setting: Setting, directions: Tensor) -> tuple[Tensor, Tensor]:
     """Return u and v `[n]` such that a wall with each normal needs the variance u eta + v eta^2."""
     along = directions @ setting.frame
-    drift = along @ setting.mixer * setting.curvatures.sqrt() if setting.matrix is not None else 0 * along
-    return WALL_NOISE * along.square().sum(-1), WALL_DRIFT * drift.square().sum(-1)
+    turned = along @ setting.mixer * setting.curvatures.sqrt() if setting.matrix is not None else 0 * along
+    return _WALL_NOISE * along.square().sum(-1), _WALL_DRIFT * turned.square().sum(-1)
 
 
 def wall_variance(setting: Setting, survey: Survey) -> Tensor:
-    """Return delta / 2 for each coordinate: for each factor of the set, what its most demanding wall needs."""
+    """Return delta / 2 for each coordinate: what the most demanding wall of its factor needs."""
     factors, eta = setting.factors, setting.eta
     variance = torch.empty_like(survey.center)
     for label in factors.unique():

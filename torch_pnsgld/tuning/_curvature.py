@@ -1,7 +1,7 @@
 """Curvature and gradient noise, from differences of noisy gradients.
 
-A fresh minibatch hides a small difference, so each probe is as long as a posterior standard deviation, or as it
-must be to stand out from the noise.
+A fresh minibatch hides a small difference, so each probe is as long as a posterior standard deviation, or
+as it must be to stand out from the noise.
 """
 
 import math
@@ -49,7 +49,7 @@ class Gauge:
 def measure_stiffness(
     probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int, settled: bool = False
 ) -> None:
-    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls. If they are `settled`, average the rounds.
+    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
@@ -71,8 +71,8 @@ def measure_stiffness(
             extent = 1 + largest_norm(points[index])
             least = 1e-6 * gauge.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
-            gauge.peaks = gauge.peaks + (found - gauge.peaks) / (done + 1) if settled else found
-            gauge.stiffness, gauge.peak = float(gauge.peaks.mean()), float(gauge.peaks.max())
+            gauge.peaks = peaks = found + (gauge.peaks - found) * done / (done + 1) if settled else found
+            gauge.stiffness, gauge.peak = float(peaks.mean()), float(peaks.max())
             gauge.direction = normalize(change, dim=-1, eps=1e-30).where(
                 sizes.unsqueeze(-1) > 0, gauge.direction
             )
@@ -87,7 +87,7 @@ def measure_stiffness(
 def measure_noise(
     probe: Probe, points: list[Tensor], gauges: list[Gauge], small: list[bool], calls: int
 ) -> None:
-    """Measure the covariance of the minibatch gradient: whole in small groups, and else its largest eigenvalue."""
+    """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
     means = probe.gradients(points)
     for gauge, gradient, is_small in zip(gauges, means, small, strict=True):
         if is_small:
@@ -123,7 +123,7 @@ def dense_hessian(
     assert gauge.noise is not None
     noise, longest = basis.T @ gauge.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
-    # Work where the noise is round. That weighs the data rightly, and a likelihood's Hessian is then round too.
+    # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     shape = noise / loudest + 1e-3 * torch.eye(k).to(noise) if loudest > 0 else torch.eye(k).to(noise)
     frame, coframe = basis @ _matrix_power(shape, -0.5), basis @ _matrix_power(shape, 0.5)
     noise = frame.T @ gauge.noise @ frame
@@ -160,7 +160,7 @@ def outlying_directions(
     """Look for a few slow directions that lie well below all others, with O(k d) memory.
 
     Return 2 k + 1 ascending curvatures, and the directions `[2 k, d]` of all but the middle one, which is the
-    lowest curvature that remains. Return None if there are none: a few planes cannot then speed up the slowest.
+    lowest curvature that remains. Return None if there are none: a few planes cannot then help.
     """
     d = points[index].shape[1]
     size = min(d - 1, calls // 4, _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_ENTRIES // d))
@@ -182,7 +182,8 @@ def outlying_directions(
             projected[row] = basis @ vector
             if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
                 vector = probe.random(index, d)
-        return *torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0).double()), basis
+        values, weights = torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0).double())
+        return values, weights, basis
 
     values, weights, basis = ritz(points[index].new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
@@ -202,7 +203,7 @@ def outlying_directions(
 def _difference(
     probe: Probe, points: list[Tensor], steps: dict[int, Tensor]
 ) -> dict[int, tuple[Tensor, Tensor]]:
-    """Return half of the change in x and in the gradient from x - step to x + step, for each group in `steps`."""
+    """Return half of the change in x and in the gradient from x - step to x + step, by group."""
     sides = []
     for sign in (1, -1):
         ends = [probe.shifted(i, x, steps[i], sign) if i in steps else x for i, x in enumerate(points)]

@@ -34,7 +34,7 @@ class Decision:
     reasons: list[str] = field(default_factory=list)
 
     def backed_off(self) -> "Decision":
-        """Return a more careful decision: half the skew and half the step, then no skew, then smaller steps."""
+        """Return a safer decision: half the skew and half the step, then no skew, then smaller steps."""
         plan, plain, skew = self.plan, self.plain, self.skew
         if skew is not None and 8 * plan.time < plain.time:
             skew = Paired(skew.slow, skew.fast, skew.coefficients / 2)
@@ -152,7 +152,7 @@ class Decider:
         return survey(evaluate, region, center.expand(48, -1), 250)
 
     def _softest_wall(self, hessian: Tensor, seen: Survey, region: Region, center: Tensor) -> float:
-        """Return the largest delta that keeps enough draws inside, and the shift of the mean within tolerance."""
+        """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
         assert self.gauge.gradient is not None
         temperature, normals = self.gauge.temperature, seen.normals
         spread = seen.frame @ _matrix_power(seen.covariance, 0.5)
@@ -202,7 +202,7 @@ class Decider:
             gradient_noise=noise / gauge.temperature if gauge.noise_peak else None,
             momentum=self.options["momentum"],
             averaged=averaged,
-            # Half of the stable range at most; less where the bias formula, zero on a Gaussian, sets no limit.
+            # Half of the stable range at most; less with averaged noise, which shows no bias on a Gaussian.
             reach=min(0.5 if averaged else 1.0, largest / gauge.peak),
             wall_limit=wall_limit if softest < math.inf else None,
         )

@@ -59,8 +59,8 @@ class Model:
     def best(self, plain: Plan, sizes: tuple[int, ...] = _BLOCK_SIZES) -> Plan:
         """Return the best plan with a skew, or `plain` if none is clearly better.
 
-        The directions are dealt into blocks, each with its share of stiff and slow ones, and each block gets a
-        multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
+        The directions are dealt into blocks, each with its share of stiff and slow ones, and each block
+        gets a multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
         """
         k, best = len(self.curvatures), plain._replace(time=plain.time / WORTHWHILE_GAIN)
         if self.curvatures[-1] < 4 * self.curvatures[0]:
@@ -126,7 +126,7 @@ class Model:
         return torch.stack([bias, times.amax(-1)]).where(stable, math.inf)
 
     def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, with x scaled to variance 1."""
+        """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, for x of variance 1."""
         b, mu = len(block), self.momentum
         roots = self.curvatures[block].sqrt()
         scales = torch.outer(roots, roots)

@@ -59,7 +59,7 @@ class Probe:
             group.store(*group.split(x))
 
     def shifted(self, index: int, x: Tensor, step: Tensor, sign: int) -> Tensor:
-        """Return x + sign step; under `keep_feasible`, at most half of the way to a wall, which may be singular."""
+        """Return x + sign step; under `keep_feasible`, at most halfway to a wall, as that may be singular."""
         group = self.groups[index]
         if not group.keeps_offset:
             return x.add(step, alpha=sign)
@@ -118,6 +118,6 @@ def _check_groups(groups: list[Group]) -> None:
             )
         if group.options["temperature"] == 0:
             raise ValueError(
-                f"Group {group.index} has temperature=0, so it has no posterior whose bias could set lr. Tune at "
+                f"Group {group.index} has temperature=0, so there is no posterior to set lr by. Tune at "
                 "the temperature at which you will sample."
             )

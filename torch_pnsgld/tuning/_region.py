@@ -109,7 +109,7 @@ class Region:
                 across = across @ directions[found:].T
         if not along:
             raise ValueError(
-                f"The constraint {type(self.constraint).__name__} is a single point, to within {1e-8 * size:g}, "
+                f"This {type(self.constraint).__name__} is a single point, to within {1e-8 * size:g}, "
                 "so there is nothing to sample. Widen it, or change its units."
             )
         self.interior = torch.cat(seen).mean(0)
@@ -119,7 +119,7 @@ class Region:
 
 
 def along_metric(excess: Tensor, frame: Tensor, units: Tensor | float = 1.0) -> Tensor:
-    """Return the step w, with x = frame w and |w / units| least, that goes as far beyond a wall as `excess`."""
+    """Return the w with least |w / units| such that frame w goes as far beyond a wall as `excess`."""
     normal = excess @ frame * units
     share = excess.square().sum(-1, keepdim=True) / normal.square().sum(-1, keepdim=True)
     return normal * units * share.nan_to_num(0.0, 0.0)

@@ -1,7 +1,7 @@
 """Finding a posterior's place, shape and walls, from any start and at any scale.
 
-The surveying chains are not the sampler. They take Langevin steps in a metric that they learn, reflect off the
-walls, refuse bad steps and adapt a step size each. That is robust and quick, and only roughly unbiased.
+The surveying chains are not the sampler. They take Langevin steps in a metric that they learn, reflect off
+the walls, refuse bad steps and adapt a step size each. That is robust and quick, but only roughly unbiased.
 """
 
 import math
@@ -19,6 +19,7 @@ Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]  # `[chains, d]` -> values 
 
 _WINDOW_SHARES = (4, 4, 4, 5, 6, 8, 12, 27)
 _SCOUTING_SHARE = 0.3
+_LEAPS = 6
 _MEMORY = 10  # steps over which a scouting chain averages
 _SHORTEST_WINDOW = 10
 _ACCEPTANCE = 0.75
@@ -63,6 +64,7 @@ def survey(evaluate: Evaluate, region: Region, start: Tensor, steps: int) -> Sur
     """Run the chains from `start` `[chains, d]`, for `steps` evaluations."""
     walkers = _Walkers(evaluate, region, start)
     scouting = int(_SCOUTING_SHARE * steps)
+    walkers.leave_corners(min(_LEAPS, scouting // 5))
     walkers.scout(scouting)
     lengths = _window_lengths(steps - scouting - walkers.evaluations)
     for index, length in enumerate(lengths):
@@ -108,11 +110,27 @@ class _Walkers:
         chain = int(bad.nonzero()[0])
         raise ValueError(
             f"The potential or its gradient is not finite at the start of chain {chain}, nor near it (the "
-            f"potential is {float(value[chain])}). Start elsewhere, or pass a constraint within which it is finite."
+            f"potential is {float(value[chain])}). Start elsewhere, or pass a constraint where it is finite."
         )
 
+    def leave_corners(self, leaps: int) -> None:
+        """Leap toward the middle of the set, at growing scales, where that costs little potential.
+
+        In a sharp corner a chain could take only steps that are far smaller than its distance from the tip.
+        """
+        region, size = self.region, max(1.0, float(self.x.abs().max()))
+        for leap in range(leaps if region.constraint is not None else 0):
+            reach = 10.0 ** (leap - 2) * size
+            ends = [region.project(self.x + reach * region.random(*self.x.shape)) for _ in range(4)]
+            x = torch.stack([self.x, *ends]).mean(0)
+            value, gradient = self.evaluate(x)
+            self.evaluations += 1
+            self._accept(
+                x, value, gradient, ((value + 0 * gradient.sum(-1) - self.value).abs() < 1).unsqueeze(-1)
+            )
+
     def scout(self, steps: int) -> None:
-        """Let each chain find a unit for each axis, by `learn_metric`'s rule, as it goes. Then pool the units."""
+        """Let each chain find a unit for each axis as it goes, by `learn_metric`'s rule. Then pool them."""
         slope = self.gradient @ self.frame
         units = (100 + slope.abs()).rsqrt()
         means = torch.stack([self.x @ self.coframe.T, slope])
@@ -161,8 +179,7 @@ class _Walkers:
         chance = chance.where(usable if stranded is None else usable & ~stranded, 0.0).unsqueeze(-1)
         accepted = torch.special.ndtr(region.random(len(x), 1)) < chance
 
-        self.x, self.gradient = x.where(accepted, self.x), gradient.where(accepted, self.gradient)
-        self.value = value.where(accepted.squeeze(-1), self.value)
+        self._accept(x, value, gradient, accepted)
         used = self.eta
         self.eta = (used * (gain * (chance - _ACCEPTANCE)).exp()).clamp(1 / _LARGEST_SCALE, _LARGEST_ETA)
         force = slope = new_slope.where(accepted, slope)
@@ -211,6 +228,10 @@ class _Walkers:
         self.x, self.value, self.gradient, self.eta = (
             t[index] for t in (self.x, self.value, self.gradient, self.eta)
         )
+
+    def _accept(self, x: Tensor, value: Tensor, gradient: Tensor, accepted: Tensor) -> None:
+        self.x, self.gradient = x.where(accepted, self.x), gradient.where(accepted, self.gradient)
+        self.value = value.where(accepted.squeeze(-1), self.value)
 
     def _change_frame(self, scales: Tensor, turn: Tensor) -> None:
         self.frame = self.frame * scales @ turn
@@ -276,7 +297,7 @@ def _moment(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _shrunk(matrix: Tensor, effective: float) -> Tensor:
-    """Pull a covariance toward a multiple of I, by the share of their difference that sampling error explains."""
+    """Pull a covariance toward a multiple of I, by as much as sampling error can explain."""
     k, level = len(matrix), float(matrix.diagonal().mean())
     sphere = level * torch.eye(k).to(matrix)
     error = (k * level) ** 2 / effective

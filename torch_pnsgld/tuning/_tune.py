@@ -34,12 +34,12 @@ def tune(
     tolerance: float = 0.05,
     skew: Literal["auto"] | None = "auto",
 ) -> Report:
-    """Run a warm-up, and set each group's `lr`, `delta` and `skew` for the most effective samples per gradient.
+    """Run a warm-up, and set each group's `lr`, `delta` and `skew` for the most samples per gradient.
 
-    The warm-up moves the parameters toward the posterior, measures the curvature and the minibatch noise there,
-    solves the step exactly on that Gaussian model, and tries the result, backing off if it diverges. Nothing
-    adapts afterwards. The step count, the noise stream and an attached `Trace` are untouched, and an error or an
-    interrupt leaves the sampler and the parameters as they were.
+    The warm-up moves the parameters toward the posterior, measures the curvature and the minibatch noise
+    there, solves the step exactly on that Gaussian model, and tries the result, backing off if it diverges.
+    Nothing adapts afterwards. The step count, the noise stream and an attached `Trace` are untouched, and an
+    error or an interrupt leaves the sampler and the parameters as they were.
 
     A `delta` that you gave is part of the target, and is kept. Groups with `lr=0` are left out.
 
@@ -87,8 +87,9 @@ def tune(
             probe.restore_tensors()
             if type(error) is FloatingPointError:
                 raise DivergenceError(
-                    "tune met gradients that are not finite, however small its steps. Nothing was changed. Check "
-                    "the start and the data; if the loss is undefined outside the constraint, pass keep_feasible=True."
+                    "tune met gradients that are not finite, however small its steps. Nothing was changed. "
+                    "Check the start and the data. If the loss is undefined outside the constraint, pass "
+                    "keep_feasible=True."
                 ) from error
             raise
         finally:
@@ -137,7 +138,7 @@ def _decide(
 def _try(
     probe: Probe, points: list[Tensor], gauges: list[Gauge], decisions: list[Decision], steps: int
 ) -> tuple[list[Decision], float]:
-    """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share of draws inside."""
+    """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
     for backoffs in range(_MOST_BACKOFFS):
         for group, decision in zip(probe.groups, decisions, strict=True):
             group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
@@ -198,8 +199,8 @@ def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
         )
     if any("initial_lr" in options for options in groups):
         doubts.append(
-            "A scheduler was made before tune, and may go back to the old lr, for which the skew and delta are "
-            "not tuned. Make the scheduler again now."
+            "A scheduler was made before tune, and may go back to the old lr, for which the skew and "
+            "delta are not tuned. Make the scheduler again now."
         )
     time = max(decision.plan.time for decision in decisions)
     return Report(

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..skews import Skew
 from ..theory import _matrix_power
-from ._chains import Chains, Observation, Setting, step_variances
+from ._chains import SOFTEST, Chains, Observation, Setting, step_variances
 from ._planner import Model, Plan
 from ._region import Region
 from ._survey import Survey
 
-TOLERANCE = 0.02  # for the relative error of a standard deviation
+TOLERANCE = 0.03  # for the relative error of a standard deviation
 CLIPPED = 0.01  # the share of steps whose drift may be cut short
 _WALLS_CROSSED = 1.0  # on average, so that about 1 / e of the draws are inside
 _FEWEST_INSIDE = 0.25
@@ -60,7 +60,7 @@ class _InFrame(Skew):
 def candidates(
     survey: Survey, region: Region, skew: Skew | Literal["auto"] | None, whiten: bool | None
 ) -> tuple[list[Choice], list[str]]:
-    """Return the settings worth a trial, as the Gaussian model of the survey predicts them, and some findings."""
+    """Return the settings worth a trial, by the survey's Gaussian model, and some findings."""
     factors = _factors(survey, region)
     own = _diagonalized(survey, region.basis, factors)
     condition = float(own.curvatures[-1] / own.curvatures[0])
@@ -75,7 +75,7 @@ def candidates(
     choices = []
     if whiten is False or (whiten is None and condition < _HOPELESS_CONDITION):
         choices = _planned(own, survey)
-    # Whether to leave the user's coordinates is judged with a skew, so that `skew=None` only switches that off.
+    # The user's coordinates are judged with a skew, so that `skew=None` switches off nothing else.
     if whiten is not False and (skew or len(choices) < 2 or choices[1].time > _SLOW):
         reason = "The coordinates are whitened" + (
             ", as asked." if whiten else ": in yours, mixing is too slow."
@@ -90,7 +90,8 @@ def candidates(
 def calibrate(chains: Chains, choices: list[Choice], steps: int) -> tuple[Choice, list[str]]:
     """Try the best choice, and shrink its eta until it is as accurate as promised, or another is better."""
     count = max(1, min(_TRIALS, steps // 40))
-    levels, causes, tried = [1.0] * len(choices), [""] * len(choices), set()
+    levels, causes = [1.0] * len(choices), [""] * len(choices)
+    tried: set[int] = set()
 
     def best(among: Iterable[int]) -> int:
         return min(among, key=lambda i: (choices[i].scaled(levels[i]).cost, choices[i].time / levels[i]))
@@ -101,6 +102,8 @@ def calibrate(chains: Chains, choices: list[Choice], steps: int) -> tuple[Choice
         tried.add(index)
         chains.use(choices[index].scaled(levels[index]).setting)
         factor, cause = _correction(chains.run((steps + trial) // count))
+        if factor < 0.5:  # the chains may be far astray, and the next trial would take the blame
+            chains.x = chains.survey.points
         if factor < 1:
             causes[index] = cause
         if factor < 1 or not closing:
@@ -118,10 +121,10 @@ def _correction(seen: Observation) -> tuple[float, str]:
     """Return the factor for eta that the most pressing symptom calls for, and that symptom."""
     tiny = 1e-9
     factors = {
-        "showed more bias than the model": (TOLERANCE / max(seen.certain_bias, tiny)) ** 0.6,
+        "showed more bias than the model": (0.8 * TOLERANCE / max(seen.certain_bias, tiny)) ** 0.7,
         "met very steep or undefined gradients": (CLIPPED / max(seen.clipped + seen.undefined, tiny)) ** 0.5,
         "left few draws inside": min(
-            (_WALLS_CROSSED / max(seen.walls_crossed, tiny)) ** 1.5,
+            (_WALLS_CROSSED / max(seen.walls_crossed, tiny)) ** 1.2,
             (seen.inside / _FEWEST_INSIDE) ** 0.7 + 0.1,
         ),
     }
@@ -163,9 +166,14 @@ def _peak_curvature(setting: Setting, survey: Survey) -> float:
 
 def _model(setting: Setting, survey: Survey) -> Model:
     widths = _variances(survey, survey.normals)
+    labels = setting.factors[survey.normals.abs().argmax(-1)]
+    alike = labels == labels.unsqueeze(-1)
 
     def wall_limit(matrix: Tensor) -> float:
         u, v = step_variances(dataclasses.replace(setting, matrix=matrix.to(widths)), survey.normals)
+        # The walls of one factor share the delta of the most demanding, unless they can be hardened.
+        shared = [part.where(alike, 0.0).amax(-1) for part in (u, v)]
+        u, v = shared if matrix.any() else (shared[0].minimum(SOFTEST * u), 0 * v)
         # A wall of deviation w under a density rho has sqrt(pi / 2) rho w of the mass beyond it.
         allowed = (_WALLS_CROSSED / survey.wall_density) ** 2 * 2 / math.pi
         linear, square = float((u / widths).mean()), float((v / widths).mean())
