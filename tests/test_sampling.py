@@ -115,6 +115,7 @@ def test_a_flat_potential_is_scaled_by_its_walls():
     assert_moments(trace, widths / 2, widths / math.sqrt(12))
 
 
+@unmixed
 def test_the_walls_of_a_thin_slanted_triangle():
     corners = torch.tensor([[1.0, 1.0], [-30.0, 30.0]], dtype=torch.float64)
     walls = torch.tensor([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], dtype=torch.float64) @ corners.inverse().T

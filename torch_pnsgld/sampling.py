@@ -200,8 +200,8 @@ def _doubts(draws: Tensor, seen: Observation, function: Potential) -> list[str]:
         )
     if seen.undefined > 1e-3:
         doubts.append(
-            f"The draws may be biased: the potential or gradient was not finite at {seen.undefined:.1%} of the "
-            "steps, which were taken back. Pass a constraint within which it is finite."
+            f"The draws may be biased: the potential or gradient was not finite at {seen.undefined:.1%} "
+            "of the steps, which were taken back. Pass a constraint within which it is finite."
         )
     if seen.inside < 0.05:
         doubts.append(f"Only {seen.inside:.1%} of the draws are inside the set. Lengthen the warmup.")

@@ -176,6 +176,19 @@ def test_coupled_groups_stay_within_the_tolerance():
     assert exact_bias(hessian, {"skew": None, "lr": max(report.lr), "num_data": 1}) < 0.06
 
 
+def test_the_trial_takes_the_samplers_own_steps():
+    seen = []
+
+    def potential(x):
+        seen.append(x.detach().clone())
+        return half_square(x) / 10
+
+    _, sampler, closure = setup(potential, torch.zeros(2000).double(), num_data=10)
+    eta = tune(sampler, closure, 100).lr[0] / 10
+    noise = seen[-1] - (1 - eta) * seen[-2]
+    assert noise.var() == pytest.approx(2 * eta, rel=4 * math.sqrt(2 / 2000))
+
+
 def test_it_backs_off_when_a_trial_diverges():
     _, sampler, closure = setup(half_square, torch.zeros(2))
     calm, calls = tune(sampler, closure).lr[0], itertools.count()

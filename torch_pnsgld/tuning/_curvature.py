@@ -16,7 +16,7 @@ from ._probe import Probe, largest_norm
 
 _SIGNAL = 3.0  # the ratio of a probe's effect to the noise
 _BLOW_UP = 20.0  # a gradient this many times its expected size is a divergence in the making
-_BASIS_ENTRIES = 2**20  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
+_BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
 _FEWEST_VECTORS, _MOST_VECTORS = 3, 48
 _MOST_PLANES = 4
 
@@ -204,9 +204,14 @@ def _difference(
     probe: Probe, points: list[Tensor], steps: dict[int, Tensor]
 ) -> dict[int, tuple[Tensor, Tensor]]:
     """Return half of the change in x and in the gradient from x - step to x + step, by group."""
-    sides = []
-    for sign in (1, -1):
-        ends = [probe.shifted(i, x, steps[i], sign) if i in steps else x for i, x in enumerate(points)]
-        sides.append((ends, probe.gradients(ends)))
-    (ahead, pull_ahead), (behind, pull_behind) = sides
-    return {i: (ahead[i].sub_(behind[i]).div_(2), pull_ahead[i].sub_(pull_behind[i]).div_(2)) for i in steps}
+
+    def ends(sign: int) -> list[Tensor]:
+        return [probe.shifted(i, x, steps[i], sign) if i in steps else x for i, x in enumerate(points)]
+
+    ahead = probe.gradients(moved := ends(1))
+    probe.place(behind := ends(-1))
+    halves = {i: moved[i].sub_(behind[i]).div_(2) for i in steps}
+    del behind  # the closure needs the memory
+    return {
+        i: (halves[i], ahead[i].sub_(pull).div_(2)) for i, pull in enumerate(probe.gradients()) if i in steps
+    }

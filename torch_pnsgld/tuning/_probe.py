@@ -54,9 +54,15 @@ class Probe:
         return [group.iterate() for group in self.groups]
 
     def move(self, points: Sequence[Tensor]) -> None:
+        """Make the points the sampler's iterates."""
         for group, x in zip(self.groups, points, strict=True):
             group.move_parts()
             group.store(*group.split(x))
+
+    def place(self, points: Sequence[Tensor]) -> None:
+        """Write the points into the parameters, for the closure alone."""
+        for group, x in zip(self.groups, points, strict=True):
+            group.store(x, None)
 
     def shifted(self, index: int, x: Tensor, step: Tensor, sign: int) -> Tensor:
         """Return x + sign step; under `keep_feasible`, at most halfway to a wall, as that may be singular."""
@@ -67,8 +73,8 @@ class Probe:
 
     def gradients(self, points: Sequence[Tensor] | None = None) -> list[Tensor]:
         """Call the closure at `points`, or else where the parameters are."""
-        for group, x in zip(self.groups, points or (), strict=False):
-            group.store(x, None)
+        if points is not None:
+            self.place(points)
         for param, _ in self._grads:
             param.grad = None
         with torch.enable_grad():
