@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression, linprog, nnls
 from tests import dense
 from tests.constraints.catalogue import CASES, A, UsersOrthant, both_dtypes
 from torch_pnsgld import constraints as c
-from torch_pnsgld.constraints import _polytope_solver
+from torch_pnsgld.constraints import _faces, _intersection, _polytope_solver
 
 
 def assert_near(found, expected, tolerance):
@@ -154,7 +154,10 @@ def test_rim_of_a_thin_lens(d, overlap, tolerance):
     assert lens.float().contains(lens.project(x.float())).all()
 
 
-def test_intersection_of_a_box_and_planes_from_far_away():
+@pytest.mark.parametrize("as_polytope", [False, True])
+def test_intersection_of_a_box_and_planes_from_far_away(as_polytope, monkeypatch):
+    if not as_polytope:
+        monkeypatch.setattr(_faces, "_MOST_ENTRIES", 0)
     rng = np.random.default_rng(0)
     rows, x = rng.normal(size=(5, 30)), torch.tensor(1e5 * rng.normal(size=(2, 30)))
     limits = rows @ np.full(30, 0.3)
@@ -207,3 +210,21 @@ def test_an_ellipsoid_that_touches_a_plane():
     axis = np.eye(20)[0]
     touching = c.Intersection(c.Ellipsoid(np.diag(np.linspace(1, 10, 20))), c.Halfspace(-axis, -1))
     assert_near(touching.project(torch.randn(8, 20, dtype=torch.float64)), axis, 1e-5)
+
+
+@both_dtypes
+@pytest.mark.parametrize("with_polytope", [False, True])
+def test_linear_members_are_solved_as_one_polytope(with_polytope, dtype, monkeypatch):
+    monkeypatch.setattr(_intersection, "by_tangent_planes", None)  # the slow methods start here
+    rng, d = np.random.default_rng(0), 12
+    rows, point, axes = rng.normal(size=(20, d)), np.sort(rng.dirichlet(np.ones(d))), np.eye(d)
+    limits, equations = rows @ point + 1e-3, np.vstack([rng.normal(size=d), np.ones(d)])
+    walls = [c.Polytope(rows, limits)] if with_polytope else map(c.Halfspace, rows, limits)
+    others = c.Simplex(), c.Monotone(), c.Box(upper=0.5), c.Affine(equations[0], equations[0] @ point)
+    x = torch.tensor(rng.normal(size=(3, d)) * [[1], [1e2], [1e4]]).float().double()
+    members = c.Intersection(*walls, *others)
+    faces = np.vstack([rows, equations, -equations, -axes, axes, -np.diff(axes, axis=0)])
+    bounds = np.r_[limits, equations @ point, -equations @ point, [0] * d, [0.5] * d, [0] * (d - 1)]
+    y = members.project(x)
+    assert_optimal(faces, bounds, x, y)
+    assert_near(members.to(dtype).project(x.to(dtype)), y, 1e-5)

@@ -19,7 +19,7 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.optimizer.cases import CASES, assert_identical, assert_same_chain, builder, loss_at, network, train
-from torch_pnsgld import PNSGLD, DivergenceError, constraints, skews
+from torch_pnsgld import PNSGLD, DivergenceError, Trace, constraints, skews
 
 CHECKS = {}
 SHARDABLE_CASES = [case for case in CASES if case != "averaged"]
@@ -61,6 +61,24 @@ def ddp_replicas_stay_identical_and_follow_one_process(fused, _):
         torch.testing.assert_close(
             sampler.iterates(), train_on_both_batches(alone, build(alone.parameters()), range(5)).iterates()
         )
+
+
+@check
+def a_trace_counts_replicas_once_and_independent_chains_apart(fused, folder):
+    for chains in (1, 2):
+        model = DistributedDataParallel(network()) if chains == 1 else network()
+        sampler = builder("ball", fused)(model.parameters(), seed=dist.get_rank() % chains)
+        directory = folder / f"draws-{fused}-{chains}"
+        trace = Trace(sampler, model, thin=2, directory=directory)
+        train(model, sampler, own_batches(range(4)))
+        last = torch.cat(from_each_rank(sampler.iterates()[0]))  # it also waits for the other's files
+        loaded, x = Trace.load(directory, network(seed=9)), torch.ones(2, 4)
+        assert (loaded.chains, loaded.steps) == (chains, [2, 4])
+        assert list(loaded.draws()) == list(network().state_dict())
+        assert torch.equal(
+            torch.cat([t[:, -1].flatten(1) for t in loaded.draws().values()], 1), last[:chains]
+        )
+        torch.testing.assert_close(loaded.predict(x)[0], sum(from_each_rank(trace.predict(x)[0])) / 2)
 
 
 @check

@@ -149,6 +149,14 @@ def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_pat
         trace.predict(x)
 
 
+def test_a_model_that_is_undefined_outside_the_set():
+    trace = Trace._from_draws({"weight": torch.tensor([-1.0, 4.0]).view(1, 2, 1, 1)}, constraints.Box(0.0))
+    options = {"inputs": torch.ones(1, 1), "model": nn.Linear(1, 1, bias=False), "transform": torch.sqrt}
+    with pytest.warns(UserWarning, match="NaN.*feasible="):
+        trace.predict(**options)
+    assert trace.predict(**options, feasible="drop")[0].item() == 2
+
+
 def test_a_model_that_changes_its_input_in_place():
     weights, x = torch.randn(1, 900, 1, 2), torch.randn(5, 2)
     model = nn.Linear(2, 1, bias=False)

@@ -10,11 +10,14 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
+from ._faces import by_faces, is_small_polytope
 from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
+from ._polytope import Polytope
 from ._promote import Operator, promoting
 
 _SWEEPS = 12
 _SOLVES = 5
+_FEW_MEMBERS = 3
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -108,9 +111,18 @@ class Intersection(BuiltinConstraint):
             start = project(start)
         scale = length(x) + length(start)
         tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
+        sets = self._members()
+        is_linear = is_small_polytope(sets, x.shape[-1])
+        # Each step of splitting projects onto every member, which can cost as much as solving the whole.
+        splits_slowly = len(sets) > _FEW_MEMBERS or Polytope in map(type, sets)
+        if is_linear and splits_slowly and (exact := by_faces(sets, x)).solved.all():
+            return exact.points
         outcome = by_splitting(members, x, start, tolerance, steps=400)
         near = outcome.points.clone()
-        methods: list[Callable[[Tensor], Outcome]] = [
+        methods: list[Callable[[Tensor], Outcome]] = (
+            [lambda rows: by_faces(sets, x[rows])] if is_linear else []
+        )
+        methods += [
             lambda rows: by_tangent_planes(members, x[rows], near[rows], scale[rows]),
             lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=200),
             lambda rows: by_separation(members, near[rows], scale[rows]),

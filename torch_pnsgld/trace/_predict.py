@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .._stacked import Runner, cloned, row
 from ..ensemble import Ensemble
 from ..step._group import is_plain
-from ._feasible import Method, moved
+from ._feasible import Method, all_inside, moved
 from ._layout import sketch
 from ._store import Source
 
@@ -74,6 +74,13 @@ class Predictor:
                     results.append([result.to(_tensors(batch)[0].device) for result in total.results()])
         if not results:
             raise ValueError("inputs holds no batch. Pass a tensor, or a DataLoader that is not empty.")
+        is_undefined = self.method is None and any(batch[0].isnan().any() for batch in results)
+        if is_undefined and not all_inside(self.source).all():
+            warnings.warn(
+                "The prediction holds NaN. Some draws are outside the constraint, where the model may be "
+                "undefined, even with keep_feasible=True. Pass feasible='drop', 'reflect' or 'project'.",
+                stacklevel=4,
+            )
         return results
 
     def _draws(self) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
