@@ -89,6 +89,7 @@ def keep_feasible(_: Path | None) -> None:
         rows = {
             "tuned without keep_feasible": draws,
             "those settings with keep_feasible": run_tuned(posterior, True, **settings)[1],
+            "the same with delta=None": run_tuned(posterior, True, **{**settings, "delta": None})[1],
             "tuned with keep_feasible": run_tuned(posterior, True)[1],
             "sample": sample(
                 posterior.potential,

@@ -32,7 +32,7 @@ def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Gauge]]:
             ]
             for glider, x, gradient in zip(gliders, proposals, gradients, strict=True):
                 glider.arrive(x, gradient, torch.stack(calm).all(0).to(x.device))
-            del proposals, gradients
+            del proposals, gradients, x, gradient  # each is as large as the model
         measure_stiffness(probe, [glider.x for glider in gliders], gauges, 2)
     return [glider.x for glider in gliders], gauges
 

@@ -57,6 +57,7 @@ def measure_stiffness(
         gauge.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
         gauge.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * gauge.noise_norm)
+    del first, second  # each is as large as the model
     if not all(math.isfinite(gauge.noise_norm) for gauge in gauges):
         raise FloatingPointError
     for done in range(rounds):
@@ -80,6 +81,7 @@ def measure_stiffness(
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
             longest = min(30 * gauge.length, max(extent, gauge.length * 2))
             gauge.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
+        del moved, change
     if not all(gauge.peak for gauge in gauges):
         raise FloatingPointError
 
@@ -178,7 +180,8 @@ def outlying_directions(
                 vector = normalize(
                     vector - vector @ known.T @ known - vector @ basis.T @ basis, dim=0, eps=1e-30
                 )
-            basis[row], vector = vector, product(vector)
+            basis[row] = vector
+            vector = product(vector)
             projected[row] = basis @ vector
             if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
                 vector = probe.random(index, d)
