@@ -115,6 +115,7 @@ def test_chains_that_span_several_tiles(d, skew_name, fused):
 @pytest.mark.parametrize("skew_name", KERNEL_SKEWS)
 @pytest.mark.parametrize("set_name", ["vector_box", "wide_ball", "shifted_ball", "users"])
 @pytest.mark.parametrize("keep_feasible", [False, True])
+@pytest.mark.filterwarnings("ignore:With momentum")
 def test_many_short_chains_with_momentum(set_name, skew_name, keep_feasible, fused):
     for d, chains in ((1, 3), (4, 5), (6, 270), (73, 45)):
         compare(

@@ -20,7 +20,7 @@ def check(skew: Skew, d: int) -> None:
     divergence-free: sum_i dJ_ij / dx_i = 0. It builds `[d, d]` matrices, so keep d small.
 
     Example:
-        >>> check(TanhCross(2.0), 7)
+        >>> skews.check(skews.TanhCross(2.0), 7)
     """
     if not isinstance(skew, Skew):
         raise TypeError(f"skew must be an instance of skews.Skew, got {skew!r}.")

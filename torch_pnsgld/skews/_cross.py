@@ -47,8 +47,8 @@ class RadialCross(Pattern):
     leaves the push of a centred ball's wall alone. Shapes: `[..., d] -> [..., d]`.
 
     Example:
-        >>> RadialCross(2**0.5)(torch.tensor([1.0, 0.0, 0.0]), torch.tensor([0.0, 1.0, 0.0]))
-        tensor([0., 0., 1.])
+        >>> RadialCross(1.0)(torch.tensor([0.75, 0.0, 0.0]), torch.tensor([0.0, 1.0, 0.0]))
+        tensor([0.0000, 0.0000, 0.6000])
     """
 
     _smallest_d = 3
