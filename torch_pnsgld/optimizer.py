@@ -50,7 +50,8 @@ class PNSGLD(Optimizer):
         chains: the length of a leading axis of independent chains that every tensor has.
         noise: `"averaged"` uses (xi_k + xi_{k+1}) / 2, which has less step-size bias; it needs mu = 0.
         keep_feasible: the tensors hold P(x) and the sampler holds x - P(x), so that the loss is never
-            evaluated outside C.
+            evaluated outside C. The drift there is then not a gradient, and a strong skew turns that into
+            bias: let `tune` or `sample` choose the skew.
         seed: the noise is a function of the seed, the group and the step. `None` draws one from torch's
             global generator.
         fused: `None` uses the CPU kernel where it applies, `False` never, and `True` raises where it cannot.

@@ -184,3 +184,10 @@ def test_an_accelerators_generator_gets_a_new_seed_for_each_stream_and_step(monk
     )
     keys = itertools.product(range(4), repeat=4)
     assert len({_generator(torch.device("cuda"), Stream(*key[:3]), key[3]) for key in keys}) == 4**4
+
+
+def test_the_lanes_of_torchs_noise_are_independent_whatever_the_threads():
+    xi = noise(2**21, False)[0]
+    assert_independent(xi, xi)
+    with torch_threads(2):
+        assert np.array_equal(noise(2**21, False)[0], xi)

@@ -3,14 +3,16 @@
 import functools
 import hashlib
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 # Noise is drawn in pieces, to stay in a CPU's cache and to spare an accelerator a full-size temporary.
-CPU_PIECE = 2**17
+CPU_PIECE = 2**15  # torch adds this many without waking its threads
 _ACCELERATOR_PIECE = 2**22
+_SHORTEST_LANE, _MOST_LANES = 2**20, 16
 
 _TWISTER_WORDS = 624
 # The fields of a CPU generator's state before its words: seed, draws left, is seeded, next word.
@@ -36,19 +38,38 @@ def philox_key(stream: Stream) -> int:
 
 def add_torch_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
     """Add `scale` times N(0, 1) values from a private torch generator to the contiguous tensor `out`."""
-    generator = _generator(out.device, stream, step)
+    if out.numel() <= CPU_PIECE:
+        _add_piece(out, scale, _generator(out.device, stream, step))
+        return
+    # torch's CPU generator is serial, so a long vector is cut into lanes, each with a generator of its own.
+    count = max(1, min(_MOST_LANES, out.numel() // _SHORTEST_LANE)) if out.is_cpu else 1
     size = CPU_PIECE if out.is_cpu else max(_ACCELERATOR_PIECE, -(-out.numel() // 4))
-    for piece in out.view(-1).split(size):
-        piece.add_(torch.empty_like(piece).normal_(generator=generator), alpha=scale)
+    lanes = out.view(-1).tensor_split(count)
+
+    def fill(lane: int) -> None:
+        generator = _generator(out.device, stream, step, lane)
+        for piece in lanes[lane].split(size):
+            _add_piece(piece, scale, generator)
+
+    if count == 1 or torch.get_num_threads() == 1 or type(out) is not Tensor:
+        for lane in range(count):
+            fill(lane)
+    else:
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list(pool.map(fill, range(count)))
 
 
-def _generator(device: torch.device, stream: Stream, step: int) -> torch.Generator | None:
+def _add_piece(piece: Tensor, scale: float, generator: torch.Generator | None) -> None:
+    piece.add_(torch.empty_like(piece).normal_(generator=generator), alpha=scale)
+
+
+def _generator(device: torch.device, stream: Stream, step: int, lane: int = 0) -> torch.Generator | None:
     if device.type == "meta":
         return None
     generator = torch.Generator(device)
     if device.type != "cpu":
         return generator.manual_seed(int.from_bytes(stream.digest(8, step), "little"))
     # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
-    state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS, step)
+    state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS * (lane + 1), step)[-8 * _TWISTER_WORDS :]
     padded = bytearray(state.ljust(_TWISTER_STATE_BYTES, b"\0"))
     return generator.set_state(torch.frombuffer(padded, dtype=torch.uint8))
