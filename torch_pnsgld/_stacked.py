@@ -241,19 +241,32 @@ class _Call:
                 table[key] = own
 
 
-def _lean_vmap(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def _lean_vmap(function: Callable[..., Any], randomness: str) -> Callable[..., Any]:
     """Like `vmap`, less its checks of each argument. Should torch drop these internals, the next way runs."""
 
-    def mapped(first: Tensor, *others: Tensor) -> Any:
-        def inner(batched: Tensor) -> Any:
-            level = torch._C._functorch.maybe_get_level(batched)
-            return function(batched, *[torch._C._functorch._add_batch_dim(x, 0, level) for x in others])
-
-        if any(x.shape[:1] != first.shape[:1] for x in others):
+    def mapped(*stacks: Tensor) -> Any:
+        functorch, members = torch._C._functorch, len(stacks[0])
+        if any(stack.shape[0] != members for stack in stacks):
             raise ValueError("The stacks differ in length.")
-        return vmap(inner, **options)(first)
+        _load_batching_rules()
+        level = functorch._vmap_increment_nesting(members, randomness)
+        try:
+            result = function(*[functorch._add_batch_dim(stack, 0, level) for stack in stacks])
+
+            def unbatch(tensor: Tensor) -> Tensor:
+                return functorch._remove_batch_dim(tensor, level, members, 0)
+
+            return unbatch(result) if isinstance(result, Tensor) else tree_map(unbatch, result)
+        finally:
+            functorch._vmap_decrement_nesting()
 
     return mapped
+
+
+@functools.cache
+def _load_batching_rules() -> None:
+    """torch registers some of them at the first call of the real `vmap`."""
+    vmap(torch.neg)(torch.zeros(1, device="cpu"))
 
 
 def _transposed_linear(linear: nn.Linear, input: Tensor) -> Tensor:

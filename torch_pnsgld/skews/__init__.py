@@ -7,4 +7,14 @@ from ._cross import RadialCross, TanhCross
 from ._dense import Dense
 from ._paired import Paired
 
-__all__ = ["Block", "Circulant", "Dense", "Paired", "RadialCross", "Skew", "TanhCross", "Tridiagonal", "check"]
+__all__ = [
+    "Block",
+    "Circulant",
+    "Dense",
+    "Paired",
+    "RadialCross",
+    "Skew",
+    "TanhCross",
+    "Tridiagonal",
+    "check",
+]
