@@ -13,7 +13,7 @@ from importlib.metadata import version
 
 import torch
 
-from . import workloads
+from . import passes, workloads
 from .contenders import FIELD, OURS, PEERS, REFERENCE, VARIANTS, Step, ours
 from .workloads import RESNET
 
@@ -92,6 +92,13 @@ def variants(args: argparse.Namespace) -> None:
         row([name, 1e3 * seconds, seconds / times["none"]])
 
 
+def profile(args: argparse.Namespace) -> None:
+    if args.device == "cpu":
+        times = passes.profile(args.rounds)
+        heading("Profile of the fused ResNet-18 step, ms", list(times))
+        row(1e3 * seconds for seconds in times.values())
+
+
 def scaling(args: argparse.Namespace) -> None:
     heading("Ten times the work: ratio of times", ["from", "to", OURS, REFERENCE])
     for labels, cases in (
@@ -134,6 +141,7 @@ def start_up(args: argparse.Namespace) -> None:
 PARTS = {
     "step": lambda args: compare(args, whole=False),
     "variants": variants,
+    "profile": profile,
     "iteration": lambda args: compare(args, whole=True),
     "scaling": scaling,
     "memory": memory,

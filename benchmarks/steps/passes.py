@@ -1,0 +1,42 @@
+"""Where the fused step's time goes, beside the least that each pass could take."""
+
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from unittest import mock
+
+import torch
+
+from . import contenders, workloads
+
+_CACHED_ENTRIES = 2**18
+
+
+def profile(rounds: int) -> dict[str, float]:
+    """Return the median seconds of each part of a ResNet-18 step on the CPU, and of its floors."""
+    from torch_pnsgld.step._cpu import _job, _launch
+    from torch_pnsgld.step._noise import Stream
+
+    times: dict[str, list[float]] = defaultdict(list)
+
+    def timed(name: str, function: Callable[..., object], *arguments: object) -> None:
+        start = time.perf_counter()
+        function(*arguments)
+        times[name].append(time.perf_counter() - start)
+
+    work = workloads.make(workloads.RESNET, 1, "cpu")
+    step, entries = contenders.ours(work, False), sum(p.numel() for p in work.params)
+    pair, cached = torch.randn(2, entries), torch.zeros(_CACHED_ENTRIES)
+    run, names = _launch._run, {_job.MEASURE: "checking pass", _job.UPDATE: "updating pass"}
+
+    def noise() -> None:
+        for start in range(0, entries, _CACHED_ENTRIES):
+            _launch.add_noise(cached[: entries - start], 1.0, Stream(0, 0, 0), start)
+
+    for _ in range(10 * rounds):
+        with mock.patch.object(_launch, "_run", lambda job, task: timed(names[task], run, job, task)):
+            timed("whole step", step)
+        timed("floor: read two vectors", torch.dot, *pair)
+        timed("floor: the noise alone, in cache", noise)
+    return {name: statistics.median(values) for name, values in times.items()}
