@@ -3,7 +3,6 @@
 python -m benchmarks.ensemble_speed
 """
 
-import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -14,6 +13,8 @@ from torch.nn.functional import mse_loss
 from torch_sgld import SGLD
 
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, skews
+
+from .steps.workloads import mlp
 
 Step = Callable[[], None]
 BLOCK_SECONDS = 0.05  # the same for each, so that all are timed with warm caches
@@ -31,11 +32,6 @@ def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
                 calls += 1
             times[name].append(elapsed / calls)
     return {name: statistics.median(values) for name, values in times.items()}
-
-
-def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
-    layers = [layer for pair in itertools.pairwise(widths) for layer in (nn.Linear(*pair), activation())]
-    return nn.Sequential(*layers[:-1])
 
 
 def cnn(channels: int) -> nn.Module:

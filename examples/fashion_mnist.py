@@ -15,7 +15,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torchvision
@@ -25,7 +25,17 @@ from torchvision.ops import Conv2dNormActivation
 from torchvision.transforms.functional import InterpolationMode, rotate
 from tqdm.auto import tqdm
 
-from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, diagnostics, plots, schedules, skews
+from torch_pnsgld import (
+    PNSGLD,
+    Ensemble,
+    Trace,
+    constraints,
+    diagnostics,
+    layer_groups,
+    plots,
+    schedules,
+    skews,
+)
 
 CLASSES = 10
 ANGLES = (15, 30, 60, 90)
@@ -95,17 +105,6 @@ def make_model(name: str = "small") -> nn.Module:
     )
 
 
-def layer_groups(ensemble: Ensemble, unit_norm: float) -> list[dict[str, Any]]:
-    """Give each layer's weights a ball, which bounds the RMS norm of its units by `unit_norm`."""
-    layers = [module for module in ensemble.modules() if isinstance(module, nn.Conv2d | nn.Linear)]
-    groups: list[dict[str, Any]] = [
-        {"params": [layer.weight], "constraint": constraints.L2Ball(unit_norm * layer.weight.shape[1] ** 0.5)}
-        for layer in layers
-    ]
-    constrained = {id(layer.weight) for layer in layers}
-    return [*groups, {"params": [p for p in ensemble.parameters() if id(p) not in constrained]}]
-
-
 def batches(data: Split, size: int, epochs: int, chains: int, title: str) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield `[chains, size, ...]`, with each chain in an order of its own."""
     for _ in tqdm(range(epochs), title, unit="epoch", disable=None):
@@ -116,8 +115,10 @@ def batches(data: Split, size: int, epochs: int, chains: int, title: str) -> Ite
 
 def sample_posterior(train: Split, args: argparse.Namespace) -> Trace:
     ensemble = Ensemble(lambda: make_model(args.model), args.chains).to(args.device)
+    # Each layer's weights get a ball, which bounds the RMS norm of its units by `unit_norm`.
+    rules = {(nn.Conv2d, nn.Linear): lambda shape: constraints.L2Ball(args.unit_norm * shape[0] ** 0.5)}
     sampler = PNSGLD(
-        layer_groups(ensemble, args.unit_norm),
+        layer_groups(ensemble, rules),
         lr=args.lr,
         num_data=len(train.labels),
         skew=skews.Circulant(1.0),

@@ -1,4 +1,4 @@
-"""Validation of a parameter group's options and tensors."""
+"""Setting and validating a parameter group's options and tensors."""
 
 import math
 from typing import Any
@@ -19,6 +19,11 @@ SAMPLER_WIDE = ("num_data", "chains", "noise", "keep_feasible", "seed", "fused",
 def plain(value: Any) -> Any:
     """Return a NumPy scalar as the Python number that `weights_only=True` can load."""
     return value.item() if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0 else value
+
+
+def set_lr(options: dict[str, Any], lr: Any) -> None:
+    """Set a group's `lr`. A tensor is filled in place, as torch's schedulers do."""
+    options["lr"] = options["lr"].fill_(lr) if isinstance(options["lr"], torch.Tensor) else lr
 
 
 def check_options(options: dict[str, Any]) -> None:

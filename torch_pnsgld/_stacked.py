@@ -127,15 +127,17 @@ class _Call:
             self.modules.append(module)
             for table in (module._parameters, module._buffers):
                 for key, own in table.items():
-                    if own is not None and id(own) not in indices:
+                    if own is None:
+                        continue
+                    if id(own) not in indices:
                         stack = own if stacks is None else stacks.get(f"{prefix}.{key}" if prefix else key)
                         if stack is None:
                             continue
                         indices[id(own)] = len(self.stacks)
-                        self.buffer_indices += [len(self.stacks)] * (table is module._buffers)
+                        if table is module._buffers:
+                            self.buffer_indices.append(len(self.stacks))
                         self.stacks.append(stack)
-                    if own is not None:
-                        self.slots.append((table, key, own, indices[id(own)]))
+                    self.slots.append((table, key, own, indices[id(own)]))
         self.device = self.stacks[0].device
         self.buffers = [self.stacks[index] for index in self.buffer_indices]
         self.linears = [m for m in self.modules if type(m) is nn.Linear and "forward" not in vars(m)]

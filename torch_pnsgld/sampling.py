@@ -17,7 +17,6 @@ from .skews import Paired, Skew
 from .skews._paired_design import planes
 from .step._noise import Stream
 from .trace import Trace
-from .trace._store import Draw, Key, Source
 from .tuning import Report
 from .tuning._chains import Chains, Kept, Observation
 from .tuning._potential import Potential
@@ -83,7 +82,7 @@ def sample(
         start = function.start
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
         # Each stretch of the run takes the next seed, so those of two calls must lie far apart.
-        seed = int.from_bytes(Stream(seed, 0, 0).digest(7), "little")
+        seed = Stream(seed, 0, 0).integer(7)
         region = Region(constraint, start[0], torch.Generator(start.device).manual_seed(seed))
         if isinstance(skew, Skew):
             skew = _own_copy(skew, region)
@@ -108,24 +107,17 @@ def sample(
         if function.obstacle:
             reasons.append(f"The chains ran in a slow loop, because torch.vmap failed: {function.obstacle}.")
         report = _report(chains, choice, seen, findings + reasons, _doubts(draws, seen, function))
+        # Judging the draws again, after rounding, would blur the finer walls.
         trace = Trace._from_draws(
-            function.split(draws), constraint, steps=range(thin, steps + 1, thin), report=report
+            function.split(draws),
+            constraint,
+            steps=range(thin, steps + 1, thin),
+            inside=inside,
+            report=report,
         )
-    trace._source = _Judged(trace._source, inside)
     for message in report.warnings:
         warnings.warn(message, stacklevel=2)
     return trace
-
-
-class _Judged(Source):
-    """Draws that are known to be inside or not. Judging them after rounding would blur the finer walls."""
-
-    def __init__(self, source: Source, inside: Tensor) -> None:
-        super().__init__()
-        self.layout, self.keys, self._source, self._inside = source.layout, source.keys, source, inside
-
-    def read(self, key: Key) -> Draw:
-        return self._source.read(key)._replace(inside=self._inside[:, key.number, None])
 
 
 def _check_options(constraint: Any, skew: Any, steps: int, thin: int, whiten: Any) -> None:

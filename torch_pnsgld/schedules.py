@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from ._checks import integer, real
+from ._options import set_lr
 from .step._group import MOMENTUM
 
 __all__ = ["CyclicalCosine", "PolynomialDecay"]
@@ -32,7 +33,7 @@ class _ClosedForm(LRScheduler):
         if has_reset_the_sampler:
             self.last_epoch = self.last_epoch  # a cyclical schedule sets the phase on assignment
             for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
-                group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
+                set_lr(group, lr)
 
 
 class PolynomialDecay(_ClosedForm):

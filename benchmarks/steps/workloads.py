@@ -27,8 +27,8 @@ class Workload:
         return self.model(self.inputs).square().mean()
 
 
-def mlp(widths: tuple[int, ...]) -> nn.Module:
-    layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), nn.Tanh())]
+def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
+    layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
 
@@ -42,7 +42,7 @@ def make(size: str | tuple[int, ...], chains: int, device: str) -> Workload:
     """`size` is a name, or the widths of an MLP."""
     torch.manual_seed(0)
     widths = WIDTHS.get(size) if isinstance(size, str) else size
-    build = resnet if widths is None else lambda: mlp(widths)
+    build = resnet if widths is None else lambda: mlp(*widths)
     model = (build() if chains == 1 else Ensemble(build, chains)).to(device)
     inputs = torch.randn((8, 3, 64, 64) if widths is None else (32, widths[0]), device=device)
     for param in model.parameters():

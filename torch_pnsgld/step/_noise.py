@@ -30,6 +30,10 @@ class Stream(NamedTuple):
     def digest(self, size: int, step: int | None = None) -> bytes:
         return hashlib.shake_128(f"{self.seed},{self.group},{self.shard},{step}".encode()).digest(size)
 
+    def integer(self, size: int, step: int | None = None) -> int:
+        """Return a seed of `size` bytes for another generator."""
+        return int.from_bytes(self.digest(size, step), "little")
+
 
 @functools.lru_cache(maxsize=4096)
 def philox_key(stream: Stream) -> int:
@@ -68,7 +72,7 @@ def _generator(device: torch.device, stream: Stream, step: int, lane: int = 0) -
         return None
     generator = torch.Generator(device)
     if device.type != "cpu":
-        return generator.manual_seed(int.from_bytes(stream.digest(8, step), "little"))
+        return generator.manual_seed(stream.integer(8, step))
     # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
     state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS * (lane + 1), step)[-8 * _TWISTER_WORDS :]
     padded = bytearray(state.ljust(_TWISTER_STATE_BYTES, b"\0"))

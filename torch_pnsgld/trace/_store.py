@@ -83,15 +83,16 @@ class Source:
 
 
 class Finished(Source):
-    """The draws of one group, `[chain, draw, d]`, of a run that is over."""
+    """The draws of one group, `[chain, draw, d]`, of a run that is over. `inside` is `[chain, draw]`."""
 
-    def __init__(self, layout: Layout, iterates: Tensor, steps: Sequence[int]) -> None:
+    def __init__(self, layout: Layout, iterates: Tensor, steps: Sequence[int], inside: Tensor | None) -> None:
         super().__init__()
-        self.layout, self._iterates = layout, iterates
+        self.layout, self._iterates, self._inside = layout, iterates, inside
         self.keys = [Key(number, int(step)) for number, step in enumerate(steps)]
 
     def read(self, key: Key) -> Draw:
-        return Draw([self._iterates[:, key.number]], {})
+        inside = None if self._inside is None else self._inside[:, key.number, None]
+        return Draw([self._iterates[:, key.number]], {}, inside)
 
 
 class Memory(Source):

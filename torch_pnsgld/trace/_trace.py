@@ -122,6 +122,7 @@ class Trace:
         constraint: Constraint | None = None,
         *,
         steps: Sequence[int] | None = None,
+        inside: Tensor | None = None,
         report: Any = None,
     ) -> "Trace":
         """Hold name -> `[chain, draw, *shape]`, which in order form one group."""
@@ -136,7 +137,7 @@ class Trace:
         ]
         steps = range(1, count + 1) if steps is None else steps
         assert len(steps) == count
-        trace = cls._reading(Finished(Layout(chains, [block]), torch.cat(parts, dim=2), steps), None)
+        trace = cls._reading(Finished(Layout(chains, [block]), torch.cat(parts, dim=2), steps, inside), None)
         trace.report = report
         return trace
 

@@ -28,7 +28,7 @@ class Probe:
         self.calls = 0
         options = self.groups[0].options
         # The warm-up must not use up the noise that the sampler will use after it.
-        self.seed = int.from_bytes(Stream(options["seed"], -1, 0).digest(7, options["step"]), "little")
+        self.seed = Stream(options["seed"], -1, 0).integer(7, options["step"])
         self._generators = [
             torch.Generator(g.flat.device).manual_seed(self.seed + g.index) for g in self.groups
         ]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, real
+from .._options import set_lr
 from ..optimizer import PNSGLD
 from ..step import DivergenceError
 from ..step._group import MOMENTUM
@@ -173,18 +174,12 @@ def _try(
     raise FloatingPointError
 
 
-def _settings(options: dict[str, Any], decision: Decision) -> tuple[float, float | None]:
-    """Return `lr` and `delta`."""
+def _apply(options: dict[str, Any], decision: Decision) -> None:
     eta, bound = decision.plan.eta, decision.skew.norm_bound(0) if decision.skew else 0.0
     delta = options["delta"] if options["constraint"] is None else decision.delta or 4 * eta * (1 + bound**2)
-    return eta * options["num_data"], delta
-
-
-def _apply(options: dict[str, Any], decision: Decision) -> None:
-    lr, delta = _settings(options, decision)
     if delta != options["delta"]:
         options[TUNED_DELTA] = delta
-    options["lr"] = options["lr"].fill_(lr) if isinstance(options["lr"], Tensor) else lr
+    set_lr(options, eta * options["num_data"])
     options["delta"], options["skew"] = delta, decision.skew
 
 
