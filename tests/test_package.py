@@ -17,7 +17,7 @@ LAYERS = [
     ("__init__",),
     ("sampling", "tuning"),
     ("trace", "ensemble", "_stacked", "groups", "plots"),
-    ("optimizer", "schedules", "_checkpoint", "_options"),
+    ("optimizer", "schedules", "_sampler", "_checkpoint", "_options"),
     ("step",),
     ("constraints",),
     ("skews",),
