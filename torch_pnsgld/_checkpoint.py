@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from . import skews
 from ._options import check_options, plain
-from .skews._base import BuiltinSkew
+from .skews import BuiltinSkew
 from .step._group import MASTER, MOMENTUM, OFFSET, tensor_names
 from .step._stepper import Stepper
 

@@ -4,6 +4,9 @@ from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
 from ._ellipsoid import Ellipsoid
+from ._forms import BallForm as BallForm
+from ._forms import BoxForm as BoxForm
+from ._forms import padded_radius as padded_radius
 from ._intersection import Intersection
 from ._l2_ball import L2Ball
 from ._linear import Affine, Halfspace

@@ -1,9 +1,15 @@
 """The interface that every convex set implements."""
 
+from collections.abc import Iterator, Mapping, ValuesView
+from types import MappingProxyType
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from .._checks import real_tensor
 from .._norms import norm
+from ._forms import BallForm, BoxForm
 
 
 class Constraint(nn.Module):
@@ -19,6 +25,9 @@ class Constraint(nn.Module):
         >>> Nonnegative().distance(torch.tensor([-3.0, 1.0, -4.0]))
         tensor(5.)
     """
+
+    # For each vector that was given as a model's tensors, their shapes. A group compares them with its own.
+    _given_shapes: Mapping[str, list[torch.Size]] = MappingProxyType({})
 
     def project(self, x: Tensor) -> Tensor:
         """Return P(x), `[..., d] -> [..., d]`. It leaves x alone, and returns a point inside unchanged."""
@@ -54,6 +63,22 @@ class Constraint(nn.Module):
             further = x + (direction * (2 * slack / norm(direction))).to(x.dtype)
             inside = inside.masked_scatter(doubted, self.distance(further) <= slack.squeeze(-1))
         return inside
+
+    def _form(self) -> BoxForm | BallForm | None:
+        """Return the set as data that a kernel can read, or None if only `project` describes it."""
+        return None
+
+    def _vector(self, name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:
+        """Return an argument that is a scalar, a vector `[d]` or a model's tensors, as float64."""
+        if isinstance(value, (Iterator, ValuesView, nn.ParameterList)):
+            value = list(value)
+        if isinstance(value, (list, tuple)) and value and all(isinstance(t, Tensor) for t in value):
+            if any(isinstance(t, nn.Parameter) and t.requires_grad for t in value):
+                value = [t for t in value if t.requires_grad]  # x leaves the frozen ones out too
+            self._given_shapes = {**self._given_shapes, name: [t.shape for t in value]}
+            wholes = (t.full_tensor() if hasattr(t, "full_tensor") else t for t in value)
+            value = torch.cat([t.detach().cpu().reshape(-1) for t in wholes])
+        return real_tensor(name, value, ndim=(0, 1), allow_infinite=allow_infinite)
 
     def _check_size(self, d: int) -> None:
         """Raise ValueError if the set cannot hold vectors of length d. It reads no tensor's values."""

@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import real_tensor
 from ._base import Constraint
+from ._forms import BoxForm
 
 
 class Box(Constraint):
     """The set lower <= x <= upper, with P(x) = clamp(x, lower, upper).
 
     Args:
-        lower, upper: a scalar or a vector `[d]`. `None` and infinite entries leave a side open.
+        lower, upper: a scalar, a vector `[d]`, or a sequence of tensors shaped like the group's. `None` and
+            infinite entries leave a side open.
 
     Example:
         >>> Box(0.0, [1.0, 2.0]).project(torch.tensor([-1.0, 3.0]))
@@ -26,8 +27,8 @@ class Box(Constraint):
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         super().__init__()
-        low = real_tensor("lower", -math.inf if lower is None else lower, ndim=(0, 1), allow_infinite=True)
-        high = real_tensor("upper", math.inf if upper is None else upper, ndim=(0, 1), allow_infinite=True)
+        low = self._vector("lower", -math.inf if lower is None else lower, allow_infinite=True)
+        high = self._vector("upper", math.inf if upper is None else upper, allow_infinite=True)
         if low.ndim == high.ndim == 1 and len(low) != len(high):
             raise ValueError(
                 f"Box: lower has length {len(low)} and upper has length {len(high)}. Make them equal."
@@ -49,6 +50,10 @@ class Box(Constraint):
 
     def contains(self, x: Tensor) -> Tensor:
         return ((self.project(x) == x) & x.isfinite()).all(-1)
+
+    def _form(self) -> BoxForm | None:
+        buffers = self._buffers  # read at each step, and attributes of a module are slow
+        return BoxForm(buffers["lower"], buffers["upper"]) if type(self) is Box else None  # type: ignore[arg-type]
 
     def _check_size(self, d: int) -> None:
         self._check_length("lower", self.lower, d)

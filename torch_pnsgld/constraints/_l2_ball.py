@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import real, real_tensor
+from .._checks import real
 from .._norms import norm
 from ._base import Constraint
+from ._forms import BallForm, padded_radius
 
 
 class L2Ball(Constraint):
@@ -15,7 +16,8 @@ class L2Ball(Constraint):
 
     Args:
         radius: a positive number.
-        center: a scalar or a vector `[d]`; the origin by default.
+        center: a scalar, a vector `[d]`, or a sequence of tensors such as `model.parameters()`, whose
+            values are copied. The origin by default.
 
     Example:
         >>> L2Ball(5.0).project(torch.tensor([6.0, 8.0]))
@@ -28,7 +30,7 @@ class L2Ball(Constraint):
     def __init__(self, radius: float, center: Any = None) -> None:
         super().__init__()
         self.register_buffer("radius", torch.tensor(real("radius", radius, above=0), dtype=torch.float64))
-        self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
+        self.register_buffer("center", None if center is None else self._vector("center", center))
 
     def project(self, x: Tensor) -> Tensor:
         arm, length, inside = self._locate(x)
@@ -47,13 +49,11 @@ class L2Ball(Constraint):
         center = None if self.center is None else self.center.to(x).expand(x.shape[-1])
         arm = x if center is None else x - center
         length, center_length = self._lengths(arm, center)
-        return arm, length, length <= self._reach(self.radius.to(length), center_length, x.dtype)
+        return arm, length, length <= padded_radius(self.radius.to(length), center_length, x.dtype)
 
-    @staticmethod
-    def _reach(radius: Any, center_length: Any, dtype: torch.dtype) -> Any:
-        """A projected point must count as inside, so that projecting it again changes no bit."""
-        eps = torch.finfo(dtype).eps
-        return radius * (1 + 4 * eps) + eps * center_length
+    def _form(self) -> BallForm | None:
+        buffers = self._buffers
+        return BallForm(buffers["center"], buffers["radius"]) if type(self) is L2Ball else None  # type: ignore[arg-type]
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
         return norm(arm), 0.0 if center is None else norm(center)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import real, real_tensor
+from .._checks import real
 from ._builtin import BuiltinConstraint, can_branch, scalar, slack
 
 _SMALL = 4096  # entries in a batch
@@ -70,7 +70,7 @@ class L1Ball(BuiltinConstraint):
 
     Args:
         radius: a positive number.
-        center: a scalar or a vector `[d]`; the origin by default.
+        center: a scalar, a vector `[d]` or a sequence of tensors; the origin by default.
 
     Example:
         >>> L1Ball(2.0).project(torch.tensor([3.0, -2.0, 0.5]))
@@ -83,7 +83,7 @@ class L1Ball(BuiltinConstraint):
     def __init__(self, radius: float, center: Any = None) -> None:
         super().__init__()
         self.register_buffer("radius", scalar(real("radius", radius, above=0)))
-        self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
+        self.register_buffer("center", None if center is None else self._vector("center", center))
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         if self.center is None:

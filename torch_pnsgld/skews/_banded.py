@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ._base import Pattern
+from ._base import Pattern, Template
 
 
 class Block(Pattern):
@@ -18,6 +18,7 @@ class Block(Pattern):
     """
 
     _smallest_d = 2
+    _template = Template.PAIRS
 
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         out[..., :-1:2].add_(v[..., 1::2], alpha=weight)
@@ -35,8 +36,9 @@ class Tridiagonal(Pattern):
     """
 
     _smallest_d = 2
+    _template = Template.BAND
 
-    def _template_norm(self, d: int) -> float:
+    def _divisor(self, d: int) -> float:
         return 2 * math.cos(math.pi / (d + 1))
 
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
@@ -56,12 +58,13 @@ class Circulant(Pattern):
     """
 
     _smallest_d = 3
+    _template = Template.RING
 
-    def _template_norm(self, d: int) -> float:
-        return 2 * math.sin(2 * math.pi * round(d / 4) / d)
+    def _divisor(self, d: int) -> float:
+        return -2 * math.sin(2 * math.pi * round(d / 4) / d)  # the paper's sign is the template's opposite
 
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
-        out[..., 1:].add_(v[..., :-1], alpha=weight)
-        out[..., :1].add_(v[..., -1:], alpha=weight)
-        out[..., :-1].sub_(v[..., 1:], alpha=weight)
-        out[..., -1:].sub_(v[..., :1], alpha=weight)
+        out[..., 1:].sub_(v[..., :-1], alpha=weight)
+        out[..., :1].sub_(v[..., -1:], alpha=weight)
+        out[..., :-1].add_(v[..., 1:], alpha=weight)
+        out[..., -1:].add_(v[..., :1], alpha=weight)

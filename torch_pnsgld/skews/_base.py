@@ -1,11 +1,30 @@
 """The interface that every skew operator implements."""
 
-from typing import Any, ClassVar
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import real
+
+
+class Template(IntEnum):
+    """The unscaled products T(x) v that the kernels have code for."""
+
+    PAIRS = 1  # (v_2, -v_1, v_4, -v_3, ...)
+    BAND = 2  # v_{j+1} - v_{j-1}, with zeros beyond the ends
+    RING = 3  # the same, with the ends joined
+    TANH_CROSS = 4  # cross(tanh(x / scale), v) on each triple
+    RADIAL_CROSS = 5  # cross(x, v) / sqrt(1 + |x|^2) on each triple
+
+
+class SkewForm(NamedTuple):
+    """J(x) = coefficient T(x), as plain data. Only such a skew can be fused into a step, or sharded."""
+
+    template: Template
+    coefficient: float
+    scale: float = 1.0
 
 
 class Skew(nn.Module):
@@ -32,6 +51,20 @@ class Skew(nn.Module):
     def norm_bound(self, d: int) -> float:
         """Return a bound on the operator norm of J(x) over all x of length d."""
         raise NotImplementedError(f"{type(self).__name__} must define norm_bound(d).")
+
+    def _form(self, d: int) -> SkewForm | None:
+        """Return the operator as data that a kernel can read, or None if only `forward` describes it."""
+        return None
+
+    def _add_product(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
+        """Add `weight` J(x) v to `out`, which may be x itself."""
+        product = self(x, v)
+        if product.shape != v.shape:
+            raise ValueError(
+                f"{type(self).__name__}.forward must return v's shape {tuple(v.shape)}, got "
+                f"{tuple(product.shape)}. skews.check(skew, d) tests an operator."
+            )
+        out.add_(product, alpha=weight)
 
     def _check_size(self, d: int) -> None:
         """Raise ValueError if the operator cannot act on vectors of length d."""
@@ -64,6 +97,7 @@ class Pattern(BuiltinSkew):
 
     _numbers: ClassVar[tuple[str, ...]] = ("gamma",)
     _smallest_d: ClassVar[int]
+    _template: ClassVar[Template]
 
     def __init__(self, gamma: float) -> None:
         super().__init__()
@@ -75,6 +109,17 @@ class Pattern(BuiltinSkew):
         self._add_template(product, x, v, self._coefficient(v.shape[-1]))
         return product
 
+    def _form(self, d: int) -> SkewForm | None:
+        # Not inherited: a user's subclass may compute something else.
+        template = vars(type(self)).get("_template")
+        return template and SkewForm(template, self._coefficient(d), getattr(self, "scale", 1.0))
+
+    def _add_product(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
+        if type(self).forward is Pattern.forward:
+            self._add_template(out, x, v, weight * self._coefficient(v.shape[-1]))
+        else:
+            super()._add_product(out, x, v, weight)
+
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         """Add `weight` times the unscaled pattern's product with v to `out`, which may be x itself."""
         raise NotImplementedError
@@ -84,9 +129,9 @@ class Pattern(BuiltinSkew):
 
     def _coefficient(self, d: int) -> float:
         """Return the factor in front of the unscaled pattern."""
-        return self.gamma / self._template_norm(d) if d >= self._smallest_d else 0.0
+        return self.gamma / self._divisor(d) if d >= self._smallest_d else 0.0
 
-    def _template_norm(self, d: int) -> float:
+    def _divisor(self, d: int) -> float:
         return 1.0
 
     @classmethod

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks import real
 from .._norms import norm
-from ._base import Pattern
+from ._base import Pattern, Template
 
 
 def _add_cross_products(out: Tensor, axis: Tensor, v: Tensor, weight: float) -> None:
@@ -28,6 +28,7 @@ class TanhCross(Pattern):
 
     _numbers = ("gamma", "scale")
     _smallest_d = 3
+    _template = Template.TANH_CROSS
 
     def __init__(self, gamma: float, scale: float = 1.0) -> None:
         super().__init__(gamma)
@@ -36,7 +37,7 @@ class TanhCross(Pattern):
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         _add_cross_products(out, (x / self.scale).tanh_(), v, weight)
 
-    def _template_norm(self, d: int) -> float:
+    def _divisor(self, d: int) -> float:
         return math.sqrt(3)
 
 
@@ -52,6 +53,7 @@ class RadialCross(Pattern):
     """
 
     _smallest_d = 3
+    _template = Template.RADIAL_CROSS
 
     def _add_template(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         _add_cross_products(out, x * (1 + norm(x).square()).rsqrt().to(x.dtype), v, weight)

@@ -60,16 +60,36 @@ class Group:
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
         if self.shards:
-            self.shards.check_parts(self.constraint, self.skew, options["chains"])
+            self.shards.check(options["chains"], self.formless())
         dtypes = {p.dtype for p in self.params}
         self.has_masters = any(dtype.itemsize < 4 for dtype in dtypes)
         self.largest_value = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.flat = FlatView(self.local(self.params), options["chains"] or 1, dtype)
         self.d = sum(p.numel() for p in self.params) // self.flat.chains  # over all shards
+        if self.constraint is not None:
+            self._check_given_shapes(self.constraint)
         for part in (self.constraint, self.skew):
             if part is not None:
                 part._check_size(self.d)
+
+    def formless(self) -> str | None:
+        """Return the class name of a constraint or a skew that only its own code describes."""
+        if self.constraint is not None and self.constraint._form() is None:
+            return type(self.constraint).__name__
+        return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
+
+    def _check_given_shapes(self, constraint: Constraint) -> None:
+        """Tensors in another order have the right length in all, and would move the set in silence."""
+        own = [p.shape[self.options["chains"] is not None :] for p in self.params]
+        for argument, shapes in constraint._given_shapes.items():
+            for name, given, shape in zip(self.names, shapes, own, strict=False):
+                if len(shapes) == len(own) and given not in (shape, (shape.numel(),)) and given.numel() != 1:
+                    raise ValueError(
+                        f"{type(constraint).__name__}: {argument} has shape {tuple(given)} for tensor "
+                        f"{name}, which has shape {tuple(shape)} in one chain. Give one model's tensors, in "
+                        "the group's order; all chains share the set."
+                    )
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
         """Create, move or drop the state of each tensor, and move the parts, to match the parameters."""
@@ -116,7 +136,7 @@ class Group:
 
     def local_constraint(self) -> Constraint:
         assert self.constraint is not None
-        return self.shards.localize(self.constraint) if self.shards else self.constraint
+        return self.shards.localize(self.constraint._form()) if self.shards else self.constraint
 
     def workspace(self) -> tuple[Tensor, Tensor]:
         """Return two flat matrices to work in.

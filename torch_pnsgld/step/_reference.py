@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Box, L2Ball
-from ..skews._base import Pattern
+from ..constraints import BallForm, BoxForm
 from ._coefficients import Coefficients
 from ._divergence import DivergenceError, within
 from ._group import MOMENTUM, OFFSET, Group
@@ -72,7 +71,8 @@ def _update(
         u.add_(x, alpha=c.weight_decay)
 
     # x <- x - lr J(x) u
-    _add_skew(group, x, u, -c.lr)
+    if group.skew is not None:
+        group.skew._add_product(x, x, u, -c.lr)
 
     if c.momentum:
         # m <- momentum m + u - (noise / lr) xi;  x <- x - lr m
@@ -96,31 +96,16 @@ def _write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
     if group.keeps_offset:
         group.flat.gather(group.state(OFFSET), out).mul_(penalty)
         return
-    constraint = group.constraint
-    if type(constraint) is L2Ball and constraint.center is None and not group.shards:
+    constraint: Any = group.constraint
+    form = None if group.shards else constraint._form()
+    if isinstance(form, BallForm) and form.center is None:
         _, length, inside = constraint._locate(x)
-        share_outside = torch.where(inside, 0, 1 - constraint.radius / length)
+        share_outside = torch.where(inside, 0, 1 - form.radius / length)
         torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
-    elif type(constraint) is Box and not group.shards:
-        torch.sub(x, torch.clamp(x, constraint.lower, constraint.upper, out=out), out=out).mul_(penalty)
+    elif isinstance(form, BoxForm):
+        torch.sub(x, torch.clamp(x, form.lower, form.upper, out=out), out=out).mul_(penalty)
     else:
         torch.sub(x, group.project(x), out=out).mul_(penalty)
-
-
-def _add_skew(group: Group, x: Tensor, u: Tensor, weight: float) -> None:
-    skew = group.skew
-    if skew is None:
-        return
-    if isinstance(skew, Pattern) and type(skew).forward is Pattern.forward:  # a subclass may override it
-        skew._add_template(x, x, u, weight * skew._coefficient(group.flat.d))
-        return
-    product = skew(x, u)
-    if product.shape != u.shape:
-        raise ValueError(
-            f"{type(skew).__name__}.forward must return v's shape {tuple(u.shape)}, got "
-            f"{tuple(product.shape)}. skews.check(skew, d) tests an operator."
-        )
-    x.add_(product, alpha=weight)
 
 
 def _diagnose(

@@ -9,10 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._norms import norm
-from ..constraints import Box, Constraint, L2Ball
-from ..skews import Block, Circulant, RadialCross, Skew, TanhCross, Tridiagonal
-
-_SHARDABLE = (Box, L2Ball, Block, Circulant, RadialCross, TanhCross, Tridiagonal)
+from ..constraints import BallForm, Box, BoxForm, Constraint, L2Ball
 
 
 def is_dtensor(tensor: Tensor) -> bool:
@@ -39,17 +36,16 @@ class Shards:
         for axis in self.axes:
             self.index = self.index * self.mesh.size(axis) + self.mesh.get_local_rank(axis)
 
-    def check_parts(self, constraint: Constraint | None, skew: Skew | None, chains: int | None) -> None:
+    def check(self, chains: int | None, formless: str | None) -> None:
         if chains is not None:
             raise ValueError(
                 f"chains={chains} cannot be used with sharded (DTensor) parameters. Run one chain a mesh."
             )
-        for part in (constraint, skew):
-            if part is not None and type(part) not in _SHARDABLE:
-                raise ValueError(
-                    f"{type(part).__name__} cannot act on sharded (DTensor) parameters. Use one of "
-                    f"{', '.join(kind.__name__ for kind in _SHARDABLE)}, or replicate the model with DDP."
-                )
+        if formless:
+            raise ValueError(
+                f"{formless} cannot act on sharded (DTensor) parameters. Use a Box or an L2Ball, and a "
+                "patterned skew such as Circulant, or replicate the model with DDP."
+            )
 
     def local_gradient(self, param: Any) -> Tensor:
         grad = param.grad
@@ -67,9 +63,9 @@ class Shards:
             dist.all_reduce(tensor, group=self.mesh.get_group(axis))
         return tensor
 
-    def localize(self, constraint: Any) -> Constraint:
+    def localize(self, form: Any) -> Constraint:
         """Return the constraint as it acts on this rank's entries."""
-        return _BoxShard(constraint, self) if type(constraint) is Box else _BallShard(constraint, self)
+        return _BoxShard(form, self) if isinstance(form, BoxForm) else _BallShard(form, self)
 
     def local_entries(self, vector: Tensor) -> Tensor:
         """Return this rank's entries of a scalar, or of a vector that is laid out like the whole x."""
@@ -93,13 +89,13 @@ def _sharded_axes(param: Any) -> list[int]:
 
 
 class _BoxShard(Box):
-    def __init__(self, box: Box, shards: Shards) -> None:
+    def __init__(self, box: BoxForm, shards: Shards) -> None:
         Constraint.__init__(self)
         self.lower, self.upper = shards.local_entries(box.lower), shards.local_entries(box.upper)
 
 
 class _BallShard(L2Ball):
-    def __init__(self, ball: L2Ball, shards: Shards) -> None:
+    def __init__(self, ball: BallForm, shards: Shards) -> None:
         Constraint.__init__(self)
         self.shards, self.radius = shards, ball.radius
         self.center = None if ball.center is None else shards.local_entries(ball.center)

@@ -2,6 +2,8 @@
 
 import ctypes
 
+from ...skews import Template
+
 # A pass works tile by tile. A tile is a run of one long chain, or several whole short chains. Its size fits
 # the L1 cache, and is a multiple of 6 so that no pair or triple straddles two tiles.
 TILE = 1536
@@ -13,7 +15,7 @@ VALUES, GRADIENT, MOMENTUM, OFFSET = range(4)
 # Constraints
 FREE, BOX, BALL = range(3)
 # Skews
-NO_SKEW, BLOCK, TRIDIAGONAL, CIRCULANT, TANH_CROSS, RADIAL_CROSS = range(6)
+NO_SKEW, PAIRS, BAND, RING, TANH_CROSS, RADIAL_CROSS = 0, *map(int, Template)
 # Sums of squares, kept for each tile and each long chain: of x, of the gradient, and of the arm, which is
 # x - center for a ball and x - P(x) otherwise.
 X_SQUARED, GRADIENT_SQUARED, ARM_SQUARED = range(3)
@@ -58,7 +60,7 @@ _REALS = (
     "momentum",
     "noise",
     "radius",
-    "reach",  # the radius with its allowance for rounding
+    "padded_radius",  # the radius with its allowance for rounding
     "skew_coefficient",
     "skew_scale",
     "x_norm",  # these three are results of MEASURE, over all chains

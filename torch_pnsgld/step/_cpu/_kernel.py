@@ -213,14 +213,14 @@ def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: 
 @compiled
 def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
     """Set `out` to J(x) u over the skew's coefficient."""
-    if job.skew == j.BLOCK:
+    if job.skew == j.PAIRS:
         rotate_pairs(out, u, tile)
-    elif job.skew == j.TRIDIAGONAL or job.skew == j.CIRCULANT:
+    elif job.skew == j.BAND or job.skew == j.RING:
         before, after = (
             _neighbour(job, tile, tile.column - 1),
             _neighbour(job, tile, tile.column + tile.width),
         )
-        difference(out, u, tile, job.skew == j.CIRCULANT and job.tiles_per_chain == 1, before, after)
+        difference(out, u, tile, job.skew == j.RING and job.tiles_per_chain == 1, before, after)
     else:
         axis = scratch()
         if job.skew == j.TANH_CROSS:
@@ -237,7 +237,7 @@ def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
 def _neighbour(job: Any, tile: Tile, column: int) -> float32:
     """Return u at a column next to the tile, from what MEASURE saved: its owner may have moved it."""
     beyond_an_end = column < 0 or column == job.d
-    if job.tiles_per_chain == 1 or (beyond_an_end and job.skew == j.TRIDIAGONAL):
+    if job.tiles_per_chain == 1 or (beyond_an_end and job.skew == j.BAND):
         return float32(0)
     side = 3 if column < tile.column else 0
     if beyond_an_end:
@@ -252,7 +252,7 @@ def _neighbour(job: Any, tile: Tile, column: int) -> float32:
 def _shrink(job: Any, tile: Tile, row: int, arm: Pointer) -> float:
     """Return the factor by which the ball's projection shortens a chain's arm."""
     squared = _chain_sum(job, tile, row, arm, j.ARM_SQUARED)
-    return 1.0 if squared <= job.reach * job.reach else job.radius / math.sqrt(squared)
+    return 1.0 if squared <= job.padded_radius * job.padded_radius else job.radius / math.sqrt(squared)
 
 
 @inlined

@@ -14,23 +14,13 @@ import torch
 from torch import Tensor
 
 from ..._norms import norm
-from ...constraints import Box, L2Ball
-from ...skews import Block, Circulant, RadialCross, TanhCross, Tridiagonal
+from ...constraints import BallForm, BoxForm, padded_radius
 from .._coefficients import Coefficients
 from .._group import MOMENTUM, OFFSET, Group
 from .._noise import CPU_PIECE, Stream, philox_key
 from . import _job as j
 from . import _kernel, _threads
 
-_CONSTRAINTS = {type(None): j.FREE, Box: j.BOX, L2Ball: j.BALL}
-_SKEWS = {
-    type(None): j.NO_SKEW,
-    Block: j.BLOCK,
-    Tridiagonal: j.TRIDIAGONAL,
-    Circulant: j.CIRCULANT,
-    TanhCross: j.TANH_CROSS,
-    RadialCross: j.RADIAL_CROSS,
-}
 _TILES_PER_THREAD = 8  # less work than this does not pay for waking a thread
 _LARGEST_BATCH = 128
 _SAFE_SIZE = 1e17  # its square still fits float32
@@ -90,13 +80,10 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
 
 def obstacle(group: Group) -> str | None:
     """Return why the kernel cannot step a group of ordinary CPU tensors, or None if it can."""
-    for name, param in zip(group.names, group.params, strict=True):
+    for tensor, param in zip(group.names, group.params, strict=True):
         if param.dtype != torch.float32:
-            return f"tensor {name} is {param.dtype}, not torch.float32"
-    for part, kinds in ((group.constraint, _CONSTRAINTS), (group.skew, _SKEWS)):
-        if type(part) not in kinds:
-            return f"it has no code for {type(part).__name__}"
-    return None
+            return f"tensor {tensor} is {param.dtype}, not torch.float32"
+    return (name := group.formless()) and f"it has no code for {name}"
 
 
 class FusedStep:
@@ -111,11 +98,7 @@ class FusedStep:
         self.chain_sums = array("d", bytes(8 * j.SUMS * (flat.chains if job.tiles_per_chain > 1 else 1)))
         for name in ("starts", "tile_sums", "tile_ends", "chain_sums"):
             setattr(job, name, getattr(self, name).buffer_info()[0])
-        job.tensors, job.constraint = len(flat.sizes), _CONSTRAINTS[type(group.constraint)]
-        self.skew = _SKEWS[type(group.skew)]
-        self.needs_measure = job.tiles_per_chain > 1 and (
-            job.constraint == j.BALL or self.skew in (j.TRIDIAGONAL, j.CIRCULANT, j.RADIAL_CROSS)
-        )
+        job.tensors = len(flat.sizes)
 
     def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Callable[[], None] | None:
         """Return the function that takes the step, or None if the reference step must take this one.
@@ -136,7 +119,8 @@ class FusedStep:
         job.lr, job.weight_decay, job.penalty, job.momentum, job.noise, job.averaged = c
         job.key, job.step = philox_key(group.stream()), group.options["step"]
         self._describe_skew()
-        if self.needs_measure or group.options["check_finite"]:
+        needs_sums = job.constraint == j.BALL or job.skew in (j.BAND, j.RING, j.RADIAL_CROSS)
+        if group.options["check_finite"] or (needs_sums and job.tiles_per_chain > 1):
             _run(job, j.MEASURE)
             drift = job.gradient_norm + c.weight_decay * (job.x_norm + 1) + c.penalty * (job.arm_norm + 1)
             move = c.lr * (drift + 1) * (1 + 2 * abs(job.skew_coefficient)) + c.noise
@@ -178,10 +162,9 @@ class FusedStep:
         job, constraint = self.job, self.group.constraint
         if constraint is None:
             return True
-        buffers = constraint._buffers
-        lower, upper = (
-            (buffers["lower"], buffers["upper"]) if job.constraint == j.BOX else (buffers["center"], None)
-        )
+        form: Any = constraint._form()
+        job.constraint = j.BOX if isinstance(form, BoxForm) else j.BALL
+        lower, upper = form if job.constraint == j.BOX else (form.center, None)
         for vector in (lower, upper):
             fits = vector is None or (vector.shape in ((), (job.d,)) and vector.is_contiguous())
             if not fits or (vector is not None and not _is_readable(vector)):
@@ -189,19 +172,17 @@ class FusedStep:
         self.bounds = lower, upper  # kept alive: a group that shares the set may replace its buffers
         job.lower, job.lower_step = _address_and_step(lower)
         job.upper, job.upper_step = _address_and_step(upper)
-        if isinstance(constraint, L2Ball):
-            job.radius = radius = constraint.radius.item()
+        if isinstance(form, BallForm):
+            job.radius = radius = form.radius.item()
             center_length = 0.0 if lower is None else norm(lower.expand(job.d)).item()
-            job.reach = constraint._reach(radius, center_length, torch.float32)
+            job.padded_radius = padded_radius(radius, center_length, torch.float32)
         return True
 
     def _describe_skew(self) -> None:
         job, skew = self.job, self.group.skew
-        coefficient = 0.0 if skew is None else skew._coefficient(job.d)  # type: ignore[operator]
-        job.skew = self.skew if coefficient else j.NO_SKEW
-        job.skew_coefficient = -coefficient if self.skew == j.CIRCULANT else coefficient
-        if self.skew == j.TANH_CROSS:
-            job.skew_scale = skew.scale  # type: ignore[union-attr]
+        if skew is not None:
+            template, job.skew_coefficient, job.skew_scale = skew._form(job.d)  # type: ignore[misc]
+            job.skew = template if job.skew_coefficient else j.NO_SKEW
 
 
 def _is_readable(tensor: Tensor) -> bool:
