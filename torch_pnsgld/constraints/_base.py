@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._checks import real_tensor
 from .._norms import norm
 from ._forms import BallForm, BoxForm
+from ._geometry import Geometry
 
 
 class Constraint(nn.Module):
@@ -66,6 +67,10 @@ class Constraint(nn.Module):
 
     def _form(self) -> BoxForm | BallForm | None:
         """Return the set as data that a kernel can read, or None if only `project` describes it."""
+        return None
+
+    def _geometry(self, near: Tensor) -> Geometry | None:
+        """Return the hull and the walls, for vectors like `near` `[d]`, or None if only `project` knows them."""
         return None
 
     def _vector(self, name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ._base import Constraint
 from ._forms import BoxForm
+from ._geometry import Geometry, host_vector, on_host
 
 
 class Box(Constraint):
@@ -54,6 +55,9 @@ class Box(Constraint):
     def _form(self) -> BoxForm | None:
         buffers = self._buffers  # read at each step, and attributes of a module are slow
         return BoxForm(buffers["lower"], buffers["upper"]) if type(self) is Box else None  # type: ignore[arg-type]
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        return Geometry.box(host_vector(self.lower, near), host_vector(self.upper, near), on_host(near))
 
     def _check_size(self, d: int) -> None:
         self._check_length("lower", self.lower, d)

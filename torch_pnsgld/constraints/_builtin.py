@@ -57,7 +57,7 @@ def can_branch(x: Tensor) -> bool:
 
 
 def scalar(value: float) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64)
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def finite_rows(x: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from .._checks import integer
 from ._base import Constraint
 from ._builtin import check_entries, check_points, finite_rows
+from ._geometry import Geometry
+from ._probing import geometry_of
 
 
 def check_member(kind: str, member: Any) -> Constraint:
@@ -52,6 +54,9 @@ class Rows(Constraint):
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         return self.constraint._contains_draw(x.reshape(-1, self.width)).reshape(len(x), -1).all(-1)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        return Geometry.product([(geometry_of(self.constraint, near[: self.width]), len(near) // self.width)])
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"width": self.width}
@@ -116,6 +121,9 @@ class Product(Constraint):
     def _contains_draw(self, x: Tensor) -> Tensor:
         inside = [part._contains_draw(piece) for part, piece in self._split(x) if part is not None]
         return torch.stack([finite_rows(x), *inside]).all(0)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        return Geometry.product((geometry_of(part, piece), 1) for part, piece in self._split(near))
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"sizes": list(self.sizes)}

@@ -8,6 +8,8 @@ from torch import Tensor
 from .._checks import real_tensor
 from ._builtin import can_branch, check_entries, dot, eps, largest, length, slack
 from ._factored import FactoredConstraint, precision
+from ._geometry import Geometry, host_vector
+from ._walls import Quadric
 
 _NEWTON_STEPS = 40
 _ASYMMETRY = 1e-3  # more than inverting a covariance in float32 leaves
@@ -63,7 +65,7 @@ class Ellipsoid(FactoredConstraint[_Axes]):
                 f"Ellipsoid: matrix must be positive semidefinite, but it has the eigenvalue {values[0]:g}, "
                 "so the set is not convex. Check its sign, or add a multiple of the identity."
             )
-        skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype)).abs()
+        skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype, device="cpu")).abs()
         return _Axes(
             directions, values.clamp(min=0).sqrt(), directions.abs(), 2 * directions.abs() @ skewness
         )
@@ -90,6 +92,13 @@ class Ellipsoid(FactoredConstraint[_Axes]):
                 break
             t = t + ((size - 1) * size.square() / dot(point.square(), values * shrink)).where(outside, 0.0)
         return (arm * (shrink / size.clamp(min=1)).where(values > 0, 1.0)) @ axes.directions.mT + center
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        center, form = host_vector(self.center, near), self._exact("matrix")
+        # With a unit diagonal, an entry of another scale costs the eigenvalues no digits.
+        units = form.diagonal().where(form.diagonal() > 0, 1.0).sqrt()
+        values, directions = torch.linalg.eigh((form + form.mT) / 2 / units / units.unsqueeze(-1))
+        return Geometry.of(center, Quadric(center, units.unsqueeze(-1) * directions * values.clamp(min=0).sqrt()))
 
     def _center(self, x: Tensor) -> Tensor:
         return x.new_zeros(()) if self.center is None else self.center.to(x)

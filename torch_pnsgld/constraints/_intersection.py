@@ -11,7 +11,10 @@ from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
 from ._faces import by_faces, is_small_polytope
+from ._geometry import Geometry
+from ._intersection_geometry import common_geometry
 from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
+from ._linear_program import EmptySetError
 from ._polytope import Polytope
 from ._promote import Operator, promoting
 
@@ -57,6 +60,12 @@ class Intersection(BuiltinConstraint):
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         return torch.stack([member._contains_draw(x) for member in self._members()]).all(0)
+
+    def _geometry(self, near: Tensor) -> Geometry | None:
+        try:
+            return common_geometry(self, self._members(), near)
+        except EmptySetError:
+            raise self._empty() from None
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
@@ -135,10 +144,7 @@ class Intersection(BuiltinConstraint):
             if outcome.contradictory.any():
                 break
         if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
-            raise ValueError(
-                f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
-                "move one of them, and check that each is convex."
-            )
+            raise self._empty()
         # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
         if len(hard := indices(~outcome.solved)):
             y = outcome.points[hard]
@@ -181,6 +187,12 @@ class Intersection(BuiltinConstraint):
         """Return how far, relative to |x|, rounding their tensors may have pulled the members apart."""
         return max(
             [eps(x) ** 0.75, *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())]
+        )
+
+    def _empty(self) -> ValueError:
+        return ValueError(
+            f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
+            "move one of them, and check that each is convex."
         )
 
     def _unconverged(self, count: int) -> RuntimeError:

@@ -8,7 +8,10 @@ from torch import Tensor
 from .._checks import real
 from .._norms import norm
 from ._base import Constraint
+from ._builtin import scalar
 from ._forms import BallForm, padded_radius
+from ._geometry import Geometry, host_vector, on_host
+from ._walls import Quadric
 
 
 class L2Ball(Constraint):
@@ -29,7 +32,7 @@ class L2Ball(Constraint):
 
     def __init__(self, radius: float, center: Any = None) -> None:
         super().__init__()
-        self.register_buffer("radius", torch.tensor(real("radius", radius, above=0), dtype=torch.float64))
+        self.register_buffer("radius", scalar(real("radius", radius, above=0)))
         self.register_buffer("center", None if center is None else self._vector("center", center))
 
     def project(self, x: Tensor) -> Tensor:
@@ -54,6 +57,10 @@ class L2Ball(Constraint):
     def _form(self) -> BallForm | None:
         buffers = self._buffers
         return BallForm(buffers["center"], buffers["radius"]) if type(self) is L2Ball else None  # type: ignore[arg-type]
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        center = host_vector(self.center, near)
+        return Geometry.of(center, Quadric(center, 1 / on_host(self.radius)))
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
         return norm(arm), 0.0 if center is None else norm(center)

@@ -9,6 +9,8 @@ from torch import Tensor
 from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, largest, length, rounded, slack
 from ._factored import FactoredConstraint, precision
+from ._geometry import Geometry, all_entries
+from ._linear_program import LinearSystem, Rule, solve_system
 
 
 class Planes(NamedTuple):
@@ -107,6 +109,9 @@ class Halfspace(_FlatConstraint):
         plane = self._factors(x).planes
         return (plane.excess(x) <= plane.allowance(x, dtype)).squeeze(-1)
 
+    def _geometry(self, near: Tensor) -> Geometry:
+        return solve_system(LinearSystem.of_rows(self._exact("a").unsqueeze(0), self._exact("b").reshape(1)))
+
     def _check_size(self, d: int) -> None:
         check_entries(self, f"a has length {len(self.a)}", len(self.a), d)
 
@@ -162,6 +167,11 @@ class Affine(_FlatConstraint):
         # Near two planes that are almost parallel is not yet near the line where they meet.
         reach = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
         return on_each & (length((x - anchor) @ basis.mT) <= reach).squeeze(-1)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        A, b = self._exact("A"), self._exact("b")
+        far = torch.full_like(A[0], math.inf)
+        return solve_system(LinearSystem(-far, far, (), [Rule(A, b, all_entries(len(far)))], precision(A, b)))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -1,5 +1,6 @@
 """Sets of matrices. x holds the entries row by row."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from .._checks import integer, real
 from ._builtin import BuiltinConstraint, check_entries, eps, largest, length, scalar, slack
+from ._geometry import Equalities, Geometry, host_vector
 from ._simplex import onto_simplex
+from ._walls import LevelSet, MatrixInequality
 
 
 class _MatrixConstraint(BuiltinConstraint):
@@ -85,6 +88,19 @@ class SpectralBall(_SingularValueBall):
     def _shrink(self, values: Tensor) -> Tensor:
         return values.minimum(self.radius.to(values))
 
+    def _geometry(self, near: Tensor) -> Geometry:
+        rows = self.shape[0]
+
+        def dilation(x: Tensor) -> Tensor:
+            """Return [[0, X], [X', 0]], whose eigenvalues are plus and minus the singular values."""
+            corner = torch.nn.functional.pad(self._matrices(x), (rows, 0, 0, len(near) // rows))
+            return corner + corner.mT
+
+        def adjoint(u: Tensor) -> Tensor:
+            return (u[:, :rows, None] * u[:, None, rows:]).flatten(1)
+
+        return Geometry.of(host_vector(None, near), MatrixInequality(float(self.radius), dilation, adjoint))
+
 
 class NuclearBall(_SingularValueBall):
     """The matrices whose singular values sum to at most `radius`. P(U S V') = U max(S - theta, 0) V'.
@@ -107,6 +123,15 @@ class NuclearBall(_SingularValueBall):
 
     def _shrink(self, values: Tensor) -> Tensor:
         return onto_simplex(values, self.radius.to(values))
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        radius = float(self.radius)
+
+        def excess(x: Tensor) -> tuple[Tensor, Tensor]:
+            left, values, right = torch.linalg.svd(self._matrices(x), full_matrices=False)
+            return values.sum(-1) - radius, (left @ right).flatten(1)
+
+        return Geometry.of(host_vector(None, near), LevelSet(excess))
 
 
 class PositiveSemidefinite(_MatrixConstraint):
@@ -144,3 +169,13 @@ class PositiveSemidefinite(_MatrixConstraint):
         values, vectors = torch.linalg.eigh(matrices + matrices.mT)
         halves = (vectors * (values.clamp(min=0) / 2).unsqueeze(1)) @ vectors.mT
         return (halves + halves.mT).flatten(1)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        identity = torch.eye(self.size, dtype=torch.float64, device="cpu").flatten()
+        wall = MatrixInequality(
+            0.0, lambda x: self._matrices(x).clone(), lambda u: (u.unsqueeze(2) * u.unsqueeze(1)).flatten(1)
+        )
+        i, j = torch.triu_indices(self.size, self.size, 1, device="cpu")
+        pairs = torch.stack([i * self.size + j, j * self.size + i], 1)
+        symmetry = Equalities.of(identity.new_tensor([[1.0, -1.0]]), identity.new_zeros(1), pairs)
+        return dataclasses.replace(Geometry.of(identity, wall), equalities=[symmetry] if len(pairs) else [])

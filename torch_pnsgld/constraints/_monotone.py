@@ -1,5 +1,6 @@
 """Sequences that never fall."""
 
+import dataclasses
 import math
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._builtin import BuiltinConstraint, can_branch
+from ._geometry import Geometry, all_entries, on_host
+from ._walls import Copies, Halfspaces
 
 # The most entries of an [n, d, d] table. Other devices trade arithmetic for not waiting on the host.
 _TABLE_ON_CPU, _TABLE_ELSEWHERE = 2**14, 2**25
@@ -29,6 +32,13 @@ class Monotone(BuiltinConstraint):
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         limit = _TABLE_ON_CPU if can_branch(x) else _TABLE_ELSEWHERE
         return _by_table(x) if x.numel() * x.shape[-1] <= limit else _by_splitting(x)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        x, position = on_host(near), all_entries(len(near))[0]
+        ramp = x.sort().values + (1e-3 * x.abs().max()).clamp(min=1) * (position + 0.5 - len(x) / 2) / len(x)
+        order = Halfspaces(x.new_tensor([[1.0, -1.0]]), x.new_zeros(1))
+        walls = [Copies(order, torch.stack([position[:-1], position[1:]], 1))] if len(x) > 1 else []
+        return dataclasses.replace(Geometry.of(ramp), walls=walls)
 
 
 def _by_table(x: Tensor) -> Tensor:

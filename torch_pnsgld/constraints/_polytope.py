@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ._builtin import check_entries, eps, indices, largest, rounded
 from ._factored import FactoredConstraint, precision
+from ._geometry import Geometry
 from ._linear import Planes, linear_system
+from ._linear_program import LinearSystem, solve_system
 from ._polytope_solver import Faces, by_active_set, nearest_in_polytope, noise_floor
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
@@ -83,6 +85,10 @@ class Polytope(FactoredConstraint[Faces]):
             "Polytope: the projection did not converge, because the set is empty up to rounding near x. "
             "Raise b a little, or remove rows that are almost parallel."
         )
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        A, b = self._exact("A"), self._exact("b")
+        return solve_system(LinearSystem.of_rows(A, b, precision(A, b)))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

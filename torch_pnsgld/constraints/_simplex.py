@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._checks import real
 from ._builtin import BuiltinConstraint, can_branch, scalar, slack
+from ._geometry import Equalities, Geometry, all_entries, host_vector, on_host
+from ._walls import LevelSet
 
 _SMALL = 4096  # entries in a batch
 _NEWTON_STEPS = 30
@@ -64,6 +66,13 @@ class Simplex(BuiltinConstraint):
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return onto_simplex(x, self.total.to(x))
 
+    def _geometry(self, near: Tensor) -> Geometry:
+        zeros, total, d = host_vector(None, near), on_host(self.total).reshape(1), len(near)
+        if d == 1:
+            return Geometry(total, total, total)
+        sums = Equalities.of(zeros.new_ones(1, d), total, all_entries(d))
+        return Geometry(zeros + total / d, zeros, zeros + torch.inf, [sums])
+
 
 class L1Ball(BuiltinConstraint):
     """The set sum |x - center| <= radius. P(x) soft-thresholds x - center, in O(d log d).
@@ -97,6 +106,15 @@ class L1Ball(BuiltinConstraint):
         arm = x if self.center is None else x - self.center.to(x)
         shrunk = onto_simplex(arm.abs(), self.radius.to(x)).copysign(arm)
         return shrunk if self.center is None else shrunk + self.center.to(x)
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        center, radius = host_vector(self.center, near), float(self.radius)
+
+        def excess(x: Tensor) -> tuple[Tensor, Tensor]:
+            arm = x - center
+            return arm.abs().sum(-1) - radius, arm.sign()
+
+        return Geometry.of(center, LevelSet(excess))
 
     def _check_size(self, d: int) -> None:
         self._check_length("center", self.center, d)

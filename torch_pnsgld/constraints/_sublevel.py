@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from .._checks import real
-from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack
-from ._smooth import Excess
+from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack, widen
+from ._geometry import Geometry, on_host
+from ._smooth import Excess, interior_point
 from ._sublevel_solver import nearest_on_wall
+from ._walls import LevelSet
 
 _NUDGES = 30
 
@@ -72,6 +74,18 @@ class Sublevel(BuiltinConstraint):
             "be smooth and convex. For a maximum of several functions use an Intersection of their Sublevel "
             "sets, and for a sum of absolute values use L1Ball."
         )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _geometry(self, near: Tensor) -> Geometry:
+        h, wide = Excess(self.fn, self.level, self.alpha), widen(near).unsqueeze(0)
+
+        @torch.inference_mode(False)
+        def excess(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = h.with_gradient(x.to(wide.dtype).to(wide.device))
+            return on_host(value).squeeze(-1), on_host(gradient)
+
+        return Geometry.of(on_host(interior_point(h, wide))[0], LevelSet(excess))
 
 
 def _allowance(h: Excess, x: Tensor, gradient: Tensor, rounding: float) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..constraints import on_host
 from ..theory import _matrix_power
 from ._probe import Probe, largest_norm
 
@@ -93,7 +94,7 @@ def measure_noise(
     means = probe.gradients(points)
     for gauge, gradient, is_small in zip(gauges, means, small, strict=True):
         if is_small:
-            gauge.gradient = gradient.double().mean(0)
+            gauge.gradient = on_host(gradient).mean(0)
             gauge.noise = gauge.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
     if not any(gauge.noise_norm for gauge in gauges):
         return
@@ -104,8 +105,8 @@ def measure_noise(
             means[index].lerp_(gradient, 1 / (count + 1))
             error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
             if gauge.noise is not None and gauge.gradient is not None:
-                gauge.noise.lerp_(error.double().T @ error.double() / len(error), 1 / count)
-                gauge.gradient.lerp_(gradient.double().mean(0), 1 / (count + 1))
+                gauge.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
+                gauge.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
             along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
             leads[index].addcmul_(error, along.unsqueeze(-1))
             gauge.noise_peak += (float(along.square().mean()) - gauge.noise_peak) * 2 / (count + 1)
@@ -126,10 +127,11 @@ def dense_hessian(
     noise, longest = basis.T @ gauge.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
-    shape = noise / loudest + 1e-3 * torch.eye(k).to(noise) if loudest > 0 else torch.eye(k).to(noise)
+    identity = torch.eye(k, dtype=noise.dtype, device="cpu")
+    shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
     frame, coframe = basis @ _matrix_power(shape, -0.5), basis @ _matrix_power(shape, 0.5)
     noise = frame.T @ gauge.noise @ frame
-    values, vectors = torch.full((k,), gauge.stiffness).to(noise), torch.eye(k).to(noise)
+    values, vectors = noise.new_full((k,), gauge.stiffness), identity
     spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
     passes = max(1, calls // (2 * k))
     for _ in range(passes if loudest > 0 else min(passes, 3)):
@@ -139,9 +141,9 @@ def dense_hessian(
             length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
             step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
             for shrink in (1, 1e-1, 1e-2, 1e-4):
-                moved, change = _difference(probe, points, {index: shrink * step.to(points[index])})[index]
+                moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[index]
                 if change.isfinite().all():
-                    moved, change = moved.double() @ coframe, change.double() @ frame
+                    moved, change = on_host(moved) @ coframe, on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
                     response += change.T @ moved / len(moved)
                     break
@@ -185,7 +187,7 @@ def outlying_directions(
             projected[row] = basis @ vector
             if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
                 vector = probe.random(index, d)
-        values, weights = torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0).double())
+        values, weights = torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0))
         return values, weights, basis
 
     values, weights, basis = ritz(points[index].new_zeros(0, d))
@@ -196,7 +198,7 @@ def outlying_directions(
         return None
     k = int((gaps >= 4).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]
-    directions = weights[:, chosen].T.to(basis) @ basis
+    directions = _like(weights[:, chosen].T, basis) @ basis
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
     floor = ritz(directions[:k])[0][:1].minimum(values[k : k + 1])
@@ -218,3 +220,8 @@ def _difference(
     return {
         i: (halves[i], ahead[i].sub_(pull).div_(2)) for i, pull in enumerate(probe.gradients()) if i in steps
     }
+
+
+def _like(tensor: Tensor, other: Tensor) -> Tensor:
+    """Cast before moving, since the device may have no float64."""
+    return tensor.to(other.dtype).to(other.device)

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints import on_host
 from ..skews import Paired
 from ..skews._paired_design import planes
 from ..theory import _matrix_power
 from ._curvature import Gauge
 from ._planner import Model, Plan
-from ._region import Region
-from ._survey import Survey, survey
+from ._region import Region, Truncation
 
 TUNED_DELTA = "tuned_delta"  # a group's entry, which tells a delta that `tune` chose from one that was given
 _FLAT = 1e7  # beyond this condition number, the lowest curvature may be rounding
@@ -69,7 +69,7 @@ class Decider:
         gauge, skew = self.gauge, None
         self.reasons.insert(0, f"The largest curvature is {gauge.stiffness:.3g}.")
         curvatures = (
-            torch.tensor([gauge.stiffness], dtype=torch.float64) if outliers is None else outliers[0].cpu()
+            torch.tensor([gauge.stiffness], dtype=torch.float64, device="cpu") if outliers is None else outliers[0].cpu()
         )
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
         even = gauge.noise_norm**2 / gauge.direction.shape[1] if outliers else 0.0
@@ -96,11 +96,15 @@ class Decider:
         curvature = hessian
         softest, in_reach = math.inf, False
         if self.has_walls:
-            seen = self._survey(hessian, region, x.double().mean(0))
+            center, temperature = on_host(x).mean(0), gauge.temperature
+            seen = region.truncate(center, gauge.gradient / temperature, hessian / temperature)
             if in_reach := len(seen.normals) > 0:
-                walls = _matrix_power(seen.stiffness - seen.hessian, 1) * gauge.temperature
-                curvature = hessian + seen.coframe.T @ walls @ seen.coframe
-            softest = self._softest_wall(hessian, seen, region, x.double().mean(0))
+                # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
+                explained = seen.root.T @ hessian @ seen.root / temperature
+                walls = _matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
+                inverse = torch.linalg.pinv(seen.root)
+                curvature = hessian + inverse.T @ walls @ inverse
+            softest = self._softest_wall(hessian, seen, region, center)
         softest = self.given or softest
 
         # Under keep_feasible, a J that crossed an equality would change the target, so it stays in the hull.
@@ -122,7 +126,7 @@ class Decider:
         if self.wants_skew and region.has_equalities and not self.options["keep_feasible"]:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
             across, fixed = (
-                torch.eye(len(basis)).to(basis) - region.basis @ region.basis.T,
+                torch.eye(len(basis), device="cpu") - region.basis @ region.basis.T,
                 self.given or 4 * plain.eta,
             )
             whole, whole_axes = self._dense_model(
@@ -138,24 +142,10 @@ class Decider:
             self.reasons.append("No skew is predicted to help.")
         return Decision(plan, plain, skew, delta, is_bowl, self.reasons)
 
-    def _survey(self, hessian: Tensor, region: Region, center: Tensor) -> Survey:
-        """Sample the quadratic model within the set, which needs no call of the closure."""
-        gradient, temperature = self.gauge.gradient, self.gauge.temperature
-        assert gradient is not None
-
-        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-            pull = (x - center) @ hessian
-            return ((x - center) * (gradient + pull / 2)).sum(-1) / temperature, (
-                gradient + pull
-            ) / temperature
-
-        return survey(evaluate, region, center.expand(48, -1), 250)
-
-    def _softest_wall(self, hessian: Tensor, seen: Survey, region: Region, center: Tensor) -> float:
+    def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
         assert self.gauge.gradient is not None
-        temperature, normals = self.gauge.temperature, seen.normals
-        spread = seen.frame @ _matrix_power(seen.covariance, 0.5)
+        temperature, normals, spread = self.gauge.temperature, seen.normals, seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
@@ -171,7 +161,7 @@ class Decider:
                 )
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
-            force = self.gauge.gradient + hessian @ (seen.center - center)
+            force = self.gauge.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)

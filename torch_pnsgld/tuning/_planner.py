@@ -33,11 +33,9 @@ class Model:
 
     curvatures: Tensor  # `[k]`, ascending
     tolerance: float
-    slowness: Tensor | None = None  # `[k]`: variance times curvature, above 1 where the curvature varies
     gradient_noise: Tensor | None = None  # `[k, k]`
     momentum: float = 0.0
     averaged: bool = False
-    extrapolated: bool = False  # J multiplies (3 g_k - g_{k-1}) / 2
     reach: float = 1.0  # the most that eta times the largest curvature may be
     wall_limit: Callable[[Tensor], float] | None = None  # J -> the largest eta that the walls allow
 
@@ -45,16 +43,14 @@ class Model:
         """Return the best plan with no skew."""
         k = len(self.curvatures)
         suspects = {0, k - 1}
-        if self.slowness is not None:
-            suspects.add(int((self.slowness / self.curvatures).argmax()))
         if self.gradient_noise is not None:
             suspects.add(int(self.gradient_noise.diagonal().argmax()))
-        block = torch.tensor(sorted(suspects))
+        block = torch.tensor(sorted(suspects), device="cpu")
         return self._best(self.curvatures.new_zeros(1, k, k), [block])._replace(skew=None)
 
     def given(self, skew: Tensor) -> Plan:
         """Return the best plan with the matrix `skew`."""
-        return self._best(skew.unsqueeze(0), [torch.arange(len(skew))])
+        return self._best(skew.unsqueeze(0), [torch.arange(len(skew), device="cpu")])
 
     def best(self, plain: Plan, sizes: tuple[int, ...] = _BLOCK_SIZES) -> Plan:
         """Return the best plan with a skew, or `plain` if none is clearly better.
@@ -81,7 +77,7 @@ class Model:
 
     def _best(self, skews: Tensor, blocks: list[Tensor]) -> Plan:
         """Bisect for each skew's largest eta within the tolerance, and return the fastest of them."""
-        high = torch.full((len(skews),), self.reach / float(self.curvatures[-1]), dtype=torch.float64)
+        high = torch.full((len(skews),), self.reach / float(self.curvatures[-1]), dtype=torch.float64, device="cpu")
         if self.wall_limit is not None:
             high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
         parts = [(block, skews[:, block.unsqueeze(-1), block]) for block in blocks]
@@ -90,7 +86,7 @@ class Model:
             return torch.stack([self._solve(block, skew, eta) for block, skew in parts]).amax(0)
 
         eta, trial = torch.zeros_like(high), high
-        scores = torch.full((2, len(skews)), math.inf, dtype=torch.float64)
+        scores = torch.full((2, len(skews)), math.inf, dtype=torch.float64, device="cpu")
         for _ in range(_SEARCH_ROUNDS if len(skews) > 1 else 4 * _SEARCH_ROUNDS):
             found = evaluate(trial)
             passed = found[0] <= self.tolerance
@@ -111,7 +107,7 @@ class Model:
         """Return the bias and the time of one block, `[2, n]`, for n skews and step sizes."""
         b = len(block)
         transition, added, long_run = self._recursion(block, skew, eta.view(-1, 1, 1))
-        identity = torch.eye(transition.shape[-1], dtype=torch.float64)
+        identity = torch.eye(transition.shape[-1], dtype=torch.float64, device="cpu")
         target = torch.zeros_like(added)
         target[:, :b, :b] = identity[:b, :b]
         # The second sum is that of the squared autocorrelations, which governs variances.
@@ -121,8 +117,6 @@ class Model:
         bias = (variances.clamp(min=0).sqrt() - 1).abs().amax(-1)
         response = torch.linalg.inv_ex(identity - transition)[0][:, :b]
         times = (response @ long_run @ response.mT).maximum(2 * memory).diagonal(dim1=-2, dim2=-1)
-        if self.slowness is not None:
-            times = times * self.slowness[block]
         return torch.stack([bias, times.amax(-1)]).where(stable, math.inf)
 
     def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -130,16 +124,12 @@ class Model:
         b, mu = len(block), self.momentum
         roots = self.curvatures[block].sqrt()
         scales = torch.outer(roots, roots)
-        identity = torch.eye(b, dtype=torch.float64).expand(len(skew), b, b)
+        identity = torch.eye(b, dtype=torch.float64, device="cpu").expand(len(skew), b, b)
         descent, turn = eta * scales * identity, eta * scales * skew
         if mu:  # the state is (x, eta b)
             transition = _stack(identity - descent - turn, -mu * identity, descent, mu * identity)
             pushed = torch.cat([-descent - turn, descent], dim=1)
             heated = torch.cat([identity, -identity], dim=1)
-        elif self.extrapolated:  # the state is (x, the x before)
-            transition = _stack(identity - descent - 1.5 * turn, turn / 2, identity, 0 * identity)
-            pushed = torch.cat([descent + turn, 0 * identity], dim=1)
-            heated = torch.cat([identity, 0 * identity], dim=1)
         else:
             transition, pushed, heated = identity - descent - turn, descent + turn, identity
         added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
@@ -153,10 +143,10 @@ class Model:
 
 def _deal(k: int, count: int) -> list[Tensor]:
     """Deal 0, ..., k - 1 into `count` blocks, to and fro from the stiffest, so that extremes meet."""
-    turn = torch.arange(k).flip(0) % (2 * count)
+    turn = torch.arange(k, device="cpu").flip(0) % (2 * count)
     owner = turn.minimum(2 * count - 1 - turn)
     if k == 2 * count - 1:  # with pairs, the odd one out is the middle direction
-        owner = torch.arange(k).minimum(torch.arange(k).flip(0))
+        owner = torch.arange(k, device="cpu").minimum(torch.arange(k, device="cpu").flip(0))
     return [(owner == index).nonzero().squeeze(-1) for index in range(count)]
 
 

@@ -117,8 +117,8 @@ def _decide(
         calls = int(0.35 * steps * shares[index] / sum(shares))
         decider = Decider(group.options, gauge, tolerance, wants_skew, is_coupled=len(sizes) > 1)
         if small[index]:
-            region = Region(group.constraint, x[0], probe.generator(index))
-            basis = region.basis if group.keeps_offset else torch.eye(group.d).to(region.basis)
+            region = Region(group.constraint, x[0], probe.seed + index)
+            basis = region.basis if group.keeps_offset else torch.eye(group.d, device="cpu").double()
             decision = decider.from_hessian(
                 *dense_hessian(probe, points, index, gauge, basis, calls), basis, region, x
             )

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints import on_host
+
 
 class Potential:
     """Calls `function` on each row of `[chains, d]`, in the form and dtypes of `init`."""
@@ -28,31 +30,49 @@ class Potential:
             for tensor, size in zip(tensors.values(), self.sizes, strict=True)
         ]
         self.start = torch.cat(rows, dim=1)
+        self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
         self.obstacle: str | None = None  # why the chains are not evaluated together
+        self.refusal: str | None = None  # the last error that was taken for a point of no density
         self._vmapped = torch.vmap(function, randomness="different") if chains > 1 else None
+        self._has_run = False
         self._constant: float | None = None
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into the tensors of `init`."""
-        parts = x.split_with_sizes(self.sizes, dim=-1) if self.is_named else [x]
+        pieces = x.split_with_sizes(self.sizes, dim=-1) if self.is_named else [x]
         return {
-            name: part.reshape(x.shape[:-1] + shape).to(dtype)
-            for (name, (shape, dtype)), part in zip(self.forms.items(), parts, strict=True)
+            name: piece.reshape(x.shape[:-1] + shape).to(dtype)
+            for (name, (shape, dtype)), piece in zip(self.forms.items(), pieces, strict=True)
         }
 
+    def rounded(self, x: Tensor) -> Tensor:
+        """Return float64 points `[n, d]` with the values that the function will see."""
+        if self.resolution == torch.finfo(self.start.dtype).eps:
+            return x.to(self.start.dtype).double()
+        return torch.cat([t.reshape(len(x), size).double() for t, size in zip(self.split(x).values(), self.sizes, strict=True)], 1)
+
+    def label(self, entry: int) -> str:
+        """Name an entry of the flat position, as in w[0, 2]."""
+        for (name, (shape, _)), size in zip(self.forms.items(), self.sizes, strict=True):
+            if entry < size:
+                index = [entry // math.prod(shape[axis + 1 :]) % length for axis, length in enumerate(shape)]
+                return f"{name}{index or ''}"
+            entry -= size
+        raise IndexError(entry)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values `[chains]` and the gradients `[chains, d]`, in x's dtype."""
-        with torch.enable_grad():
-            leaf = x.to(self.start.dtype, copy=True).requires_grad_()
-            values = self._values(self.split(leaf))
+        """Return the values `[chains]` and the gradients `[chains, d]`, in float64 on the CPU."""
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = x.to(self.start.dtype, copy=True).to(self.start.device).requires_grad_()
+            values = self._values(self.split(leaf) if self.is_named else {"x": leaf})
             gradient = None
             if values.requires_grad:
                 (gradient,) = torch.autograd.grad(values, leaf, torch.ones_like(values), allow_unused=True)
-        values = values.detach().to(x.dtype)
+        values, self._has_run = on_host(values), True
         if gradient is None:
             self._require_constant(values)
             return values, torch.zeros_like(x)
-        return values, gradient.to(x.dtype)
+        return values, on_host(gradient)
 
     def _values(self, tensors: dict[str, Tensor]) -> Tensor:
         chains, values = len(self.start), None
@@ -60,13 +80,11 @@ class Potential:
             try:
                 values = self._vmapped(tensors if self.is_named else tensors["x"])
             except Exception as error:  # if the fault is the potential's own, the loop raises it again
-                self._vmapped, self.obstacle = None, str(error).partition("\n")[0].partition(". ")[0]
+                if not self._has_run:
+                    self._vmapped, self.obstacle = None, _first_sentence(error)
         if values is None:
             rows = [dict(zip(tensors, row, strict=True)) for row in zip(*tensors.values(), strict=True)]
-            results = [self.function(row if self.is_named else row["x"]) for row in rows]
-            if not all(isinstance(result, Tensor | float | int) for result in results):
-                raise TypeError(f"potential must return a scalar tensor, got {reprlib.repr(results[0])}.")
-            values = torch.stack([torch.as_tensor(result, device=self.start.device) for result in results])
+            values = torch.stack([self._value(row if self.is_named else row["x"]) for row in rows])
         if not isinstance(values, Tensor) or values.numel() != chains:
             got = (
                 f"shape {tuple(values.shape[1:])}"
@@ -79,6 +97,19 @@ class Potential:
             )
         return values.reshape(chains)
 
+    def _value(self, position: Any) -> Tensor:
+        try:
+            value = self.function(position)
+        except (torch.linalg.LinAlgError, ValueError) as error:
+            # A failed Cholesky factorisation, or a distribution's check of its arguments, at a wild proposal.
+            if not self._has_run:
+                raise
+            value, self.refusal = math.nan, _first_sentence(error)
+        if not isinstance(value, Tensor | float | int):
+            raise TypeError(f"potential must return a scalar tensor, got {reprlib.repr(value)}.")
+        value = torch.as_tensor(value, device=self.start.device)
+        return value.reshape(()) if value.numel() == 1 else value
+
     def _require_constant(self, values: Tensor) -> None:
         finite = values[values.isfinite()]
         if len(finite):
@@ -90,6 +121,10 @@ class Potential:
                 )
 
 
+def _first_sentence(error: Exception) -> str:
+    return str(error).partition("\n")[0].partition(". ")[0].rstrip(".:")
+
+
 def _checked(init: Any) -> dict[str, Tensor]:
     named = isinstance(init, Mapping)
     tensors = dict(init) if named else {"x": init}
@@ -97,10 +132,12 @@ def _checked(init: Any) -> dict[str, Tensor]:
         label = f"init[{name!r}]" if named else "init"
         if not isinstance(name, str):
             raise TypeError(f"The keys of init must be strings, got {name!r}.")
+        if hasattr(tensor, "__array__") and not isinstance(tensor, Tensor):
+            tensor = tensors[name] = torch.from_numpy(tensor.__array__().copy())
         if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
             got = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
             raise TypeError(
-                f"{label} must be a floating-point tensor, got {got}. Use torch.as_tensor(..., dtype=)."
+                f"{label} must be a floating-point tensor or array, got {got}. Use torch.as_tensor(..., dtype=)."
             )
         if tensor.ndim < (1 if named else 2):
             raise ValueError(

@@ -1,0 +1,66 @@
+"""The geometry of an intersection, from those of its members."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._base import Constraint
+from ._factored import precision
+from ._geometry import Geometry, on_host
+from ._linear_program import LinearSystem, Rule, solve_system
+from ._probing import geometry_of, host_projection, scatter_within
+from ._walls import Halfspaces
+
+_DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
+_DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
+
+
+def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
+    """Return None if curved walls hide an equality, as two balls do that only touch."""
+    geometries = [geometry_of(member, near) for member in members]
+    walls = [copies for geometry in geometries for copies in geometry.walls]
+    linear = solve_system(
+        LinearSystem(
+            torch.stack([geometry.lower for geometry in geometries]).amax(0),
+            torch.stack([geometry.upper for geometry in geometries]).amin(0),
+            [Rule(c.wall.A, c.wall.b, c.entries) for c in walls if isinstance(c.wall, Halfspaces)],
+            [Rule(e.A, e.b, e.entries) for geometry in geometries for e in geometry.equalities],
+            data_precision(whole),
+        )
+    )
+    curved = [copies for copies in walls if not isinstance(copies.wall, Halfspaces)]
+    if not curved:
+        return linear
+    geometry = dataclasses.replace(linear, walls=linear.walls + curved)
+
+    def on_hull(x: Tensor) -> Tensor:
+        return geometry.onto_hull(x.where(geometry.moving, geometry.interior))
+
+    def is_clear(point: Tensor, others: Tensor) -> bool:
+        return bool(geometry.inside(on_hull(point + _DEPTH * torch.cat([point - others, others - point]))).all())
+
+    # Between the members' own centres there is often a point inside all, which saves the projections.
+    centers = on_hull(torch.stack([member.interior for member in (*geometries, linear)]))
+    shares = centers.new_tensor([1.0, *(0.5**k for k in (1, 2, 4, 7, 10)), 0.0]).view(-1, 1, 1)
+    candidates = centers.lerp(centers[-1], shares).flatten(0, 1)
+    generator = torch.Generator().manual_seed(0)
+    for point in candidates[geometry.inside(candidates)]:
+        if is_clear(point, scatter_within(lambda x: x, point, 1.0, generator)):
+            return dataclasses.replace(geometry, interior=point)
+
+    project = host_projection(whole, near)
+    seen = project(centers.mean(0, keepdim=True))
+    for distance in _DISTANCES:
+        seen = torch.cat([seen, scatter_within(project, seen.mean(0), distance, generator)])
+        point = on_hull(seen.mean(0, keepdim=True))[0]
+        if is_clear(point, seen):
+            return dataclasses.replace(geometry, interior=point)
+    return None
+
+
+def data_precision(constraint: Constraint) -> float:
+    """Return the relative rounding of the tensors that define a set."""
+    buffers = [b for name, b in constraint.named_buffers() if b.is_floating_point() and "_remainder" not in name]
+    return precision(*map(on_host, buffers))

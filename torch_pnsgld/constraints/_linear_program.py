@@ -1,0 +1,278 @@
+"""The emptiness, the hidden equalities and an interior point of linear conditions, by SciPy's HiGHS."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._geometry import Equalities, Geometry, all_entries
+from ._walls import Copies, Halfspaces
+
+_FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
+_ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
+_SCALING_SWEEPS = 20
+_SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
+_EPS = torch.finfo(torch.float64).eps
+
+
+class Rule(NamedTuple):
+    """A x <= b or A x = b, on each row of `entries` `[copies, width]`."""
+
+    A: Tensor
+    b: Tensor
+    entries: Tensor
+
+
+class LinearSystem(NamedTuple):
+    """Linear conditions as they were written. `precision` is the relative rounding of their data."""
+
+    lower: Tensor
+    upper: Tensor
+    inequalities: Sequence[Rule] = ()
+    equalities: Sequence[Rule] = ()
+    precision: float = _EPS
+
+    @classmethod
+    def of_rows(cls, A: Tensor, b: Tensor, precision: float = _EPS) -> "LinearSystem":
+        """Return A x <= b, with its rows on one entry as bounds, and the others on only the entries they use."""
+        single = A.count_nonzero(-1) == 1
+        factors, entries = A[single].sum(-1), A[single].abs().argmax(-1)
+        limits, far = b[single] / factors + 0.0, torch.full_like(A[0], math.inf)
+        lower = (-far).scatter_reduce(0, entries, limits.where(factors < 0, -math.inf), "amax")
+        upper = far.scatter_reduce(0, entries, limits.where(factors > 0, math.inf), "amin")
+        rest = ~single & (A.any(-1) | (b < 0))
+        used = A[rest].any(0)
+        rules = [Rule(A[rest][:, used], b[rest], all_entries(len(far))[:, used])] if rest.any() else []
+        return cls(lower, upper, rules, (), precision)
+
+
+class EmptySetError(ValueError):
+    """A linear program has shown that the conditions have no common point."""
+
+
+def solve_system(system: LinearSystem) -> Geometry:
+    """Return the geometry of the solutions. Raise `EmptySetError`, or RuntimeError if HiGHS gives up."""
+    import numpy as np
+    from scipy import sparse
+
+    lower, upper = system.lower.numpy().copy(), system.upper.numpy().copy()
+    d, axes = len(lower), sparse.identity(len(lower), format="csr")
+    A, b = _stacked(system.inequalities, d)
+    E, e = _stacked(system.equalities, d)
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    G = sparse.vstack([A, -axes[has_lower], axes[has_upper], E], format="csr")
+    h = np.concatenate([b, -lower[has_lower], upper[has_upper], e])
+    is_equality = np.arange(len(h)) >= len(h) - len(e)
+
+    origin = np.clip(0.0, np.minimum(lower, upper), upper)
+    units, weights = _equilibrate(G, h - G @ origin)
+    scaled = sparse.diags(weights) @ G @ sparse.diags(units)
+    program = _Program(scaled.tocsr(), weights * (h - G @ origin), system.precision, weights * abs(h))
+    point, tight = program.relative_interior(is_equality)
+    interior = origin + units * point
+
+    # An entry is fixed if no direction of the hull moves it.
+    rows, is_fixed = _independent_rows(program.G[tight].toarray(), system.precision)
+    for bound, held in ((lower, has_lower), (upper, has_upper)):
+        first = len(b) + (bound is upper) * has_lower.sum()
+        on_bound = np.flatnonzero(held)[tight[first : first + held.sum()]]
+        interior[on_bound], is_fixed[on_bound] = bound[on_bound], True
+    lower[is_fixed] = upper[is_fixed] = interior[is_fixed]
+    if is_fixed.any():
+        rows = _independent_rows(program.G[tight][:, ~is_fixed].toarray(), system.precision)[0]
+
+    equalities = []
+    if len(rows):
+        rows = np.flatnonzero(tight)[rows]
+        matrix = weights[rows, None] * G[rows].toarray()
+        used = np.flatnonzero(matrix.any(0) & ~is_fixed)
+        limits = weights[rows] * h[rows] - matrix[:, is_fixed] @ interior[is_fixed]
+        arrays = (matrix[:, used], limits, used[None], units[used])
+        equalities.append(Equalities.of(*map(torch.from_numpy, arrays)))
+    walls = _loose_walls(system.inequalities, torch.from_numpy(tight[: len(b)]))
+    flat = Geometry(*map(torch.from_numpy, (interior, lower, upper)), equalities)  # type: ignore[call-arg]
+    geometry = Geometry(flat.onto_hull(flat.interior[None])[0], flat.lower, flat.upper, equalities, walls)
+    if not geometry.inside(geometry.interior[None]):
+        raise _not_solved("its point is not strictly inside")
+    return geometry
+
+
+class _Program(NamedTuple):
+    """G x <= h, scaled so that the entries of x and the slacks are of order 1."""
+
+    G: Any
+    h: Any
+    precision: float
+    sizes: Any  # of the right sides before the origin was moved
+
+    def relative_interior(self, tight: Any) -> tuple[Any, Any]:
+        """Return a point with slack in each row that can have any, and which rows cannot."""
+        import numpy as np
+
+        # Rows that are each other's negatives are the usual way to write an equality, and need no program.
+        keys = self.G @ (mix := np.random.default_rng(0).random(self.G.shape[1] + 1))[1:] + mix[0] * self.h
+        tight = tight | (np.isin(-keys, keys) & ((keys != 0) | (self.h == 0)))
+        while True:
+            point, depth = self._deepest(tight)
+            slack, room = self.h - self.G @ point, self._room(point)
+            if (np.where(tight, abs(slack), -slack) > room).any():
+                raise EmptySetError
+            undecided = ~tight & (slack <= self._least_slack(point))
+            if not undecided.any():
+                return point, tight
+            loosened = self._replace(h=np.where(tight, self.h - slack, self.h - np.minimum(slack, 0)))
+            while undecided.any():
+                point = loosened._loosest(tight, undecided)
+                gained = undecided & (loosened.h - self.G @ point > self._least_slack(point))
+                if not gained.any():
+                    break
+                undecided &= ~gained
+            if not undecided.any():  # each row has room, though hardly all at once
+                if depth <= 0:
+                    raise _not_solved("its answers contradict each other")
+                return self._deepest(tight)[0], tight
+            tight = tight | undecided
+
+    def _room(self, point: Any) -> Any:
+        """Return how far rounding may have moved each row."""
+        return _ROOM + 4 * self.precision * (self.sizes + abs(self.G) @ abs(point))
+
+    def _least_slack(self, point: Any) -> Any:
+        """Rounding cannot tilt a bound on one entry, so a narrow interval is taken at its word."""
+        return _ROOM + (self._room(point) - _ROOM) * (self.G.getnnz(1) > 1)
+
+    def _deepest(self, tight: Any) -> tuple[Any, float]:
+        """Return the Chebyshev centre, for a radius of at most 1. Equalities may miss, at a steep price."""
+        import numpy as np
+        from scipy import sparse
+
+        rows, equalities = self.G[~tight], self.G[tight]
+        depth = np.ones((rows.shape[0], 1))
+        found = _solve([-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities, self.h[tight])
+        if found is not None:
+            return found[:-1], float(found[-1])
+        # The equalities contradict each other, perhaps only by the rounding of their data.
+        both = sparse.vstack([rows, equalities, -equalities])
+        limits = np.concatenate([self.h[~tight], self.h[tight], -self.h[tight]])
+        nearest = _solve([-1.0], [(None, 1.0)], both, np.ones((len(limits), 1)), limits, rows[:0], limits[:0])
+        if nearest is None:
+            raise _not_solved("a feasible program was called infeasible")
+        point = nearest[:-1]
+        if (abs(self.h - self.G @ point) > self._room(point))[tight].any():
+            raise EmptySetError
+        kept = _independent_rows(equalities.toarray(), self.precision)[0]
+        found = _solve([-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities[kept], self.h[tight][kept])
+        if found is None:
+            raise _not_solved("independent equalities were called infeasible")
+        return found[:-1], float(found[-1])
+
+    def _loosest(self, tight: Any, undecided: Any) -> Any:
+        """Return a point that gives slack to as many of the undecided rows as it can."""
+        from scipy import sparse
+
+        count = int(undecided.sum())
+        slacks = sparse.identity(len(tight), format="csr")[~tight][:, undecided]
+        bounds = [(0.0, _SHARED_SLACK)] * count
+        found = _solve([-1.0] * count, bounds, self.G[~tight], slacks, self.h[~tight], self.G[tight], self.h[tight])
+        if found is None:
+            raise _not_solved("a feasible program was called infeasible")
+        return found[:-count]
+
+
+def _solve(costs: list[float], bounds: list[Any], G: Any, extra: Any, h: Any, E: Any, e: Any) -> Any:
+    """Minimise costs . t with G x + extra t <= h and E x = e. Return (x, t), or None if there is none."""
+    from scipy import optimize, sparse
+
+    d, count = G.shape[1], len(costs)
+    rows = sparse.hstack([G, sparse.csr_matrix(extra)])
+    equalities = sparse.hstack([E, sparse.csr_matrix((len(e), count))])
+    strict = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
+    for options in (strict, {"presolve": False}):
+        result = optimize.linprog(
+            [0.0] * d + costs, rows, h, equalities, e, [(None, None)] * d + bounds, options=options
+        )
+        if result.status == 0:
+            return result.x
+    if result.status == 2:
+        return None
+    raise _not_solved(result.message)
+
+
+def _not_solved(reason: str) -> RuntimeError:
+    return RuntimeError(
+        f"The linear program for this set's interior was not solved ({reason}), so the set may or may not be "
+        "empty. Remove rows that are almost parallel, and write equalities as an Affine."
+    )
+
+
+def _stacked(rules: Sequence[Rule], d: int) -> tuple[Any, Any]:
+    """Return all copies of the rules as one sparse matrix, and its right side."""
+    import numpy as np
+    from scipy import sparse
+
+    blocks, limits = [sparse.csr_matrix((0, d))], [np.zeros(0)]
+    for A, b, entries in rules:
+        places = sparse.identity(d, format="csr")[entries.reshape(-1).numpy()]
+        blocks.append(sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr") @ places)
+        limits.append(b.repeat(len(entries)).numpy())
+    return sparse.vstack(blocks, format="csr"), np.concatenate(limits)
+
+
+def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
+    """Return a unit for each entry and a weight for each row, by geometric scaling of [G h].
+
+    It is the least-squares scaling of Curtis and Reid (1972), so a change of units changes nothing else. The
+    results are powers of two, which round nothing.
+    """
+    import numpy as np
+    from scipy import sparse
+
+    table = sparse.hstack([abs(G), sparse.csr_matrix(abs(h)[:, None])], format="coo")
+    row, column, size = table.row, table.col, table.data
+    # What is rounding beside both its row and its column would drag the means down.
+    largest = np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column]) if len(h) else size
+    real = size > 1e3 * _EPS * largest
+    row, column, logs = row[real], column[real], np.log2(size[real])
+
+    def means(index: Any, values: Any, length: int) -> Any:
+        return np.bincount(index, values, length) / np.bincount(index, minlength=length).clip(1)
+
+    columns = np.zeros(table.shape[1])
+    for _ in range(_SCALING_SWEEPS):
+        rows = -means(row, logs + columns[column], len(h))
+        columns = -means(column, logs + rows[row], len(columns))
+    units = np.exp2((columns[:-1] - columns[-1]).round()) if h.any() else np.exp2(columns[:-1].round())
+    lengths = np.sqrt((G @ sparse.diags(units)).power(2) @ np.ones(len(units)))
+    return units, np.exp2(-np.log2(np.where(lengths > 0, lengths, np.where(h != 0, abs(h), 1.0))).round())
+
+
+def _independent_rows(matrix: Any, precision: float) -> tuple[Any, Any]:
+    """Return the indices of rows that span all the rows, and which axes lie in that span."""
+    import numpy as np
+    from scipy import linalg
+
+    if not matrix.size:
+        return np.zeros(0, int), np.zeros(matrix.shape[1], bool)
+    q, r, order = linalg.qr(matrix.T, mode="economic", pivoting=True)
+    noise = max(4 * precision * math.sqrt(len(matrix)), 4 * _EPS * max(matrix.shape))
+    rank = int((abs(r.diagonal()) > noise).sum())
+    basis = q[:, :rank]
+    # The length of a row of the basis has half the digits needed, so it only picks the candidates.
+    spanned = np.square(basis).sum(1) > 1 - _ROOM
+    residuals = basis[spanned] @ basis.T
+    residuals[np.arange(len(residuals)), np.flatnonzero(spanned)] -= 1
+    spanned[spanned] = abs(residuals).max(1, initial=0.0) < _ROOM / 100
+    return np.sort(order[:rank]), spanned
+
+
+def _loose_walls(rules: Sequence[Rule], tight: Tensor) -> list[Copies]:
+    """Return the rules as walls, without the rows that turned out to be equalities."""
+    walls = []
+    for (A, b, entries), flags in zip(rules, tight.split([len(r.A) * len(r.entries) for r in rules]), strict=False):
+        patterns, which = flags.view(len(entries), len(A)).unique(dim=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            if not pattern.all():
+                walls.append(Copies(Halfspaces(A[~pattern], b[~pattern]), entries[which == number]))
+    return walls

@@ -1,0 +1,117 @@
+"""One exact step, for one gradient: generalised Hamiltonian Monte Carlo, with walls that reflect.
+
+The velocity is refreshed only in part (Horowitz 1991), so the chain is nonreversible. So is the uniform
+variable of the Metropolis test (Neal 2020), which gathers the rejections, and with them the reversals.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._flight import Flight, make_flight
+from ._metric import Metric
+from ._target import Target
+from ._transform import Transform
+
+JITTER = 0.3  # of the step size, against resonance with a period of the target
+SLICE_DRIFT = 0.05
+_ARMIJO = 0.75  # see `Kernel.step`
+_FAR = 10.0  # a step at equilibrium seldom lowers the potential by more, for each root of a dimension
+
+
+class State(NamedTuple):
+    """All chains. Each field has a leading axis of chains."""
+
+    x: Tensor
+    potential: Tensor  # U(x)
+    gradient: Tensor  # of U, in x
+    y: Tensor  # x = transform(y)
+    energy: Tensor  # U(x) - log |dx / dy|
+    slope: Tensor  # the gradient of `energy`, in the metric's coordinates
+    velocity: Tensor  # N(0, I), in the metric's coordinates
+    slice: Tensor  # uniform on [-1, 1]
+
+
+class Info(NamedTuple):
+    """What happened to each chain in a step."""
+
+    acceptance: Tensor  # the probability
+    accepted: Tensor
+    energy_error: Tensor  # not finite where the step failed
+    reached: Tensor  # whether the flight ended at a point where the potential could be called
+    bounces: Tensor
+    impulse: Tensor  # the change in velocity that walls made
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """`turn(x, v, time)` may rotate the velocities, which leaves their law, and so the target, alone."""
+
+    target: Target
+    transform: Transform
+    metric: Metric
+    friction: float
+    generator: torch.Generator
+    turn: Callable[[Metric], Callable[[Tensor, Tensor, Tensor], Tensor]] | None = None
+
+    @cached_property
+    def _fly(self) -> Flight:
+        return make_flight(self.transform.geometry, self.metric)
+
+    @cached_property
+    def _turn(self) -> Callable[[Tensor, Tensor, Tensor], Tensor] | None:
+        return self.turn and self.turn(self.metric)
+
+    def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
+        """Return the state at points whose potential is known, with fresh velocities."""
+        y = self.transform.inverse(x)
+        image = self.transform(y)
+        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+        uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
+        return State(x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform)
+
+    def step(self, state: State, step_size: Tensor, *, exact: bool = True) -> tuple[State, Info]:
+        """Take one step of about `step_size`, a scalar or `[chains, 1]`.
+
+        Unless it is `exact`, the test forgives the rounding of the potential, and most of a large fall in it,
+        as Armijo's rule does. Far from the posterior, either would hold a chain to tiny steps.
+        """
+        time = torch.empty_like(state.y[:, :1]).uniform_(1 - JITTER, 1 + JITTER, generator=self.generator)
+        time *= step_size
+        kept = (time * -self.friction).exp_()
+        v = (state.velocity * kept).addcmul_(self._noise(state.velocity), (1 - kept * kept).sqrt_())
+        if self._turn is not None:
+            v = self._turn(state.x, v, time)
+
+        kicked = v.addcmul(state.slope, time, value=-0.5)
+        y, flown, bounces = self._fly(state.y, kicked, time)
+        y = self.transform.geometry.onto_hull(y)
+        image = self.transform(y)
+        reached = (bounces < torch.inf) & self.target.admits(image.x)
+        potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
+        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+        energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
+
+        rise = energy - state.energy
+        error = rise.add(((velocity - v) * (velocity + v)).sum(-1), alpha=0.5)
+        error = error.nan_to_num_(torch.inf, torch.inf, torch.inf).where(reached, torch.inf)
+        judged = error
+        if not exact:
+            fall = (-rise - _FAR * self.target.geometry.dimension**0.5).clamp_(min=0).nan_to_num_(0.0, 0.0)
+            judged = error - _ARMIJO * fall - self.target.resolution * state.potential.abs()
+        ratio = (-judged).exp_()
+        uniform = (state.slice + (1 + SLICE_DRIFT)).remainder_(2).sub_(1)
+        accepted = uniform.abs() < ratio
+        moved = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
+        stayed = state._replace(velocity=-v, slice=uniform)
+        column = accepted.unsqueeze(-1)
+        state = State(*(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(moved, stayed, strict=True)))
+        return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
+
+    def _noise(self, like: Tensor) -> Tensor:
+        # torch draws float32 several times faster.
+        return torch.empty_like(like, dtype=torch.float32).normal_(generator=self.generator).double()

@@ -1,0 +1,82 @@
+"""Metrics: linear maps x = L z from coordinates in which the posterior is about as wide as N(0, I).
+
+L maps into the directions of the set's affine hull. Rows are points: `push` is L z, `pull` is L' g for a
+gradient or a normal g, and `whiten` undoes `push`.
+"""
+
+import torch
+from torch import Tensor
+
+from ..constraints import Geometry
+
+
+class Diagonal:
+    """L = diag(scale) P, where P projects orthogonally onto the z that keep the equalities."""
+
+    def __init__(self, scale: Tensor, geometry: Geometry) -> None:
+        self.scale, self.size, self._geometry = scale.where(geometry.moving, 0.0), len(scale), geometry
+        self._across = [
+            (entries.view(-1), torch.linalg.qr(A.T * self.scale[entries].unsqueeze(-1))[0])
+            for A, _, _, entries in geometry.equalities
+        ]
+        self.axis_variances = geometry.moving.to(scale)  # of z under N(0, P)
+        for entries, basis in self._across:
+            self.axis_variances[entries] = (1 - basis.square().sum(-1).view(-1)).clamp(min=1e-12)
+
+    def push(self, z: Tensor) -> Tensor:
+        return self._project(z) * self.scale
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        return self._project(gradient * self.scale)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return x / self.scale.where(self._geometry.moving, torch.inf)
+
+    def dense(self) -> "Dense":
+        moving, k = self._geometry.moving, self._geometry.dimension
+        if self._across:
+            generator = torch.Generator().manual_seed(0)
+            z = torch.randn(k, self.size, generator=generator, dtype=self.scale.dtype, device="cpu")
+            axes = self._project(torch.linalg.qr(self._project(z * moving).T)[0].T * moving)
+        else:
+            axes = self.scale.new_zeros(k, self.size).scatter_(1, moving.nonzero(), 1.0)
+        return Dense(axes * self.scale, self.whiten(axes).T)
+
+    def _project(self, z: Tensor) -> Tensor:
+        for entries, basis in self._across:
+            blocks = z.index_select(1, entries).view(len(z), len(basis), -1).transpose(0, 1)
+            z = z.index_add(1, entries, (blocks @ basis @ basis.mT).transpose(0, 1).flatten(1), alpha=-1)
+        return z
+
+
+class Dense:
+    """L' = `factor` `[k, d]`, and `inverse` `[d, k]` is its right inverse."""
+
+    def __init__(self, factor: Tensor, inverse: Tensor) -> None:
+        self.factor, self.inverse, self.size = factor, inverse, len(factor)
+        self.scale = torch.linalg.vector_norm(factor, dim=0)
+        self.axis_variances = factor.new_ones(self.size)
+
+    def push(self, z: Tensor) -> Tensor:
+        return z @ self.factor
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        return gradient @ self.factor.T
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return x @ self.inverse
+
+    def dense(self) -> "Dense":
+        return self
+
+    def standardized(self) -> Tensor:
+        """Return the factor for entries of unit scale: a root of their correlations."""
+        return self.factor / self.scale.where(self.scale > 0, 1.0)
+
+
+Metric = Diagonal | Dense
+
+
+def hull_basis(geometry: Geometry) -> Tensor:
+    """Return orthonormal columns `[d, k]` that span the directions of the affine hull."""
+    return Diagonal(torch.ones_like(geometry.lower), geometry).dense().factor.T

@@ -1,0 +1,120 @@
+"""Smooth maps that take the place of some walls.
+
+A wall serves well where the density is about level beside it. Where the density vanishes or diverges there,
+or has a long tail, these maps serve better:
+
+    a half-line    x = bound +- exp(y)
+    an interval    x = lower + (upper - lower) Phi(y), with the normal distribution function Phi
+    a simplex      x = total softmax(y), where y keeps the equality sum y = total
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints import Geometry
+
+
+class Image(NamedTuple):
+    """A point x(y). The gradient in y of U(x) - `log_jacobian` is `Transform.pull` of that of U."""
+
+    x: Tensor
+    log_jacobian: Tensor | float
+    slope: Tensor | None  # dx / dy, entry by entry; x itself on a simplex
+
+
+def simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
+    """Return the entries `[copies, width]` and the total of the simplices that no other wall touches."""
+    touched, found = torch.zeros_like(geometry.moving), []
+    for copies in geometry.walls:
+        touched[copies.entries] = True
+    for A, b, _, entries in geometry.equalities:
+        if len(A) == 1 and (A[0, 0] == A).all():
+            total = float(b / A[0, 0])
+            plain = (~touched & (geometry.lower == 0) & (geometry.upper >= total))[entries].all(-1)
+            found += [(entries[plain], total)] if plain.any() else []
+    return found
+
+
+def mappable(geometry: Geometry) -> Tensor:
+    """Return which entries a `Transform` can map, `[d]`."""
+    possible = geometry.bounded & geometry.separate
+    for entries, _ in simplices(geometry):
+        possible[entries] = True
+    return possible
+
+
+class Transform:
+    """x(y) on the `mapped` entries `[d]`, and x = y on the others. `geometry` is that of y."""
+
+    def __init__(self, geometry: Geometry, mapped: Tensor) -> None:
+        self.mapped, self.is_identity = mapped, not mapped.any()
+        lower, upper, alone = geometry.lower, geometry.upper, mapped & geometry.separate
+        two_sided = lower.isfinite() & upper.isfinite()
+        self._half, self._interval = ((alone & kind).nonzero().squeeze(-1) for kind in (~two_sided, two_sided))
+        self._bound = lower.where(lower.isfinite(), upper)[self._half]
+        self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
+        self._lower, self._upper = lower[self._interval], upper[self._interval]
+        self._simplices = [(e[mapped[e[:, 0]]], total) for e, total in simplices(geometry) if mapped[e].any()]
+        self.geometry = dataclasses.replace(
+            geometry,
+            interior=self.inverse(geometry.interior.unsqueeze(0))[0],
+            lower=lower.masked_fill(mapped, -math.inf),
+            upper=upper.masked_fill(mapped, math.inf),
+        )
+
+    def __call__(self, y: Tensor) -> Image:
+        if self.is_identity:
+            return Image(y, 0.0, None)
+        x, slope, log_jacobian = y.clone(), torch.ones_like(y), y.new_zeros(len(y))
+        if len(self._half):
+            logs = y.index_select(1, self._half)
+            offset = logs.exp().mul_(self._sign)
+            x.index_copy_(1, self._half, self._bound + offset)
+            slope.index_copy_(1, self._half, offset)
+            log_jacobian += logs.sum(-1)
+        if len(self._interval):
+            scores, width = y.index_select(1, self._interval), self._upper - self._lower
+            depth = (scores.abs() * math.sqrt(0.5)).erfc_().mul_(width / 2)  # from the nearer bound
+            logs = scores.square().mul_(-0.5)
+            x.index_copy_(1, self._interval, torch.where(scores > 0, self._upper - depth, self._lower + depth))
+            slope.index_copy_(1, self._interval, logs.exp().mul_(width / math.sqrt(2 * math.pi)))
+            log_jacobian += logs.sum(-1)
+        for entries, total in self._simplices:
+            logs = y[:, entries].log_softmax(-1).flatten(1)
+            weights = logs.exp().mul_(total)
+            x.index_copy_(1, entries.view(-1), weights)
+            slope.index_copy_(1, entries.view(-1), weights)
+            log_jacobian += logs.sum(-1)
+        return Image(x, log_jacobian, slope)
+
+    def pull(self, y: Tensor, image: Image, gradient: Tensor) -> Tensor:
+        """Return the gradient in y of U(x(y)) - log |dx / dy|, from that of U in x."""
+        if image.slope is None:
+            return gradient
+        result = gradient * image.slope
+        if len(self._half):
+            result.index_copy_(1, self._half, result.index_select(1, self._half) - 1)
+        if len(self._interval):
+            result.index_add_(1, self._interval, y.index_select(1, self._interval))
+        for entries, total in self._simplices:
+            pulls = result[:, entries] - 1
+            pulls.addcmul_(image.x[:, entries], pulls.sum(-1, keepdim=True), value=-1 / total)
+            result.index_copy_(1, entries.view(-1), pulls.flatten(1))
+        return result
+
+    def inverse(self, x: Tensor) -> Tensor:
+        """Return y for points `[n, d]` that touch no wall."""
+        if self.is_identity:
+            return x
+        y = x.clone()
+        y[:, self._half] = (x[:, self._half] - self._bound).abs().log()
+        below, above = x[:, self._interval] - self._lower, self._upper - x[:, self._interval]
+        y[:, self._interval] = torch.special.ndtri(below.minimum(above) / (below + above)).copysign(below - above)
+        for entries, total in self._simplices:
+            logs = x[:, entries].log()
+            y[:, entries] = logs - logs.mean(-1, keepdim=True) + total / entries.shape[1]
+        return y

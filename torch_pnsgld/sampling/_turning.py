@@ -1,0 +1,59 @@
+"""A given skew, as a rotation of the velocity: the magnetic field of Tripuraneni et al. (2017)."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..constraints import on_host
+from ..skews import Skew
+from ._metric import Dense, Metric
+
+Turn = Callable[[Tensor, Tensor, Tensor], Tensor]  # of positions, velocities and times `[chains, 1]`
+
+_LARGEST_ANGLE = 1.0  # in a step; with more, the chain would only circle on the spot
+_LONGEST_SERIES = 60
+
+
+def turning(skew: Skew, like: Tensor) -> Callable[[Metric], Turn]:
+    """Return v -> exp(time J(x)) v for any metric. J runs on the device of `like` `[d]`.
+
+    The map is orthogonal whatever x is, so v stays N(0, I) and the draws stay exact.
+    """
+    dtype = torch.float32 if like.device.type == "mps" else torch.float64
+    skew, bound = copy.deepcopy(skew).to(like.device, dtype), skew.norm_bound(len(like))
+
+    def field(x: Tensor, v: Tensor) -> Tensor:
+        return on_host(skew(x.to(dtype).to(like.device), v.to(dtype).to(like.device)))
+
+    generator = torch.Generator().manual_seed(0)
+    x, v = torch.randn(2, 4, len(like), generator=generator, dtype=torch.float64, device="cpu")
+    try:
+        product = field(x, v)
+    except RuntimeError:  # it may hold float32 tensors that are not buffers
+        dtype = like.dtype
+        product = field(x, v)
+    if not ((product * v).sum(-1).abs() <= 1e-4 * product.norm(dim=-1) * v.norm(dim=-1)).all():
+        raise ValueError(f"skew={skew} is not skew-symmetric, so it would change the target. See skews.check.")
+
+    def for_metric(metric: Metric) -> Turn:
+        # The orthonormal frame nearest to the metric's own keeps J's pattern among the user's entries.
+        frame = None
+        if isinstance(metric, Dense):
+            left, _, right = torch.linalg.svd(metric.standardized(), full_matrices=False)
+            frame = left @ right
+
+        def turn(x: Tensor, v: Tensor, time: Tensor) -> Tensor:
+            time, term = time.clamp(max=_LARGEST_ANGLE / bound) if bound else time, v
+            for order in range(1, _LONGEST_SERIES):
+                term = field(x, term) if frame is None else field(x, term @ frame) @ frame.T
+                term = term * (time / order)
+                v = v + term
+                if term.abs().max() < 1e-10:
+                    break
+            return v
+
+        return turn
+
+    return for_metric
