@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression, linprog, nnls
 from tests import dense
 from tests.constraints.catalogue import CASES, A, UsersOrthant, both_dtypes
 from torch_pnsgld import constraints as c
-from torch_pnsgld.constraints import _faces, _intersection, _polytope_solver
+from torch_pnsgld.constraints import _intersection, _intersection_polytope, _polytope_solver
 
 
 def assert_near(found, expected, tolerance):
@@ -157,7 +157,7 @@ def test_rim_of_a_thin_lens(d, overlap, tolerance):
 @pytest.mark.parametrize("as_polytope", [False, True])
 def test_intersection_of_a_box_and_planes_from_far_away(as_polytope, monkeypatch):
     if not as_polytope:
-        monkeypatch.setattr(_faces, "_MOST_ENTRIES", 0)
+        monkeypatch.setattr(_intersection_polytope, "_MOST_ENTRIES", 0)
     rng = np.random.default_rng(0)
     rows, x = rng.normal(size=(5, 30)), torch.tensor(1e5 * rng.normal(size=(2, 30)))
     limits = rows @ np.full(30, 0.3)

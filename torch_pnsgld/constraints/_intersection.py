@@ -1,6 +1,7 @@
 """The points that lie in several sets at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +11,17 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._faces import by_faces, is_small_polytope
 from ._geometry import Geometry
-from ._intersection_geometry import common_geometry
+from ._intersection_geometry import common_geometry, data_precision
+from ._intersection_polytope import as_polytope, is_small_polytope
 from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
 from ._linear_program import EmptySetError
+from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
 
 _SWEEPS = 12
 _SOLVES = 5
-_FEW_MEMBERS = 3
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -28,9 +29,10 @@ _HORIZON = 1e10
 class Intersection(BuiltinConstraint):
     """The points that lie in every one of the sets. P(x) is the nearest of them.
 
-    A point whose projection onto one member lies in the others costs one projection of each. Any other is
-    solved for in float64, until it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or
-    by the rounding of x's dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it
+    Linear members alone, on up to 300 entries, become one `Polytope`. Otherwise a point whose projection onto
+    one member lies in the others costs one projection of each, and any other is solved for in float64, until
+    it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by the rounding of x's dtype.
+    `project` raises ValueError if the sets do not meet, and RuntimeError if it
     does not converge. A `Box`, and any member's sign bounds, hold exactly.
 
     Args:
@@ -58,6 +60,29 @@ class Intersection(BuiltinConstraint):
             members += member._members() if type(member) is Intersection else [member]
         return members
 
+    def _polytope(self, d: int) -> Polytope | None:
+        """Return the members as one polytope if they are all linear. It is built once for each d."""
+        built = self.__dict__.setdefault("_polytopes", {})
+        if d not in built:
+            members = self._members()
+            try:
+                with torch.inference_mode(False):
+                    built[d] = as_polytope(members, d, data_precision(self)) if is_small_polytope(members, d) else None
+            except EmptySetError:
+                raise self._empty() from None
+        return built[d]
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        before = [buffer.dtype for buffer in self.buffers()]
+        super()._apply(*args, **kwargs)
+        if before != [buffer.dtype for buffer in self.buffers()]:  # a cast rounds the members' bounds
+            self.__dict__.pop("_polytopes", None)
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.__dict__.pop("_polytopes", None)
+        super()._load_from_state_dict(*args, **kwargs)
+
     def _contains_draw(self, x: Tensor) -> Tensor:
         return torch.stack([member._contains_draw(x) for member in self._members()]).all(0)
 
@@ -77,6 +102,16 @@ class Intersection(BuiltinConstraint):
             else:
                 doubts.append((member, ~accepted))
         # Where members barely overlap, there may be no floating-point vector that each of them accepts.
+        if is_small_polytope(self._members(), x.shape[-1]):
+            accepted = inside & ~torch.stack([~inside, *(refused for _, refused in doubts)]).any(0)
+            if torch.equal(accepted, inside):
+                return inside
+            try:
+                polytope = self._polytope(x.shape[-1])
+            except ValueError:
+                return accepted
+            assert polytope is not None
+            return accepted | (inside & polytope._inside(x, dtype))
         for member, refused in doubts:
             rows = indices(inside & refused)
             if len(rows):
@@ -88,6 +123,13 @@ class Intersection(BuiltinConstraint):
 
     @torch.no_grad()
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        if (polytope := self._polytope(x.shape[-1])) is not None:
+            y = polytope._nearest(x, dtype)
+            if Monotone in map(type, self._members()):
+                y = y.cummax(-1).values
+            for member in self._members():
+                y = member.project(y) if isinstance(member, Box) else y
+            return y
         members = Members([_projection(member) for member in self._members()], self._margin(x))
         # If one member's projection is the answer, it is that of the furthest member.
         candidates = members.nearest(x)
@@ -120,18 +162,9 @@ class Intersection(BuiltinConstraint):
             start = project(start)
         scale = length(x) + length(start)
         tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
-        sets = self._members()
-        is_linear = is_small_polytope(sets, x.shape[-1])
-        # Each step of splitting projects onto every member, which can cost as much as solving the whole.
-        splits_slowly = len(sets) > _FEW_MEMBERS or Polytope in map(type, sets)
-        if is_linear and splits_slowly and (exact := by_faces(sets, x)).solved.all():
-            return exact.points
         outcome = by_splitting(members, x, start, tolerance, steps=400)
         near = outcome.points.clone()
-        methods: list[Callable[[Tensor], Outcome]] = (
-            [lambda rows: by_faces(sets, x[rows])] if is_linear else []
-        )
-        methods += [
+        methods: list[Callable[[Tensor], Outcome]] = [
             lambda rows: by_tangent_planes(members, x[rows], near[rows], scale[rows]),
             lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=200),
             lambda rows: by_separation(members, near[rows], scale[rows]),

@@ -14,6 +14,7 @@ _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
 _SCALING_SWEEPS = 20
 _SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
+_EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
 
 
@@ -49,7 +50,11 @@ class LinearSystem(NamedTuple):
 
 
 class EmptySetError(ValueError):
-    """A linear program has shown that the conditions have no common point."""
+    """A linear program has shown that the conditions have no common point. `nearest` misses them least."""
+
+    def __init__(self, message: str, nearest: Any = None) -> None:
+        super().__init__(message)
+        self.nearest = nearest
 
 
 def solve_system(system: LinearSystem) -> Geometry:
@@ -70,7 +75,10 @@ def solve_system(system: LinearSystem) -> Geometry:
     units, weights = _equilibrate(G, h - G @ origin)
     scaled = sparse.diags(weights) @ G @ sparse.diags(units)
     program = _Program(scaled.tocsr(), weights * (h - G @ origin), system.precision, weights * abs(h))
-    point, tight = program.relative_interior(is_equality)
+    try:
+        point, tight = program.relative_interior(is_equality)
+    except EmptySetError as error:
+        raise EmptySetError(_EMPTY, torch.from_numpy(origin + units * error.nearest)) from None
     interior = origin + units * point
 
     # An entry is fixed if no direction of the hull moves it.
@@ -118,7 +126,7 @@ class _Program(NamedTuple):
             point, depth = self._deepest(tight)
             slack, room = self.h - self.G @ point, self._room(point)
             if (np.where(tight, abs(slack), -slack) > room).any():
-                raise EmptySetError
+                raise EmptySetError(_EMPTY, point)
             undecided = ~tight & (slack <= self._least_slack(point))
             if not undecided.any():
                 return point, tight
@@ -161,7 +169,7 @@ class _Program(NamedTuple):
             raise _not_solved("a feasible program was called infeasible")
         point = nearest[:-1]
         if (abs(self.h - self.G @ point) > self._room(point))[tight].any():
-            raise EmptySetError
+            raise EmptySetError(_EMPTY, point)
         kept = _independent_rows(equalities.toarray(), self.precision)[0]
         found = _solve([-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities[kept], self.h[tight][kept])
         if found is None:

@@ -1,28 +1,65 @@
 """Any number of linear inequalities."""
 
 import math
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._builtin import check_entries, eps, indices, largest, rounded
+from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
 from ._linear import Planes, linear_system
-from ._linear_program import LinearSystem, solve_system
+from ._linear_program import EmptySetError, LinearSystem, solve_system
 from ._polytope_solver import Faces, by_active_set, nearest_in_polytope, noise_floor
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30
+_SLOW_SETUP = 1e10  # m d min(m, d), from which the factorisation alone takes many seconds
 
 
-class Polytope(FactoredConstraint[Faces]):
+class _Section(NamedTuple):
+    """A flat polytope in the coordinates w of its hull, x = anchor + w basis, where it has an interior."""
+
+    anchor: Tensor
+    basis: Tensor  # `[k, d]`, orthonormal
+    faces: Faces
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "_Section":
+        moving, interior = geometry.moving, geometry.interior
+        across = interior.new_zeros(0, len(interior))
+        for A, _, _, entries in geometry.equalities:  # a linear program leaves at most one
+            across = interior.new_zeros(len(A), len(interior)).index_copy(1, entries[0], A)
+        basis = interior.new_zeros(geometry.dimension, len(interior))
+        basis[:, moving] = torch.linalg.qr(across[:, moving].T, mode="complete")[0][:, len(across) :].T
+        anchor = geometry.onto_hull((interior - basis @ interior @ basis).unsqueeze(0))[0]
+        A, b = geometry.halfspaces()
+        normals = A @ basis.T
+        varies = (length(normals) > 64 * eps(A) * length(A)).squeeze(-1)
+        return cls(anchor, basis, Faces.of(Planes.of(normals[varies], (b - A @ anchor)[varies])))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """Return the projections; a point whose solve fails is returned as it is."""
+        w, solved = x @ self.basis.T, torch.ones_like(x[:, :1], dtype=torch.bool)
+        if len(rows := indices((self.faces.planes.excess(w) > 0).any(-1))):
+            w[rows], solved[rows, 0], _ = nearest_in_polytope(self.faces, w[rows], w.dtype)
+        return torch.addmm(self.anchor, w, self.basis).where(solved, x)
+
+
+class _Factors(NamedTuple):
+    faces: Faces
+    section: _Section | None
+
+
+class Polytope(FactoredConstraint[_Factors]):
     """The set A x <= b. It may be unbounded or flat, and its rows redundant and of any scale.
 
     P(x) is solved for in float64 and checked against the optimality conditions: each face holds to
     1e-13 |P(x)|, or to the rounding of x's dtype. `project` raises if that fails. A point that touches k
-    faces costs O(m d + k^2 d). A row that bounds one entry by 0 holds exactly.
+    faces costs O(m d + k^2 d), after a set-up of O(m d min(m, d)) and a linear program that finds hidden
+    equalities. A row that bounds one entry by 0 holds exactly.
 
     Args:
         A: a matrix `[m, d]`. Write an equality as two opposite rows.
@@ -42,40 +79,63 @@ class Polytope(FactoredConstraint[Faces]):
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
         system = linear_system("Polytope", A, b, allow_infinite=True)
-        off = system["b"] == math.inf
+        off, (m, d) = system["b"] == math.inf, system["A"].shape
         if (system["b"] == -math.inf).any():
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
+        if m * d * min(m, d) > _SLOW_SETUP:
+            warnings.warn(
+                f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take many minutes, and each "
+                "projection will be slow. Write bounds on single entries as a Box, and a pattern that repeats "
+                "as Rows.",
+                stacklevel=2,
+            )
         self._keep(A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0))
 
-    def _factorize(self) -> Faces:
+    def _factorize(self) -> _Factors:
         A, b = self._exact("A"), self._exact("b")
-        planes, origin = Planes.of(A, b), torch.zeros_like(A[:1])
-        found = by_active_set(planes, origin, A.dtype)
-        if not found.solved and precision(A, b) > eps(A):  # rounding the data may have closed a flat set
-            margins = planes.allowance(found.points, torch.float32)[0]
-            planes = planes._replace(offsets=planes.offsets + margins)
-            found = by_active_set(planes, origin, A.dtype)
-        if not found.solved:
-            row = int(planes.excess(found.points).argmax())
-            raise ValueError(
+        planes = Planes.of(A, b)
+        if (b[A.any(-1)] > 0).all() and (b >= 0).all():  # the origin is strictly inside
+            return _Factors(Faces.of(planes), None)
+        try:
+            geometry = self._geometry(A[0])
+        except EmptySetError as error:
+            row = int(planes.excess(error.nearest.unsqueeze(0)).argmax())
+            raise EmptySetError(
                 f"Polytope is empty: no x satisfies row {row} of A x <= b together with the other rows. "
-                "Check the signs (a lower bound a . x >= c is the row -a with b = -c), or raise b."
-            )
-        return Faces.of(planes)
+                "Check the signs (a lower bound a . x >= c is the row -a with b = -c), or raise b.",
+                error.nearest,
+            ) from None
+        except RuntimeError:
+            if not by_active_set(planes, torch.zeros_like(A[:1]), A.dtype).solved:
+                raise
+            return _Factors(Faces.of(planes), None)
+        point = geometry.interior.unsqueeze(0)
+        if self._precision() > eps(A) and (planes.excess(point) > planes.allowance(point, A.dtype)).any():
+            # Rounding the data has closed a flat set.
+            planes = planes._replace(offsets=planes.offsets + planes.allowance(point, torch.float32)[0])
+        return _Factors(Faces.of(planes), _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self._factors_on[torch.device("cpu")], _Factors):  # pickled by the first release
+            self._refresh()
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        planes = self._factors(x).planes
+        planes = self._factors(x).faces.planes
         return (planes.excess(x) <= planes.allowance(x, dtype)).all(-1)
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        faces = self._factors(x)
+        faces, section = self._factors(x)
         result, rows = torch.empty_like(x), torch.arange(len(x), device=x.device)
-        for _ in range(_SOLVES):
-            y = nearest_in_polytope(faces, x, dtype)
-            if not y.solved.all():
-                break
+        for attempt in range(_SOLVES):
+            if section is not None and attempt < 2:  # the second pass removes the rounding of a far point
+                y = section.nearest(x)
+            else:
+                y, solved, _ = nearest_in_polytope(faces, x, dtype)
+                if not solved.all():
+                    break
             floor = noise_floor(x).clamp(min=torch.finfo(dtype).tiny)
-            x = y.points.where(largest(y.points) > 4 * floor, 0.0).clamp(faces.lower, faces.upper)
+            x = y.where(largest(y) > 4 * floor, 0.0).clamp(faces.lower, faces.upper)
             result[rows] = x
             outside = indices(~self._inside(rounded(x, dtype), dtype))
             if not len(outside):
@@ -87,8 +147,10 @@ class Polytope(FactoredConstraint[Faces]):
         )
 
     def _geometry(self, near: Tensor) -> Geometry:
-        A, b = self._exact("A"), self._exact("b")
-        return solve_system(LinearSystem.of_rows(A, b, precision(A, b)))
+        return solve_system(LinearSystem.of_rows(self._exact("A"), self._exact("b"), self._precision()))
+
+    def _precision(self) -> float:
+        return precision(self._exact("A"), self._exact("b"))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

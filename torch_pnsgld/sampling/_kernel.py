@@ -15,7 +15,7 @@ from torch import Tensor
 from ._flight import Flight, make_flight
 from ._metric import Metric
 from ._target import Target
-from ._transform import Transform
+from ._transform import Image, Transform
 
 JITTER = 0.3  # of the step size, against resonance with a period of the target
 SLICE_DRIFT = 0.05
@@ -58,6 +58,8 @@ class Kernel:
     generator: torch.Generator
     turn: Callable[[Metric], Callable[[Tensor, Tensor, Tensor], Tensor]] | None = None
 
+    steepest: float = torch.inf
+
     @cached_property
     def _fly(self) -> Flight:
         return make_flight(self.transform.geometry, self.metric)
@@ -70,7 +72,7 @@ class Kernel:
         """Return the state at points whose potential is known, with fresh velocities."""
         y = self.transform.inverse(x)
         image = self.transform(y)
-        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+        slope = self._slope(y, image, gradient)
         uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
         return State(x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform)
 
@@ -93,7 +95,7 @@ class Kernel:
         image = self.transform(y)
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
-        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+        slope = self._slope(y, image, gradient)
         energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
 
         rise = energy - state.energy
@@ -111,6 +113,11 @@ class Kernel:
         column = accepted.unsqueeze(-1)
         state = State(*(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(moved, stayed, strict=True)))
         return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
+
+    def _slope(self, y: Tensor, image: Image, gradient: Tensor) -> Tensor:
+        """Return the force of a kick. Any function of y would be exact; a steep one would always be rejected."""
+        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+        return slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True).div_(self.steepest).clamp_(min=1)
 
     def _noise(self, like: Tensor) -> Tensor:
         # torch draws float32 several times faster.

@@ -25,6 +25,7 @@ _SETTLING_SHARES = (0.05, 0.08, 0.14, 0.3)
 _MOST_RECORDED = 2**22  # entries of one tensor of a window
 _SEARCH_GROWTH = 30.0
 DEBUG = False
+CLIP = (1.0, 3.0)
 
 
 class Tuned(NamedTuple):
@@ -67,33 +68,34 @@ def warm_up(
         if searching:
             kernel = dataclasses.replace(kernel, friction=2.0)
         state, step_size, window, time = _run_window(kernel, state, step_size, length, searching)
-        samples = len(x) * min(len(window.x), max(1.0, time * kernel.friction / 2))
         transform = adaptation.choose_transform(window, kernel.transform, geometry, jointly=dense and len(window.x) * len(x) > 10 * k)
-        metric, impulse = kernel.metric, window.impulse
+        metric = kernel.metric
+        impulse = metric.push(window.impulse.flatten(0, 1)).view_as(window.x)
         y, forces = adaptation.in_coordinates(window, transform)
         if transform is not kernel.transform:
             slopes = [t(t.inverse(state.x)).slope for t in (kernel.transform, transform)]
             old, new = (torch.ones_like(x) if slope is None else slope for slope in slopes)
             ratio = (old / new).abs().median(0)[0]
-            moves = metric.push(impulse.flatten(0, 1)) * ratio * ~transform.mapped
             metric = Diagonal(metric.scale * ratio, transform.geometry)
-            impulse = 0 * metric.whiten(moves).view_as(y)
+            impulse = 0 * impulse
         lost = adaptation.find_lost(y, window.energy, metric, k)
         growth = _SEARCH_GROWTH if searching else 1.0 if last else 2.0
         if transform is not kernel.transform:
             growth = min(growth, 2.0)
-        metric = adaptation.fit_metric(y, forces, impulse, metric, transform.geometry, dense=dense, growth=growth, samples=samples)
+        metric = adaptation.fit_metric(y, forces, impulse, metric, transform.geometry, dense=dense, growth=growth)
         friction = adaptation.fit_friction(y, metric) if not searching else adaptation.FRICTION
         if DEBUG:
-            print(index, length, f"eps {step_size.median():.2g} U {state.potential.median():.6g} {state.potential.max():.6g} n {samples:.0f} fr {friction:.2f}", type(metric).__name__, "mapped", int(transform.mapped.sum()), "lost", int(lost.sum()), " ".join(f"{s:.2g}" for s in metric.scale[:8]), "|", " ".join(f"{s:.3g}" for s in state.x.median(0)[0][:8]))
+            print(index, length, f"eps {step_size.median():.2g} U {state.potential.median():.6g} {state.potential.max():.6g} fr {friction:.2f}", type(metric).__name__, "mapped", int(transform.mapped.sum()), "lost", int(lost.sum()), " ".join(f"{s:.2g}" for s in metric.scale[:8]), "|", " ".join(f"{s:.3g}" for s in state.x.median(0)[0][:8]))
         kernel = dataclasses.replace(kernel, transform=transform, metric=metric, friction=friction)
         chains = torch.arange(len(x), device=x.device)
-        if len(searches) - 1 <= index and not last and lost.any():
+        if not searching and lost.any():
             donors = chains[~lost]
             chains, restarted = donors[chains % len(donors)].where(lost, chains), restarted + int(lost.sum())
-            step_size = step_size[chains]
+            step_size = step_size[chains] if step_size.ndim else step_size
         if searching:
             step_size = (step_size / step_size.median()).clamp(max=1) * max(float(step_size.median()), first_step / 2)
+        if not searching:
+            kernel = dataclasses.replace(kernel, steepest=CLIP[0] * float(metric.pull(forces.flatten(0, 1)).norm(dim=-1).median()) + CLIP[1])
         state = kernel.start(state.x[chains], state.potential[chains], state.gradient[chains])
 
     kernel = dataclasses.replace(kernel, turn=turn)
