@@ -21,7 +21,7 @@ LAYERS = [
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "theory"),
+    ("diagnostics", "_temperatures", "theory"),
     ("_checks", "_extras", "_norms"),
 ]
 

@@ -3,7 +3,7 @@
 from . import constraints, diagnostics, plots, schedules, skews, theory
 from .ensemble import Ensemble
 from .groups import layer_groups
-from .optimizer import PNSGLD
+from .optimizer import PNSGLD, AdaptivePNSGLD
 from .sampling import sample
 from .step import DivergenceError
 from .trace import Trace
@@ -12,6 +12,7 @@ from .tuning import tune
 __version__ = "0.1.0"
 __all__ = [
     "PNSGLD",
+    "AdaptivePNSGLD",
     "DivergenceError",
     "Ensemble",
     "Trace",

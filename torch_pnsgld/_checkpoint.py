@@ -3,6 +3,9 @@
 It is torch's `{"state", "param_groups"}`. All else lives inside each group, because
 `torch.distributed.checkpoint` drops other top-level keys. A constraint or a skew is saved as the tuple
 `(kind, state_dict)`: that tool keeps a tuple whole, so a sampler can load a skew that it was not built with.
+
+Version 2 adds `AdaptivePNSGLD`, `wall` and `prior_mean`, and softens a default `delta` that is unstable. A
+group of version 1 is valid as it is, and keeps its number, so that it goes on with the wall that it had.
 """
 
 import copy
@@ -12,16 +15,14 @@ import torch
 from torch import Tensor, nn
 
 from . import skews
-from ._options import check_options, plain
+from ._options import GroupOptions, check_options, plain
 from .skews import BuiltinSkew
-from .step._group import MASTER, MOMENTUM, OFFSET, tensor_names
-from .step._stepper import Stepper
+from .step import CHAIN_STATE, STATE_KEYS, Stepper, tensor_names
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # These describe the machine or the script, not the chain, so a checkpoint does not overwrite them.
 _KEPT_ON_LOAD = ("params", "param_names", "fused", "check_finite")
-_SAVED_TENSORS = (MOMENTUM, OFFSET, MASTER)
 
 
 def shapes(options: dict[str, Any]) -> tuple[tuple[int, ...], ...]:
@@ -54,8 +55,8 @@ def unpack(groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unp
     saved_groups = checkpoint.get("param_groups")
     if not saved_groups or "state" not in checkpoint or any("format_version" not in g for g in saved_groups):
         raise ValueError(
-            "This is not a PNSGLD checkpoint: it has no param_groups with a format_version. Pass what "
-            "PNSGLD.state_dict() returned; after another optimizer, load only the model's weights."
+            "This is not a PNSGLD checkpoint: it has no param_groups with a format_version. Pass what the "
+            "sampler's state_dict() returned; after another optimizer, load only the model's weights."
         )
     version = max(saved["format_version"] for saved in saved_groups)
     if version > FORMAT_VERSION:
@@ -88,7 +89,8 @@ def reuse_parts(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) -> N
 def _unpack_group(
     options: dict[str, Any], saved: dict[str, Any], state: dict[Any, Any], index: int
 ) -> Unpacked:
-    missing = [key for key in (*_REQUIRED, "params") if key not in saved]
+    _require_equal("kind of sampler", _sampler_kind(saved), _sampler_kind(options))
+    missing = [key for key in (*_REQUIRED, *_REQUIRED_BY[_sampler_kind(saved)]) if key not in saved]
     if missing:
         raise ValueError(f"Group {index} of the checkpoint lacks {missing}, so the checkpoint is damaged.")
     _require_equal(f"number of tensors in group {index}", len(saved["params"]), len(options["params"]))
@@ -96,10 +98,17 @@ def _unpack_group(
     for name, saved_shape, shape in zip(names, saved["shapes"], shapes(options), strict=True):
         _require_equal(f"shape of tensor {name}", tuple(saved_shape), shape)
     for key in ("chains", "keep_feasible"):
-        _require_equal(key, saved[key], options[key])
+        _require_equal(key, saved.get(key), options.get(key))
+    # Else a checkpoint from before these options would drop them in silence.
+    _require_equal("wall", saved.get("wall", "penalty"), options.get("wall", "penalty"))
+    if saved.get("prior_mean") is None:
+        _require_equal("prior_mean", None, options.get("prior_mean"))
+    if CHAIN_STATE in saved:
+        shape = tuple(saved[CHAIN_STATE].shape)
+        _require_equal(f"shape of the {CHAIN_STATE} of group {index}", shape, (options["chains"] or 1, 4))
 
-    new = copy.deepcopy({key: value for key, value in saved.items() if key not in _KEPT_ON_LOAD})
-    new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options}, format_version=FORMAT_VERSION)
+    new = GroupOptions(copy.deepcopy({key: saved[key] for key in saved if key not in _KEPT_ON_LOAD}))
+    new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options})
     new["constraint"] = _read_part(f"constraint of group {index}", new["constraint"], options["constraint"])
     new["skew"] = _read_skew(f"skew of group {index}", new["skew"], options["skew"])
     new["exploring"] &= "exploring_lr" in options  # without its schedule, the phase would never end
@@ -109,7 +118,7 @@ def _unpack_group(
 
     tensors: dict[Tensor, dict[str, Tensor]] = {}
     for name, key, param in zip(names, saved["params"], options["params"], strict=True):
-        entry = {k: value for k, value in state.get(key, {}).items() if k in _SAVED_TENSORS}
+        entry = {k: value for k, value in state.get(key, {}).items() if k in STATE_KEYS}
         for k, value in entry.items():
             _require_equal(f"shape of the {k} of tensor {name}", tuple(value.shape), tuple(param.shape))
         tensors[param] = {
@@ -119,9 +128,17 @@ def _unpack_group(
 
 
 _REQUIRED = (
-    *("lr", "num_data", "constraint", "skew", "delta", "momentum", "weight_decay", "temperature", "chains"),
-    *("noise", "keep_feasible", "seed", "exploring", "step", "sampler_step", "shapes"),
+    *("params", "lr", "num_data", "constraint", "skew", "momentum", "weight_decay", "temperature", "chains"),
+    *("seed", "exploring", "step", "sampler_step", "shapes"),
 )
+_REQUIRED_BY = {
+    "PNSGLD": ("delta", "noise", "keep_feasible"),
+    "AdaptivePNSGLD": ("wall", "prior_mean", "adapt_start", "peak_lr"),
+}
+
+
+def _sampler_kind(options: dict[str, Any]) -> str:
+    return "AdaptivePNSGLD" if "adapt_steps" in options else "PNSGLD"
 
 
 def _read_part(what: str, saved: Any, part: nn.Module | None) -> nn.Module | None:

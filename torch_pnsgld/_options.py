@@ -8,12 +8,33 @@ import torch
 from ._checks import integer, real
 from .constraints import Constraint
 from .skews import Skew
-from .step._group import is_plain, tensor_names
+from .step import is_plain, listed, tensor_names
 
 # Set by `Ensemble` on each stacked parameter: the length of its leading axis of chains.
 CHAINS_ATTRIBUTE = "_pnsgld_chains"
 
-SAMPLER_WIDE = ("num_data", "chains", "noise", "keep_feasible", "seed", "fused", "check_finite")
+SAMPLER_WIDE = (
+    "num_data",
+    "chains",
+    "noise",
+    "keep_feasible",
+    "adapt_steps",
+    "seed",
+    "fused",
+    "check_finite",
+)
+# The options that only one of the two optimizers has.
+UNSHARED = ("delta", "noise", "keep_feasible", "adapt_steps")
+# `torch.distributed.checkpoint` looks for every key of a live group in the checkpoint. So that it opens those
+# of format 1, a group of `PNSGLD` holds these newer options only where they are set.
+NEWER_DEFAULTS = {"wall": "penalty", "prior_mean": None}
+
+
+class GroupOptions(dict[str, Any]):
+    """A parameter group, in which a newer option that is absent reads as its default."""
+
+    def __missing__(self, name: str) -> Any:
+        return NEWER_DEFAULTS[name]
 
 
 def plain(value: Any) -> Any:
@@ -33,7 +54,9 @@ def check_options(options: dict[str, Any]) -> None:
     real("momentum", options["momentum"], at_least=0, below=1)
     real("weight_decay", options["weight_decay"], at_least=0)
     real("temperature", options["temperature"], at_least=0)
-    if options["delta"] is not None:
+    if "adapt_steps" in options:
+        integer("adapt_steps", options["adapt_steps"], at_least=0)
+    if options.get("delta") is not None:
         real("delta", options["delta"], above=0)
     if options["chains"] is not None:
         integer("chains", options["chains"], at_least=1)
@@ -48,24 +71,52 @@ def check_options(options: dict[str, Any]) -> None:
             if key != name and isinstance(value, base):
                 raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
     for name, allowed in (("keep_feasible", ()), ("check_finite", ()), ("fused", (None,))):
-        if not any(options[name] is value for value in (True, False, *allowed)):
+        if name in options and not any(options[name] is value for value in (True, False, *allowed)):
             raise TypeError(f"{name} must be one of {(True, False, *allowed)}, got {options[name]!r}.")
-    if options["noise"] not in ("euler", "averaged"):
-        raise ValueError(f"noise must be 'euler' or 'averaged', got {options['noise']!r}.")
-    if options["noise"] == "averaged" and options["momentum"] > 0:
+    if "prior_mean" in options:
+        options["prior_mean"] = listed(options["prior_mean"])
+    noise = options.get("noise", "euler")
+    if noise not in ("euler", "averaged"):
+        raise ValueError(f"noise must be 'euler' or 'averaged', got {noise!r}.")
+    if noise == "averaged" and options["momentum"] > 0:
         raise ValueError(
             f"noise='averaged' needs momentum=0, got momentum={options['momentum']}. Use noise='euler', or "
             "give a scheduler that cycles the momentum cycle_momentum=False."
+        )
+    check_wall(options)
+
+
+def check_wall(options: dict[str, Any]) -> None:
+    """Raise if the wall is unknown, or is a mirror beside an option that needs the penalty."""
+    wall = options.get("wall", "penalty")
+    if wall not in ("penalty", "reflect"):
+        raise ValueError(f"wall must be 'penalty' or 'reflect', got {wall!r}.")
+    if wall == "penalty" or options["constraint"] is None:
+        return
+    for is_set, option, reason in (
+        (options["skew"] is not None, f"skew={options['skew']}", "a skew needs an oblique mirror"),
+        (options.get("noise") == "averaged", "noise='averaged'", "its shared noise is not mirrored"),
+    ):
+        if is_set:
+            raise ValueError(
+                f"wall='reflect' with {option} would change the target: {reason}. Leave that option out, or "
+                "use wall='penalty'."
+            )
+    if options.get("delta") is not None:
+        raise ValueError(
+            f"delta={options['delta']} is the softness of the penalty, which wall='reflect' does not have. "
+            "Leave delta out."
         )
 
 
 def check_scheduled(options: dict[str, Any]) -> None:
     """Check, cheaply enough for every step, the numbers that a scheduler or the user may have changed."""
+    delta = options.get("delta")
     if not (
         0 <= options["lr"] < math.inf
         and 0 <= options["temperature"] < math.inf
         and 0 <= options["weight_decay"] < math.inf
-        and (options["delta"] is None or 0 < options["delta"] < math.inf)
+        and (delta is None or (0 < delta < math.inf and options.get("wall") != "reflect"))
         and 0 <= options["momentum"] < 1
     ):
         check_options(options)

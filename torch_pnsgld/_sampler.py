@@ -10,10 +10,17 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import _checkpoint
-from ._options import SAMPLER_WIDE, check_distinct, check_options, check_scheduled, check_tensors, plain
-from .step._group import signature
-from .step._stepper import Stepper
-from .step._wall import instability
+from ._options import (
+    SAMPLER_WIDE,
+    UNSHARED,
+    GroupOptions,
+    check_distinct,
+    check_options,
+    check_scheduled,
+    check_tensors,
+    plain,
+)
+from .step import GIVEN, Group, Stepper, instability, paired, signature
 
 _Loss = TypeVar("_Loss")
 
@@ -32,6 +39,8 @@ class Sampler(Optimizer):
         self._constructing = True
         super().__init__(params, defaults)
         self._constructing = False
+        if isinstance(means := defaults.get("prior_mean"), list):
+            self._share_out(means)
         self._start(range(len(self.param_groups)))
 
     @property
@@ -49,19 +58,21 @@ class Sampler(Optimizer):
         index = len(self.param_groups)
         shared = self.param_groups[0] if index else self.defaults
         if isinstance(param_group, dict):
-            for name in SAMPLER_WIDE:
-                if param_group.get(name, shared[name]) != shared[name]:
+            for name in (*SAMPLER_WIDE, *UNSHARED):
+                if name in param_group and name not in shared:
                     raise ValueError(
-                        f"{name}={param_group[name]!r} cannot be set for one group. Pass it to PNSGLD itself."
+                        f"{type(self).__name__} has no option {name!r}. Leave it out of the group."
                     )
-            param_group = {
-                **param_group,
-                **{name: shared[name] for name in SAMPLER_WIDE},
-                "exploring": False,
-                "step": 0,
-                "sampler_step": shared.get("sampler_step", 0),
-                "format_version": _checkpoint.FORMAT_VERSION,
-            }
+            wide = {name: shared[name] for name in SAMPLER_WIDE if name in shared}
+            for name, value in wide.items():
+                if param_group.get(name, value) != value:
+                    raise ValueError(
+                        f"{name}={param_group[name]!r} cannot be set for one group. Pass it to "
+                        f"{type(self).__name__} itself."
+                    )
+            param_group = GroupOptions(
+                {**param_group, **wide, **self._counters(shared.get("sampler_step", 0))}
+            )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*duplicate parameters")  # an error here, raised below
             super().add_param_group(param_group)
@@ -92,7 +103,7 @@ class Sampler(Optimizer):
     def iterates(self) -> list[Tensor]:
         """Return a copy of each group's x as `[chains, d]`. With sharded tensors, all ranks must call it."""
         return [
-            torch.empty(options["chains"] or 1, 0) if stepper is None else stepper.whole_iterate()
+            torch.empty(options["chains"] or 1, 0) if stepper is None else stepper.group.whole_iterate()
             for options, stepper in zip(self.param_groups, self._current_steppers(), strict=True)
         ]
 
@@ -114,7 +125,7 @@ class Sampler(Optimizer):
             unpacked.extend(_checkpoint.unpack(self.param_groups, checkpoint))
             for stepper, (options, _state) in zip(self._current_steppers(), unpacked, strict=True):
                 if stepper is not None and options["step"] > 0:
-                    stepper.undo_start()
+                    stepper.start.undo()
             _checkpoint.reuse_parts(self.param_groups, unpacked)
             return {
                 "state": {},
@@ -139,6 +150,7 @@ class Sampler(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
         self._steppers = {}
         self._constructing = False
 
@@ -147,18 +159,36 @@ class Sampler(Optimizer):
     def _advance(self) -> None:
         # Every group is checked before the first one changes.
         moves = []
-        for stepper in self._current_steppers():
-            if stepper is not None:
-                self._check_step_size(stepper)
-                commit = stepper.propose()
-                if commit is not None:
-                    moves.append((stepper.options, commit))
-        for options, commit in moves:
-            options["step"] += 1  # first, so that Ctrl-C cannot make a step reuse its noise
+        for stepper in filter(None, self._current_steppers()):
+            self._check_step_size(stepper.group)
+            if commit := stepper.propose():
+                moves.append(commit)
+        for commit in moves:
             commit()
         if moves:
             for options in self.param_groups:
                 options["sampler_step"] += 1
+
+    def _counters(self, sampler_step: int) -> dict[str, Any]:
+        """Return the entries in which a new group keeps its progress."""
+        return {
+            "exploring": False,
+            "step": 0,
+            "sampler_step": sampler_step,
+            "format_version": _checkpoint.FORMAT_VERSION,
+        }
+
+    def _share_out(self, means: list[Any]) -> None:
+        """Give each group its own tensors of a `prior_mean` that spans all groups."""
+        by_param = paired(means, [param for options in self.param_groups for param in options["params"]])
+        for options in self.param_groups:
+            if options["prior_mean"] is means:
+                options["prior_mean"] = [by_param[p] for p in options["params"] if p.requires_grad] or GIVEN
+        self.defaults["prior_mean"] = GIVEN
+
+    def _groups(self) -> list[Group]:
+        """Return the groups that have a trainable tensor."""
+        return [stepper.group for stepper in self._current_steppers() if stepper is not None]
 
     def _current_steppers(self) -> list[Stepper | None]:
         """Return each group's stepper, rebuilt if the group has changed; None where all is frozen."""
@@ -169,34 +199,40 @@ class Sampler(Optimizer):
                 with torch.inference_mode(False), torch.no_grad():
                     stepper = _build_stepper(options, index)
                     if stepper is not None:
-                        stepper.adopt(self.state)
+                        stepper.group.adopt(self.state)
                 self._steppers[index] = (signature(options, self.state), stepper)
             steppers.append(stepper)
         return steppers
 
     @torch.no_grad()
     def _start(self, indices: range) -> None:
-        """Check new groups, give them their state, and under `keep_feasible` move them into their sets."""
+        """Check new groups, give them their state, and move those that must stay in their sets there."""
         steppers = [_build_stepper(self.param_groups[index], index) for index in indices]
         check_distinct(self.param_groups)
         starts = []
         for stepper in filter(None, steppers):
-            self._check_step_size(stepper)
-            if stepper.keeps_offset:
-                stepper.move_parts()
-                starts.append((stepper, stepper.split_start()))
+            self._check_step_size(stepper.group)
+            if stepper.group.stays_inside:
+                starts.append(stepper.start.propose())
+        means = [g for g in self.param_groups if g["prior_mean"] is not None]
+        if indices.start == 0 and means and not any(g["weight_decay"] for g in means):
+            warnings.warn(
+                "prior_mean has no effect at weight_decay=0. For the prior N(prior_mean, s^2), pass "
+                "weight_decay = 1 / (num_data s^2).",
+                stacklevel=5,
+            )
         for index, built in zip(indices, steppers, strict=True):
             if built is not None:
-                built.adopt(self.state)
+                built.group.adopt(self.state)
             self._steppers[index] = (signature(self.param_groups[index], self.state), built)
-        for stepper, start in starts:
-            stepper.start_at(*start)
+        for commit in starts:
+            commit()
 
-    def _check_step_size(self, stepper: Stepper) -> None:
-        check_scheduled(stepper.options)
-        if stepper.constraint is None or self._warned_of_wall:
+    def _check_step_size(self, group: Group) -> None:
+        check_scheduled(group.options)
+        if not group.is_penalized or self._warned_of_wall:
             return
-        if message := instability(stepper.options, stepper.d):
+        if message := instability(group.options, group.d):
             warnings.warn(message, stacklevel=2)
             self._warned_of_wall = True
 

@@ -1,4 +1,4 @@
-"""How far to trust draws and predictions. Pure functions of tensors; arrays and lists work too.
+"""How far to trust draws and predictions. The functions of tensors take arrays and lists too.
 
 Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for the chance of class 1.
 """
@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from ._checks import integer
 from ._extras import require
+from ._temperatures import temperatures
 
 __all__ = [
     "EntropySplit",
@@ -28,6 +29,7 @@ __all__ = [
     "nll",
     "reliability",
     "rhat",
+    "temperatures",
 ]
 
 _FEWEST_DRAWS = 4  # ArviZ's limit: it splits each chain in two

@@ -9,7 +9,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from ._checks import integer, real
 from ._options import set_lr
-from .step._group import MOMENTUM
+from .step import MOMENTUM
 
 __all__ = ["CyclicalCosine", "PolynomialDecay"]
 

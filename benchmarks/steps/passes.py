@@ -28,14 +28,14 @@ def profile(rounds: int) -> dict[str, float]:
     work = workloads.make(workloads.RESNET, 1, "cpu")
     step, entries = contenders.ours(work, False), sum(p.numel() for p in work.params)
     pair, cached = torch.randn(2, entries), torch.zeros(_CACHED_ENTRIES)
-    run, names = _launch._run, {_job.MEASURE: "checking pass", _job.UPDATE: "updating pass"}
+    run, names = _launch.run, {_job.MEASURE: "checking pass", _job.UPDATE: "updating pass"}
 
     def noise() -> None:
         for start in range(0, entries, _CACHED_ENTRIES):
             _launch.add_noise(cached[: entries - start], 1.0, Stream(0, 0, 0), start)
 
     for _ in range(10 * rounds):
-        with mock.patch.object(_launch, "_run", lambda job, task: timed(names[task], run, job, task)):
+        with mock.patch.object(_launch, "run", lambda *args: timed(names[args[-1]], run, *args)):
             timed("whole step", step)
         timed("floor: read two vectors", torch.dot, *pair)
         timed("floor: the noise alone, in cache", noise)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_pnsgld import PNSGLD, constraints, skews
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
 
 CASES = {
     "plain": lambda: {},
@@ -31,6 +31,20 @@ CASES = {
         "momentum": 0.5,
         "keep_feasible": True,
     },
+    "reflect": lambda: {
+        "constraint": constraints.Box(-0.3, 0.3),
+        "wall": "reflect",
+        "momentum": 0.5,
+    },
+    # Runs of a few steps cross the ends of the descent and of the adaptation.
+    "adaptive": lambda: {
+        "adapt_steps": 6,
+        "constraint": constraints.L2Ball(1.5),
+        "skew": skews.Circulant(1.0),
+        "weight_decay": 0.1,
+        "prior_mean": "initial",
+    },
+    "adaptive_box": lambda: {"adapt_steps": 2, "constraint": constraints.Box(-0.3, 0.3), "wall": "reflect"},
 }
 
 
@@ -47,7 +61,7 @@ def every_case(test):
 def builder(case, fused):
     def build(params, **overrides):
         options = {"lr": 0.05, "num_data": 100, "seed": 1, "fused": fused, **CASES[case](), **overrides}
-        return PNSGLD(params, **options)
+        return (AdaptivePNSGLD if "adapt_steps" in options else PNSGLD)(params, **options)
 
     return build
 

@@ -164,18 +164,8 @@ def test_an_lr_that_decays_to_nothing_is_no_divergence(fused):
     assert x.abs().max() < 5
 
 
-@pytest.mark.parametrize(
-    ("momentum", "gamma", "delta"),
-    [
-        (0.5, 1.0, None),
-        (0.8, 1.0, None),
-        (0.9, 1.0, None),
-        (0.9, 0.1, None),
-        (0.99, 0.2, None),
-        (0.9, 1.0, 0.32),
-    ],
-)
-def test_momentum_with_a_skew_warns_exactly_where_the_wall_is_unstable(momentum, gamma, delta):
+def beyond_two_walls(momentum, gamma, delta):
+    """Return where a chain is after 1,000 noiseless steps in a plane of J, and the warnings."""
     x = leaf(2, dtype=torch.float64)
     x.grad = torch.zeros_like(x)
     parts = {"constraint": constraints.Box(0.0, 0.0), "skew": skews.Block(gamma), "delta": delta}
@@ -184,4 +174,14 @@ def test_momentum_with_a_skew_warns_exactly_where_the_wall_is_unstable(momentum,
         sampler = PNSGLD([x], lr=0.01, num_data=1, momentum=momentum, temperature=0.0, **parts)
         for _ in range(1000):
             sampler.step()
-    assert ["spirals" in str(warning.message) for warning in caught] == ([True] if x.norm() > 1 else [])
+    return x.detach(), [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(("momentum", "gamma"), [(0.5, 1.0), (0.8, 1.0), (0.9, 1.0), (0.9, 0.1), (0.99, 0.2)])
+def test_the_default_wall_is_softened_exactly_where_the_formulas_is_unstable(momentum, gamma):
+    given, said = beyond_two_walls(momentum, gamma, 4 * 0.01 * (1 + gamma**2))
+    is_unstable = given.norm() > 1
+    assert ["spirals" in message for message in said] == ([True] if is_unstable else [])
+    default, said = beyond_two_walls(momentum, gamma, None)
+    assert not said and default.norm() < 0.1
+    assert torch.allclose(default, given, rtol=1e-6, atol=0) != is_unstable

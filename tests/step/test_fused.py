@@ -186,14 +186,14 @@ def test_groups_of_different_dtypes_can_share_a_set():
 def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
     params, ball, passes = odd_tensors(5000), constraints.L2Ball(3.0), itertools.count()
     set_random_gradients(params)
-    sampler, run = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True), _launch._run
+    sampler, run = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True), _launch.run
 
     def run_and_interrupt(*args):
         run(*args)
         if next(passes) == interrupted_pass:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_launch, "_run", run_and_interrupt)
+    monkeypatch.setattr(_launch, "run", run_and_interrupt)
     with pytest.raises(KeyboardInterrupt):
         sampler.step()
     assert ball.contains(flatten(params)) and sampler.param_groups[0]["step"] == 1

@@ -42,7 +42,7 @@ def within(flat: Tensor, limit: float = math.inf) -> bool:
 
 
 def locate(
-    what: str, tensors: Sequence[Tensor | None], names: Sequence[str], chains: int, step: int
+    what: str, tensors: Sequence[Tensor | None], names: Sequence[str], chains: int, step: int, advice: str
 ) -> DivergenceError | None:
     """Return the error for the first non-finite entry of `tensors`, or None if there is none."""
     for name, tensor in zip(names, tensors, strict=True):
@@ -50,8 +50,7 @@ def locate(
             chain = int((~tensor.isfinite()).reshape(chains, -1).any(1).nonzero()[0])
             return DivergenceError(
                 f"The {what} of tensor {name} is not finite in chain {chain} at step {step}. No parameter "
-                "was changed. Try a smaller lr, a weaker skew or a larger delta, and check num_data. If the "
-                "loss is undefined outside the constraint, pass keep_feasible=True.",
+                f"was changed. {advice}",
                 name,
                 chain,
                 step,

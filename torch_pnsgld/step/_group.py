@@ -7,14 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint
+from .._norms import norm, wide_dtype
+from ..constraints import BallForm, BoxForm, Constraint
 from ..skews import Skew
 from ._divergence import DivergenceError, locate
 from ._flat import FlatView
 from ._noise import Stream
+from ._prior import GIVEN, INITIAL, given_means
 from ._shards import Shards, is_dtensor
 
-MOMENTUM, OFFSET, MASTER = "momentum_buffer", "offset", "master"
+# A tensor's state. Each has the tensor's shape.
+MOMENTUM, OFFSET, MASTER, PRIOR_MEAN = "momentum_buffer", "offset", "master", "prior_mean"
+VELOCITY, SCALE = "velocity", "scale"
+STATE_KEYS = (MOMENTUM, OFFSET, MASTER, PRIOR_MEAN, VELOCITY, SCALE)
+# An adaptive group's entry, `[chains, 4]`: the velocity's two idle entries, h / lr, and the running force.
+CHAIN_STATE = "chain_state"
 
 
 def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
@@ -25,6 +32,8 @@ def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
         options["skew"],
         options["momentum"] > 0,
         options["fused"],
+        options.get("wall"),
+        id(options.get("prior_mean")),
         *[(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]],
     ]
 
@@ -51,12 +60,17 @@ class Group:
         self.options, self.index = options, index
         self.constraint: Constraint | None = options["constraint"]
         self.skew: Skew | None = options["skew"]
-        self.keeps_offset = options["keep_feasible"] and self.constraint is not None
+        self.is_adaptive = "adapt_steps" in options
+        self.reflects = self.constraint is not None and options.get("wall") == "reflect"
+        self.is_penalized = self.constraint is not None and not self.reflects
+        self.keeps_offset = self.is_penalized and options.get("keep_feasible", False)
+        self.stays_inside = self.reflects or self.keeps_offset
+        self.has_prior_mean = options.get("prior_mean") is not None
         names = tensor_names(options, index)
         self.params: list[Any] = [p for p in options["params"] if p.requires_grad]
         self.names = [name for name, p in zip(names, options["params"], strict=True) if p.requires_grad]
         self.states: list[dict[str, Any]] = []
-        self._workspace: tuple[Tensor, Tensor] | None = None
+        self._workspace: list[Tensor] = []
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
         if self.shards:
@@ -72,6 +86,7 @@ class Group:
         for part in (self.constraint, self.skew):
             if part is not None:
                 part._check_size(self.d)
+        self._given_means = given_means(options, self.params, self.names)
 
     def formless(self) -> str | None:
         """Return the class name of a constraint or a skew that only its own code describes."""
@@ -93,21 +108,55 @@ class Group:
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
         """Create, move or drop the state of each tensor, and move the parts, to match the parameters."""
+        options = self.options
+        if self.has_prior_mean and self._given_means is None and options["prior_mean"] != INITIAL:
+            self._require_prior_means(state)
         self.states = [state[p] for p in self.params]
-        needed = {MOMENTUM: self.options["momentum"] > 0, OFFSET: self.keeps_offset, MASTER: self.has_masters}
-        for param, entry in zip(self.params, self.states, strict=True):
+        if self.is_adaptive:
+            self._adopt_chain_state()
+        needed = {
+            MOMENTUM: options["momentum"] > 0 and not self.is_adaptive,
+            OFFSET: self.keeps_offset,
+            MASTER: self.has_masters,
+            PRIOR_MEAN: self.has_prior_mean,
+            VELOCITY: self.is_adaptive,
+            SCALE: self.is_adaptive,
+        }
+        for position, (param, entry) in enumerate(zip(self.params, self.states, strict=True)):
+            if self._given_means is not None:
+                entry[PRIOR_MEAN] = self._new_state(param).copy_(self._given_means[position])
             for key, is_needed in needed.items():
                 if is_needed and key in entry:
                     entry[key] = entry[key].to(param.device, self.flat.dtype)
                 elif is_needed:
-                    entry[key] = torch.zeros_like(
-                        param, dtype=self.flat.dtype, memory_format=torch.contiguous_format
-                    )
-                    if key == MASTER:
+                    entry[key] = self._new_state(param, float(key == SCALE))
+                    if key in (MASTER, PRIOR_MEAN):
                         entry[key].copy_(param)
                 elif key != MOMENTUM:  # as in SGD, a buffer outlives a spell of zero momentum
                     entry.pop(key, None)
+        if self._given_means is not None:
+            options["prior_mean"], self._given_means = GIVEN, None
         self.move_parts()
+
+    def _new_state(self, param: Tensor, value: float = 0.0) -> Tensor:
+        return torch.full_like(param, value, dtype=self.flat.dtype, memory_format=torch.contiguous_format)
+
+    def _require_prior_means(self, state: dict[Tensor, dict[str, Any]]) -> None:
+        for name, param in zip(self.names, self.params, strict=True):
+            if PRIOR_MEAN not in state.get(param, ()):
+                raise ValueError(
+                    f"prior_mean has no tensor for {name}, which was frozen or absent when it was given. Set "
+                    f"the 'prior_mean' of group {self.index} to its tensors, 'initial' or None."
+                )
+
+    def _adopt_chain_state(self) -> None:
+        options, device = self.options, self.flat.device
+        if CHAIN_STATE not in options:
+            options[CHAIN_STATE] = torch.zeros(self.flat.chains, 4, device=device)
+            options[CHAIN_STATE][:, 2] = 1
+        options[CHAIN_STATE] = options[CHAIN_STATE].to(wide_dtype(device)).to(device)
+        if any(SCALE not in entry for entry in self.states):  # a tensor that joins x needs a scale
+            options["adapt_start"] = options["sampler_step"]
 
     def move_parts(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
@@ -128,6 +177,32 @@ class Group:
     def stream(self) -> Stream:
         return Stream(self.options["seed"], self.index, self.shards.index if self.shards else 0)
 
+    def idle_stream(self) -> Stream:
+        """Return the noise of a velocity's idle entries, which all shards hold."""
+        return Stream(self.options["seed"], self.index, -1)
+
+    def add_prior_gradient(self, out: Tensor, x: Tensor, weight_decay: float) -> None:
+        """Add weight_decay (x - prior_mean) to `out`."""
+        if weight_decay:
+            if self.has_prior_mean:
+                self.flat.add_to(out, self.state(PRIOR_MEAN), -weight_decay)
+            out.add_(x, alpha=weight_decay)
+
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        """Return each pair's inner product over all shards as `[chains, 1]`, in float64 if there is one."""
+        sums = [norm(a).square() if a is b else (a * b).sum(1, keepdim=True) for a, b in pairs]
+        wide = [total.to(wide_dtype(total.device)) for total in sums]
+        return self.shards.sum(torch.stack(wide), self.shards.axes).unbind() if self.shards else tuple(wide)
+
+    def length(self, flat: Tensor) -> Tensor:
+        """Return each chain's norm over all shards, `[chains, 1]`."""
+        return self.dots((flat, flat))[0].sqrt() if self.shards else norm(flat)
+
+    def largest(self, flat: Tensor) -> Tensor:
+        """Return each chain's largest entry over all shards, `[chains, 1]`. None may be negative."""
+        top = flat.amax(1, keepdim=True) if flat.numel() else flat.new_zeros(len(flat), 1)
+        return self.shards.max(top) if self.shards else top
+
     def gradients(self) -> list[Tensor | None]:
         if self.shards:
             return [None if p.grad is None else self.shards.local_gradient(p) for p in self.params]
@@ -136,18 +211,23 @@ class Group:
 
     def local_constraint(self) -> Constraint:
         assert self.constraint is not None
-        return self.shards.localize(self.constraint._form()) if self.shards else self.constraint
+        return self.shards.localize(self.local_form()) if self.shards else self.constraint
 
-    def workspace(self) -> tuple[Tensor, Tensor]:
-        """Return two flat matrices to work in.
+    def local_form(self) -> BoxForm | BallForm | None:
+        """Return the set's form, with this rank's entries of its vectors."""
+        form = None if self.constraint is None else self.constraint._form()
+        return self.shards.local_form(form) if self.shards else form
+
+    def workspace(self, count: int) -> list[Tensor]:
+        """Return flat matrices to work in.
 
         On a CPU they are kept, as fresh pages cost more than the whole step. Other allocators have a cache.
         """
         with torch.inference_mode(False):
-            pair = self._workspace or (self.flat.empty(), self.flat.empty())
+            matrices = self._workspace or [self.flat.empty() for _ in range(count)]
         if self.flat.device.type == "cpu":
-            self._workspace = pair
-        return pair
+            self._workspace = matrices
+        return matrices
 
     def values(self, out: Tensor | None = None) -> Tensor:
         """Return a flat copy of the parameters, at the precision of their masters."""
@@ -190,25 +270,37 @@ class Group:
             )
         return nearest
 
-    def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the values and the offset that together hold x."""
+    def split(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return the values and the state that together hold x."""
         if not self.keeps_offset:
-            return x, None
+            return x, {}
         nearest = self.project(x)
-        return nearest.contiguous(), x - nearest
+        return nearest.contiguous(), {OFFSET: x - nearest}
 
     @torch.no_grad()
-    def store(self, values: Tensor, offset: Tensor | None, momentum: Tensor | None = None) -> None:
+    def store(self, values: Tensor, state: dict[str, Tensor] | None = None) -> None:
+        """Write flat matrices into the parameters, and into the entries of their state that are given."""
         self.flat.scatter(values, self.local(self.params))
         if self.shards:
             torch.autograd.graph.increment_version(self.params)
-        for key, flat in (
-            (MASTER, values if self.has_masters else None),
-            (OFFSET, offset),
-            (MOMENTUM, momentum),
-        ):
-            if flat is not None:
+        if self.has_masters:
+            self.flat.scatter(values, self.state(MASTER))
+        for key, flat in (state or {}).items():
+            if key == CHAIN_STATE:
+                self.options[key].copy_(flat)
+            else:
                 self.flat.scatter(flat, self.state(key))
 
     def divergence(self, what: str, tensors: Sequence[Tensor | None]) -> DivergenceError | None:
-        return locate(what, tensors, self.names, self.flat.chains, self.options["step"])
+        advice = "Try a smaller lr, a weaker skew or a larger delta, and check num_data."
+        if self.is_adaptive:
+            advice = "Check the data and the loss, or try a smaller lr."
+        if self.keeps_offset:
+            advice += " keep_feasible puts the model on the wall: if the loss is infinite there, use"
+            advice += " wall='reflect'."
+        elif self.reflects:
+            advice += " If the loss is infinite on the wall, start strictly inside the set."
+        else:
+            option = "wall='reflect'" if self.is_adaptive else "wall='reflect' or keep_feasible=True"
+            advice += f" If the loss is undefined outside the constraint, pass {option}."
+        return locate(what, tensors, self.names, self.flat.chains, self.options["step"], advice)

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import struct
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -33,6 +34,10 @@ class Stream(NamedTuple):
     def integer(self, size: int, step: int | None = None) -> int:
         """Return a seed of `size` bytes for another generator."""
         return int.from_bytes(self.digest(size, step), "little")
+
+
+# Adds a scale times the noise of a stream's step to a contiguous tensor.
+AddNoise = Callable[[Tensor, float, Stream, int], None]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,4 +1,4 @@
-"""The step in torch operations: any device, dtype, constraint and skew."""
+"""The backend in torch operations: any device, dtype, constraint and skew."""
 
 import contextlib
 import functools
@@ -8,13 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import BallForm, BoxForm
-from ._coefficients import Coefficients
+from . import _isokinetic, _langevin
+from ._coefficients import Coefficients, LangevinCoefficients
 from ._divergence import DivergenceError, within
-from ._group import MOMENTUM, OFFSET, Group
-from ._noise import Stream
+from ._group import MOMENTUM, OFFSET, VELOCITY, Group
+from ._mirror import reflect
+from ._noise import AddNoise, add_torch_noise
 
-AddNoise = Callable[[Tensor, float, Stream, int], None]
+
+class ReferenceBackend:
+    """It takes any step, and explains one that diverges."""
+
+    def __init__(self, group: Group, add_noise: AddNoise = add_torch_noise) -> None:
+        self.group, self.add_noise = group, add_noise
+
+    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Callable[[], None]:
+        return propose(self.group, c, grads, self.add_noise)
 
 
 @torch.no_grad()
@@ -27,8 +36,11 @@ def propose(
     x = None
     try:
         with _full_precision(group.flat.device):
-            x, momentum = _update(group, c, grads, add_noise)
-            values, offset = group.split(x)
+            if isinstance(c, LangevinCoefficients):
+                x, state = _langevin.update(group, c, grads, add_noise)
+            else:
+                x, state = _isokinetic.update(group, c, grads, add_noise)
+            values = _settle(group, x, state)
     except Exception as error:
         # A projection that fails on NaN is a symptom; report the cause.
         cause = _diagnose(group, grads, x) if checks else None
@@ -36,14 +48,28 @@ def propose(
             raise
         raise cause from error
     if checks:
-        diverged = not (within(values, group.largest_value) and (offset is None or within(offset)))
+        beyond = x if group.reflects else state.get(OFFSET)  # a projection may hide an infinity
+        diverged = not (within(values, group.largest_value) and (beyond is None or within(beyond)))
         if group.shards.any(diverged, x.device) if group.shards else diverged:
             raise _diagnose(group, grads, x, values) or DivergenceError(
                 f"A gradient or iterate of group {group.index} is not finite on another rank at step "
                 f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
                 step=group.options["step"],
             )
-    return functools.partial(group.store, values, offset, momentum)
+    return functools.partial(group.store, values, state)
+
+
+def _settle(group: Group, x: Tensor, state: dict[str, Tensor]) -> Tensor:
+    """Return the values that the parameters get for the proposal x, and bring `state` in line with them."""
+    if not group.reflects:
+        values, offset = group.split(x)
+        state |= offset
+        return values
+    key = VELOCITY if group.is_adaptive else MOMENTUM
+    values, velocity = reflect(group, x, state.get(key))
+    if velocity is not None:
+        state[key] = velocity.contiguous()
+    return values.contiguous()
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -51,61 +77,6 @@ def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[A
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
-
-
-def _update(
-    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise
-) -> tuple[Tensor, Tensor | None]:
-    """Return the next x and m of `Coefficients`, working in place on two flat copies."""
-    flat, stream, step = group.flat, group.stream(), group.options["step"]
-    x, u = group.workspace()
-    group.iterate(out=x)
-
-    # u = grad + weight_decay x + penalty (x - P(x))
-    if group.constraint is None:
-        flat.gather(grads, out=u)
-    else:
-        _write_pull(group, x, c.penalty, out=u)
-        flat.add_to(u, grads)
-    if c.weight_decay:
-        u.add_(x, alpha=c.weight_decay)
-
-    # x <- x - lr J(x) u
-    if group.skew is not None:
-        group.skew._add_product(x, x, u, -c.lr)
-
-    if c.momentum:
-        # m <- momentum m + u - (noise / lr) xi;  x <- x - lr m
-        m = u
-        flat.add_to(m, group.state(MOMENTUM), c.momentum)
-        if c.noise:
-            add_noise(m, -c.noise / c.lr, stream, step)
-        return x.sub_(m, alpha=c.lr), m
-
-    # x <- x - lr u + noise xi, where averaged noise takes (xi_k + xi_{k+1}) / 2
-    x.sub_(u, alpha=c.lr)
-    if c.noise:
-        steps = (step, step + 1) if c.averaged else (step,)
-        for k in steps:
-            add_noise(x, c.noise / len(steps), stream, k)
-    return x, None
-
-
-def _write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
-    """Set `out` to penalty (x - P(x)). The common sets need no temporary."""
-    if group.keeps_offset:
-        group.flat.gather(group.state(OFFSET), out).mul_(penalty)
-        return
-    constraint: Any = group.constraint
-    form = None if group.shards else constraint._form()
-    if isinstance(form, BallForm) and form.center is None:
-        _, length, inside = constraint._locate(x)
-        share_outside = torch.where(inside, 0, 1 - form.radius / length)
-        torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
-    elif isinstance(form, BoxForm):
-        torch.sub(x, torch.clamp(x, form.lower, form.upper, out=out), out=out).mul_(penalty)
-    else:
-        torch.sub(x, group.project(x), out=out).mul_(penalty)
 
 
 def _diagnose(

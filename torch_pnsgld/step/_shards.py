@@ -17,6 +17,15 @@ def is_dtensor(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
+def sharded_like(whole: Tensor, param: Any) -> Any:
+    """Return a tensor that every rank holds as a `DTensor` that is placed like `param`."""
+    from torch.distributed.tensor import DTensor, Replicate
+
+    mesh = param.device_mesh
+    replicated = DTensor.from_local(whole.to(param.device), mesh, [Replicate()] * mesh.ndim)
+    return replicated.redistribute(placements=param.placements)
+
+
 class Shards:
     """The mesh that a group is spread over, and the collectives that its step needs."""
 
@@ -63,25 +72,24 @@ class Shards:
             dist.all_reduce(tensor, group=self.mesh.get_group(axis))
         return tensor
 
+    def max(self, tensor: Tensor) -> Tensor:
+        for axis in self.axes:
+            dist.all_reduce(tensor, dist.ReduceOp.MAX, group=self.mesh.get_group(axis))
+        return tensor
+
+    def local_form(self, form: Any) -> Any:
+        """Return a set's form with this rank's entries of each vector."""
+        return form and type(form)(*map(self._local_entries, form))
+
     def localize(self, form: Any) -> Constraint:
-        """Return the constraint as it acts on this rank's entries."""
-        return _BoxShard(form, self) if isinstance(form, BoxForm) else _BallShard(form, self)
+        """Return the constraint that acts on this rank's entries, given its `local_form`."""
+        return _BoxShard(form) if isinstance(form, BoxForm) else _BallShard(form, self)
 
-    def local_entries(self, vector: Tensor) -> Tensor:
-        """Return this rank's entries of a scalar, or of a vector that is laid out like the whole x."""
-        if vector.ndim == 0:
+    def _local_entries(self, vector: Tensor | None) -> Tensor | None:
+        if vector is None or vector.ndim == 0:
             return vector
-        from torch.distributed.tensor import DTensor, Replicate
-
-        parts = vector.split([param.numel() for param in self.params])
-        replicated = [Replicate()] * self.mesh.ndim
-        wholes = (
-            DTensor.from_local(part.view(param.shape), self.mesh, replicated).redistribute(
-                placements=param.placements
-            )
-            for part, param in zip(parts, self.params, strict=True)
-        )
-        return torch.cat([whole.to_local().reshape(-1) for whole in wholes])
+        pieces = zip(vector.split([param.numel() for param in self.params]), self.params, strict=True)
+        return torch.cat([sharded_like(piece.view(p.shape), p).to_local().reshape(-1) for piece, p in pieces])
 
 
 def _sharded_axes(param: Any) -> list[int]:
@@ -89,16 +97,15 @@ def _sharded_axes(param: Any) -> list[int]:
 
 
 class _BoxShard(Box):
-    def __init__(self, box: BoxForm, shards: Shards) -> None:
+    def __init__(self, box: BoxForm) -> None:
         Constraint.__init__(self)
-        self.lower, self.upper = shards.local_entries(box.lower), shards.local_entries(box.upper)
+        self.lower, self.upper = box
 
 
 class _BallShard(L2Ball):
     def __init__(self, ball: BallForm, shards: Shards) -> None:
         Constraint.__init__(self)
-        self.shards, self.radius = shards, ball.radius
-        self.center = None if ball.center is None else shards.local_entries(ball.center)
+        self.shards, self.center, self.radius = shards, *ball
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
         local = torch.cat([norm(arm)[0], norm(arm[0, :0] if center is None else center)])

@@ -1,50 +1,66 @@
-"""Moving the parameters into the set when a `keep_feasible` sampler is built.
+"""Moving the parameters into the set, when a sampler that keeps them there is built.
 
 Scripts load weights and checkpoints before or after that, in any order, and each order must give the same x.
 """
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .._norms import norm
 from ._group import OFFSET, Group
 
 
-class StartingGroup(Group):
-    _as_given: Tensor | None = None  # the parameters before they were projected, kept until the first step
+class Start:
+    """The start of a group with `keep_feasible=True` or `wall="reflect"`."""
 
-    def split_start(self) -> tuple[Tensor, Tensor]:
-        """Like `split` for the parameters, but a chain that is inside up to rounding stays bit for bit."""
-        x = self._parameters()
-        nearest = torch.where(self.local_constraint().contains(x).unsqueeze(-1), x, self.project(x))
-        return nearest, x - nearest
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self._as_given: Tensor | None = (
+            None  # the parameters before they were projected, until the first step
+        )
 
-    def start_at(self, values: Tensor, offset: Tensor) -> None:
-        self._as_given = self._parameters()
-        self.store(values, offset)
+    def propose(self) -> Callable[[], None]:
+        """Project the parameters, and return the function that stores the result."""
+        self.group.move_parts()
+        given = self._parameters()
+        return functools.partial(self._commit, given, self._nearest(given))
 
     @torch.no_grad()
-    def undo_start(self) -> None:
+    def undo(self) -> None:
         """Before a checkpoint is loaded, give back weights that were projected: they may be its own."""
-        given, self._as_given = self._as_given, None
+        group, given, self._as_given = self.group, self._as_given, None
         if given is None or given.is_meta:
             return
-        if torch.equal(given - self.values(), self.flat.gather(self.state(OFFSET))):  # untouched since
-            self.store(given, None)
+        offset = (
+            group.flat.gather(group.state(OFFSET)) if group.keeps_offset else given - self._nearest(given)
+        )
+        if torch.equal(given - group.values(), offset):  # untouched since
+            group.store(given)
 
     @torch.no_grad()
-    def confirm_start(self) -> None:
+    def confirm(self) -> None:
         """Before the first step, start again from the parameters if other weights have been loaded."""
-        self._as_given = None
-        self.move_parts()
-        values, x = self.values(), self.iterate()
-        miss, offset, size = (self._length(v) for v in (self.project(x) - values, x - values, x))
+        group, self._as_given = self.group, None
+        group.move_parts()
+        if not group.keeps_offset:
+            group.store(self._nearest(group.values()))
+            return
+        values, x, given = group.values(), group.iterate(), self._parameters()
+        miss, offset, size = (group.length(v) for v in (group.project(x) - values, x - values, x))
         is_stale = miss > 0.01 * offset + 100 * torch.finfo(x.dtype).eps * size
-        kept = (values, self.flat.gather(self.state(OFFSET)))
-        self.store(*(torch.where(is_stale, *pair) for pair in zip(self.split_start(), kept, strict=True)))
+        nearest = self._nearest(given)
+        offset = torch.where(is_stale, given - nearest, group.flat.gather(group.state(OFFSET)))
+        group.store(torch.where(is_stale, nearest, values), {OFFSET: offset})
+
+    def _commit(self, given: Tensor, nearest: Tensor) -> None:
+        self._as_given = given
+        self.group.store(nearest, {OFFSET: given - nearest} if self.group.keeps_offset else None)
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        """Return P(x), but a chain that is inside up to rounding stays bit for bit."""
+        return torch.where(self.group.local_constraint().contains(x).unsqueeze(-1), x, self.group.project(x))
 
     def _parameters(self) -> Tensor:
-        return self.flat.gather(self.local(self.params))
-
-    def _length(self, flat: Tensor) -> Tensor:
-        return self.shards.sum(norm(flat).square(), self.shards.axes).sqrt() if self.shards else norm(flat)
+        return self.group.flat.gather(self.group.local(self.group.params))

@@ -8,22 +8,19 @@ import torch
 from torch import Tensor
 
 from ..optimizer import PNSGLD
-from ..step._group import MASTER, MOMENTUM, OFFSET, Group
-from ..step._noise import Stream
+from ..step import MASTER, MOMENTUM, OFFSET, Group, Stream
 
 
 class Probe:
     """The groups that move, and what is needed to put everything back.
 
     Points and gradients are lists with one `[chains, d]` for each of `groups`. Gradients are those of the
-    whole potential, N (loss + weight_decay |x|^2 / 2), with no penalty.
+    whole potential, N (loss + weight_decay |x - prior_mean|^2 / 2), with no penalty.
     """
 
     def __init__(self, sampler: PNSGLD, closure: Callable[[], Any]) -> None:
         self.sampler, self.closure = sampler, closure
-        self.groups: list[Group] = [
-            g for g in sampler._current_steppers() if g and g.d and g.options["lr"] > 0
-        ]
+        self.groups = [g for g in sampler._groups() if g.d and g.options["lr"] > 0]
         _check_groups(self.groups)
         self.calls = 0
         options = self.groups[0].options
@@ -62,7 +59,7 @@ class Probe:
     def place(self, points: Sequence[Tensor]) -> None:
         """Write the points into the parameters, for the closure alone."""
         for group, x in zip(self.groups, points, strict=True):
-            group.store(x, None)
+            group.store(x)
 
     def shifted(self, index: int, x: Tensor, step: Tensor, sign: int) -> Tensor:
         """Return x + sign step; under `keep_feasible`, at most halfway to a wall, as that may be singular."""
@@ -90,7 +87,7 @@ class Probe:
                 )
             gradient = group.flat.gather(grads)
             if decay := group.options["weight_decay"]:
-                gradient.add_(group.values(), alpha=decay)
+                group.add_prior_gradient(gradient, group.values(), decay)
             results.append(gradient.mul_(group.options["num_data"]))
         return results
 
@@ -121,6 +118,11 @@ def _check_groups(groups: list[Group]) -> None:
         if group.shards:
             raise ValueError(
                 f"tune cannot measure the sharded tensors of group {group.index}. Tune an unsharded copy."
+            )
+        if group.reflects:
+            raise ValueError(
+                f"Group {group.index} has wall='reflect', which takes neither the delta nor the skew that "
+                "tune chooses. Set lr by hand, or use AdaptivePNSGLD."
             )
         if group.options["temperature"] == 0:
             raise ValueError(

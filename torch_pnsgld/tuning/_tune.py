@@ -11,9 +11,8 @@ from torch import Tensor
 
 from .._checks import integer, real
 from .._options import set_lr
-from ..optimizer import PNSGLD
-from ..step import DivergenceError
-from ..step._group import MOMENTUM
+from ..optimizer import PNSGLD, unwrap
+from ..step import MOMENTUM, DivergenceError, default_softness
 from ._approach import approach
 from ._curvature import Gauge, dense_hessian, measure_noise, measure_stiffness, outlying_directions
 from ._decision import TUNED_DELTA, Decider, Decision
@@ -63,8 +62,9 @@ def tune(
         >>> tune(sampler, closure).gain > 100
         True
     """
-    if not isinstance(sampler, PNSGLD):
-        raise TypeError(f"sampler must be a PNSGLD, got a {type(sampler).__name__}.")
+    inner = unwrap(sampler)
+    if not isinstance(inner, PNSGLD):
+        raise TypeError(f"sampler must be a PNSGLD, got an {type(inner).__name__}, which needs no tuning.")
     if not callable(closure):
         raise TypeError(f"closure must be a function that calls backward(), got {reprlib.repr(closure)}.")
     if skew is not None and not (isinstance(skew, str) and skew == "auto"):
@@ -75,7 +75,7 @@ def tune(
     tolerance = real("tolerance", tolerance, above=0, below=1)
 
     with torch.no_grad():
-        probe = Probe(sampler, closure)
+        probe = Probe(inner, closure)
         try:
             points, gauges = approach(probe, int(0.35 * steps))
             decisions = _decide(probe, points, gauges, steps, tolerance, skew is not None)
@@ -176,7 +176,8 @@ def _try(
 
 def _apply(options: dict[str, Any], decision: Decision) -> None:
     eta, bound = decision.plan.eta, decision.skew.norm_bound(0) if decision.skew else 0.0
-    delta = options["delta"] if options["constraint"] is None else decision.delta or 4 * eta * (1 + bound**2)
+    default = eta * default_softness(bound, options["momentum"])
+    delta = options["delta"] if options["constraint"] is None else decision.delta or default
     if delta != options["delta"]:
         options[TUNED_DELTA] = delta
     set_lr(options, eta * options["num_data"])

@@ -12,6 +12,7 @@ _SINE = tuple(float32((-1) ** (n // 2) / math.factorial(n)) for n in (11, 9, 7, 
 _COSINE = tuple(float32((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6, 4, 2, 0))
 _EXPM1 = tuple(float32(1 / math.factorial(n)) for n in (7, 6, 5, 4, 3, 2, 1))
 _SQRT_HALF_BITS = int(float32(math.sqrt(0.5)).view(int32))
+_FOURTH_ROOT_BITS = round(1.25 * (127 - 0.045) * 2**23)  # 0.045 centres the error of bits as a logarithm
 _LOG_2 = float32(math.log(2))
 _TANH_IS_ONE = float32(10)
 
@@ -38,6 +39,15 @@ def cosine_and_sine(angle: float32) -> tuple[float32, float32]:
     """For |angle| <= pi / 2."""
     square = angle * angle
     return _polynomial(_COSINE, square), angle * _polynomial(_SINE, square)
+
+
+@inlined
+def inverse_fourth_root(x: float32) -> float32:
+    """For normal x > 0: Newton's method, from a guess that divides the exponent by -4 and is within 4%."""
+    y = float_from_bits(int32(_FOURTH_ROOT_BITS - (bits_of(x) >> 2)))
+    for _ in range(3):
+        y = multiply_add(float32(0.25) * y, multiply_add(-x * (y * y), y * y, float32(1)), y)
+    return y
 
 
 @inlined

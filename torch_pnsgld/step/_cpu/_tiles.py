@@ -2,9 +2,23 @@
 
 from typing import Any, NamedTuple
 
+from numpy import bool_, int64
+
 from ._filters import CHANNELS, TAPS, read_filters, write_filters
-from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
-from ._job import TILE
+from ._intrinsics import (
+    Pointer,
+    compiled,
+    fetch_and_add,
+    floats_at,
+    inlined,
+    integers_at,
+    never_inline,
+    prefetch,
+    shifted,
+)
+from ._job import MEASURE, TILE, Job
+
+_NEXT_TILE, _MEASURED = Job.next_tile.offset, Job.measured.offset
 
 
 class Tile(NamedTuple):
@@ -27,8 +41,36 @@ def tile_at(job: Any, number: int) -> Tile:
     return Tile(number, chain, 1, column, min(TILE, job.d - column))
 
 
+@inlined
+def next_tiles(job: Any, address: int) -> tuple[int, int]:
+    """Take the next range of tiles for this thread. It is empty when none is left."""
+    first = min(fetch_and_add(integers_at(address + _NEXT_TILE), job.batch), job.tiles)
+    last = min(first + job.batch, job.tiles)
+    # MEASURE goes from the end, so that UPDATE starts on what is still in the cache.
+    return (job.tiles - last, job.tiles - first) if job.task == MEASURE else (first, last)
+
+
+@inlined
+def is_last_to_finish(job: Any, address: int, count: int) -> bool:
+    """Report that `count` more tiles are measured, and return whether all now are."""
+    if fetch_and_add(integers_at(address + _MEASURED), count) + count < job.tiles:
+        return False
+    job.measured = 0
+    return True
+
+
+@inlined
+def read(job: Any, role: int, tile: Tile, buffer: Pointer) -> Pointer:
+    return _access(job, int64(role), tile, buffer, bool_(False))
+
+
+@inlined
+def write(job: Any, role: int, tile: Tile, entries: Pointer) -> None:
+    _access(job, int64(role), tile, entries, bool_(True))
+
+
 @compiled
-def access(job: Any, role: int, tile: Tile, buffer: Pointer, write: bool) -> Pointer:
+def _access(job: Any, role: int, tile: Tile, buffer: Pointer, writes: bool) -> Pointer:
     """Read a tile of one list of tensors and return where it is, or write back what a read returned.
 
     A tile within one contiguous tensor is used in place. Any other is copied through `buffer`.
@@ -50,8 +92,8 @@ def access(job: Any, role: int, tile: Tile, buffer: Pointer, write: bool) -> Poi
                 for i in range(count):
                     part[i] = 0
             elif layout != 0:
-                _copy_strided(floats_at(address), shifted(table, layout), first, count, part, write)
-            elif write:
+                _copy_strided(floats_at(address), shifted(table, layout), first, count, part, writes)
+            elif writes:
                 copy(part, shifted(floats_at(address), first), count)
             else:
                 copy(shifted(floats_at(address), first), part, count)
@@ -96,7 +138,9 @@ def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
 
 
 @compiled
-def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, write: bool) -> None:
+def _copy_strided(
+    data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, writes: bool
+) -> None:
     """`layout` is the number of axes, at least 2, and then each one's size and stride, innermost first."""
     never_inline()
     size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
@@ -115,7 +159,7 @@ def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: 
         if run == size == TAPS and line_stride == 1 and whole >= CHANNELS:
             for block in range(0, whole, CHANNELS):
                 at = min(block, whole - CHANNELS)  # the last block may overlap the one before
-                if write:
+                if writes:
                     write_filters(shifted(memory, at), stride, shifted(entries, at * TAPS))
                 else:
                     for tap in range(TAPS):  # the processor cannot foresee nine short runs
@@ -124,7 +168,7 @@ def _copy_strided(data: Pointer, layout: Pointer, first: int, count: int, part: 
         else:
             for i in range(whole):
                 strided, logical = shifted(memory, i * line_stride), shifted(entries, i * size)
-                if write:
+                if writes:
                     for k in range(run):
                         strided[k * stride] = logical[k]
                 else:

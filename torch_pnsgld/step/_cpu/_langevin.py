@@ -1,4 +1,4 @@
-"""The passes of the fused step. `Coefficients` has the formula, and `_job` the meaning of each field.
+"""The passes of `PNSGLD`'s fused step. `LangevinCoefficients` has the formula, and `_job` the fields.
 
 MEASURE only reads, so that a divergence is found before anything is written. UPDATE draws the noise and
 moves x. SPLIT, under `keep_feasible`, turns x into P(x) and x - P(x).
@@ -7,17 +7,15 @@ moves x. SPLIT, under `keep_feasible`, turns x into P(x) and x - P(x).
 import math
 from typing import Any
 
-from numpy import bool_, float32, float64, int64
+from numpy import float32, float64
 
 from . import _job as j
 from ._intrinsics import (
     Pointer,
     compiled,
     doubles_at,
-    fetch_and_add,
     floats_at,
     inlined,
-    integers_at,
     job_at,
     multiply_add,
     never_inline,
@@ -27,21 +25,17 @@ from ._intrinsics import (
 )
 from ._patterns import cross_triples, difference, rotate_pairs, tanh_of
 from ._philox import normals
-from ._tiles import Tile, access, columns_of, copy, tile_at
-
-_NEXT_TILE, _MEASURED = j.Job.next_tile.offset, j.Job.measured.offset
+from ._terms import arm_of, beside, clamp, fold, gradient_of
+from ._tiles import Tile, columns_of, copy, is_last_to_finish, next_tiles, read, tile_at, write
 
 
 def work(address: int) -> None:
     """Run the job's pass on tiles until none is left. Each thread calls this."""
     job = job_at(address)
     while True:
-        first = fetch_and_add(integers_at(address + _NEXT_TILE), job.batch)
-        if first >= job.tiles:
+        first, last = next_tiles(job, address)
+        if first == last:
             return
-        last = min(first + job.batch, job.tiles)
-        if job.task == j.MEASURE:  # from the end, so that UPDATE starts on what is still in the cache
-            first, last = job.tiles - last, job.tiles - first
         for number in range(first, last):
             tile = tile_at(job, number)
             if job.task == j.MEASURE:
@@ -52,11 +46,8 @@ def work(address: int) -> None:
                 _split(job, tile)
             else:
                 _add_noise(job, tile)
-        if job.task == j.MEASURE:
-            finished = fetch_and_add(integers_at(address + _MEASURED), last - first) + last - first
-            if finished == job.tiles:
-                job.measured = 0
-                _total(job)
+        if job.task == j.MEASURE and is_last_to_finish(job, address, last - first):
+            _total(job)
 
 
 @compiled
@@ -70,11 +61,11 @@ def _add_noise(job: Any, tile: Tile) -> None:
 @compiled
 def _measure(job: Any, tile: Tile) -> None:
     count = tile.rows * tile.width
-    x, offset = _iterate(job, tile, _read(job, j.VALUES, tile, scratch()), scratch(), scratch())
-    grad = _read(job, j.GRADIENT, tile, scratch())
+    x, offset = _iterate(job, tile, read(job, j.VALUES, tile, scratch()), scratch(), scratch())
+    grad = gradient_of(job, tile, scratch())
     sums = shifted(floats_at(job.tile_sums), j.SUMS * tile.number)
     sums[j.X_SQUARED], sums[j.GRADIENT_SQUARED] = _sums_of_squares(x, grad, count)
-    arm = _arm(job, tile, x, offset, scratch())
+    arm = arm_of(job, tile, x, offset, scratch())
     sums[j.ARM_SQUARED] = _sums_of_squares(arm, arm, count)[0]
     ends = shifted(floats_at(job.tile_ends), j.ENDS * tile.number)
     for side, i in ((0, 0), (3, count - 1)):
@@ -107,10 +98,10 @@ def _total(job: Any) -> None:
 def _update(job: Any, tile: Tile) -> None:
     start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
     lr, u, spare = float32(job.lr), scratch(), scratch()
-    values = _read(job, j.VALUES, tile, scratch())
+    values = read(job, j.VALUES, tile, scratch())
     x, offset = _iterate(job, tile, values, scratch(), scratch())
-    grad = _read(job, j.GRADIENT, tile, spare)
-    m = _read(job, j.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
+    grad = gradient_of(job, tile, spare)
+    m = read(job, j.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
     _drift(job, tile, x, grad, offset, u)
     turn, coefficient = u, float32(job.skew_coefficient)
     if job.skew != j.NO_SKEW:
@@ -130,35 +121,38 @@ def _update(job: Any, tile: Tile) -> None:
         momentum, push = float32(job.momentum), float32(job.noise / job.lr)
         for i in range(count):
             m[i] = u[i] = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
-        _write(job, j.MOMENTUM, tile, m)
         kick = float32(0)
 
     if job.has_offset:
         copy(x, values, count)
     for i in range(count):
         values[i] += multiply_add(kick, xi[i], -lr * multiply_add(coefficient, turn[i], u[i]))
-    _write(job, j.VALUES, tile, values)
+    if job.reflects:
+        fold(job, tile, values, m if job.momentum != 0 else u)
+    if job.momentum != 0:
+        write(job, j.MOMENTUM, tile, m)
+    write(job, j.VALUES, tile, values)
 
 
 @compiled
 def _split(job: Any, tile: Tile) -> None:
     count = tile.rows * tile.width
-    x, offset = _read(job, j.VALUES, tile, scratch()), _read(job, j.OFFSET, tile, scratch())
+    x, offset = read(job, j.VALUES, tile, scratch()), read(job, j.OFFSET, tile, scratch())
     lower = columns_of(job.lower, job.lower_step, tile, scratch())
     if job.constraint == j.BOX:
         upper = columns_of(job.upper, job.upper_step, tile, scratch())
         for i in range(count):
-            nearest = _clamp(x[i], lower[i], upper[i])
+            nearest = clamp(x[i], lower[i], upper[i])
             x[i], offset[i] = nearest, x[i] - nearest
     else:
-        arm = _arm(job, tile, x, offset, scratch())
+        arm = arm_of(job, tile, x, offset, scratch())
         for row in range(tile.rows):
             shrink = float32(_shrink(job, tile, row, arm))
             for i in range(row * tile.width, (row + 1) * tile.width):
                 nearest = x[i] if shrink == 1 else multiply_add(shrink, arm[i], lower[i])
                 x[i], offset[i] = nearest, x[i] - nearest
-    _write(job, j.VALUES, tile, x)
-    _write(job, j.OFFSET, tile, offset)
+    write(job, j.VALUES, tile, x)
+    write(job, j.OFFSET, tile, offset)
 
 
 @compiled
@@ -168,40 +162,17 @@ def _iterate(
     """Return x and the stored offset, in the two buffers. Without an offset, both are the values."""
     if not job.has_offset:
         return values, values
-    offset = _read(job, j.OFFSET, tile, second)
+    offset = read(job, j.OFFSET, tile, second)
     for i in range(tile.rows * tile.width):
         first[i] = values[i] + offset[i]
     return first, offset
 
 
 @compiled
-def _arm(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> Pointer:
-    """Return x - P(x), or for a ball x - center, of which x - P(x) is a multiple."""
-    if job.has_offset or job.constraint == j.FREE:
-        return offset
-    if job.constraint == j.BALL and job.lower_step == 0 and floats_at(job.lower)[0] == 0:
-        return x
-    if job.constraint == j.BOX and job.lower_step == job.upper_step == 0:
-        low, high = floats_at(job.lower)[0], floats_at(job.upper)[0]
-        for i in range(tile.rows * tile.width):
-            out[i] = x[i] - _clamp(x[i], low, high)
-        return out
-    lower = columns_of(job.lower, job.lower_step, tile, scratch())
-    if job.constraint == j.BALL:
-        for i in range(tile.rows * tile.width):
-            out[i] = x[i] - lower[i]
-    else:
-        upper = columns_of(job.upper, job.upper_step, tile, scratch())
-        for i in range(tile.rows * tile.width):
-            out[i] = x[i] - _clamp(x[i], lower[i], upper[i])
-    return out
-
-
-@compiled
 def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: Pointer) -> None:
     """Set u = grad + weight_decay x + penalty (x - P(x))."""
     never_inline()
-    arm, weight_decay = _arm(job, tile, x, offset, scratch()), float32(job.weight_decay)
+    arm, weight_decay = arm_of(job, tile, x, offset, scratch()), float32(job.weight_decay)
     by_chain = job.constraint == j.BALL and not job.has_offset
     rows, width = (tile.rows, tile.width) if by_chain else (1, tile.rows * tile.width)
     for row in range(rows):
@@ -236,14 +207,10 @@ def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
 @compiled
 def _neighbour(job: Any, tile: Tile, column: int) -> float32:
     """Return u at a column next to the tile, from what MEASURE saved: its owner may have moved it."""
-    beyond_an_end = column < 0 or column == job.d
-    if job.tiles_per_chain == 1 or (beyond_an_end and job.skew == j.BAND):
+    number, column, side = beside(job, tile, column)
+    if number < 0:
         return float32(0)
-    side = 3 if column < tile.column else 0
-    if beyond_an_end:
-        column = job.d - 1 if column < 0 else 0
-    number = tile.chain * job.tiles_per_chain + column // j.TILE
-    saved, u = shifted(floats_at(job.tile_ends), j.ENDS * number + side), scratch()
+    saved, u = shifted(floats_at(job.tile_ends), j.ENDS * number + 3 * side), scratch()
     _drift(job, Tile(number, tile.chain, 1, column, 1), saved, shifted(saved, 1), shifted(saved, 2), u)
     return u[0]
 
@@ -278,19 +245,3 @@ def _sums_of_squares(first: Pointer, second: Pointer, count: int) -> tuple[float
         of_first += first[i] * first[i]
         of_second += second[i] * second[i]
     return of_first, of_second
-
-
-@inlined
-def _clamp(x: float32, lower: float32, upper: float32) -> float32:
-    raised = lower if x < lower else x
-    return upper if raised > upper else raised
-
-
-@inlined
-def _read(job: Any, role: int, tile: Tile, buffer: Pointer) -> Pointer:
-    return access(job, int64(role), tile, buffer, bool_(False))
-
-
-@inlined
-def _write(job: Any, role: int, tile: Tile, entries: Pointer) -> None:
-    access(job, int64(role), tile, entries, bool_(True))

@@ -1,0 +1,56 @@
+"""The temperature that a chain really has. It reads only what any `torch.optim.Optimizer` exposes."""
+
+import itertools
+from typing import Any
+
+import torch
+
+
+@torch.no_grad()
+def temperatures(sampler: Any) -> dict[str, float]:
+    """Return name -> x.g / (d T) for each sampled tensor, its configurational temperature over T.
+
+    g = num_data (grad + weight_decay (x - prior_mean)) is the gradient of the potential, and d counts the
+    tensor's entries in all chains. Away from walls the value averages 1 on a faithful chain (Wenzel et al.,
+    2020). It is more where minibatch noise or a large step heats a tensor, and less where that cools it. One
+    step's value is noisy, so average it over many.
+
+    Call it between `backward` and `step`, and after `GradScaler.unscale_`. With sharded tensors, all ranks
+    must call it. Tensors have the names that the sampler was given, else their positions. A group that takes
+    no step, or has temperature 0, is left out.
+
+    Example:
+        >>> x = torch.randn(100_000, requires_grad=True)  # an exact draw
+        >>> sampler = PNSGLD([("x", x)], lr=0.01, num_data=1)
+        >>> (x.square().sum() / 2).backward()
+        >>> round(temperatures(sampler)["x"], 1)
+        1.0
+    """
+    groups = getattr(sampler, "param_groups", None)
+    if not groups or any("num_data" not in group for group in groups):
+        raise TypeError(f"sampler must be a PNSGLD or an AdaptivePNSGLD, got a {type(sampler).__name__}.")
+    if all(group["temperature"] == 0 for group in groups):
+        raise ValueError("The sampler has temperature=0, so it optimizes. Measure one that samples.")
+    if all(param.grad is None for group in groups for param in group["params"]):
+        raise ValueError("No parameter has a gradient. Call temperatures after backward() and before step().")
+    positions, values = map(str, itertools.count()), {}
+    for group in groups:
+        numbers = [next(positions) for _ in group["params"]]
+        if group["temperature"] == 0 or all(param.grad is None for param in group["params"]):
+            continue
+        for name, param in zip(group.get("param_names") or numbers, group["params"], strict=True):
+            if param.requires_grad and param.numel():
+                virial = group["num_data"] * _virial(
+                    param, sampler.state.get(param, {}), group["weight_decay"]
+                )
+                values[name] = virial / (param.numel() * float(group["temperature"]))
+    return values
+
+
+def _virial(param: Any, state: dict[str, Any], weight_decay: float) -> float:
+    x = param.to(torch.promote_types(param.dtype, torch.float32))
+    gradient = (x - state["prior_mean"] if "prior_mean" in state else x) * weight_decay
+    if param.grad is not None:
+        gradient += param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+    total = (x * gradient).sum()
+    return float(total.full_tensor() if hasattr(total, "full_tensor") else total)
