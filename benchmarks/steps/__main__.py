@@ -1,6 +1,7 @@
 """Time, memory and start-up of a step beside its peers, printed as Markdown tables."""
 
 import argparse
+import functools
 import math
 import os
 import statistics
@@ -14,7 +15,7 @@ from importlib.metadata import version
 import torch
 
 from . import passes, workloads
-from .contenders import FIELD, OURS, PEERS, REFERENCE, VARIANTS, Step, ours
+from .contenders import FIELD, OURS, PEERS, REFERENCE, VARIANTS, Step, adaptive, ours
 from .workloads import RESNET
 
 CASES = [
@@ -92,6 +93,24 @@ def variants(args: argparse.Namespace) -> None:
         row([name, 1e3 * seconds, seconds / times["none"]])
 
 
+def beside_momentum(args: argparse.Namespace) -> None:
+    heading("AdaptivePNSGLD's ResNet-18 step", ["set and skew", "phase", "ms", "over PNSGLD with momentum"])
+    for label, changes in (("none", {"constraint": None, "skew": None}), ("L2Ball, Circulant", {})):
+        field = {
+            "momentum": functools.partial(ours, momentum=0.5),
+            **{
+                phase: functools.partial(adaptive, phase=phase)
+                for phase in ("descent", "adapting", "sampling")
+            },
+        }
+        times = race(
+            {n: make(workloads.make(RESNET, 1, args.device), False, **changes) for n, make in field.items()},
+            args,
+        )
+        for phase in list(field)[1:]:
+            row([label, phase, 1e3 * times[phase], times[phase] / times["momentum"]])
+
+
 def profile(args: argparse.Namespace) -> None:
     if args.device == "cpu":
         times = passes.profile(args.rounds)
@@ -124,7 +143,9 @@ def memory(args: argparse.Namespace) -> None:
     if args.device == "cpu" and sys.platform != "linux":
         print("\nPeak memory on a CPU is measured on Linux only.")
         return
-    names = [name for name in [*FIELD, "momentum"] if args.device == "cpu" or name != "BlackJAX"]
+    names = [
+        name for name in [*FIELD, "momentum", "AdaptivePNSGLD"] if args.device == "cpu" or name != "BlackJAX"
+    ]
     heading("Extra peak memory on ResNet-18, state included, over the parameters' bytes", names)
     # With a fixed threshold glibc returns what is freed, so that old free space cannot hide a temporary.
     row([probe("extra_memory", name, args, MALLOC_MMAP_THRESHOLD_="65536") for name in names])
@@ -141,6 +162,7 @@ def start_up(args: argparse.Namespace) -> None:
 PARTS = {
     "step": lambda args: compare(args, whole=False),
     "variants": variants,
+    "adaptive": beside_momentum,
     "profile": profile,
     "iteration": lambda args: compare(args, whole=True),
     "scaling": scaling,

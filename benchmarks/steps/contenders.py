@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torch_pnsgld import PNSGLD, constraints, skews
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
 
 from .workloads import Workload
 
@@ -31,14 +31,30 @@ def _in_a_loop(step: Step, work: Workload, whole: bool) -> Step:
     return iteration if whole else step
 
 
-def ours(work: Workload, whole: bool, **changes: Any) -> Step:
+def _options(work: Workload, changes: dict[str, Any]) -> dict[str, Any]:
     squared_norm = sum(p.detach().norm().item() ** 2 for p in work.params) / (work.chains or 1)
-    options = {
+    return {
+        "lr": LR,
+        "num_data": NUM_DATA,
+        "chains": work.chains,
         "constraint": constraints.L2Ball(math.sqrt(squared_norm) / 2),  # so the wall is active
         "skew": skews.Circulant(1.0),
         **changes,
     }
-    sampler = PNSGLD(work.params, lr=LR, num_data=NUM_DATA, chains=work.chains, **options)
+
+
+def ours(work: Workload, whole: bool, **changes: Any) -> Step:
+    return _in_a_loop(PNSGLD(work.params, **_options(work, changes)).step, work, whole)
+
+
+def adaptive(work: Workload, whole: bool, phase: str = "sampling", **changes: Any) -> Step:
+    """`phase` is "descent", "adapting" or "sampling", and lasts for as long as the benchmark."""
+    length = 10**9
+    sampler = AdaptivePNSGLD(work.params, adapt_steps=length, **_options(work, changes))
+    sampler.step()
+    sampler.param_groups[0]["sampler_step"] += {"descent": 0, "adapting": length - 10**6, "sampling": length}[
+        phase
+    ]
     return _in_a_loop(sampler.step, work, whole)
 
 
@@ -151,7 +167,7 @@ VARIANTS: dict[str, Contender] = {
         for kind in (skews.Block, skews.Tridiagonal, skews.TanhCross, skews.RadialCross)
     },
     "Box": functools.partial(ours, constraint=constraints.Box(-0.02, 0.02)),
-    "momentum": functools.partial(ours, momentum=0.9, delta=50 * ETA),
+    "momentum": functools.partial(ours, momentum=0.9),
     "averaged noise": functools.partial(ours, noise="averaged"),
     "keep_feasible": functools.partial(ours, keep_feasible=True),
     "channels_last": channels_last,

@@ -32,7 +32,7 @@ def extra_memory(name: str, device: str) -> float:
     """Return the peak memory of three ResNet-18 steps, state included, over the parameters' bytes."""
     from . import contenders, workloads
 
-    contender = {**contenders.FIELD, **contenders.VARIANTS}[name]
+    contender = {**contenders.FIELD, **contenders.VARIANTS, "AdaptivePNSGLD": contenders.adaptive}[name]
     contender(workloads.make("100k", 1, device), False)()  # loads code and starts threads
     work = workloads.make(workloads.RESNET, 1, device)
     gc.collect()
