@@ -34,7 +34,7 @@ class Sampler(Optimizer):
         defaults = {name: plain(value) for name, value in given.items()}
         check_options(defaults)
         self._steppers: dict[int, tuple[list[Any], Stepper | None]] = {}
-        self._warned_of_wall = False
+        self._warned_of_wall = self._warned_of_set = False
         # Groups start together, so that a bad last group leaves the first one's tensors untouched.
         self._constructing = True
         super().__init__(params, defaults)
@@ -152,7 +152,7 @@ class Sampler(Optimizer):
         super().__setstate__(state)
         self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
         self._steppers = {}
-        self._constructing = False
+        self._constructing = self._warned_of_set = False
 
     # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
     @torch._disable_dynamo
@@ -161,6 +161,8 @@ class Sampler(Optimizer):
         moves = []
         for stepper in filter(None, self._current_steppers()):
             self._check_step_size(stepper.group)
+            if stepper.group.options["check_finite"]:  # else a step reads nothing back
+                self._check_set(stepper)
             if commit := stepper.propose():
                 moves.append(commit)
         for commit in moves:
@@ -212,6 +214,8 @@ class Sampler(Optimizer):
         starts = []
         for stepper in filter(None, steppers):
             self._check_step_size(stepper.group)
+            if not stepper.group.options["check_finite"]:
+                self._check_set(stepper)
             if stepper.group.stays_inside:
                 starts.append(stepper.start.propose())
         means = [g for g in self.param_groups if g["prior_mean"] is not None]
@@ -235,6 +239,11 @@ class Sampler(Optimizer):
         if message := instability(group.options, group.d):
             warnings.warn(message, stacklevel=2)
             self._warned_of_wall = True
+
+    def _check_set(self, stepper: Stepper) -> None:
+        if not self._warned_of_set and (message := stepper.ruinous_setting()):
+            warnings.warn(message, stacklevel=2)
+            self._warned_of_set = True
 
 
 def unwrap(optimizer: Any) -> Sampler:

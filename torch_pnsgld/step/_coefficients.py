@@ -99,12 +99,14 @@ class IsokineticCoefficients(NamedTuple):
         if done < total:
             averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
             looseness = (1 + math.cos(math.pi * min(1.0, (done + 1) / (_ANNEALING_SHARE * total)))) / 2
+        # A Gaussian that turns u by a is a spring of pull a^2, so a skew limits it as it limits the wall.
+        pull = 2 / softness_of(options, group.d)
         # The limit is for the largest lr so far, which a scheduler may come back to.
-        force_limit = LARGEST_TURN * (temperature or 1.0) / max(lr, options["peak_lr"])
+        force_limit = min(LARGEST_TURN, math.sqrt(pull)) * (temperature or 1.0) / max(lr, options["peak_lr"])
         return cls(
             lr,
             float(options["weight_decay"]),
-            2 / softness_of(options, group.d) if group.is_penalized else 0.0,
+            pull if group.is_penalized else 0.0,
             float(options["momentum"]),
             float(options["num_data"]),
             0.0 if options["exploring"] or done < _DESCENT_SHARE * total else temperature,

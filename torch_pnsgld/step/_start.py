@@ -17,9 +17,8 @@ class Start:
 
     def __init__(self, group: Group) -> None:
         self.group = group
-        self._as_given: Tensor | None = (
-            None  # the parameters before they were projected, until the first step
-        )
+        # The parameters before they were projected, until the first step.
+        self._as_given: Tensor | None = None
 
     def propose(self) -> Callable[[], None]:
         """Project the parameters, and return the function that stores the result."""
@@ -30,14 +29,16 @@ class Start:
     @torch.no_grad()
     def undo(self) -> None:
         """Before a checkpoint is loaded, give back weights that were projected: they may be its own."""
-        group, given, self._as_given = self.group, self._as_given, None
-        if given is None or given.is_meta:
-            return
-        offset = (
-            group.flat.gather(group.state(OFFSET)) if group.keeps_offset else given - self._nearest(given)
-        )
-        if torch.equal(given - group.values(), offset):  # untouched since
-            group.store(given)
+        given, self._as_given = self._as_given, None
+        if given is not None and self._is_untouched_since(given):
+            self.group.store(given)
+
+    @torch.no_grad()
+    def given(self) -> Tensor:
+        """Before the first step, return the weights as the user left them, whether projected since or not."""
+        self.group.move_parts()
+        given = self._as_given
+        return given if given is not None and self._is_untouched_since(given) else self._parameters()
 
     @torch.no_grad()
     def confirm(self) -> None:
@@ -57,6 +58,14 @@ class Start:
     def _commit(self, given: Tensor, nearest: Tensor) -> None:
         self._as_given = given
         self.group.store(nearest, {OFFSET: given - nearest} if self.group.keeps_offset else None)
+
+    def _is_untouched_since(self, given: Tensor) -> bool:
+        group = self.group
+        if given.is_meta:
+            return False
+        if group.keeps_offset:
+            return torch.equal(given - group.values(), group.flat.gather(group.state(OFFSET)))
+        return torch.equal(group.values(), self._nearest(given))
 
     def _nearest(self, x: Tensor) -> Tensor:
         """Return P(x), but a chain that is inside up to rounding stays bit for bit."""

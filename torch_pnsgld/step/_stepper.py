@@ -7,7 +7,9 @@ from typing import Any
 from ._backends import choose
 from ._coefficients import Coefficients, IsokineticCoefficients, LangevinCoefficients
 from ._group import Group
+from ._settings import erasure, is_network, overflow
 from ._start import Start
+from ._taming import tamed
 
 _SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 
@@ -32,11 +34,22 @@ class Stepper:
             self.start.confirm()
         if options["exploring"]:
             self._end_abandoned_exploration()
+        if group.stays_inside and options["check_finite"] and not (group.is_adaptive or group.shards):
+            grads = tamed(group, grads)
         c: Coefficients = (IsokineticCoefficients if group.is_adaptive else LangevinCoefficients).of(group)
         for backend in self.backends:
             if move := backend.propose(c, grads):
                 return functools.partial(self._commit, c, move)
         raise AssertionError("the reference backend never declines")
+
+    def ruinous_setting(self) -> str | None:
+        """Return a warning if the set cannot work. It looks before the first step and the first draw only."""
+        group, options = self.group, self.group.options
+        adapted = options["sampler_step"] - options.get("adapt_start", 0) == options.get("adapt_steps")
+        if (options["step"] and not adapted) or not options["lr"] or not is_network(group):
+            return None
+        message = None if options["step"] else erasure(group, self.start.given())
+        return message or (overflow(group) if adapted or not group.is_adaptive else None)
 
     def _commit(self, c: Coefficients, move: Callable[[], None]) -> None:
         options = self.group.options

@@ -1,0 +1,1 @@
+"""`AdaptivePNSGLD` beside Adam on networks, and both optimizers beside closed forms."""

@@ -1,0 +1,44 @@
+"""How well AdaptivePNSGLD predicts, and how exactly it samples, printed as Markdown tables.
+
+    python -m benchmarks.adaptive regression --data FOLDER
+
+Without --data, each data set is downloaded into data/.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import exactness, fashion, regression, transformer
+
+PARTS = {
+    "regression": regression.beside_adam,
+    "lr": regression.over_learning_rates,
+    "full-batch": regression.full_batch,
+    "transformer": transformer.beside_adamw,
+    "fashion": fashion.beside_adamw,
+    "gaussians": exactness.truncated_gaussians,
+    "noise": exactness.gradient_noise,
+    "walls": exactness.many_walls,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.adaptive",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--data", type=Path, help="a folder with airfoil.data and concrete.data")
+    parser.add_argument("--fashion-data", type=Path, help="a folder with Fashion-MNIST's four IDX files")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    args = parser.parse_args()
+    torch.set_flush_denormal(True)  # Adam's moments underflow for dead units, which slows a CPU
+    for part in args.parts:
+        PARTS[part](args)
+
+
+if __name__ == "__main__":
+    main()

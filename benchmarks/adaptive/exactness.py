@@ -1,0 +1,107 @@
+"""Moments of Gaussians, with walls and with gradient noise, against their closed forms."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, diagnostics, skews
+
+from ._tables import heading, over_seeds, row
+
+LOWER, UPPER = 0.0, 2.0
+TRUNCATED = stats.truncnorm(LOWER, UPPER)
+
+
+def _draws(sampler: Any, x: Tensor, gradient: Callable[[Tensor], Tensor], burn_in: int, steps: int) -> Tensor:
+    kept = []
+    for step in range(burn_in + steps):
+        x.grad = gradient(x.detach())
+        sampler.step()
+        if step >= burn_in and step % 50 == 0:
+            kept.append(x.detach().clone())
+    return torch.cat(kept).double()
+
+
+def _errors(draws: Tensor) -> tuple[float, float]:
+    """Return the worst entry's errors of the mean and of the sd, in sd."""
+    mean, sd = TRUNCATED.mean(), TRUNCATED.std()
+    return float((draws.mean(0) - mean).abs().max() / sd), float((draws.std(0) - sd).abs().max() / sd)
+
+
+def truncated_gaussians(args: argparse.Namespace) -> None:
+    heading(
+        "N(0, s^2) on [0, 2 s]^d with exact gradients: the worst entry's error in sd, over the draws inside",
+        *("s", "d", "skew", "mean", "sd", "share inside"),
+    )
+
+    def run(scale: float, d: int, skew: skews.Skew | None, seed: int) -> tuple[float, ...]:
+        chains = 1000
+        x = torch.full((chains, d), scale, requires_grad=True)
+        box = constraints.Box(LOWER * scale, UPPER * scale)
+        sampler = AdaptivePNSGLD([x], num_data=1, constraint=box, skew=skew, chains=chains, seed=seed)
+        draws = _draws(sampler, x, lambda x: x / scale**2, 3000, 6000)
+        inside = box.contains(draws)
+        return *_errors(draws[inside] / scale), float(inside.double().mean())
+
+    # At s = 0.001 the adaptation, and not lr, sets the step. In 50 dimensions no draw is then inside.
+    for scale, d in ((1.0, 1), (1.0, 3), (1.0, 50), (0.001, 1), (0.001, 3)):
+        for skew in (None, skews.Circulant(1.0))[: 1 + (d > 1)]:
+            row(scale, d, skew, *over_seeds(run(scale, d, skew, seed) for seed in args.seeds))
+
+
+def gradient_noise(args: argparse.Namespace) -> None:
+    heading(
+        "N(0, 0.1^2) in 20 dimensions, with gradient noise: variance over the true one, and `temperatures`",
+        *("noise / gradient", "on", "variance, first 2", "temperature", "variance, other 18", "temperature"),
+    )
+
+    def run(level: float, is_even: bool, seed: int) -> list[float]:
+        torch.manual_seed(seed)
+        scale, chains = 0.1, 200
+        tensors = {name: torch.zeros(chains, d, requires_grad=True) for name, d in (("few", 2), ("rest", 18))}
+        sampler = AdaptivePNSGLD(tensors.items(), num_data=1, chains=chains)
+        readings = []
+        for step in range(6000):
+            for name, x in tensors.items():
+                x.grad = x.detach() / scale**2
+                if is_even or name == "few":
+                    x.grad.add_(torch.randn_like(x), alpha=level / scale)
+            if step >= 3000 and step % 10 == 0:
+                measured = diagnostics.temperatures(sampler)
+                pairs = [(float(x.detach().square().mean()) / scale**2, measured[n]) for n, x in tensors.items()]
+                readings.append([value for pair in pairs for value in pair])
+            sampler.step()
+        return torch.tensor(readings).mean(0).tolist()
+
+    for level, is_even in ((0, True), (30, True), (1, False), (3, False), (10, False), (30, False)):
+        figures = over_seeds((run(level, is_even, seed) for seed in args.seeds), 2)
+        row(level, "all" if is_even else "first 2", *figures)
+
+
+def many_walls(args: argparse.Namespace) -> None:
+    heading(
+        'N(0, 1) on [0, 2]^1000 with wall="reflect": error in sd, pooled over the entries',
+        *("sampler", "mean", "sd", "standard error of the mean"),
+    )
+
+    def run(kind: Any, seed: int, **options: float) -> tuple[float, ...]:
+        chains = 8
+        x = torch.ones(chains, 1000, requires_grad=True)
+        box = constraints.Box(LOWER, UPPER)
+        sampler = kind([x], num_data=1, constraint=box, wall="reflect", chains=chains, seed=seed, **options)
+        draws = _draws(sampler, x, torch.clone, 3000, 6000)
+        means = draws.view(-1, x.numel()).mean(0)
+        return *_errors(draws.view(-1, 1)), float(means.std()) / math.sqrt(len(means)) / TRUNCATED.std()
+
+    for kind, options in (
+        (PNSGLD, {"lr": 0.01}),
+        (PNSGLD, {"lr": 0.01, "momentum": 0.9}),
+        (AdaptivePNSGLD, {}),
+    ):
+        label = ", ".join([kind.__name__, *(f"{name}={value}" for name, value in options.items())])
+        row(label, *over_seeds((run(kind, seed, **options) for seed in args.seeds), 4))

@@ -1,0 +1,68 @@
+"""Settings under which a set ruins a network, found before the step that would do it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..constraints import BallForm, BoxForm, L1Ball
+from ._group import CHAIN_STATE, Group
+from ._wall import softness_of
+
+# A smaller group may start anywhere and cross a soft wall: many of its draws are inside all the same.
+_NETWORK_SIZE = 1000
+
+
+def is_network(group: Group) -> bool:
+    """Return whether a group is large, has a set, and holds values that can be read."""
+    return group.constraint is not None and group.d >= _NETWORK_SIZE and not group.params[0].is_meta
+
+
+@torch.no_grad()
+def erasure(group: Group, x: Tensor) -> str | None:
+    """Return a warning if the set takes more than half of the length of the starting weights x."""
+    before, after = (group.length(v).mean().item() for v in (x, group.project(x)))
+    if not after < before / 2:
+        return None
+    return (
+        f"The constraint of group {group.index}, {type(group.constraint).__name__}, erases most of its "
+        f"weights: their norm is {before:.3g}, and that of the nearest point of the set is {after:.3g}. Make "
+        "the set hold the start: widen its radius or bounds, or put it around pretrained weights, as in "
+        "L2Ball(radius, center=model.parameters()). If the start does not matter, scale it down first."
+    )
+
+
+def overflow(group: Group) -> str | None:
+    """Return a warning if the penalty's wall is thicker than the set is wide.
+
+    An entry strays sqrt(delta T / 2) beyond a wall. Around a ball of radius R, the norm settles at
+    (R + sqrt(R^2 + 2 delta T d)) / 2.
+    """
+    options, half_width = group.options, _half_width(group)
+    lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
+    if group.is_adaptive:
+        step = lr * (options[CHAIN_STATE][:, 2].max().item() if options["step"] else 1)
+        delta = softness_of(options, group.d) * step**2 * (options["temperature"] > 0)
+    else:
+        delta = options["delta"] or softness_of(options, group.d) * lr / options["num_data"]
+        delta *= float(options["temperature"])
+    stray = math.sqrt(delta * group.d / 2)
+    if not group.is_penalized or stray <= half_width:
+        return None
+    return (
+        f"The noise is too long for the constraint of group {group.index}, {type(group.constraint).__name__}"
+        f": over {group.d:,} entries it keeps the chain about {stray:.3g} from the middle of a set of radius "
+        f"{half_width:.3g}, so every draw will be far outside. Widen the set well beyond that, lower lr or "
+        "the temperature, or pass wall='reflect'."
+    )
+
+
+def _half_width(group: Group) -> float:
+    """Return the radius of a ball that holds the set, or infinity if none is known."""
+    assert group.constraint is not None
+    form = group.constraint._form()
+    if isinstance(form, BoxForm):
+        return (form.upper - form.lower).square().mean().mul(group.d).sqrt().item() / 2
+    if isinstance(form, BallForm):
+        return form.radius.item()
+    return float(group.constraint.radius) if isinstance(group.constraint, L1Ball) else math.inf

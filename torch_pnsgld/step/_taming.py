@@ -1,0 +1,68 @@
+"""Taming a gradient that is singular on the wall, as that of log x is at 0.
+
+A Langevin step from a distance r of such a wall has the length eta / r, and throws the chain far away. So
+the drift is truncated there (Roberts and Tweedie, 1996). The step s splits into the part that the set has
+room for when it is taken backward, r = x - P(x - s), and the rest, which only a wall leaves:
+
+    s <- r + clamp(s - r, -cap, cap),      cap = 4 max(sqrt(2 eta T), max |r|)
+
+A step that is below the cap, or far from every wall, does not change by a bit.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..constraints import BallForm, BoxForm
+from ._group import Group
+
+# A Gaussian's drift at four times the noise is far in its tail, and a kick of that size is soon forgotten.
+_CAP = 4.0
+# An infinite step is taken to be this many times the noise. A projection can still compute with that.
+_INFINITE_STEP = 1e4
+
+
+@torch.no_grad()
+def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
+    """Return the gradients for a step of `PNSGLD` whose model stays in the set. It waits for the device."""
+    options = group.options
+    lr, temperature = float(options["lr"]), 0.0 if options["exploring"] else float(options["temperature"])
+    noise = math.sqrt(2 * temperature * lr / options["num_data"])
+    present = [i for i, grad in enumerate(grads) if grad is not None and grad.numel() and not grad.is_meta]
+    if not noise or not present:
+        return grads
+    extremes = torch.stack([end for i in present for end in grads[i].aminmax()]).abs()  # type: ignore[union-attr]
+    largest, position = (value.item() for value in extremes.max(0))
+    if not lr * largest > _CAP * noise:  # a NaN is left for the step to report
+        return grads
+    if _has_room(group, grads, present[int(position) // 2], lr * largest):
+        return grads
+
+    gradient, x = group.flat.gather(grads), group.values()
+    step = (gradient * -lr).nan_to_num_(0, _INFINITE_STEP * noise, -_INFINITE_STEP * noise)
+    room = x - group.project(x - step)
+    cap, rest = _CAP * room.abs().amax().clamp(min=noise), step - room
+    is_cut = rest.abs() > cap
+    if (gradient.isinf() & (room.abs() > _CAP * noise)).any():  # no wall explains it
+        return grads
+    if not is_cut.any():
+        return grads
+    parts = group.flat.views(torch.where(is_cut, (room + rest.clamp(-cap, cap)) / -lr, gradient))
+    return [None if grad is None else part.to(grad).contiguous() for grad, part in zip(grads, parts, strict=True)]
+
+
+def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: float) -> bool:
+    """Return whether the longest step, in tensor `index`, is harmless. That spares a network a projection."""
+    form = group.local_form()
+    if isinstance(form, BallForm):
+        return step < form.radius.item()
+    if not isinstance(form, BoxForm):
+        return False
+    grad = grads[index]
+    assert grad is not None
+    entry, size = int(grad.abs().argmax()), group.flat.sizes[index]
+    wall = form.upper if grad.flatten()[entry] > 0 else form.lower
+    bound = wall.expand(group.d)[sum(group.flat.sizes[:index]) + entry % size]
+    return step < math.inf and bool(_CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)
