@@ -12,6 +12,16 @@ import torch
 from torch import Tensor
 
 from ._checks import integer, real, real_tensor
+from ._linalg import (
+    as_covariance,
+    as_positive_definite,
+    as_symmetric,
+    continuous_lyapunov,
+    discrete_lyapunov,
+    identity_like,
+    matrix_power,
+    two_steps,
+)
 
 __all__ = [
     "accurate_step_size",
@@ -28,8 +38,6 @@ __all__ = [
     "stationary_covariance",
     "tuned_coefficient",
 ]
-
-_ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
 
 
 def tuned_coefficient(slow: float, fast: float) -> float:
@@ -91,9 +99,9 @@ def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
         tensor([1.0000, 0.2000], dtype=torch.float64)
     """
     drift = _drift(hessian, skew)
-    identity = torch.eye(len(drift), dtype=drift.dtype)
+    identity = identity_like(drift)
     rate = real("rate", rate, above=0, below=spectral_rate(hessian, skew))
-    return _continuous_lyapunov((drift - rate * identity).T, identity)
+    return continuous_lyapunov((drift - rate * identity).T, identity)
 
 
 def condition_number(matrix: Any) -> float:
@@ -103,7 +111,7 @@ def condition_number(matrix: Any) -> float:
         >>> condition_number([[1, 0], [0, 4]])
         4.0
     """
-    values = torch.linalg.eigvalsh(_positive_definite("matrix", matrix))
+    values = torch.linalg.eigvalsh(as_positive_definite("matrix", matrix))
     return float(values[-1] / values[0])
 
 
@@ -129,12 +137,12 @@ def euler_moments(
     """
     transition, added = _euler_step(hessian, skew, eta, gradient_noise)
     d = len(transition)
-    mean, covariance = _vector("mean", mean, d), _covariance("covariance", covariance, d)
+    mean, covariance = _vector("mean", mean, d), as_covariance("covariance", covariance, d)
     steps = integer("steps", steps, at_least=0)
     while steps:
         if steps % 2:
             mean, covariance = transition @ mean, transition @ covariance @ transition.T + added
-        transition, added = _twice(transition, added)
+        transition, added = two_steps(transition, added)
         steps //= 2
     return mean, covariance
 
@@ -161,8 +169,8 @@ def stationary_covariance(
     if eta >= (limit := max_stable_step(hessian, skew)):
         raise ValueError(f"The chain diverges at eta={eta!r}. Use eta < max_stable_step = {limit:g}.")
     if noise == "averaged":
-        added = added + eta / 2 * (transition + transition.T - 2 * torch.eye(len(added)))
-    return _discrete_lyapunov(transition, added)
+        added = added + eta / 2 * (transition + transition.T - 2 * identity_like(added))
+    return discrete_lyapunov(transition, added)
 
 
 def stationary_bias(
@@ -180,8 +188,8 @@ def stationary_bias(
         0.4142
     """
     reached = stationary_covariance(hessian, skew, eta, gradient_noise=gradient_noise, noise=noise)
-    origin = torch.zeros(len(reached))
-    return gaussian_w2(origin, reached, origin, _positive_definite("hessian", hessian).inverse())
+    origin = reached.new_zeros(len(reached))
+    return gaussian_w2(origin, reached, origin, as_positive_definite("hessian", hessian).inverse())
 
 
 def autocorrelation_times(hessian: Any, skew: Any, eta: float, *, gradient_noise: Any = None) -> Tensor:
@@ -195,7 +203,7 @@ def autocorrelation_times(hessian: Any, skew: Any, eta: float, *, gradient_noise
     """
     _, added = _euler_step(hessian, skew, eta, gradient_noise)
     response = (eta * _drift(hessian, skew)).inverse()
-    return (response @ added @ response.T).diagonal() / _positive_definite(
+    return (response @ added @ response.T).diagonal() / as_positive_definite(
         "hessian", hessian
     ).inverse().diagonal()
 
@@ -209,8 +217,8 @@ def gaussian_w2(mean1: Any, covariance1: Any, mean2: Any, covariance2: Any) -> f
     """
     first = real_tensor("mean1", mean1, ndim=(1,))
     d = len(first)
-    root1 = _matrix_power(_covariance("covariance1", covariance1, d), 0.5)
-    root2 = _matrix_power(_covariance("covariance2", covariance2, d), 0.5)
+    root1 = matrix_power(as_covariance("covariance1", covariance1, d), 0.5)
+    root2 = matrix_power(as_covariance("covariance2", covariance2, d), 0.5)
     # The distance between the best-aligned square roots: the formula's traces would cancel to rounding.
     left, _, right = torch.linalg.svd(root2 @ root1)
     return math.hypot((first - _vector("mean2", mean2, d)).norm(), (root1 - root2 @ left @ right).norm())
@@ -257,45 +265,16 @@ def iteration_bound(
     return math.ceil(time / eta)
 
 
-def _twice(transition: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
-    """Return M and Q of two steps in a row."""
-    return transition @ transition, transition @ added @ transition.mT + added
-
-
-def _discrete_lyapunov(transition: Tensor, added: Tensor, doublings: int = 64) -> Tensor:
-    """Solve C = M C M' + Q for `[..., d, d]`. Where M is unstable, C is not finite."""
-    for _ in range(doublings):
-        transition, added = _twice(transition, added)
-        left = transition.abs().amax((-2, -1), keepdim=True)
-        if not ((left > 1e-9) & (left < 1e100)).any():
-            break
-    return added.where(left <= 1e-9, math.inf)
-
-
-def _continuous_lyapunov(drift: Tensor, source: Tensor) -> Tensor:
-    """Solve A X + X A' = S, for eigenvalues of A with positive real parts, by the Cayley transform."""
-    shift = math.exp(torch.linalg.slogdet(drift)[1] / len(drift))
-    identity = torch.eye(len(drift), dtype=drift.dtype, device=drift.device)
-    inverse = (shift * identity + drift).inverse()
-    return _discrete_lyapunov(2 * shift * inverse - identity, 2 * shift * inverse @ source @ inverse.T)
-
-
-def _matrix_power(matrix: Tensor, power: float, low: float = 0.0, high: float = math.inf) -> Tensor:
-    """Return a power of a symmetric matrix whose eigenvalues are first clamped to [low, high]."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(low, high).pow(power) @ vectors.T
-
-
 def _euler_step(hessian: Any, skew: Any, eta: float, gradient_noise: Any) -> tuple[Tensor, Tensor]:
     drift, eta = _drift(hessian, skew), real("eta", eta, above=0)
-    identity = torch.eye(len(drift), dtype=drift.dtype)
-    mixer = identity + _skew(skew, len(drift))
-    noise = mixer @ _covariance("gradient_noise", gradient_noise, len(drift)) @ mixer.T
+    identity = identity_like(drift)
+    mobility = identity + _skew(skew, len(drift))
+    noise = mobility @ as_covariance("gradient_noise", gradient_noise, len(drift)) @ mobility.T
     return identity - eta * drift, 2 * eta * identity + eta**2 * noise
 
 
 def _drift(hessian: Any, skew: Any) -> Tensor:
-    matrix = _positive_definite("hessian", hessian)
+    matrix = as_positive_definite("hessian", hessian)
     return matrix + _skew(skew, len(matrix)) @ matrix
 
 
@@ -311,36 +290,9 @@ def _vector(name: str, value: Any, d: int) -> Tensor:
     return vector
 
 
-def _square(name: str, value: Any, d: int | None, sign: int = 1) -> Tensor:
-    """Return a matrix that equals `sign` times its transpose."""
-    matrix = real_tensor(name, value, ndim=(2,))
-    if matrix.shape != (d or len(matrix),) * 2 or not matrix.numel():
-        wanted = f"{d} x {d}" if d else "square and not empty"
-        raise ValueError(f"{name} must be {wanted}, got shape {tuple(matrix.shape)}.")
-    if (matrix - sign * matrix.T).abs().max() > _ROUNDING * matrix.abs().max():
-        kind, symbol = ("symmetric", "+") if sign > 0 else ("skew-symmetric", "-")
-        raise ValueError(f"{name} must be {kind}. Pass ({name} {symbol} {name}.T) / 2 for that part of it.")
-    return (matrix + sign * matrix.T) / 2
-
-
 def _skew(value: Any, d: int) -> Tensor:
-    return torch.zeros(d, d, dtype=torch.float64) if value is None else _square("skew", value, d, -1)
-
-
-def _covariance(name: str, value: Any, d: int) -> Tensor:
-    if value is None:
-        return torch.zeros(d, d, dtype=torch.float64)
-    matrix = _square(name, value, d)
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * matrix.abs().max():
-        raise ValueError(f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:g}.")
-    return matrix
-
-
-def _positive_definite(name: str, value: Any) -> Tensor:
-    matrix = _square(name, value, None)
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) <= 0:
-        raise ValueError(
-            f"{name} must be positive definite, but it has the eigenvalue {lowest:g}. Take it at the mode, "
-            "with the prior's and the penalty's curvature, or add a multiple of the identity."
-        )
-    return matrix
+    return (
+        torch.zeros(d, d, dtype=torch.float64, device="cpu")
+        if value is None
+        else as_symmetric("skew", value, d, -1)
+    )

@@ -8,7 +8,7 @@ import torch
 
 from torch_pnsgld import PNSGLD
 from torch_pnsgld import constraints as c
-from torch_pnsgld.constraints._active_set import nearest_in_halfspaces
+from torch_pnsgld.constraints.solvers._active_set import nearest_in_halfspaces
 
 
 @pytest.mark.parametrize(
@@ -94,13 +94,13 @@ def test_refused_at_the_first_projection(constraint, d, message):
 
 def test_solvers_raise_instead_of_returning_a_wrong_point(monkeypatch):
     polytope, x = c.Polytope(torch.randn(20, 4), 1.0), torch.full((4,), 50.0)
-    monkeypatch.setattr("torch_pnsgld.constraints._polytope_solver._BURSTS", ())
+    monkeypatch.setattr("torch_pnsgld.constraints.solvers._polytope._BURSTS", ())
     monkeypatch.setattr(
-        "torch_pnsgld.constraints._polytope_solver.nearest_in_halfspaces",
+        "torch_pnsgld.constraints.solvers._polytope.nearest_in_halfspaces",
         lambda x, oracle, steps: nearest_in_halfspaces(x, oracle, 1),
     )
     for name in ("_TANGENT_STEPS", "_NEWTON_STEPS", "_CUTS"):
-        monkeypatch.setattr(f"torch_pnsgld.constraints._sublevel_solver.{name}", 1)
+        monkeypatch.setattr(f"torch_pnsgld.constraints.solvers._sublevel.{name}", 1)
     for constraint in (polytope, c.Sublevel(lambda x: x.pow(4).cumsum(-1).sum(-1), 1.0)):
         with pytest.raises(RuntimeError, match="did not converge"):
             constraint.project(x)

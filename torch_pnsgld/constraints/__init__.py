@@ -3,11 +3,12 @@
 from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
+from ._describe import describe as describe
+from ._describe import rebuild as rebuild
 from ._ellipsoid import Ellipsoid
 from ._forms import BallForm as BallForm
 from ._forms import BoxForm as BoxForm
 from ._forms import padded_radius as padded_radius
-from ._geometry import Equalities as Equalities
 from ._geometry import Geometry as Geometry
 from ._geometry import on_host as on_host
 from ._intersection import Intersection
@@ -20,6 +21,7 @@ from ._probing import geometry_of as geometry_of
 from ._probing import host_projection as host_projection
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
+from ._transform import Transform as Transform
 from ._walls import Wall as Wall
 
 __all__ = [

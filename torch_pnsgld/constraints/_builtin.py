@@ -6,11 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._norms import wide_dtype
 from ._base import Constraint
-
-
-def wide_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def widen(x: Tensor) -> Tensor:
@@ -56,6 +53,13 @@ def can_branch(x: Tensor) -> bool:
     return type(x) is Tensor and x.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
+def has_values(x: Tensor) -> bool:
+    """Return whether Python can read x's values, if need be by waiting for a device."""
+    if torch.compiler.is_compiling() or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return False
+    return x.untyped_storage().device.type != "meta"  # a fake tensor's storage is there too
+
+
 def scalar(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
@@ -79,13 +83,15 @@ class BuiltinConstraint(Constraint):
 
     # An iterative solver reads values anyway, so on every device it gets only the points outside.
     _iterative: ClassVar[bool] = False
+    # A projection that costs far more than the test is worth one wait for the device, to skip it.
+    _costly: ClassVar[bool] = False
 
     def project(self, x: Tensor) -> Tensor:
         rows = self._rows(x)
         with _full_precision(x):
             wide, finite = widen(rows.detach() if self._iterative else rows), finite_rows(rows)
             outside = finite & ~self._inside(wide, x.dtype)
-            if self._iterative or can_branch(rows):
+            if self._iterative or can_branch(rows) or (self._costly and has_values(rows)):
                 index = indices(outside)
                 if not len(index):
                     return x.clone()

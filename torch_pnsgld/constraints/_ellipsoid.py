@@ -41,6 +41,7 @@ class Ellipsoid(FactoredConstraint[_Axes]):
 
     matrix: Tensor
     center: Tensor | None
+    _costly = True
 
     def __init__(self, matrix: Any, center: Any = None) -> None:
         super().__init__()
@@ -74,8 +75,8 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         axes, center = self._factors(x), self._center(x)
         size = x.abs() + center.abs()
         rounding = torch.addmm(size @ axes.leak, size, axes.magnitudes, alpha=slack(x, dtype) / 2)
-        reach = (((x - center) @ axes.directions).abs() - rounding).clamp(min=0)
-        return length(reach * axes.roots).squeeze(-1) <= 1 + 16 * eps(x)
+        offsets = (((x - center) @ axes.directions).abs() - rounding).clamp(min=0)
+        return length(offsets * axes.roots).squeeze(-1) <= 1 + 16 * eps(x)
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         axes, center = self._factors(x), self._center(x)
@@ -98,7 +99,9 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         # With a unit diagonal, an entry of another scale costs the eigenvalues no digits.
         units = form.diagonal().where(form.diagonal() > 0, 1.0).sqrt()
         values, directions = torch.linalg.eigh((form + form.mT) / 2 / units / units.unsqueeze(-1))
-        return Geometry.of(center, Quadric(center, units.unsqueeze(-1) * directions * values.clamp(min=0).sqrt()))
+        return Geometry.of(
+            center, Quadric(center, units.unsqueeze(-1) * directions * values.clamp(min=0).sqrt())
+        )
 
     def _center(self, x: Tensor) -> Tensor:
         return x.new_zeros(()) if self.center is None else self.center.to(x)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ._builtin import BuiltinConstraint, wide_dtype
+from .._norms import wide_dtype
+from ._builtin import BuiltinConstraint
 
 Factors = TypeVar("Factors")
 

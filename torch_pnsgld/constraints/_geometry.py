@@ -104,7 +104,9 @@ class Geometry:
     def face_count(self) -> int:
         """The number of rows of `halfspaces()`."""
         bounds = int((self.moving & torch.stack([self.lower, self.upper]).isfinite()).sum())
-        return bounds + sum(len(c.wall.A) * len(c.entries) for c in self.walls if isinstance(c.wall, Halfspaces))
+        return bounds + sum(
+            len(c.wall.A) * len(c.entries) for c in self.walls if isinstance(c.wall, Halfspaces)
+        )
 
     @cached_property
     def boundary(self) -> list[Wall]:
@@ -141,7 +143,9 @@ class Geometry:
         pieces = [(c.wall.A, c.wall.b, c.entries) for c in self.walls if isinstance(c.wall, Halfspaces)]
         for A, b, entries in pieces:
             shape = (len(entries), *A.shape)
-            spread = A.new_zeros(*shape[:2], d).scatter_(2, entries.unsqueeze(1).expand(shape), A.expand(shape))
+            spread = A.new_zeros(*shape[:2], d).scatter_(
+                2, entries.unsqueeze(1).expand(shape), A.expand(shape)
+            )
             rows.append(spread.flatten(0, 1))
             limits.append(b.repeat(len(entries)))
         for sign, bound in ((-1.0, self.lower), (1.0, self.upper)):

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._active_set import Outcome
 from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
@@ -14,11 +13,12 @@ from ._composite import check_member
 from ._geometry import Geometry
 from ._intersection_geometry import common_geometry, data_precision
 from ._intersection_polytope import as_polytope, is_small_polytope
-from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
-from ._linear_program import EmptySetError
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
+from .solvers._active_set import Outcome
+from .solvers._intersection import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
+from .solvers._linear_program import EmptySetError
 
 _SWEEPS = 12
 _SOLVES = 5
@@ -61,26 +61,26 @@ class Intersection(BuiltinConstraint):
         return members
 
     def _polytope(self, d: int) -> Polytope | None:
-        """Return the members as one polytope if they are all linear. It is built once for each d."""
-        built = self.__dict__.setdefault("_polytopes", {})
-        if d not in built:
-            members = self._members()
+        """Return the members as one polytope if they are all linear. It is built anew only if they change."""
+        members = self._members()
+        if not is_small_polytope(members, d):
+            return None
+        values = [buffer.cpu() for buffer in self.buffers()]
+        size, known, polytope = self.__dict__.get("_merged", (0, [], None))
+        if size != d or len(known) != len(values) or not all(map(torch.equal, known, values)):
             try:
                 with torch.inference_mode(False):
-                    built[d] = as_polytope(members, d, data_precision(self)) if is_small_polytope(members, d) else None
+                    polytope = as_polytope(members, d, data_precision(self))
             except EmptySetError:
                 raise self._empty() from None
-        return built[d]
+            self.__dict__["_merged"] = (d, [value.clone() for value in values], polytope)
+        return polytope
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        before = [buffer.dtype for buffer in self.buffers()]
-        super()._apply(*args, **kwargs)
-        if before != [buffer.dtype for buffer in self.buffers()]:  # a cast rounds the members' bounds
-            self.__dict__.pop("_polytopes", None)
-        return self
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_merged"}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.__dict__.pop("_polytopes", None)
+        self.__dict__.pop("_merged", None)
         super()._load_from_state_dict(*args, **kwargs)
 
     def _contains_draw(self, x: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class Intersection(BuiltinConstraint):
             if len(rows):
                 y = x[rows]
                 p = _projection(member)(y)
-                near = length(y - p) <= self._reach(y, dtype)
+                near = length(y - p) <= self._tolerance(y, dtype)
                 inside[rows] = (near & ~_crosses_zero(y, p)).all(-1)
         return inside
 
@@ -142,7 +142,7 @@ class Intersection(BuiltinConstraint):
                 return result
             solution = self._solve(members, x, start, dtype)
             y = self._tidy(solution, dtype)
-            strayed = (length(y - solution) > 64 * self._reach(y, dtype)).squeeze(-1)
+            strayed = (length(y - solution) > 64 * self._tolerance(y, dtype)).squeeze(-1)
             outside = strayed | ~self._inside(rounded(y, dtype), dtype)
             if attempt == 0:
                 # A very far start drowns the solve in rounding, but shows the set's true scale to the next.
@@ -181,7 +181,7 @@ class Intersection(BuiltinConstraint):
         # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
         if len(hard := indices(~outcome.solved)):
             y = outcome.points[hard]
-            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._reach(y, dtype)).any():
+            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._tolerance(y, dtype)).any():
                 raise self._unconverged(len(hard))
         return outcome.points
 
@@ -199,7 +199,7 @@ class Intersection(BuiltinConstraint):
                     moved = moved.index_copy(0, rows, mirrored.where(deeper.unsqueeze(-1), p))
             if moved is before:
                 break
-        nearby = length(moved - y) <= 16 * self._reach(y, dtype)
+        nearby = length(moved - y) <= 16 * self._tolerance(y, dtype)
         y = moved.where(nearby & self._accepted(moved, dtype).unsqueeze(-1), y)
         for _ in range(_SWEEPS):
             before = y
@@ -213,7 +213,7 @@ class Intersection(BuiltinConstraint):
     def _accepted(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return torch.stack([member.contains(y.to(dtype)) for member in self._members()]).all(0)
 
-    def _reach(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def _tolerance(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return (slack(y, dtype) + 5 * self._margin(y)) * length(y)
 
     def _margin(self, x: Tensor) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 from ._base import Constraint
 from ._factored import precision
 from ._geometry import Geometry, on_host
-from ._linear_program import LinearSystem, Rule, solve_system
 from ._probing import geometry_of, host_projection, scatter_within
 from ._walls import Halfspaces
+from .solvers._linear_program import LinearSystem, Rule, solve_system
 
 _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
 _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
@@ -39,7 +39,9 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         return geometry.onto_hull(x.where(geometry.moving, geometry.interior))
 
     def is_clear(point: Tensor, others: Tensor) -> bool:
-        return bool(geometry.inside(on_hull(point + _DEPTH * torch.cat([point - others, others - point]))).all())
+        return bool(
+            geometry.inside(on_hull(point + _DEPTH * torch.cat([point - others, others - point]))).all()
+        )
 
     # Between the members' own centres there is often a point inside all, which saves the projections.
     centers = on_hull(torch.stack([member.interior for member in (*geometries, linear)]))
@@ -62,5 +64,7 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
 
 def data_precision(constraint: Constraint) -> float:
     """Return the relative rounding of the tensors that define a set."""
-    buffers = [b for name, b in constraint.named_buffers() if b.is_floating_point() and "_remainder" not in name]
+    buffers = [
+        b for name, b in constraint.named_buffers() if b.is_floating_point() and "_remainder" not in name
+    ]
     return precision(*map(on_host, buffers))

@@ -50,13 +50,19 @@ def _is_linear(member: Constraint | None) -> bool:
 def _inequalities(member: Constraint | None, d: int) -> tuple[Tensor, Tensor]:
     """Return a linear set as A x <= b, in float64 on the CPU."""
     if isinstance(member, Rows | Product):
-        factors = member.parts if isinstance(member, Product) else [(member.constraint, member.width)] * (d // member.width)
+        factors = (
+            member.parts
+            if isinstance(member, Product)
+            else [(member.constraint, member.width)] * (d // member.width)
+        )
         matrices, limits = zip(*(_inequalities(*factor) for factor in factors), strict=True)
         return torch.block_diag(*matrices), torch.cat(limits)
     axes = torch.eye(d, dtype=torch.float64, device="cpu")
     zeros = axes.new_zeros(d)
     if isinstance(member, Box):
-        return torch.cat([axes, -axes]), torch.cat([zeros + on_host(member.upper), zeros - on_host(member.lower)])
+        return torch.cat([axes, -axes]), torch.cat(
+            [zeros + on_host(member.upper), zeros - on_host(member.lower)]
+        )
     if isinstance(member, Monotone):
         return -axes.diff(dim=0), zeros[1:]
     if isinstance(member, Simplex):

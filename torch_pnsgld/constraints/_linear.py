@@ -10,7 +10,7 @@ from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, largest, length, rounded, slack
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry, all_entries
-from ._linear_program import LinearSystem, Rule, solve_system
+from .solvers._linear_program import LinearSystem, Rule, solve_system
 
 
 class Planes(NamedTuple):
@@ -165,8 +165,8 @@ class Affine(_FlatConstraint):
         planes, basis, anchor, condition = self._factors(x)
         on_each = (planes.excess(x).abs() <= planes.allowance(x, dtype)).all(-1)
         # Near two planes that are almost parallel is not yet near the line where they meet.
-        reach = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
-        return on_each & (length((x - anchor) @ basis.mT) <= reach).squeeze(-1)
+        tolerance = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
+        return on_each & (length((x - anchor) @ basis.mT) <= tolerance).squeeze(-1)
 
     def _geometry(self, near: Tensor) -> Geometry:
         A, b = self._exact("A"), self._exact("b")

@@ -17,6 +17,7 @@ from ._walls import LevelSet, MatrixInequality
 
 class _MatrixConstraint(BuiltinConstraint):
     shape: tuple[int, ...]
+    _costly = True
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"shape": list(self.shape)}
@@ -82,8 +83,8 @@ class SpectralBall(_SingularValueBall):
         matrices = self._matrices(scaled)
         gram = matrices @ matrices.mT if matrices.shape[1] <= matrices.shape[2] else matrices.mT @ matrices
         size = length(scaled).clamp(max=math.sqrt(gram.shape[-1]))
-        reach = 1 + self._matrix_slack(x, dtype) * (1 + size / 8)
-        return _exceeds(-gram, -reach.square())
+        limit = 1 + self._matrix_slack(x, dtype) * (1 + size / 8)
+        return _exceeds(-gram, -limit.square())
 
     def _shrink(self, values: Tensor) -> Tensor:
         return values.minimum(self.radius.to(values))

@@ -26,6 +26,8 @@ class Monotone(BuiltinConstraint):
         tensor([1., 3., 3., 5.])
     """
 
+    _costly = True
+
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return (x[:, 1:] >= x[:, :-1]).all(-1)
 

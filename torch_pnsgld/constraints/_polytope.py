@@ -11,8 +11,8 @@ from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
 from ._linear import Planes, linear_system
-from ._linear_program import EmptySetError, LinearSystem, solve_system
-from ._polytope_solver import Faces, by_active_set, nearest_in_polytope, noise_floor
+from .solvers._linear_program import EmptySetError, LinearSystem, solve_system
+from .solvers._polytope import Faces, by_active_set, nearest_in_polytope, noise_floor
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30
@@ -113,7 +113,9 @@ class Polytope(FactoredConstraint[_Factors]):
         if self._precision() > eps(A) and (planes.excess(point) > planes.allowance(point, A.dtype)).any():
             # Rounding the data has closed a flat set.
             planes = planes._replace(offsets=planes.offsets + planes.allowance(point, torch.float32)[0])
-        return _Factors(Faces.of(planes), _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None)
+        return _Factors(
+            Faces.of(planes), _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._norms import wide_dtype
 from ._base import Constraint
-from ._builtin import wide_dtype
 from ._geometry import Equalities, Geometry, all_entries, on_host
 from ._promote import Operator, promoting
 from ._walls import Copies, LevelSet
@@ -27,13 +27,17 @@ def geometry_of(constraint: Constraint | None, near: Tensor) -> Geometry:
         return Geometry.of(on_host(near))
     constraint._check_size(len(near))
     # A subclass with a projection of its own is another set, whatever it inherits.
-    owner = next(kind for kind in type(constraint).__mro__ if "project" in vars(kind) or "_geometry" in vars(kind))
+    owner = next(
+        kind for kind in type(constraint).__mro__ if "project" in vars(kind) or "_geometry" in vars(kind)
+    )
     stated = constraint._geometry(near) if "_geometry" in vars(owner) else None
     return stated or by_probing(constraint, near)
 
 
-def host_projection(constraint: Constraint, near: Tensor) -> Operator:
+def host_projection(constraint: Constraint | None, near: Tensor) -> Operator:
     """Return the projection of float64 CPU points `[n, d]`, computed on the device of `near`."""
+    if constraint is None:
+        return lambda x: x
     dtype = wide_dtype(near.device)
     project = promoting(copy.deepcopy(constraint).to(near.device, dtype).project)
 
@@ -123,7 +127,9 @@ def _normal_space(
     return normals
 
 
-def _assemble(project: Operator, center: Tensor, extent: Tensor, tolerance: Tensor, normals: Tensor) -> Geometry:
+def _assemble(
+    project: Operator, center: Tensor, extent: Tensor, tolerance: Tensor, normals: Tensor
+) -> Geometry:
     moving = extent > 0
     entries = all_entries(len(center))[:, moving]
     across = normals[:, moving]
@@ -139,7 +145,9 @@ def _assemble(project: Operator, center: Tensor, extent: Tensor, tolerance: Tens
         within = (gap.abs() <= tolerance[moving] * arm.clamp(min=1)).all(-1)
         return length.masked_fill(within, 0.0), gap / length.unsqueeze(-1)
 
-    wall = _Distance(distance, center[moving], 4 * float((tolerance / extent)[moving].max()) if moving.any() else 0.0)
+    wall = _Distance(
+        distance, center[moving], 4 * float((tolerance / extent)[moving].max()) if moving.any() else 0.0
+    )
     return dataclasses.replace(hull, walls=[Copies(wall, entries)] if moving.any() else [])
 
 

@@ -88,6 +88,7 @@ class L1Ball(BuiltinConstraint):
 
     radius: Tensor
     center: Tensor | None
+    _costly = True
 
     def __init__(self, radius: float, center: Any = None) -> None:
         super().__init__()
@@ -96,11 +97,11 @@ class L1Ball(BuiltinConstraint):
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         if self.center is None:
-            reach = x.abs()
+            offsets = x.abs()
         else:
             center = self.center.to(x)
-            reach = ((x - center).abs() - slack(x, dtype) / 4 * center.abs()).clamp(min=0)
-        return reach.sum(-1) <= self.radius.to(x) * (1 + slack(x, dtype))
+            offsets = ((x - center).abs() - slack(x, dtype) / 4 * center.abs()).clamp(min=0)
+        return offsets.sum(-1) <= self.radius.to(x) * (1 + slack(x, dtype))
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         arm = x if self.center is None else x - self.center.to(x)

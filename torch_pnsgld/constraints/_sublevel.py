@@ -8,9 +8,9 @@ from torch import Tensor
 from .._checks import real
 from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack, widen
 from ._geometry import Geometry, on_host
-from ._smooth import Excess, interior_point
-from ._sublevel_solver import nearest_on_wall
 from ._walls import LevelSet
+from .solvers._smooth import Excess, interior_point
+from .solvers._sublevel import nearest_on_wall
 
 _NUDGES = 30
 

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry
+from .._linalg import identity_like, leading_direction, solve_riccati, square_roots
+from ..constraints import Geometry, Monotone, Transform
 from ._metric import Dense, Diagonal, Metric
-from ._transform import Transform, mappable, simplices
 
+# The constants without a source were chosen on the posteriors of benchmarks/sample_accuracy.py.
 FRICTION = 0.7  # for a direction of unit width
-_SLOWEST = 30.0  # the widest direction, in the metric's units, that the friction is lowered for
+_WIDEST = 30.0  # the friction is lowered for no wider a direction, in the metric's units
 _LARGEST_SCALE = 1e100  # only an improper posterior gets here
+_WEAK_CORRELATION = 5.0  # the ratio of widths up to which a diagonal metric is considered
 _NEGLIGIBLE = 1.3  # a ratio of widths that is not worth a dense metric
-_WEAK = 5.0
-_FEW_CHAINS = 4
-RIDGE=1e-12
 _OUTLYING = 2.0  # a chain counts for at most this many times the median chain's spread
-WALLS = 0.5
-WALLCOST = 0.0
-TILT = 0.0
+_WALL_WEIGHT = 0.7  # of a wall's impulse, beside the potential's force
+_TILT_WEIGHT = 1.5  # of a mean force into a wall: enough to map an exponential law, but not a half-normal
+_SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a transform changes only for a clear gain
+_LOST_MARGIN = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added for noise
 
 
 class Window(NamedTuple):
@@ -29,20 +29,13 @@ class Window(NamedTuple):
     x: Tensor
     gradient: Tensor
     energy: Tensor
-    impulse: Tensor  # from the walls, per root of the time, in the metric's coordinates
+    impulse: Tensor  # from the walls, per root of the time, as a velocity of x
 
-
-def in_coordinates(window: Window, transform: Transform) -> tuple[Tensor, Tensor]:
-    """Return y and the gradient in y."""
-    y = transform.inverse(window.x.flatten(0, 1))
-    gradient = transform.pull(y, transform(y), window.gradient.flatten(0, 1))
-    return y.view_as(window.x), gradient.view_as(window.x)
-
-
-def whitened(y: Tensor, gradient: Tensor, metric: Metric) -> tuple[Tensor, Tensor]:
-    shape = (*y.shape[:2], metric.size)
-    centered = (y - y.mean((0, 1))).flatten(0, 1)
-    return metric.whiten(centered).view(shape), metric.pull(gradient.flatten(0, 1)).view(shape)
+    def through(self, transform: Transform) -> "Window":
+        """Return the window in the transform's coordinates."""
+        y = transform.inverse(self.x.flatten(0, 1))
+        gradient = transform.pull(y, transform(y), self.gradient.flatten(0, 1))
+        return self._replace(x=y.view_as(self.x), gradient=gradient.view_as(self.x))
 
 
 class _Deviations(NamedTuple):
@@ -53,145 +46,123 @@ class _Deviations(NamedTuple):
     forces: Tensor  # likewise
 
     @classmethod
-    def of(cls, y: Tensor, gradient: Tensor, pushes: Tensor, metric: Metric) -> "_Deviations":
-        pooled, forces = whitened(y, gradient, metric)
-        forces = forces - forces.mean(0) - metric.whiten(pushes) * WALLS**0.5
-        return cls(pooled, pooled - pooled.mean(0), forces)
+    def of(cls, window: Window, metric: Metric) -> "_Deviations":
+        pooled = metric.whiten(window.x - window.x.mean((0, 1)))
+        forces = metric.pull((window.gradient - window.gradient.mean(0)).flatten(0, 1)).view_as(pooled)
+        return cls(pooled, pooled - pooled.mean(0), forces - _WALL_WEIGHT * metric.whiten(window.impulse))
 
     def widths(self, growth: Tensor | float) -> Tensor:
         """Return the best scale for each axis alone."""
-        pooled, points, forces = (_clipped(t).square().mean(0) for t in self)
+        pooled, points, forces = (_winsorized(t).square().mean(0) for t in self)
         variances = (points / forces).sqrt().fmin(growth * pooled)
         return variances.sqrt().where((variances > 0) & variances.isfinite(), 1.0)
 
     def axes(self, growth: float) -> Tensor:
-        """Return the eigenvectors of the best dense metric, as columns."""
-        pooled, points, forces = (_moment(_clipped(t)) for t in self)
+        """Return the eigenvectors of the best dense metric as columns, from the narrowest to the widest."""
+        pooled, points, forces = (rows.T @ rows / len(rows) for rows in map(_winsorized, self))
         # In coordinates where the ceiling is I, solve H C H = G for the inverse H of S, and keep H >= I.
-        outer, inverse_outer = _roots(growth * pooled)
-        root, inverse_root = _roots(inverse_outer @ points @ inverse_outer)
-        curvature = inverse_root @ _roots(root @ outer @ forces @ outer @ root)[0] @ inverse_root
+        outer, inverse_outer = square_roots(growth * pooled)
+        curvature = solve_riccati(inverse_outer @ points @ inverse_outer, outer @ forces @ outer)
         values, vectors = torch.linalg.eigh(curvature.nan_to_num(0.0, 0.0, 0.0))
         half = outer @ vectors * values.clamp(min=1).rsqrt()
         return torch.linalg.eigh(half @ half.T)[1]
 
-    def in_units(self, units: Tensor) -> "_Deviations":
-        return _Deviations(self.pooled / units, self.points / units, self.forces * units)
+    def cross_validated(self, growth: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a unit for each axis, and in those units the principal axes and their widths.
 
-    def principal_widths(self, growth: float) -> tuple[Tensor, Tensor]:
-        """Return axes found from half of the draws, and the widths along them in the other half.
-
-        So the correlations that few draws show by chance come to nothing (Lam 2016).
+        Half of the draws find the axes and the others measure them (Lam 2016), in an order that is kept
+        (Bartz 2016). So the correlations that few draws show by chance come to nothing.
         """
-        axis = 1 if self.points.shape[1] >= _FEW_CHAINS else 0
-        finding, measuring = zip(*(t.tensor_split(2, axis) for t in self), strict=True)
+        units, split = self.widths(growth), int(self.points.shape[1] >= 4)  # by chains, or else by steps
+        scaled = (self.pooled / units, self.points / units, self.forces * units)
+        finding, measuring = zip(*(t.tensor_split(2, split) for t in scaled), strict=True)
         axes = _Deviations(*finding).axes(growth)
-        return axes, _Deviations(*(t @ axes for t in measuring)).widths(growth)
+        widths = _Deviations(*(t @ axes for t in measuring)).widths(growth)
+        return units, axes, Monotone().project(widths.log()).exp()
 
 
-def fit_metric(
-    y: Tensor, gradient: Tensor, pushes: Tensor, metric: Metric, geometry: Geometry, *, dense: bool, growth: float
-) -> Metric:
+def fit_metric(window: Window, metric: Metric, geometry: Geometry, *, dense: bool, growth: float) -> Metric:
     """Return the metric S with S G S = C, for the covariances C of the points and G of the forces.
 
     It minimises the Fisher divergence from N(0, I), as nutpie's does. On a Gaussian it is the inverse
-    Hessian, however little the chains have moved. A flat potential exerts no force, so the walls' `pushes`
+    Hessian, however little the chains have moved. A flat potential exerts no force, so the walls' impulses
     count as forces too, and S is at most `growth` times the covariance of all the chains together.
     """
-    moved = (y != y[0]).any(-1).any(0)
+    moved = (window.x != window.x[0]).any(-1).any(0)
     if not moved.any() or metric.scale.max() > _LARGEST_SCALE:
         return metric
-    y, gradient, pushes = y[:, moved], gradient[:, moved], pushes[:, moved]
+    window = Window(*(t[:, moved] for t in window))
     if not dense:
-        units = _Deviations.of(y, gradient, pushes, metric).widths(growth / metric.axis_variances)
+        units = _Deviations.of(window, metric).widths(growth / metric.axis_variances)
         return Diagonal(metric.scale * units, geometry)
-
-    def refined(metric: Dense) -> tuple[Tensor, Tensor, Tensor]:
-        seen = _Deviations.of(y, gradient, pushes, metric)
-        units = seen.widths(growth)
-        return units, *seen.in_units(units).principal_widths(growth)
-
     metric = metric.dense()
-    units, axes, widths = refined(metric)
+    units, axes, widths = _Deviations.of(window, metric).cross_validated(growth)
     fitted = Dense((axes * widths).T * units @ metric.factor, metric.inverse / units @ axes / widths)
-    if not geometry.equalities and torch.linalg.cond(fitted.standardized()) < _WEAK:
-        units, _, widths = refined(Diagonal(fitted.scale, geometry).dense())
+    if not geometry.equalities and torch.linalg.cond(fitted.standardized()) < _WEAK_CORRELATION:
+        diagonal = Diagonal(fitted.scale, geometry)
+        units, _, widths = _Deviations.of(window, diagonal.dense()).cross_validated(growth)
         if widths.max() < _NEGLIGIBLE * widths.min():
-            return Diagonal(fitted.scale.masked_scatter(geometry.moving, fitted.scale[geometry.moving] * units), geometry)
+            return Diagonal(diagonal.scale * diagonal.scale.masked_scatter(geometry.moving, units), geometry)
     return fitted
 
 
-def fit_friction(y: Tensor, metric: Metric) -> float:
+def fit_friction(window: Window, metric: Metric) -> float:
     """Return the friction for the widest direction, as MEADS does (Hoffman and Sountsov 2022).
 
-    Half of the chains find that direction and the others measure it, since chance alone makes the widest
-    direction of a sample too wide.
+    Half of the chains find that direction and the others measure it, as chance alone widens a sample's.
     """
-    z = metric.whiten((y - y.mean((0, 1))).flatten(0, 1)).view(*y.shape[:2], -1).transpose(0, 1).flatten(0, 1)
-    finding, measuring = z[: len(z) // 2], z[len(z) // 2 :]
-    direction = finding.square().sum(0).sqrt()
-    for _ in range(20):
-        direction = torch.nn.functional.normalize(finding @ direction @ finding, dim=0)
-    return FRICTION / float((measuring @ direction).square().mean().sqrt().nan_to_num(1.0).clamp(1, _SLOWEST))
+    z = metric.whiten(window.x - window.x.mean((0, 1))).transpose(0, 1).flatten(0, 1)
+    finding, measuring = z.tensor_split(2)
+    width = (measuring @ leading_direction(finding)).square().mean().sqrt()
+    return FRICTION / float(width.nan_to_num(1.0).clamp(1, _WIDEST))
 
 
 def choose_transform(window: Window, current: Transform, geometry: Geometry, *, jointly: bool) -> Transform:
-    """Map the entries whose gradient is then nearer to linear, which is to say their law nearer to normal."""
-    possible = mappable(geometry)
-    if not possible.any():
+    """Map the entries whose force is then nearer to linear, which is to say their law nearer to normal."""
+    full = Transform(geometry, geometry.moving)
+    if full.is_identity:
         return current
-    costs = []
-    for transform in (Transform(geometry, torch.zeros_like(possible)), Transform(geometry, possible)):
-        y, gradient = in_coordinates(window, transform)
-        for entries, total in simplices(geometry) if transform.is_identity else ():
-            gradient = gradient.clone()
-            gradient[..., entries] -= (gradient * y)[..., entries].sum(-1, keepdim=True) / total
-        tilt = gradient.mean((0, 1)).square() * y.var((0, 1))
-        y, gradient = ((t - t.mean((0, 1))).flatten(0, 1) for t in (y, gradient))
-        spread = y.square().mean(0).sqrt()
-        y, gradient = (y / spread).nan_to_num(0.0, 0.0, 0.0), gradient * spread
-        if jointly:
-            gram = y.T @ y + 1e-12 * len(y) * torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
-            residual = gradient - y @ torch.linalg.solve_ex(gram, y.T @ gradient).result
-        else:
-            residual = gradient - y * (y * gradient).mean(0)
-        cost = residual.square().mean(0).nan_to_num(math.inf)
-        if transform.is_identity:
-            cost = cost + WALLCOST + TILT * tilt
-        for entries, _ in simplices(geometry):
-            cost[entries] = cost[entries].mean(-1, keepdim=True)
-        costs.append(cost)
-    plain, smooth = costs
-    mapped = possible & torch.where(current.mapped, smooth < 1.5 * plain + 0.02, 1.5 * smooth + 0.02 < plain)
+    gradient = window.gradient.clone()
+    for entries, total in full.simplices:  # the part across a simplex moves nothing
+        gradient[..., entries] -= (gradient * window.x)[..., entries].sum(-1, keepdim=True) / total
+    plain, smooth = (
+        _nonlinearity(w, jointly) for w in (window._replace(gradient=gradient), window.through(full))
+    )
+    plain += _TILT_WEIGHT * gradient.mean((0, 1)).square() * window.x.var((0, 1))
+    for entries, _ in full.simplices:
+        plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
+    leave, enter = (_SWITCH_RATIO * a + _SWITCH_MARGIN < b for a, b in ((plain, smooth), (smooth, plain)))
+    mapped = full.mapped & (~leave).where(current.mapped, enter)
     return current if torch.equal(mapped, current.mapped) else Transform(geometry, mapped)
 
 
-def find_lost(y: Tensor, energy: Tensor, metric: Metric, dimension: int) -> Tensor:
+def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:
     """Return the chains whose surroundings hold next to none of the mass, by Laplace's approximation.
 
     They are still far away, stuck, or in a minor mode. One in a mode that may matter stays, for R-hat to see.
     """
-    z = metric.whiten((y - y.mean(0)).flatten(0, 1)).view(*y.shape[:2], -1)
-    volumes = z.square().mean(0)[:, metric.axis_variances > 0].log().sum(-1) / 2
-    free_energy = energy.mean(0) - volumes
-    leading, margin = math.ceil(len(volumes) / 10), 15 + 4 * math.sqrt(dimension)
-    high = [level > level.kthvalue(leading)[0] + margin for level in (energy.mean(0), free_energy)]
-    return (high[0] | free_energy.isinf()) & high[1]
+    z, energy = metric.whiten(window.x - window.x.mean(0)), window.energy.mean(0)
+    free_energy = energy - z.square().mean(0)[:, metric.axis_variances > 0].log().sum(-1) / 2
+    leaders, margin = math.ceil(len(energy) / 10), _LOST_MARGIN + 4 * math.sqrt(dimension)
+    high, light = (level > level.kthvalue(leaders)[0] + margin for level in (energy, free_energy))
+    return (high | free_energy.isinf()) & light
 
 
-def _clipped(deviations: Tensor) -> Tensor:
+def _nonlinearity(window: Window, jointly: bool) -> Tensor:
+    """Return the variance of each entry's force that a regression on the position leaves, in its own sd."""
+    x, force = ((t - t.mean((0, 1))).flatten(0, 1) for t in (window.x, window.gradient))
+    spread = x.square().mean(0).sqrt()
+    x, force = (x / spread).nan_to_num(0.0, 0.0, 0.0), force * spread
+    if jointly:
+        gram = x.T @ x + 1e-12 * len(x) * identity_like(x)  # equalities make it singular
+        explained = x @ torch.linalg.solve_ex(gram, x.T @ force).result
+    else:
+        explained = x * (x * force).mean(0)
+    return (force - explained).square().mean(0).nan_to_num(math.inf)
+
+
+def _winsorized(deviations: Tensor) -> Tensor:
     """Return `[steps, chains, k]` as rows, with the chains that spread far more than most scaled down."""
-    sizes = torch.linalg.vector_norm(deviations, dim=(0, 2))
+    sizes = deviations.square().sum(-1).sum(0).sqrt()
     limit = _OUTLYING * sizes.median()
     return (deviations * (limit / sizes).clamp(max=1).where(limit > 0, 1.0).unsqueeze(-1)).flatten(0, 1)
-
-
-def _moment(rows: Tensor) -> Tensor:
-    return rows.T @ rows / len(rows)
-
-
-def _roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the square root of a positive semidefinite matrix, and the inverse of that."""
-    values, vectors = torch.linalg.eigh(matrix)
-    roots = values.clamp(min=RIDGE * float(values[-1]) + 1e-300).sqrt()
-    return vectors * roots @ vectors.T, vectors / roots @ vectors.T

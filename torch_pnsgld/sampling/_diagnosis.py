@@ -1,52 +1,117 @@
 """Signs that the draws are not to be trusted, each with what would help."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ._kernel import SLICE_DRIFT, State
+from ._potential import Potential
+
 _LARGEST_RHAT = 1.05
 _PIECES = 16  # R-hat compares at least this many stretches, so that it can judge a single chain
-_COLUMNS = 2**21  # entries that are examined at once
+_LONGEST_PIECE = 100  # draws; more are thinned
+_ENTRIES_AT_ONCE = 2**21
+_DIVERGENCE = 1000.0  # Stan's limit on the energy error
+_RARE = 1e-3  # a share of the steps that cannot move a moment by much
+_STUCK = 2 / SLICE_DRIFT  # rejections in a row that outlast a whole round of the Metropolis test's variable
+_COARSE = 0.25  # a rounding, of the potential or in units of an entry's sd, that shows in the draws
+_REMEDY = (
+    "Write a hierarchical model in its non-centred form (theta = mu + tau * z, with z standard normal), "
+    "or give its scales a prior that avoids 0."
+)
 
 
-class Statistics(NamedTuple):
-    """Totals over all steps of the run, for each chain."""
+class Record:
+    """What the steps after the warm-up showed. `stats` holds `[chain, draw]` under ArviZ's names."""
 
-    acceptance: Tensor
-    undefined: Tensor  # steps to a point where the potential or its gradient is not finite
-    unreached: Tensor  # steps that bounced too often, or that rounding put on a wall
-    divergent: Tensor
-    longest_stay: Tensor  # the most rejections in a row
+    def __init__(self, chains: int, count: int) -> None:
+        kinds = {"acceptance_rate": torch.float32, "failed_steps": torch.int32, "diverging": torch.bool}
+        self.stats = {
+            name: torch.zeros(chains, count, dtype=kind, device="cpu") for name, kind in kinds.items()
+        }
+        self.steps, self.acceptance = 0, 0.0
+        self.counts = torch.zeros(4, dtype=torch.int64, device="cpu")  # failed, undefined, rounded, divergent
+        self.stay, self.longest_stay = torch.zeros(2, chains, dtype=torch.int64, device="cpu")
+
+    def add(self, infos: list[tuple[Tensor, ...]], first: int, thin: int) -> None:
+        """Count the `Info`s, less their impulses, of the steps after `first`. A draw stands for `thin` steps."""
+        acceptance, accepted, error, reached, bounces = (torch.stack(t, 1) for t in zip(*infos, strict=True))
+        failed, place = error.isinf(), torch.arange(len(infos), device="cpu")
+        divergent = ~failed & (error > _DIVERGENCE)
+        self.counts += torch.stack([failed, failed & reached, ~reached & bounces.isfinite(), divergent]).sum(
+            (1, 2)
+        )
+        self.steps, self.acceptance = (
+            self.steps + acceptance.numel(),
+            self.acceptance + float(acceptance.sum()),
+        )
+        stays = place - place.where(accepted, -1 - self.stay.unsqueeze(-1)).cummax(1)[0]
+        self.stay, self.longest_stay = stays[:, -1], self.longest_stay.maximum(stays.amax(1))
+        draw = (first + place) // thin
+        for stat, values in zip(self.stats.values(), (acceptance / thin, failed, divergent), strict=True):
+            kept = draw < stat.shape[1]
+            stat.index_add_(1, draw[kept], values[:, kept].to(stat.dtype))
 
 
-def mixing(draws: Tensor, moving: Tensor) -> tuple[Tensor, float] | None:
-    """Return each entry's split R-hat and the draws per effective sample of the worst; None for too few draws.
+def mixing(draws: Tensor, moving: Tensor) -> tuple[Tensor, float, float] | None:
+    """Return each entry's split R-hat, its limit, and the worst entry's draws per effective sample.
 
-    R-hat is the worse of those for the ranks of x and of |x - median| (Vehtari et al. 2021).
+    R-hat is the worse of those for x and for |x - median| (Vehtari et al. 2021), with the outer 1% of x cut
+    back. Return None for too few draws.
     """
     pieces = max(2, math.ceil(_PIECES / len(draws)))
-    stride = max(1, draws.shape[1] // (100 * pieces))
+    stride = max(1, draws.shape[1] // (_LONGEST_PIECE * pieces))
     length = len(range(0, draws.shape[1], stride)) // pieces
     if length < 4:
         return None
     kept, ratios = draws[:, ::stride][:, : pieces * length], []
-    for columns in kept.split(max(1, _COLUMNS // kept[..., 0].numel()), dim=-1):
+    for columns in kept.split(max(1, _ENTRIES_AT_ONCE // kept[..., 0].numel()), dim=-1):
         x = columns.reshape(-1, length, columns.shape[2]).double()
-        low, middle, high = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000].quantile(x.new_tensor([0.01, 0.5, 0.99]), 0)
-        x = x.clamp(low, high)
-        both = torch.stack([x, (x - middle).abs()])
+        some = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000]
+        low, middle, high = some.quantile(x.new_tensor([0.01, 0.5, 0.99]), 0)
+        both = torch.stack([x := x.clamp(low, high), (x - middle).abs()])
         ratios.append((both.mean(2).var(1) / both.var(2).mean(1)).amax(0))
-    ratio = torch.cat(ratios).nan_to_num(math.inf).where(moving, 0.0)
-    return ((length - 1) / length + ratio).sqrt(), float(ratio.max()) * length * stride
+    ratio = torch.cat(ratios).nan_to_num(math.inf, math.inf).where(moving, 0.0)
+    # The largest of many ratios is high by chance, within Laurent and Massart's (2000) bound on a chi-square.
+    tail = math.log(2 * len(ratio) / _RARE) / (len(draws) * pieces - 1)
+    limit = math.sqrt(_LARGEST_RHAT**2 + 2 * (math.sqrt(tail) + tail) / length)
+    return ((length - 1) / length + ratio).sqrt(), limit, float(ratio.max()) * length * stride
 
 
-def doubts(rhat: Tensor | None, seen: Statistics, steps: int, label: Callable[[int], str]) -> list[str]:
+def doubts(
+    rhat: Tensor | None, limit: float, record: Record, state: State, function: Potential, last: Tensor
+) -> list[str]:
+    """Return the warnings. `last` holds the latest draws of the entries that move, `[n, k]`."""
+    _, undefined, rounded, divergent = (record.counts / record.steps).tolist()
     found = []
     if rhat is None:
         found.append("With so few draws, the chains may not have mixed. Take more steps.")
-    elif rhat.max() > _LARGEST_RHAT:
-        found.append(f"The chains have not mixed: split R-hat is {rhat.max():.3g} for {label(int(rhat.argmax()))}.")
+    elif rhat.max() > limit:
+        found.append(
+            f"The chains have not mixed: split R-hat is {rhat.max():.3g} for {function.label(int(rhat.argmax()))}. "
+            "Do not trust the draws. Raise steps and warmup. If that fails, the posterior may have several "
+            f"modes, be improper, or have a funnel. {_REMEDY}"
+        )
+    if (stuck := int((record.longest_stay > _STUCK).sum())) or divergent > _RARE:
+        found.append(
+            f"The draws may be biased: {stuck} chain(s) got stuck, for up to {record.longest_stay.max()} steps, "
+            f"and {divergent:.2%} of the steps diverged. Part of the posterior is too narrow for the step, as "
+            f"a funnel's neck is. {_REMEDY}"
+        )
+    if undefined > _RARE:
+        found.append(
+            f"The potential or its gradient was not finite at {undefined:.1%} of the steps"
+            + (f" ({function.refusal})" if function.refusal else "")
+            + ", so the density there was taken for 0. If that is right, pass that region's constraint, which "
+            "mixes faster. If not, the draws are biased: write the potential in logarithms, or use float64."
+        )
+    noise = function.resolution * float(state.potential.abs().median())
+    grain = function.resolution * last.abs().mean(0) > _COARSE * last.std(0, correction=0)
+    if noise > _COARSE or rounded > _RARE or (rhat is not None and grain.any()):
+        found.append(
+            f"The draws may be biased by rounding: the potential is good to {noise:.2g}, and {rounded:.1%} of the "
+            "steps were rounded onto a wall. Pass init and the data in float64, centre entries that are narrow "
+            "beside their size, and sample the logarithm of one that piles up on a wall."
+        )
     return found

@@ -31,9 +31,13 @@ def make_flight(geometry: Geometry, metric: Metric) -> Flight:
     """Return the quickest flight that fits the set and the metric."""
     folded = geometry.bounded & geometry.separate & isinstance(metric, Diagonal)
     walls = geometry.walls_with_bounds(geometry.bounded & ~folded)
-    if walls and geometry.is_linear and not folded.any() and geometry.face_count**2 <= _LARGEST_TABLE:
-        if isinstance(metric, Dense):
-            return _PolytopeFlight(geometry, metric)
+    if (
+        walls
+        and isinstance(metric, Dense)
+        and geometry.is_linear
+        and geometry.face_count**2 <= _LARGEST_TABLE
+    ):
+        return _PolytopeFlight(geometry, metric)
     lower, upper = geometry.lower.where(folded, -torch.inf), geometry.upper.where(folded, torch.inf)
     folds = bool(folded.any())
 
@@ -101,7 +105,11 @@ class _PolytopeFlight:
         normals = metric.pull(A)
         lengths = torch.linalg.vector_norm(normals, dim=-1, keepdim=True)
         kept = lengths.squeeze(-1) > 0
-        self.A, self.b, self.normals = (A / lengths)[kept], (b / lengths.squeeze(-1))[kept], (normals / lengths)[kept]
+        self.A, self.b, self.normals = (
+            (A / lengths)[kept],
+            (b / lengths.squeeze(-1))[kept],
+            (normals / lengths)[kept],
+        )
         self.metric, self.products = metric, self.normals @ self.normals.T
 
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:

@@ -5,20 +5,20 @@ variable of the Metropolis test (Neal 2020), which gathers the rejections, and w
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..constraints import Transform
 from ._flight import Flight, make_flight
 from ._metric import Metric
 from ._target import Target
-from ._transform import Image, Transform
+from ._turning import Turn, Turning
 
 JITTER = 0.3  # of the step size, against resonance with a period of the target
-SLICE_DRIFT = 0.05
+SLICE_DRIFT = 0.05  # a round of 40 steps outlasts the memory of the velocity
 _ARMIJO = 0.75  # see `Kernel.step`
 _FAR = 10.0  # a step at equilibrium seldom lowers the potential by more, for each root of a dimension
 
@@ -49,15 +49,14 @@ class Info(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """`turn(x, v, time)` may rotate the velocities, which leaves their law, and so the target, alone."""
+    """A `turning` rotates the velocities, and kicks are cut to `steepest`. Neither changes the target."""
 
     target: Target
     transform: Transform
     metric: Metric
     friction: float
     generator: torch.Generator
-    turn: Callable[[Metric], Callable[[Tensor, Tensor, Tensor], Tensor]] | None = None
-
+    turning: Turning | None = None
     steepest: float = torch.inf
 
     @cached_property
@@ -65,16 +64,18 @@ class Kernel:
         return make_flight(self.transform.geometry, self.metric)
 
     @cached_property
-    def _turn(self) -> Callable[[Tensor, Tensor, Tensor], Tensor] | None:
-        return self.turn and self.turn(self.metric)
+    def _turn(self) -> Turn | None:
+        return None if self.turning is None else self.turning(self.metric)
 
     def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
         """Return the state at points whose potential is known, with fresh velocities."""
         y = self.transform.inverse(x)
         image = self.transform(y)
-        slope = self._slope(y, image, gradient)
+        slope = self._slope(self.transform.pull(y, image, gradient))
         uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
-        return State(x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform)
+        return State(
+            x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform
+        )
 
     def step(self, state: State, step_size: Tensor, *, exact: bool = True) -> tuple[State, Info]:
         """Take one step of about `step_size`, a scalar or `[chains, 1]`.
@@ -95,7 +96,7 @@ class Kernel:
         image = self.transform(y)
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
-        slope = self._slope(y, image, gradient)
+        slope = self._slope(self.transform.pull(y, image, gradient))
         energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
 
         rise = energy - state.energy
@@ -111,12 +112,14 @@ class Kernel:
         moved = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
         stayed = state._replace(velocity=-v, slice=uniform)
         column = accepted.unsqueeze(-1)
-        state = State(*(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(moved, stayed, strict=True)))
+        state = State(
+            *(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(moved, stayed, strict=True))
+        )
         return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
 
-    def _slope(self, y: Tensor, image: Image, gradient: Tensor) -> Tensor:
-        """Return the force of a kick. Any function of y would be exact; a steep one would always be rejected."""
-        slope = self.metric.pull(self.transform.pull(y, image, gradient))
+    def _slope(self, gradient: Tensor) -> Tensor:
+        """Return the force of a kick. Any function of y is exact, but a steep one is always rejected."""
+        slope = self.metric.pull(gradient)
         return slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True).div_(self.steepest).clamp_(min=1)
 
     def _noise(self, like: Tensor) -> Tensor:

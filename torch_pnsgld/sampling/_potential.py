@@ -24,16 +24,11 @@ class Potential:
         tensors = _checked(init)
         self.forms = {name: (tensor.shape[1:], tensor.dtype) for name, tensor in tensors.items()}
         self.sizes = [math.prod(shape) for shape, _ in self.forms.values()]
-        chains = len(next(iter(tensors.values())))
-        rows = [
-            tensor.detach().reshape(chains, size)
-            for tensor, size in zip(tensors.values(), self.sizes, strict=True)
-        ]
-        self.start = torch.cat(rows, dim=1)
+        self.start = torch.cat([tensor.detach().unsqueeze(-1).flatten(1) for tensor in tensors.values()], 1)
         self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
         self.obstacle: str | None = None  # why the chains are not evaluated together
         self.refusal: str | None = None  # the last error that was taken for a point of no density
-        self._vmapped = torch.vmap(function, randomness="different") if chains > 1 else None
+        self._vmapped = torch.vmap(function, randomness="different") if len(self.start) > 1 else None
         self._has_run = False
         self._constant: float | None = None
 
@@ -49,7 +44,7 @@ class Potential:
         """Return float64 points `[n, d]` with the values that the function will see."""
         if self.resolution == torch.finfo(self.start.dtype).eps:
             return x.to(self.start.dtype).double()
-        return torch.cat([t.reshape(len(x), size).double() for t, size in zip(self.split(x).values(), self.sizes, strict=True)], 1)
+        return torch.cat([t.unsqueeze(-1).flatten(1).double() for t in self.split(x).values()], 1)
 
     def label(self, entry: int) -> str:
         """Name an entry of the flat position, as in w[0, 2]."""
@@ -86,11 +81,7 @@ class Potential:
             rows = [dict(zip(tensors, row, strict=True)) for row in zip(*tensors.values(), strict=True)]
             values = torch.stack([self._value(row if self.is_named else row["x"]) for row in rows])
         if not isinstance(values, Tensor) or values.numel() != chains:
-            got = (
-                f"shape {tuple(values.shape[1:])}"
-                if isinstance(values, Tensor)
-                else f"a {type(values).__name__}"
-            )
+            got = f"shape {tuple(values.shape[1:])}" if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
                 f"potential must return a scalar for one chain's position, got {got}. Sum the terms of the "
                 "negative log density."

@@ -1,7 +1,6 @@
 """The `sample` function."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -13,10 +12,9 @@ from tqdm.auto import tqdm
 from .._checks import integer
 from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
 from ..skews import Skew
-from ..step._noise import Stream
+from ..step import Stream
 from ..trace import Trace
-from ._diagnosis import Statistics, doubts, mixing
-from ._metric import Dense
+from ._diagnosis import Record, doubts, mixing
 from ._potential import Potential
 from ._report import Report
 from ._target import Target
@@ -24,7 +22,7 @@ from ._turning import turning
 from ._warmup import Tuned, warm_up
 
 _SHORTEST_WARMUP = 20
-_DIVERGENCE = 1000.0  # Stan's limit on the energy error
+_BATCH = 50  # steps whose statistics are counted at once
 
 
 def sample(
@@ -76,19 +74,20 @@ def sample(
     steps, thin = integer("steps", steps, at_least=1), integer("thin", thin, at_least=1)
     _check_options(skew, steps, thin, whiten)
     with torch.inference_mode(False), torch.no_grad():
-        function = Potential(potential, init)
+        function, given = Potential(potential, init), skew if isinstance(skew, Skew) else None
         start, constraint = function.start, _whole_constraint(constraint, function)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
         generator = torch.Generator().manual_seed(Stream(seed, 0, 0).integer(7))
-        draws = _allocate(start, steps, thin)
-        turn = None
-        if isinstance(skew, Skew):
-            skew._check_size(start.shape[1])
-            turn = turning(skew, start[0])
-        geometry = geometry_of(constraint, start[0])
+        draws, record = _allocate(start, steps, thin), Record(len(start), steps // thin)
+        turn, geometry = (
+            None if given is None else turning(given, start[0]),
+            geometry_of(constraint, start[0]),
+        )
         if geometry.dimension == 0:
-            raise ValueError(f"This {type(constraint).__name__} is a single point, so there is nothing to sample.")
-        project = (lambda x: x) if constraint is None else host_projection(constraint, start[0])
+            raise ValueError(
+                f"This {type(constraint).__name__} is a single point: there is nothing to sample."
+            )
+        project = host_projection(constraint, start[0])
 
         with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar, torch.inference_mode():
 
@@ -96,12 +95,20 @@ def sample(
                 bar.update()
                 return function(x)
 
-            target = Target(evaluate, geometry, function.rounded, function.resolution)
-            tuned = warm_up(target, on_host(start), project, warmup, generator, dense=whiten, turn=turn)
+            target = Target(evaluate, geometry, project, function.rounded, function.resolution)
+            tuned = warm_up(target, on_host(start), warmup, generator, whiten, turn)
             bar.set_description("sampling", refresh=False)
-            stats, seen = _run(tuned, draws, steps, thin)
+            state, infos = tuned.state, []
+            for step in range(1, steps + 1):
+                state, info = tuned.kernel.step(state, tuned.step_size)
+                infos.append(info[:-1])
+                if step % thin == 0:
+                    draws[:, step // thin - 1] = state.x
+                if len(infos) == _BATCH or step == steps:
+                    record.add(infos, step - len(infos), thin)
+                    infos.clear()
 
-        report = _report(tuned, function, skew if isinstance(skew, Skew) else None, draws, seen, steps, thin)
+        report = _report(tuned._replace(state=state), function, given, draws, record, thin)
         trace = Trace._from_draws(
             function.split(draws),
             constraint,
@@ -114,31 +121,34 @@ def sample(
     return trace
 
 
-def _run(tuned: Tuned, draws: Tensor, steps: int, thin: int) -> tuple[dict[str, Tensor], Statistics]:
-    """Fill `draws`. Return ArviZ's statistics of each draw, and those of the whole run."""
-    kernel, state, step_size, _ = tuned
-    infos = []
-    for step in range(1, steps + 1):
-        state, info = kernel.step(state, step_size)
-        infos.append((info.acceptance, info.accepted, info.energy_error, info.reached, info.bounces))
-        if step % thin == 0:
-            draws[:, step // thin - 1] = state.x
-    global LAST
-    LAST = [torch.stack(t) for t in zip(*infos)], tuned
-    acceptance, accepted, error, reached, _ = LAST[0]
-    return {}, Statistics(acceptance.sum(0), (reached & error.isinf()).sum(0), (~reached).sum(0), (error.isfinite() & (error > _DIVERGENCE)).sum(0), accepted)
-
-
 def _report(
-    tuned: Tuned, function: Potential, skew: Skew | None, draws: Tensor, seen: Statistics, steps: int, thin: int
+    tuned: Tuned, function: Potential, skew: Skew | None, draws: Tensor, record: Record, thin: int
 ) -> Report:
-    kernel, step_size = tuned.kernel, float(tuned.step_size)
-    rhat, time = mixing(draws, kernel.target.geometry.moving) or (None, None)
-    reasons = [f"The metric is {'dense' if isinstance(kernel.metric, Dense) else 'diagonal'}."]
+    kernel, step_size, moving = tuned.kernel, float(tuned.step_size), tuned.kernel.target.geometry.moving
+    rhat, limit, time = mixing(draws, moving) or (None, math.inf, None)
+    reasons = [f"The metric is {type(kernel.metric).__name__.lower()}."]
+    if mapped := int(kernel.transform.mapped.sum()):
+        reasons.append(f"The bounds of {mapped} of {len(moving)} entries are replaced by a smooth map.")
+    if tuned.restarted:
+        reasons.append(
+            f"The warm-up restarted {tuned.restarted} chain(s) that were stuck or far from the mass."
+        )
+    if function.obstacle:
+        reasons.append(f"The chains ran in a slow loop, because torch.vmap failed: {function.obstacle}.")
     return Report(
-        [step_size**2 / 2], [None], [skew], 1.0 if skew is None else math.nan, time and time * thin, 0.0, reasons,
-        doubts(rhat, seen, steps, function.label),
-        float(seen.acceptance.mean()) / steps, step_size, int((seen.undefined + seen.unreached).sum()),
+        lr=[step_size**2 / 2],
+        delta=[None],
+        skew=[skew],
+        gain=1.0 if skew is None else math.nan,
+        steps_per_sample=time * thin if time is not None and time < math.inf else None,
+        bias=0.0,
+        reasons=reasons,
+        warnings=doubts(
+            rhat, limit, record, tuned.state, function, draws[:, -_BATCH::5, moving].flatten(0, 1)
+        ),
+        acceptance=record.acceptance / record.steps,
+        step_size=step_size,
+        failed_steps=int(record.counts[0]),
     )
 
 

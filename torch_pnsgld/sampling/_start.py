@@ -1,7 +1,6 @@
 """Moving the user's starts to points strictly inside the set, where the potential is finite."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,9 +14,7 @@ _SHARES = (0.0, 1e-4, 1e-2, 0.3, 1.0)  # of that way, which are tried
 _JITTERS = (1e-3, 0.1, 1.0)  # relative to each entry's size
 
 
-def place_starts(
-    target: Target, x: Tensor, project: Callable[[Tensor], Tensor], generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
+def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Return points `[chains, d]` near x, their potentials and their gradients.
 
     A start that is well inside stays where it is. From a corner a chain could take only tiny steps, so any
@@ -25,33 +22,38 @@ def place_starts(
     """
     geometry = target.geometry
     boxed = Geometry.box(geometry.lower, geometry.upper, x).interior
-    x = geometry.onto_hull(boxed.where(geometry.separate | ~geometry.moving, x)).where(~geometry.separate, boxed)
+    x = geometry.onto_hull(boxed.where(geometry.separate | ~geometry.moving, x)).where(
+        ~geometry.separate, boxed
+    )
     center = geometry.interior.where(~geometry.separate, boxed)
     if (outside := ~target.admits(x)).any():
         points, which = x[outside].unique(dim=0, return_inverse=True)
-        nearest = project(points)[which].where(geometry.moving & ~geometry.separate, x[outside])
+        nearest = target.project(points)[which].where(geometry.moving & ~geometry.separate, x[outside])
         x[outside] = geometry.onto_hull(nearest)
     cornered = ~target.admits(x.lerp(center, -_CLEARANCE))
 
     safe = center.where(target.admits(center).unsqueeze(-1), geometry.interior)
     if not target.admits(safe).all():
         raise ValueError("The set is too thin for the dtype of init to hold a point inside it. Use float64.")
-    best = [safe, torch.full_like(x[:, 0], math.nan), torch.zeros_like(x)]
+    best = [safe.clone(), torch.full_like(x[:, 0], math.nan), torch.zeros_like(x)]
     best_score = torch.full_like(x[:, 0], math.inf)
 
     def consider(points: Tensor, cost: Tensor | float) -> None:
-        nonlocal best, best_score
+        nonlocal best_score
         admitted = target.admits(points)
         if admitted.any():
             value, gradient = target(points.where(admitted.unsqueeze(-1), safe))
             score = (value + cost).where(admitted & (value + gradient.sum(-1)).isfinite(), math.inf)
             better = (score < best_score) | (admitted & best_score.isinf())
-            best = [new.where(better.view(-1, *[1] * (new.ndim - 1)), old) for new, old in zip((points, value, gradient), best, strict=True)]
+            for old, new in zip(best, (points, value, gradient), strict=True):
+                old[better] = new[better]
             best_score = best_score.minimum(score)
 
     for share in _SHARES if cornered.any() else _SHARES[:1]:
         # The room around a point grows with its distance from the corner.
-        consider(x.lerp(center, share * cornered.to(x).unsqueeze(-1)), -math.log(share + 1e-6) * cornered.to(x))
+        consider(
+            x.lerp(center, share * cornered.to(x).unsqueeze(-1)), -math.log(share + 1e-6) * cornered.to(x)
+        )
     # The potential may be undefined on a thin set only, as a norm's gradient is at the origin.
     for jitter in _JITTERS:
         if not (lost := best_score.isinf()).any():
@@ -68,7 +70,11 @@ def place_starts(
             "The potential or its gradient is not finite at the start of chain 0, nor near it (the potential is "
             f"{float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."
         )
-    donors = (~lost).nonzero().squeeze(-1)
-    chains = torch.arange(len(x), device=x.device)
-    x, value, gradient = (t[donors[chains % len(donors)].where(lost, chains)] for t in best)
+    x, value, gradient = (t[replace_lost(lost)] for t in best)
     return x, value, gradient
+
+
+def replace_lost(lost: Tensor) -> Tensor:
+    """Return each chain's own index, or for those that are `lost`, those of the others in turn."""
+    chains = torch.arange(len(lost), device=lost.device)
+    return chains[~lost][chains % (~lost).sum()].where(lost, chains)

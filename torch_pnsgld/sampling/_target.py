@@ -14,6 +14,7 @@ class Target:
 
     Args:
         evaluate: returns U and its gradient.
+        project: returns the nearest points of the set.
         rounded: returns points as `evaluate` will see them, which may be in float32.
         resolution: the relative rounding error of U.
     """
@@ -22,11 +23,12 @@ class Target:
         self,
         evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
         geometry: Geometry,
+        project: Callable[[Tensor], Tensor],
         rounded: Callable[[Tensor], Tensor] = lambda x: x,
         resolution: float = torch.finfo(torch.float64).eps,
     ) -> None:
         self.evaluate, self.geometry, self.rounded, self.resolution = evaluate, geometry, rounded, resolution
-        self.calls = 0
+        self.project, self.calls = project, 0
         # To a potential in float32, the bound 0.1 lies at the float32 nearest to 0.1.
         lower, upper = rounded(torch.stack([geometry.lower, geometry.upper]))
         lower, upper = lower.maximum(geometry.lower), upper.minimum(geometry.upper)

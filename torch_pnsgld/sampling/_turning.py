@@ -6,22 +6,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._norms import wide_dtype
 from ..constraints import on_host
 from ..skews import Skew
 from ._metric import Dense, Metric
 
 Turn = Callable[[Tensor, Tensor, Tensor], Tensor]  # of positions, velocities and times `[chains, 1]`
+Turning = Callable[[Metric], Turn]
 
 _LARGEST_ANGLE = 1.0  # in a step; with more, the chain would only circle on the spot
-_LONGEST_SERIES = 60
+_LONGEST_SERIES, _LEAST_TERM = 60, 1e-10  # of the exponential's series
 
 
-def turning(skew: Skew, like: Tensor) -> Callable[[Metric], Turn]:
+def turning(skew: Skew, like: Tensor) -> Turning:
     """Return v -> exp(time J(x)) v for any metric. J runs on the device of `like` `[d]`.
 
     The map is orthogonal whatever x is, so v stays N(0, I) and the draws stay exact.
     """
-    dtype = torch.float32 if like.device.type == "mps" else torch.float64
+    skew._check_size(len(like))
+    dtype = wide_dtype(like.device)
     skew, bound = copy.deepcopy(skew).to(like.device, dtype), skew.norm_bound(len(like))
 
     def field(x: Tensor, v: Tensor) -> Tensor:
@@ -35,7 +38,9 @@ def turning(skew: Skew, like: Tensor) -> Callable[[Metric], Turn]:
         dtype = like.dtype
         product = field(x, v)
     if not ((product * v).sum(-1).abs() <= 1e-4 * product.norm(dim=-1) * v.norm(dim=-1)).all():
-        raise ValueError(f"skew={skew} is not skew-symmetric, so it would change the target. See skews.check.")
+        raise ValueError(
+            f"skew={skew} is not skew-symmetric, so it would change the target. See skews.check."
+        )
 
     def for_metric(metric: Metric) -> Turn:
         # The orthonormal frame nearest to the metric's own keeps J's pattern among the user's entries.
@@ -50,7 +55,7 @@ def turning(skew: Skew, like: Tensor) -> Callable[[Metric], Turn]:
                 term = field(x, term) if frame is None else field(x, term @ frame) @ frame.T
                 term = term * (time / order)
                 v = v + term
-                if term.abs().max() < 1e-10:
+                if term.abs().max() < _LEAST_TERM:
                     break
             return v
 

@@ -1,31 +1,35 @@
-"""The warm-up: windows of steps, after each of which the kernel is fitted anew, as in Stan."""
+"""The warm-up: windows of steps, after each of which the kernel is fitted anew, as in Stan.
 
-import dataclasses
+Short windows search for the posterior, with a step size for each chain. Longer ones settle the metric. The
+last stretch adapts only the step size, which all chains then share.
+"""
+
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import _adaptation as adaptation
-from ._adaptation import Window
+from ..constraints import Transform
+from ._adaptation import FRICTION, Window, choose_transform, find_lost, fit_friction, fit_metric
 from ._kernel import Kernel, State
 from ._metric import Diagonal
-from ._start import place_starts
+from ._start import place_starts, replace_lost
 from ._target import Target
-from ._transform import Transform
+from ._turning import Turning
 
-ACCEPTANCE = 0.8
+ACCEPTANCE = 0.8  # Stan's
 LARGEST_DENSE = 400  # dimensions; beyond, the metric is diagonal, and time and memory are linear in d
-LONGEST_STEP = 1.5  # in posterior widths. A flat potential accepts any step, but longer ones only bounce more.
-_BOUNCE_BUDGET = 40  # the most that a step should take on average
-_SEARCH_SHARE, _SEARCH_WINDOW = 0.3, 10
-_SETTLING_SHARES = (0.05, 0.08, 0.14, 0.3)
-_MOST_RECORDED = 2**22  # entries of one tensor of a window
-_SEARCH_GROWTH = 30.0
-DEBUG = False
-CLIP = (1.0, 3.0)
+LONGEST_STEP = 1.5  # in posterior widths. A flat potential accepts any step, but longer ones only bounce more
+_BOUNCE_BUDGET = 40  # the most that a step should take on average: a tenth of a flight's limit
+_SEARCH_SHARE, _SETTLING_SHARES, _LAST_SHARE = 0.3, (0.05, 0.08, 0.14, 0.3), 0.1  # of the warm-up
+_SHORTEST_WINDOW = 10
+_SEARCH_FRICTION = 2.0  # critical damping, which carries off the heat of a far start
+_SEARCH_GROWTH, _SETTLING_GROWTH = 30.0, 2.0  # the most that the metric may exceed the covariance seen
+_SEARCH_GAIN, _SETTLING_GAIN = 2.0, 0.3  # of a chain's log step size, for an error of 1 in its acceptance
+_KICK_MARGIN = 3.0  # kicks are cut this far above their median, which is 4 sd on a Gaussian
+_MOST_RECORDS, _MOST_ENTRIES = 100, 2**22  # of one tensor of a window
 
 
 class Tuned(NamedTuple):
@@ -38,88 +42,86 @@ class Tuned(NamedTuple):
 def warm_up(
     target: Target,
     x: Tensor,
-    project: Callable[[Tensor], Tensor],
     steps: int,
     generator: torch.Generator,
-    *,
-    dense: bool | None = None,
-    turn: Callable | None = None,
+    dense: bool | None,
+    turn: Turning | None = None,
 ) -> Tuned:
     """Bring chains from the starts x to the posterior, in `steps` evaluations of the target."""
     geometry, k = target.geometry, target.geometry.dimension
     dense = k <= LARGEST_DENSE if dense is None else dense
-    x, potential, gradient = place_starts(target, x, project, generator)
-    steps -= target.calls
+    x, potential, gradient = place_starts(target, x, generator)
     scale = gradient.abs().median(0)[0].clamp(min=1).rsqrt().minimum((geometry.upper - geometry.lower) / 4)
     identity = Transform(geometry, torch.zeros_like(geometry.moving))
-    kernel = Kernel(target, identity, Diagonal(scale, geometry), adaptation.FRICTION, generator)
-    state, first_step = kernel.start(x, potential, gradient), min(1.0, k**-0.25)
-    step_size = (2 / torch.linalg.vector_norm(state.slope, dim=-1, keepdim=True)).clamp(max=0.1 * first_step)
+    kernel = Kernel(target, identity, Diagonal(scale, geometry), _SEARCH_FRICTION, generator)
+    state, usual_step = kernel.start(x, potential, gradient), k**-0.25  # Beskos et al. (2013)
+    step_size = (2 / state.slope.norm(dim=-1, keepdim=True)).clamp(max=usual_step / 10)
 
-    searches = [_SEARCH_WINDOW] * max(1, int(_SEARCH_SHARE * steps / _SEARCH_WINDOW))
-    settles = [length for share in _SETTLING_SHARES if (length := int(share * steps)) >= _SEARCH_WINDOW]
-    while settles and sum(searches + settles) > 0.9 * steps:
-        settles.pop(0)
-    restarted = 0
-    for index, length in enumerate(searches + settles):
-        searching, last = index < len(searches), index == len(searches + settles) - 1
-        if last:
-            step_size = step_size.median()
-        if searching:
-            kernel = dataclasses.replace(kernel, friction=2.0)
-        state, step_size, window, time = _run_window(kernel, state, step_size, length, searching)
-        transform = adaptation.choose_transform(window, kernel.transform, geometry, jointly=dense and len(window.x) * len(x) > 10 * k)
-        metric = kernel.metric
-        impulse = metric.push(window.impulse.flatten(0, 1)).view_as(window.x)
-        y, forces = adaptation.in_coordinates(window, transform)
-        if transform is not kernel.transform:
-            slopes = [t(t.inverse(state.x)).slope for t in (kernel.transform, transform)]
-            old, new = (torch.ones_like(x) if slope is None else slope for slope in slopes)
-            ratio = (old / new).abs().median(0)[0]
-            metric = Diagonal(metric.scale * ratio, transform.geometry)
-            impulse = 0 * impulse
-        lost = adaptation.find_lost(y, window.energy, metric, k)
-        growth = _SEARCH_GROWTH if searching else 1.0 if last else 2.0
-        if transform is not kernel.transform:
-            growth = min(growth, 2.0)
-        metric = adaptation.fit_metric(y, forces, impulse, metric, transform.geometry, dense=dense, growth=growth)
-        friction = adaptation.fit_friction(y, metric) if not searching else adaptation.FRICTION
-        if DEBUG:
-            print(index, length, f"eps {step_size.median():.2g} U {state.potential.median():.6g} {state.potential.max():.6g} fr {friction:.2f}", type(metric).__name__, "mapped", int(transform.mapped.sum()), "lost", int(lost.sum()), " ".join(f"{s:.2g}" for s in metric.scale[:8]), "|", " ".join(f"{s:.3g}" for s in state.x.median(0)[0][:8]))
-        kernel = dataclasses.replace(kernel, transform=transform, metric=metric, friction=friction)
-        chains = torch.arange(len(x), device=x.device)
-        if not searching and lost.any():
-            donors = chains[~lost]
-            chains, restarted = donors[chains % len(donors)].where(lost, chains), restarted + int(lost.sum())
-            step_size = step_size[chains] if step_size.ndim else step_size
-        if searching:
-            step_size = (step_size / step_size.median()).clamp(max=1) * max(float(step_size.median()), first_step / 2)
-        if not searching:
-            kernel = dataclasses.replace(kernel, steepest=CLIP[0] * float(metric.pull(forces.flatten(0, 1)).norm(dim=-1).median()) + CLIP[1])
+    searches, settles, last = _schedule(steps - target.calls)
+    for length in searches:
+        state, step_size, window = _run_window(kernel, state, step_size, length, _SEARCH_GAIN)
+        kernel, _ = _refit(kernel, window, dense, _SEARCH_GROWTH)
+        # The new metric should allow the usual step, but the chains that lag keep their caution.
+        step_size = (step_size / step_size.median()).clamp(max=1) * step_size.median().clamp(
+            min=usual_step / 2
+        )
+        state = kernel.start(state.x, state.potential, state.gradient)
+
+    kernel, restarted = replace(kernel, friction=FRICTION), 0
+    for left, length in zip(reversed(range(len(settles))), settles, strict=True):
+        step_size = step_size if left else step_size.median()
+        state, step_size, window = _run_window(kernel, state, step_size, length, _SETTLING_GAIN)
+        kernel, window = _refit(kernel, window, dense, _SETTLING_GROWTH if left else 1.0)
+        kick = float(kernel.metric.pull(window.gradient.flatten(0, 1)).norm(dim=-1).median())
+        kernel = replace(kernel, friction=fit_friction(window, kernel.metric), steepest=kick + _KICK_MARGIN)
+        lost = find_lost(window, kernel.metric, k)
+        chains, restarted = replace_lost(lost), restarted + int(lost.sum())
+        step_size = step_size[chains] if left else step_size
         state = kernel.start(state.x[chains], state.potential[chains], state.gradient[chains])
 
-    kernel = dataclasses.replace(kernel, turn=turn)
-    state, step_size, _, _ = _run_window(kernel, state, step_size.median(), steps - sum(searches + settles), False)
+    kernel = replace(kernel, turning=turn)
+    state, step_size, _ = _run_window(kernel, state, step_size.median(), last, _SETTLING_GAIN)
     return Tuned(kernel, state, step_size, restarted)
 
 
+def _schedule(steps: int) -> tuple[list[int], list[int], int]:
+    """Return the lengths of the windows that search, of those that settle, and of the last."""
+    searches = [_SHORTEST_WINDOW] * max(1, int(_SEARCH_SHARE * steps / _SHORTEST_WINDOW))
+    settles = [length for share in _SETTLING_SHARES if (length := int(share * steps)) >= _SHORTEST_WINDOW]
+    while settles and sum(searches + settles) > (1 - _LAST_SHARE) * steps:
+        settles.pop(0)
+    return searches, settles, steps - sum(searches + settles)
+
+
+def _refit(kernel: Kernel, window: Window, dense: bool, growth: float) -> tuple[Kernel, Window]:
+    """Return the kernel with a new transform and metric, and the window in that transform's coordinates."""
+    geometry, metric, points = kernel.target.geometry, kernel.metric, window.x[-1]
+    jointly = dense and window.energy.numel() > 10 * geometry.dimension  # ten draws for each regressor
+    transform = choose_transform(window, kernel.transform, geometry, jointly=jointly)
+    window = window.through(transform)
+    if transform is not kernel.transform:
+        ratio = (kernel.transform.slope_at(points) / transform.slope_at(points)).abs().median(0)[0]
+        metric, growth = Diagonal(metric.scale * ratio, transform.geometry), min(growth, _SETTLING_GROWTH)
+        window = window._replace(impulse=0 * window.impulse)
+    metric = fit_metric(window, metric, transform.geometry, dense=dense, growth=growth)
+    return replace(kernel, transform=transform, metric=metric), window
+
+
 def _run_window(
-    kernel: Kernel, state: State, step_size: Tensor, steps: int, searching: bool
-) -> tuple[State, Tensor, Window, float]:
-    """Take steps while Robbins-Monro adapts their size: one for each chain, or one for all if it is a scalar."""
-    every = math.ceil(steps / max(_SEARCH_WINDOW, min(100, _MOST_RECORDED // state.x.numel())))
-    records, time, shared = [], 0.0, step_size.ndim == 0
+    kernel: Kernel, state: State, step_size: Tensor, steps: int, gain: float
+) -> tuple[State, Tensor, Window]:
+    """Take steps while their size adapts: each chain's own, or by Robbins-Monro a scalar that all share."""
+    every = math.ceil(steps / max(_SHORTEST_WINDOW, min(_MOST_RECORDS, _MOST_ENTRIES // state.x.numel())))
+    records = []
     for step in range(steps):
         state, info = kernel.step(state, step_size, exact=False)
         if (steps - 1 - step) % every == 0:
             impulse = info.impulse.where(info.reached.unsqueeze(-1), 0.0) / step_size.sqrt()
-            records.append(Window(state.x, state.gradient, state.energy, impulse))
-            time += every * float(step_size.median())
-        crowding = (_BOUNCE_BUDGET / info.bounces.nan_to_num(math.inf)).clamp_(max=1)
-        error = info.acceptance * crowding - ACCEPTANCE
-        if shared:
-            step_size = step_size * (error.mean() * min(1.0, math.sqrt(len(error)) / 4) * (1 + step / 5) ** -0.6).exp()
+            records.append(Window(state.x, state.gradient, state.energy, kernel.metric.push(impulse)))
+        error = info.acceptance * (_BOUNCE_BUDGET / info.bounces).clamp_(max=1) - ACCEPTANCE
+        if step_size.ndim:
+            change = gain * error.unsqueeze(-1)
         else:
-            step_size = step_size * (error * (2.0 if searching else 0.3)).exp_().unsqueeze(-1)
-        step_size = step_size.clamp(1e-100, LONGEST_STEP)
-    return state, step_size, Window(*map(torch.stack, zip(*records, strict=True))), time
+            change = error.mean() * min(1.0, math.sqrt(len(error)) / 4) * (1 + step / 5) ** -0.6
+        step_size = (step_size * change.exp_()).clamp_(1e-100, LONGEST_STEP)
+    return state, step_size, Window(*map(torch.stack, zip(*records, strict=True)))

@@ -9,6 +9,8 @@ from ._check import check
 from ._cross import RadialCross, TanhCross
 from ._dense import Dense
 from ._paired import Paired
+from ._paired_design import equalizer as equalizer
+from ._paired_design import planes as planes
 
 __all__ = [
     "Block",

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import real, real_tensor
-from ..theory import _matrix_power, _positive_definite, tuned_coefficient
+from .._linalg import as_positive_definite, matrix_power
+from ..theory import tuned_coefficient
 from ._base import BuiltinSkew
 from ._paired_design import equalizer, planes
 
@@ -58,7 +59,7 @@ class Paired(BuiltinSkew):
             tensor([0.7500], dtype=torch.float64)
         """
         strength = real("strength", strength)
-        values, vectors = torch.linalg.eigh(_positive_definite("hessian", hessian))
+        values, vectors = torch.linalg.eigh(as_positive_definite("hessian", hessian))
         k = len(values) // 2
         coefficients = [strength * tuned_coefficient(values[i], values[-1 - i]) for i in range(k)]
         return cls(vectors.T[:k], vectors.T.flip(0)[:k], coefficients)
@@ -77,7 +78,7 @@ class Paired(BuiltinSkew):
             tensor([34.0000, 34.0000, 34.0000], dtype=torch.float64)
         """
         strength = real("strength", strength)
-        values, vectors = torch.linalg.eigh(_positive_definite("hessian", hessian))
+        values, vectors = torch.linalg.eigh(as_positive_definite("hessian", hessian))
         # Equal eigenvalues would form a Jordan block, whose transient grows with d; this spacing parts them.
         slow, fast, coefficients = planes(equalizer(values, spacing=4 / len(values)))
         return cls(slow @ vectors.T, fast @ vectors.T, strength * coefficients)
@@ -99,7 +100,7 @@ class Paired(BuiltinSkew):
         if not k:
             return 0.0
         rows = (self.slow, self.fast)
-        root = _matrix_power(torch.cat([torch.cat([a @ b.T for b in rows], dim=1) for a in rows]), 0.5)
+        root = matrix_power(torch.cat([torch.cat([a @ b.T for b in rows], dim=1) for a in rows]), 0.5)
         half = root[:, :k] * self.coefficients @ root[k:]
         return float(torch.linalg.matrix_norm(half - half.T, 2))
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._linalg import matrix_power
 from ..constraints import on_host
-from ..theory import _matrix_power
 from ._probe import Probe, largest_norm
 
 _SIGNAL = 3.0  # the ratio of a probe's effect to the noise
@@ -23,7 +23,7 @@ _MOST_PLANES = 4
 
 
 @dataclass
-class Gauge:
+class Curvature:
     """What is known of one group near its present point."""
 
     temperature: float
@@ -48,74 +48,78 @@ class Gauge:
 
 
 def measure_stiffness(
-    probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int, settled: bool = False
+    probe: Probe, points: list[Tensor], estimates: list[Curvature], rounds: int, settled: bool = False
 ) -> None:
-    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
+    """Improve the estimates by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
-    for gauge, first, second in zip(gauges, probe.gradients(points), probe.gradients(points), strict=True):
-        gauge.gradient_norm = largest_norm(first)
+    for estimate, first, second in zip(
+        estimates, probe.gradients(points), probe.gradients(points), strict=True
+    ):
+        estimate.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
-        gauge.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * gauge.noise_norm)
+        estimate.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * estimate.noise_norm)
     del first, second  # each is as large as the model
-    if not all(math.isfinite(gauge.noise_norm) for gauge in gauges):
+    if not all(math.isfinite(estimate.noise_norm) for estimate in estimates):
         raise FloatingPointError
     for done in range(rounds):
-        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(gauges)})
-        for index, gauge in enumerate(gauges):
+        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(estimates)})
+        for index, estimate in enumerate(estimates):
             moved, change = changes.pop(index)
             if not math.isfinite(largest_norm(change)):
-                gauge.length /= 10
+                estimate.length /= 10
                 continue
-            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * gauge.length)
+            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * estimate.length)
             # With a flat potential, only the size of x itself bounds a step.
             extent = 1 + largest_norm(points[index])
-            least = 1e-6 * gauge.temperature / extent**2
+            least = 1e-6 * estimate.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
-            gauge.peaks = peaks = found + (gauge.peaks - found) * done / (done + 1) if settled else found
-            gauge.stiffness, gauge.peak = float(peaks.mean()), float(peaks.max())
-            gauge.direction = normalize(change, dim=-1, eps=1e-30).where(
-                sizes.unsqueeze(-1) > 0, gauge.direction
+            estimate.peaks = peaks = (
+                found + (estimate.peaks - found) * done / (done + 1) if settled else found
             )
-            wanted = gauge.probe_length(gauge.peak, gauge.noise_norm)
+            estimate.stiffness, estimate.peak = float(peaks.mean()), float(peaks.max())
+            estimate.direction = normalize(change, dim=-1, eps=1e-30).where(
+                sizes.unsqueeze(-1) > 0, estimate.direction
+            )
+            wanted = estimate.probe_length(estimate.peak, estimate.noise_norm)
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
-            longest = min(30 * gauge.length, max(extent, gauge.length * 2))
-            gauge.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
+            longest = min(30 * estimate.length, max(extent, estimate.length * 2))
+            estimate.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
         del moved, change
-    if not all(gauge.peak for gauge in gauges):
+    if not all(estimate.peak for estimate in estimates):
         raise FloatingPointError
 
 
 def measure_noise(
-    probe: Probe, points: list[Tensor], gauges: list[Gauge], small: list[bool], calls: int
+    probe: Probe, points: list[Tensor], estimates: list[Curvature], small: list[bool], calls: int
 ) -> None:
     """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
     means = probe.gradients(points)
-    for gauge, gradient, is_small in zip(gauges, means, small, strict=True):
+    for estimate, gradient, is_small in zip(estimates, means, small, strict=True):
         if is_small:
-            gauge.gradient = on_host(gradient).mean(0)
-            gauge.noise = gauge.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
-    if not any(gauge.noise_norm for gauge in gauges):
+            estimate.gradient = on_host(gradient).mean(0)
+            estimate.noise = estimate.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
+    if not any(estimate.noise_norm for estimate in estimates):
         return
     # In a large group, follow the noisiest direction by stochastic power iteration, from the stiffest.
-    leads = [gauge.direction * gauge.noise_norm**2 for gauge in gauges]
+    leads = [estimate.direction * estimate.noise_norm**2 for estimate in estimates]
     for count in range(1, calls):
-        for index, (gauge, gradient) in enumerate(zip(gauges, probe.gradients(points), strict=True)):
+        for index, (estimate, gradient) in enumerate(zip(estimates, probe.gradients(points), strict=True)):
             means[index].lerp_(gradient, 1 / (count + 1))
             error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
-            if gauge.noise is not None and gauge.gradient is not None:
-                gauge.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
-                gauge.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
+            if estimate.noise is not None and estimate.gradient is not None:
+                estimate.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
+                estimate.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
             along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
             leads[index].addcmul_(error, along.unsqueeze(-1))
-            gauge.noise_peak += (float(along.square().mean()) - gauge.noise_peak) * 2 / (count + 1)
-    if not all(math.isfinite(gauge.noise_peak) for gauge in gauges):
+            estimate.noise_peak += (float(along.square().mean()) - estimate.noise_peak) * 2 / (count + 1)
+    if not all(math.isfinite(estimate.noise_peak) for estimate in estimates):
         raise FloatingPointError
 
 
 def dense_hessian(
-    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, basis: Tensor, calls: int
+    probe: Probe, points: list[Tensor], index: int, estimate: Curvature, basis: Tensor, calls: int
 ) -> tuple[Tensor, Tensor]:
     """Estimate one group's mean Hessian along the orthonormal `basis` `[d, k]`, by symmetric least squares.
 
@@ -123,25 +127,27 @@ def dense_hessian(
     eigenvalue's size plus its standard error, since too low a curvature calls for too strong a skew; and the
     part of it that is in truth negative.
     """
-    assert gauge.noise is not None
-    noise, longest = basis.T @ gauge.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
+    assert estimate.noise is not None
+    noise, longest = basis.T @ estimate.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
     shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
-    frame, coframe = basis @ _matrix_power(shape, -0.5), basis @ _matrix_power(shape, 0.5)
-    noise = frame.T @ gauge.noise @ frame
-    values, vectors = noise.new_full((k,), gauge.stiffness), identity
+    frame, coframe = basis @ matrix_power(shape, -0.5), basis @ matrix_power(shape, 0.5)
+    noise = frame.T @ estimate.noise @ frame
+    values, vectors = noise.new_full((k,), estimate.stiffness), identity
     spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
     passes = max(1, calls // (2 * k))
     for _ in range(passes if loudest > 0 else min(passes, 3)):
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
-            length = gauge.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
+            length = estimate.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
             length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
             step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
             for shrink in (1, 1e-1, 1e-2, 1e-4):
-                moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[index]
+                moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[
+                    index
+                ]
                 if change.isfinite().all():
                     moved, change = on_host(moved) @ coframe, on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
@@ -159,7 +165,7 @@ def dense_hessian(
 
 
 def outlying_directions(
-    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, calls: int
+    probe: Probe, points: list[Tensor], index: int, estimate: Curvature, calls: int
 ) -> tuple[Tensor, Tensor] | None:
     """Look for a few slow directions that lie well below all others, with O(k d) memory.
 
@@ -172,7 +178,9 @@ def outlying_directions(
         return None
 
     def product(vector: Tensor) -> Tensor:
-        return _difference(probe, points, {index: gauge.length * vector})[index][1].mean(0) / gauge.length
+        return (
+            _difference(probe, points, {index: estimate.length * vector})[index][1].mean(0) / estimate.length
+        )
 
     def ritz(known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         basis, projected = known.new_zeros(size, d), known.new_zeros(size, size)
@@ -192,9 +200,9 @@ def outlying_directions(
 
     values, weights, basis = ritz(points[index].new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
-    error = math.sqrt(gauge.noise_peak / d + gauge.noise_norm**2 / d) / gauge.length
+    error = math.sqrt(estimate.noise_peak / d + estimate.noise_norm**2 / d) / estimate.length
     gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
-    if values[0] <= 3 * error + 1e-6 * gauge.stiffness or gaps.max() < 4:
+    if values[0] <= 3 * error + 1e-6 * estimate.stiffness or gaps.max() < 4:
         return None
     k = int((gaps >= 4).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]

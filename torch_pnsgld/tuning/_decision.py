@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg import matrix_power
 from ..constraints import on_host
-from ..skews import Paired
-from ..skews._paired_design import planes
-from ..theory import _matrix_power
-from ._curvature import Gauge
-from ._planner import Model, Plan
+from ..skews import Paired, planes
+from ..step import default_softness
+from ._curvature import Curvature
+from ._planner import Model, Setting
 from ._region import Region, Truncation
 
 TUNED_DELTA = "tuned_delta"  # a group's entry, which tells a delta that `tune` chose from one that was given
@@ -26,10 +26,10 @@ _WALLS_CROSSED = 0.7  # on average, so that about half of the draws are inside
 
 @dataclass
 class Decision:
-    plan: Plan
-    plain: Plan  # the best with no skew
+    plan: Setting
+    plain: Setting  # the best with no skew
     skew: Paired | None
-    delta: float | None  # None: 4 eta (1 + M^2)
+    delta: float | None  # None: the default
     knows_slowest: bool
     reasons: list[str] = field(default_factory=list)
 
@@ -50,30 +50,46 @@ class Decider:
     """Plans for one group, within `tolerance`."""
 
     def __init__(
-        self, options: dict[str, Any], gauge: Gauge, tolerance: float, wants_skew: bool, is_coupled: bool
+        self,
+        options: dict[str, Any],
+        estimate: Curvature,
+        tolerance: float,
+        wants_skew: bool,
+        is_coupled: bool,
     ) -> None:
         self.is_coupled = is_coupled
-        self.options, self.gauge, self.tolerance, self.wants_skew = options, gauge, tolerance, wants_skew
+        self.options, self.estimate, self.tolerance, self.wants_skew = (
+            options,
+            estimate,
+            tolerance,
+            wants_skew,
+        )
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
         self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
-        if gauge.noise_peak:
-            ratio = gauge.noise_peak / (gauge.stiffness * gauge.temperature)
+        if estimate.noise_peak:
+            ratio = estimate.noise_peak / (estimate.stiffness * estimate.temperature)
             self.reasons.append(
                 f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
             )
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
-        gauge, skew = self.gauge, None
-        self.reasons.insert(0, f"The largest curvature is {gauge.stiffness:.3g}.")
+        estimate, skew = self.estimate, None
+        self.reasons.insert(0, f"The largest curvature is {estimate.stiffness:.3g}.")
         curvatures = (
-            torch.tensor([gauge.stiffness], dtype=torch.float64, device="cpu") if outliers is None else outliers[0].cpu()
+            torch.tensor([estimate.stiffness], dtype=torch.float64, device="cpu")
+            if outliers is None
+            else outliers[0].cpu()
         )
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
-        even = gauge.noise_norm**2 / gauge.direction.shape[1] if outliers else 0.0
-        noise = (gauge.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, gauge.noise_peak)).diag()
+        even = estimate.noise_norm**2 / estimate.direction.shape[1] if outliers else 0.0
+        noise = (
+            (estimate.noise_peak * curvatures / curvatures[-1])
+            .clamp(min=min(even, estimate.noise_peak))
+            .diag()
+        )
         model = self._model(curvatures, noise, self.given or math.inf)
         plan = plain = model.plain()
         if outliers is not None:
@@ -91,17 +107,17 @@ class Decider:
         self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region, x: Tensor
     ) -> Decision:
         """Decide for a small group at `x` `[chains, d]`, from `dense_hessian` along `basis`."""
-        gauge = self.gauge
-        assert gauge.noise is not None and gauge.gradient is not None
+        estimate = self.estimate
+        assert estimate.noise is not None and estimate.gradient is not None
         curvature = hessian
-        softest, in_reach = math.inf, False
+        softest, meets_walls = math.inf, False
         if self.has_walls:
-            center, temperature = on_host(x).mean(0), gauge.temperature
-            seen = region.truncate(center, gauge.gradient / temperature, hessian / temperature)
-            if in_reach := len(seen.normals) > 0:
+            center, temperature = on_host(x).mean(0), estimate.temperature
+            seen = region.truncate(center, estimate.gradient / temperature, hessian / temperature)
+            if meets_walls := len(seen.normals) > 0:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
                 explained = seen.root.T @ hessian @ seen.root / temperature
-                walls = _matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
+                walls = matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
                 inverse = torch.linalg.pinv(seen.root)
                 curvature = hessian + inverse.T @ walls @ inverse
             softest = self._softest_wall(hessian, seen, region, center)
@@ -127,10 +143,10 @@ class Decider:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
             across, fixed = (
                 torch.eye(len(basis), device="cpu") - region.basis @ region.basis.T,
-                self.given or 4 * plain.eta,
+                self.given or default_softness(0.0) * plain.eta,
             )
             whole, whole_axes = self._dense_model(
-                curvature + 2 / fixed * across, basis, fixed if in_reach else math.inf
+                curvature + 2 / fixed * across, basis, fixed if meets_walls else math.inf
             )
             if (borrowing := whole.best(plain)).time < plan.time:
                 plan, axes, delta = borrowing, whole_axes, fixed
@@ -144,8 +160,8 @@ class Decider:
 
     def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
-        assert self.gauge.gradient is not None
-        temperature, normals, spread = self.gauge.temperature, seen.normals, seen.root
+        assert self.estimate.gradient is not None
+        temperature, normals, spread = self.estimate.temperature, seen.normals, seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
@@ -161,7 +177,7 @@ class Decider:
                 )
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
-            force = self.gauge.gradient + hessian @ (seen.mean - center)
+            force = self.estimate.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)
@@ -173,26 +189,28 @@ class Decider:
     def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:
         values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
         axes = basis @ vectors
-        least = max(1e-12 * float(values[-1]), 1e-6 * self.gauge.stiffness if values[-1] <= 0 else 0.0)
+        least = max(1e-12 * float(values[-1]), 1e-6 * self.estimate.stiffness if values[-1] <= 0 else 0.0)
         return self._model(
-            values.clamp(min=least).cpu(), (axes.T @ self.gauge.noise @ axes).cpu(), softest
+            values.clamp(min=least).cpu(), (axes.T @ self.estimate.noise @ axes).cpu(), softest
         ), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
-        gauge, largest = self.gauge, float(curvatures[-1])
+        estimate, largest = self.estimate, float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:
-            return softest / (4 * (1 + float(torch.linalg.matrix_norm(skew, 2)) ** 2))
+            return softest / default_softness(
+                float(torch.linalg.matrix_norm(skew, 2)), self.options["momentum"]
+            )
 
         return Model(
             curvatures,
-            # The gauge's stiffness includes the coupling to other groups, which adds to the bias.
-            self.tolerance * (min(1.0, largest / gauge.stiffness) if self.is_coupled else 1.0),
-            gradient_noise=noise / gauge.temperature if gauge.noise_peak else None,
+            # The estimate's stiffness includes the coupling to other groups, which adds to the bias.
+            self.tolerance * (min(1.0, largest / estimate.stiffness) if self.is_coupled else 1.0),
+            gradient_noise=noise / estimate.temperature if estimate.noise_peak else None,
             momentum=self.options["momentum"],
             averaged=averaged,
             # Half of the stable range at most; less with averaged noise, which shows no bias on a Gaussian.
-            reach=min(0.5 if averaged else 1.0, largest / gauge.peak),
+            stability=min(0.5 if averaged else 1.0, largest / estimate.peak),
             wall_limit=wall_limit if softest < math.inf else None,
         )

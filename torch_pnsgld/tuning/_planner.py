@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..skews._paired_design import equalizer
-from ..theory import _discrete_lyapunov
+from .._linalg import discrete_lyapunov
+from ..skews import equalizer
 
 WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
 _BLOCK_SIZES = (2, 4, 8, 16)
@@ -20,7 +20,7 @@ _STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)
 _SEARCH_ROUNDS = 9
 
 
-class Plan(NamedTuple):
+class Setting(NamedTuple):
     eta: float
     skew: Tensor | None  # `[k, k]`
     time: float  # steps per effective sample in the slowest direction
@@ -36,10 +36,10 @@ class Model:
     gradient_noise: Tensor | None = None  # `[k, k]`
     momentum: float = 0.0
     averaged: bool = False
-    reach: float = 1.0  # the most that eta times the largest curvature may be
+    stability: float = 1.0  # the most that eta times the largest curvature may be
     wall_limit: Callable[[Tensor], float] | None = None  # J -> the largest eta that the walls allow
 
-    def plain(self) -> Plan:
+    def plain(self) -> Setting:
         """Return the best plan with no skew."""
         k = len(self.curvatures)
         suspects = {0, k - 1}
@@ -48,11 +48,7 @@ class Model:
         block = torch.tensor(sorted(suspects), device="cpu")
         return self._best(self.curvatures.new_zeros(1, k, k), [block])._replace(skew=None)
 
-    def given(self, skew: Tensor) -> Plan:
-        """Return the best plan with the matrix `skew`."""
-        return self._best(skew.unsqueeze(0), [torch.arange(len(skew), device="cpu")])
-
-    def best(self, plain: Plan, sizes: tuple[int, ...] = _BLOCK_SIZES) -> Plan:
+    def best(self, plain: Setting, sizes: tuple[int, ...] = _BLOCK_SIZES) -> Setting:
         """Return the best plan with a skew, or `plain` if none is clearly better.
 
         The directions are dealt into blocks, each with its share of stiff and slow ones, and each block
@@ -75,15 +71,17 @@ class Model:
                     best = plan
         return plain if best.skew is None else best
 
-    def _best(self, skews: Tensor, blocks: list[Tensor]) -> Plan:
+    def _best(self, skews: Tensor, blocks: list[Tensor]) -> Setting:
         """Bisect for each skew's largest eta within the tolerance, and return the fastest of them."""
-        high = torch.full((len(skews),), self.reach / float(self.curvatures[-1]), dtype=torch.float64, device="cpu")
+        high = torch.full(
+            (len(skews),), self.stability / float(self.curvatures[-1]), dtype=torch.float64, device="cpu"
+        )
         if self.wall_limit is not None:
             high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
-        parts = [(block, skews[:, block.unsqueeze(-1), block]) for block in blocks]
+        pieces = [(block, skews[:, block.unsqueeze(-1), block]) for block in blocks]
 
         def evaluate(eta: Tensor) -> Tensor:
-            return torch.stack([self._solve(block, skew, eta) for block, skew in parts]).amax(0)
+            return torch.stack([self._solve(block, skew, eta) for block, skew in pieces]).amax(0)
 
         eta, trial = torch.zeros_like(high), high
         scores = torch.full((2, len(skews)), math.inf, dtype=torch.float64, device="cpu")
@@ -101,7 +99,7 @@ class Model:
             guess = trial * (0.9 * self.tolerance / found[0]).clamp(0.01, 0.9).where(found[0].isfinite(), 0.1)
             trial = (eta * high).sqrt().where(eta > 0, guess)
         index = int(scores[1].argmin())
-        return Plan(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
+        return Setting(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
 
     def _solve(self, block: Tensor, skew: Tensor, eta: Tensor) -> Tensor:
         """Return the bias and the time of one block, `[2, n]`, for n skews and step sizes."""
@@ -111,7 +109,7 @@ class Model:
         target = torch.zeros_like(added)
         target[:, :b, :b] = identity[:b, :b]
         # The second sum is that of the squared autocorrelations, which governs variances.
-        covariance, memory = _discrete_lyapunov(transition, torch.stack([added, target]), 48)[..., :b, :b]
+        covariance, memory = discrete_lyapunov(transition, torch.stack([added, target]), 48)[..., :b, :b]
         stable = covariance.isfinite().all(-1).all(-1)
         variances = torch.linalg.eigvalsh(covariance.where(stable.view(-1, 1, 1), 0.0))
         bias = (variances.clamp(min=0).sqrt() - 1).abs().amax(-1)

@@ -31,9 +31,11 @@ class Region:
     def __init__(self, constraint: Constraint | None, point: Tensor, seed: int) -> None:
         self.geometry, self._generator = geometry_of(constraint, point), torch.Generator().manual_seed(seed)
         if self.geometry.dimension == 0:
-            raise ValueError(f"This {type(constraint).__name__} is a single point, so there is nothing to tune.")
+            raise ValueError(
+                f"This {type(constraint).__name__} is a single point, so there is nothing to tune."
+            )
         self.basis, self.has_equalities = hull_basis(self.geometry), self.geometry.dimension < len(point)
-        self._project = (lambda x: x) if constraint is None else host_projection(constraint, point)
+        self._project = host_projection(constraint, point)
 
     def truncate(self, center: Tensor, gradient: Tensor, hessian: Tensor) -> Truncation:
         """Sample the quadratic potential with this gradient and Hessian at `center`, within the set."""
@@ -44,7 +46,7 @@ class Region:
 
         starts, draws = on_host(center).expand(_CHAINS, -1), []
         kernel, state, step_size, _ = warm_up(
-            Target(evaluate, self.geometry), starts, self._project, _WARMUP, self._generator, dense=True
+            Target(evaluate, self.geometry, self._project), starts, _WARMUP, self._generator, dense=True
         )
         for _ in range(_STEPS):
             state = kernel.step(state, step_size)[0]

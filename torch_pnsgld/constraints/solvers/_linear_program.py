@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._geometry import Equalities, Geometry, all_entries
-from ._walls import Copies, Halfspaces
+from .._geometry import Equalities, Geometry, all_entries
+from .._walls import Copies, Halfspaces
 
 _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
@@ -171,7 +171,9 @@ class _Program(NamedTuple):
         if (abs(self.h - self.G @ point) > self._room(point))[tight].any():
             raise EmptySetError(_EMPTY, point)
         kept = _independent_rows(equalities.toarray(), self.precision)[0]
-        found = _solve([-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities[kept], self.h[tight][kept])
+        found = _solve(
+            [-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities[kept], self.h[tight][kept]
+        )
         if found is None:
             raise _not_solved("independent equalities were called infeasible")
         return found[:-1], float(found[-1])
@@ -183,7 +185,9 @@ class _Program(NamedTuple):
         count = int(undecided.sum())
         slacks = sparse.identity(len(tight), format="csr")[~tight][:, undecided]
         bounds = [(0.0, _SHARED_SLACK)] * count
-        found = _solve([-1.0] * count, bounds, self.G[~tight], slacks, self.h[~tight], self.G[tight], self.h[tight])
+        found = _solve(
+            [-1.0] * count, bounds, self.G[~tight], slacks, self.h[~tight], self.G[tight], self.h[tight]
+        )
         if found is None:
             raise _not_solved("a feasible program was called infeasible")
         return found[:-count]
@@ -223,7 +227,9 @@ def _stacked(rules: Sequence[Rule], d: int) -> tuple[Any, Any]:
     blocks, limits = [sparse.csr_matrix((0, d))], [np.zeros(0)]
     for A, b, entries in rules:
         places = sparse.identity(d, format="csr")[entries.reshape(-1).numpy()]
-        blocks.append(sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr") @ places)
+        blocks.append(
+            sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr") @ places
+        )
         limits.append(b.repeat(len(entries)).numpy())
     return sparse.vstack(blocks, format="csr"), np.concatenate(limits)
 
@@ -240,7 +246,9 @@ def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
     table = sparse.hstack([abs(G), sparse.csr_matrix(abs(h)[:, None])], format="coo")
     row, column, size = table.row, table.col, table.data
     # What is rounding beside both its row and its column would drag the means down.
-    largest = np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column]) if len(h) else size
+    largest = (
+        np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column]) if len(h) else size
+    )
     real = size > 1e3 * _EPS * largest
     row, column, logs = row[real], column[real], np.log2(size[real])
 
@@ -278,7 +286,9 @@ def _independent_rows(matrix: Any, precision: float) -> tuple[Any, Any]:
 def _loose_walls(rules: Sequence[Rule], tight: Tensor) -> list[Copies]:
     """Return the rules as walls, without the rows that turned out to be equalities."""
     walls = []
-    for (A, b, entries), flags in zip(rules, tight.split([len(r.A) * len(r.entries) for r in rules]), strict=False):
+    for (A, b, entries), flags in zip(
+        rules, tight.split([len(r.A) * len(r.entries) for r in rules]), strict=False
+    ):
         patterns, which = flags.view(len(entries), len(A)).unique(dim=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             if not pattern.all():

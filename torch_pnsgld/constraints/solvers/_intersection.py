@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._builtin import dot, eps, indices, length
+from .._promote import Operator
 from ._active_set import Outcome, nearest_in_halfspaces
-from ._builtin import dot, eps, indices, length
-from ._promote import Operator
 
 _MEMORY = 10
-_FIRST_SPELL, _LONGEST_SPELL = 15, 100  # steps between changes of the weight
+_FIRST_PERIOD, _LONGEST_PERIOD = 15, 100  # steps between changes of the weight
 _TANGENT_STEPS = 400
 _PATIENCE = 60
 _AVERAGES = 500
@@ -41,7 +41,7 @@ class Members(NamedTuple):
     def room(self, y: Tensor, scale: Tensor) -> Tensor:
         return self.margin * length(y).minimum(scale)
 
-    def reach(self, y: Tensor, scale: Tensor) -> Tensor:
+    def tolerance(self, y: Tensor, scale: Tensor) -> Tensor:
         """Return the distance from a member at which y counts as inside."""
         return self.room(y, scale) + eps(y) ** 0.8 * length(y) + eps(y) ** 1.5 * scale
 
@@ -59,7 +59,7 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
     point, residual = trial, torch.full_like(trial, math.inf)
     moves, changes = x.new_zeros(2, n, _MEMORY, k * d)
     plain = torch.ones_like(weight, dtype=torch.bool)
-    age, spell = 0, _FIRST_SPELL
+    age, period = 0, _FIRST_PERIOD
     for step in range(steps):
         w = trial.view(-1, k, d)
         p = members.project(w)
@@ -81,8 +81,8 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
         trial, plain = point + residual - _correction(moves, changes, residual), ~accepted
 
         age += 1
-        if age == spell:
-            age, spell = 0, min(spell + 8, _LONGEST_SPELL)
+        if age == period:
+            age, period = 0, min(period + 8, _LONGEST_PERIOD)
             factor = _rebalance(p, y, weight).where(accepted, 1.0)
             trial = (p + (w - p) / factor.unsqueeze(-1)).flatten(1).where(factor != 1, trial)
             weight, plain = weight * factor, torch.ones_like(plain)
@@ -133,7 +133,7 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
         offsets = dot(normals, feet) + members.room(y, scale).unsqueeze(1)
         whole_way = _onto_planes(x, normals, offsets)
         gap = length(y.unsqueeze(1) - members.nearest(y)).amax(1)
-        inside = gap <= members.reach(y, scale)
+        inside = gap <= members.tolerance(y, scale)
         multipliers = (torch.linalg.pinv(normals.mT) @ (x - whole_way.points).unsqueeze(-1)).abs()
         push, size, distance = multipliers.sum(1), length(y), length(x - y)
         bending = (multipliers * length(normals - earlier)).sum(1) / length(y - previous)
@@ -196,7 +196,7 @@ def by_cutting_planes(members: Members, x: Tensor, scale: Tensor, steps: int) ->
         deep[0] &= y.shape[-1] <= _FEW_ENTRIES
         deep[-1] = True
         chosen = deep.squeeze(-1).byte().argmax(0)
-        return normals[chosen, each], offsets[chosen, each], ~(gap <= members.reach(p, scale[rows]))
+        return normals[chosen, each], offsets[chosen, each], ~(gap <= members.tolerance(p, scale[rows]))
 
     return nearest_in_halfspaces(x, deepest_cut, steps)
 
@@ -209,9 +209,9 @@ def by_separation(members: Members, y: Tensor, scale: Tensor) -> Outcome:
     outcome, earlier = Outcome.at(y), y
     for step in range(_AVERAGES):
         gaps = y.unsqueeze(1) - members.nearest(y)
-        apart = length(gaps).amax(1) > 2 * members.reach(y, scale)
-        out_of_reach = dot(gaps, gaps).sum(1) > 1e6 * length(y) * length(gaps.sum(1))
-        outcome.contradictory.logical_or_((apart & out_of_reach).squeeze(-1))
+        apart = length(gaps).amax(1) > 2 * members.tolerance(y, scale)
+        too_far = dot(gaps, gaps).sum(1) > 1e6 * length(y) * length(gaps.sum(1))
+        outcome.contradictory.logical_or_((apart & too_far).squeeze(-1))
         if outcome.contradictory.any():
             break
         mean = y - gaps.mean(1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from ._builtin import dot, eps, indices, length
+from .._builtin import dot, eps, indices, length
 
 # Takes points and their rows in x. Returns for each a half-space normal . y <= offset, `[n, d]` and `[n, 1]`,
 # and whether the point violates it, `[n, 1]`.

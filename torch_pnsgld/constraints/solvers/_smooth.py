@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._builtin import dot, eps, length
-from ._promote import Operator, promoting
+from .._builtin import dot, eps, length
+from .._promote import Operator, promoting
 
 _SEARCH_STEPS = 200
 
@@ -100,9 +100,9 @@ def interior_point(h: Excess, like: Tensor) -> Tensor:
         steps = torch.cat([powers * newton, powers * size * gradient / length(gradient)]).nan_to_num(0.0, 0.0)
         values = h(point - steps).nan_to_num(math.inf, math.inf).squeeze(-1)
         # h may fall for ever, and a point far from the origin would cost digits.
-        reach = length(steps).squeeze(-1)
-        needed = 0.0 if value < 0 else reach.where(values < 0, math.inf).min()
-        best = values.where(reach <= 2 * needed + size[0], math.inf).argmin()
+        lengths = length(steps).squeeze(-1)
+        needed = 0.0 if value < 0 else lengths.where(values < 0, math.inf).min()
+        best = values.where(lengths <= 2 * needed + size[0], math.inf).argmin()
         improves = bool(values[best] < value - eps(value) * value.abs())
         if improves:
             point = point - steps[best]

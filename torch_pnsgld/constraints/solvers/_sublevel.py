@@ -9,9 +9,9 @@ import functools
 import torch
 from torch import Tensor
 
+from .._builtin import dot, eps, indices, length
+from .._promote import Operator
 from ._active_set import nearest_in_halfspaces
-from ._builtin import dot, eps, indices, length
-from ._promote import Operator
 from ._smooth import Excess, conjugate_gradients, interior_point
 
 _TANGENT_STEPS = 40

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry
+from ._geometry import Geometry
 
 
 class Image(NamedTuple):
@@ -26,7 +26,7 @@ class Image(NamedTuple):
     slope: Tensor | None  # dx / dy, entry by entry; x itself on a simplex
 
 
-def simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
+def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
     """Return the entries `[copies, width]` and the total of the simplices that no other wall touches."""
     touched, found = torch.zeros_like(geometry.moving), []
     for copies in geometry.walls:
@@ -34,31 +34,36 @@ def simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
     for A, b, _, entries in geometry.equalities:
         if len(A) == 1 and (A[0, 0] == A).all():
             total = float(b / A[0, 0])
-            plain = (~touched & (geometry.lower == 0) & (geometry.upper >= total))[entries].all(-1)
+            plain = (~touched & (geometry.lower == 0) & (geometry.upper >= total) & geometry.moving)[
+                entries
+            ].all(-1)
             found += [(entries[plain], total)] if plain.any() else []
     return found
 
 
-def mappable(geometry: Geometry) -> Tensor:
-    """Return which entries a `Transform` can map, `[d]`."""
-    possible = geometry.bounded & geometry.separate
-    for entries, _ in simplices(geometry):
-        possible[entries] = True
-    return possible
-
-
 class Transform:
-    """x(y) on the `mapped` entries `[d]`, and x = y on the others. `geometry` is that of y."""
+    """x(y) on the `wanted` entries `[d]` that have such a map, and x = y on the others.
 
-    def __init__(self, geometry: Geometry, mapped: Tensor) -> None:
+    Attributes:
+        mapped: those entries, `[d]`.
+        simplices: the entries `[copies, width]` and the total of the simplices among them.
+        geometry: that of y.
+    """
+
+    def __init__(self, geometry: Geometry, wanted: Tensor) -> None:
+        found, mapped = _simplices(geometry), wanted & geometry.bounded & geometry.separate
+        for entries, _ in found:
+            mapped[entries] = wanted[entries].all(-1, keepdim=True)
         self.mapped, self.is_identity = mapped, not mapped.any()
         lower, upper, alone = geometry.lower, geometry.upper, mapped & geometry.separate
         two_sided = lower.isfinite() & upper.isfinite()
-        self._half, self._interval = ((alone & kind).nonzero().squeeze(-1) for kind in (~two_sided, two_sided))
+        self._half, self._interval = (
+            (alone & kind).nonzero().squeeze(-1) for kind in (~two_sided, two_sided)
+        )
         self._bound = lower.where(lower.isfinite(), upper)[self._half]
         self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
         self._lower, self._upper = lower[self._interval], upper[self._interval]
-        self._simplices = [(e[mapped[e[:, 0]]], total) for e, total in simplices(geometry) if mapped[e].any()]
+        self.simplices = [(e[mapped[e[:, 0]]], total) for e, total in found if mapped[e].any()]
         self.geometry = dataclasses.replace(
             geometry,
             interior=self.inverse(geometry.interior.unsqueeze(0))[0],
@@ -80,10 +85,12 @@ class Transform:
             scores, width = y.index_select(1, self._interval), self._upper - self._lower
             depth = (scores.abs() * math.sqrt(0.5)).erfc_().mul_(width / 2)  # from the nearer bound
             logs = scores.square().mul_(-0.5)
-            x.index_copy_(1, self._interval, torch.where(scores > 0, self._upper - depth, self._lower + depth))
+            x.index_copy_(
+                1, self._interval, torch.where(scores > 0, self._upper - depth, self._lower + depth)
+            )
             slope.index_copy_(1, self._interval, logs.exp().mul_(width / math.sqrt(2 * math.pi)))
             log_jacobian += logs.sum(-1)
-        for entries, total in self._simplices:
+        for entries, total in self.simplices:
             logs = y[:, entries].log_softmax(-1).flatten(1)
             weights = logs.exp().mul_(total)
             x.index_copy_(1, entries.view(-1), weights)
@@ -100,11 +107,16 @@ class Transform:
             result.index_copy_(1, self._half, result.index_select(1, self._half) - 1)
         if len(self._interval):
             result.index_add_(1, self._interval, y.index_select(1, self._interval))
-        for entries, total in self._simplices:
+        for entries, total in self.simplices:
             pulls = result[:, entries] - 1
             pulls.addcmul_(image.x[:, entries], pulls.sum(-1, keepdim=True), value=-1 / total)
             result.index_copy_(1, entries.view(-1), pulls.flatten(1))
         return result
+
+    def slope_at(self, x: Tensor) -> Tensor:
+        """Return dx / dy at points `[n, d]` that touch no wall."""
+        slope = self(self.inverse(x)).slope
+        return torch.ones_like(x) if slope is None else slope
 
     def inverse(self, x: Tensor) -> Tensor:
         """Return y for points `[n, d]` that touch no wall."""
@@ -113,8 +125,10 @@ class Transform:
         y = x.clone()
         y[:, self._half] = (x[:, self._half] - self._bound).abs().log()
         below, above = x[:, self._interval] - self._lower, self._upper - x[:, self._interval]
-        y[:, self._interval] = torch.special.ndtri(below.minimum(above) / (below + above)).copysign(below - above)
-        for entries, total in self._simplices:
+        y[:, self._interval] = torch.special.ndtri(below.minimum(above) / (below + above)).copysign(
+            below - above
+        )
+        for entries, total in self.simplices:
             logs = x[:, entries].log()
             y[:, entries] = logs - logs.mean(-1, keepdim=True) + total / entries.shape[1]
         return y

@@ -1,0 +1,99 @@
+"""Dense linear algebra that several packages share, and the checks of a user's matrices."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import real_tensor
+
+_ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
+_CONVERGED, _DIVERGED = 1e-9, 1e100  # sizes of a matrix whose square is below rounding, or near overflow
+_LEAST_EIGENVALUE = 1e-12  # relative to the largest; below it, float64 leaves few digits
+_POWER_STEPS = 20  # a direction that is twice as wide as the rest then leads by 1e12
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def square_roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the square root of a positive semidefinite matrix, and the inverse of that, which is finite."""
+    values, vectors = torch.linalg.eigh(matrix)
+    roots = values.clamp(min=_LEAST_EIGENVALUE * float(values[-1]) + 1e-300).sqrt()
+    return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+
+
+def solve_riccati(left: Tensor, right: Tensor) -> Tensor:
+    """Return the positive semidefinite X with X `left` X = `right`: the geometric mean with inv(`left`)."""
+    root, inverse_root = square_roots(left)
+    return inverse_root @ square_roots(root @ right @ root)[0] @ inverse_root
+
+
+def leading_direction(rows: Tensor) -> Tensor:
+    """Return the unit vector along which `rows` `[n, d]` spread most, by power iteration."""
+    direction = torch.linalg.vector_norm(rows, dim=0)
+    for _ in range(_POWER_STEPS):
+        direction = torch.nn.functional.normalize(rows @ direction @ rows, dim=0)
+    return direction
+
+
+def two_steps(transition: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
+    """Return M and Q of two steps in a row."""
+    return transition @ transition, transition @ added @ transition.mT + added
+
+
+def discrete_lyapunov(transition: Tensor, added: Tensor, doublings: int = 64) -> Tensor:
+    """Solve C = M C M' + Q for `[..., d, d]` by Smith's doubling. Where M is unstable, C is not finite."""
+    for _ in range(doublings):
+        transition, added = two_steps(transition, added)
+        left = transition.abs().amax((-2, -1), keepdim=True)
+        if not ((left > _CONVERGED) & (left < _DIVERGED)).any():
+            break
+    return added.where(left <= _CONVERGED, math.inf)
+
+
+def continuous_lyapunov(drift: Tensor, source: Tensor) -> Tensor:
+    """Solve A X + X A' = S, for eigenvalues of A with positive real parts, by the Cayley transform."""
+    shift = math.exp(torch.linalg.slogdet(drift)[1] / len(drift))
+    identity = identity_like(drift)
+    inverse = (shift * identity + drift).inverse()
+    return discrete_lyapunov(2 * shift * inverse - identity, 2 * shift * inverse @ source @ inverse.T)
+
+
+def matrix_power(matrix: Tensor, power: float, low: float = 0.0, high: float = math.inf) -> Tensor:
+    """Return a power of a symmetric matrix whose eigenvalues are first clamped to [low, high]."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(low, high).pow(power) @ vectors.T
+
+
+def as_symmetric(name: str, value: Any, d: int | None, sign: int = 1) -> Tensor:
+    """Return a matrix that equals `sign` times its transpose."""
+    matrix = real_tensor(name, value, ndim=(2,))
+    if matrix.shape != (d or len(matrix),) * 2 or not matrix.numel():
+        wanted = f"{d} x {d}" if d else "square and not empty"
+        raise ValueError(f"{name} must be {wanted}, got shape {tuple(matrix.shape)}.")
+    if (matrix - sign * matrix.T).abs().max() > _ROUNDING * matrix.abs().max():
+        kind, symbol = ("symmetric", "+") if sign > 0 else ("skew-symmetric", "-")
+        raise ValueError(f"{name} must be {kind}. Pass ({name} {symbol} {name}.T) / 2 for that part of it.")
+    return (matrix + sign * matrix.T) / 2
+
+
+def as_covariance(name: str, value: Any, d: int) -> Tensor:
+    if value is None:
+        return torch.zeros(d, d, dtype=torch.float64, device="cpu")
+    matrix = as_symmetric(name, value, d)
+    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * matrix.abs().max():
+        raise ValueError(f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:g}.")
+    return matrix
+
+
+def as_positive_definite(name: str, value: Any) -> Tensor:
+    matrix = as_symmetric(name, value, None)
+    if (lowest := torch.linalg.eigvalsh(matrix)[0]) <= 0:
+        raise ValueError(
+            f"{name} must be positive definite, but it has the eigenvalue {lowest:g}. Take it at the mode, "
+            "with the prior's and the penalty's curvature, or add a multiple of the identity."
+        )
+    return matrix
