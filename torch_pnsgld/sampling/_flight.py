@@ -80,7 +80,7 @@ def _between_walls(walls: list[Wall], metric: Metric, x: Tensor, v: Tensor, left
         x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
         landing.position.index_copy_(0, rows, x)
         landing.velocity.index_copy_(0, rows, v)
-        landing.bounces.index_copy_(0, rows, torch.where(left == 0, count, left + torch.inf))
+        landing.bounces.index_copy_(0, rows, torch.full_like(left, count).where(left == 0, torch.inf))
         going = (left > 0).nonzero().squeeze(-1)
         if not len(going):
             break

@@ -17,8 +17,8 @@ _MOST_STAGES = 6
 def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
     """Take Langevin steps with momentum, as large as each chain can bear, and smaller ones toward the end."""
     groups = [_Chains(probe, index, x) for index, x in enumerate(probe.points())]
-    estimates = [chains.estimate for chains in groups]
-    measure_stiffness(probe, [chains.x for chains in groups], estimates, 4 if calls < 2 * _STAGE else 6)
+    known = [chains.local for chains in groups]
+    measure_stiffness(probe, [chains.x for chains in groups], known, 4 if calls < 2 * _STAGE else 6)
     stages = max(1, min(_MOST_STAGES, calls // _STAGE))
     for stage in range(stages):
         for chains in groups:
@@ -27,14 +27,14 @@ def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
             proposals = [chains.propose() for chains in groups]
             gradients = probe.gradients(proposals)
             calm = [
-                chains.estimate.is_calm(g, chains.recent).cpu()
+                chains.local.is_calm(g, chains.recent).cpu()
                 for chains, g in zip(groups, gradients, strict=True)
             ]
             for chains, x, gradient in zip(groups, proposals, gradients, strict=True):
                 chains.arrive(x, gradient, torch.stack(calm).all(0).to(x.device))
             del proposals, gradients, x, gradient  # each is as large as the model
-        measure_stiffness(probe, [chains.x for chains in groups], estimates, 2)
-    return [chains.x for chains in groups], estimates
+        measure_stiffness(probe, [chains.x for chains in groups], known, 2)
+    return [chains.x for chains in groups], known
 
 
 class _Chains:
@@ -45,21 +45,21 @@ class _Chains:
         self.group.move_parts()
         self.x = self._reflected(x)
         direction = normalize(probe.random(index, *x.shape), dim=-1)
-        self.estimate = Curvature(
+        self.local = Curvature(
             self.group.options["temperature"], direction, 1e-3 * (1 + largest_norm(self.x))
         )
         self.velocity, self.gradient = torch.zeros_like(x), torch.zeros_like(x)
         self.eta: Tensor | None = None
 
     def start_stage(self, cooling: float) -> None:
-        estimate = self.estimate
-        stable = 0.5 / torch.as_tensor(estimate.peaks)
+        local = self.local
+        stable = 0.5 / torch.as_tensor(local.peaks)
         self.largest = torch.full_like(stable, math.inf)
-        if estimate.noise_norm:
+        if local.noise_norm:
             # Noise hides the signs of a step that is too large, and it heats the chains.
-            cool = stable.clamp(max=4 * (1 - _MOMENTUM) * estimate.temperature / estimate.noise_norm**2)
+            cool = stable.clamp(max=4 * (1 - _MOMENTUM) * local.temperature / local.noise_norm**2)
             self.largest = stable * (cool / stable) ** cooling
-        self.recent = torch.full_like(stable, estimate.gradient_norm)
+        self.recent = torch.full_like(stable, local.gradient_norm)
         if self.eta is not None:
             self.velocity *= (stable.minimum(self.largest) / self.eta).clamp(max=1)
         self.eta = stable.minimum(self.largest)
@@ -68,8 +68,8 @@ class _Chains:
         assert self.eta is not None
         # Where the potential is nearly flat, only the size of x bounds a step.
         extent = 1 + self.x.norm(dim=-1, keepdim=True)
-        self.eta = self.eta.minimum(0.1 * extent / self.recent).minimum(extent**2 / self.estimate.temperature)
-        noise = (2 * (1 - _MOMENTUM) * self.estimate.temperature * self.eta).sqrt()
+        self.eta = self.eta.minimum(0.1 * extent / self.recent).minimum(extent**2 / self.local.temperature)
+        noise = (2 * (1 - _MOMENTUM) * self.local.temperature * self.eta).sqrt()
         step = self.probe.random(self.index, *self.x.shape).mul_(noise)
         return self._reflected(
             step.addcmul_(self.gradient, -self.eta).add_(self.velocity, alpha=_MOMENTUM).add_(self.x)
@@ -78,18 +78,16 @@ class _Chains:
     def arrive(self, x: Tensor, gradient: Tensor, calm: Tensor) -> None:
         """Move the `calm` chains to x. The others stay, and will try a smaller step."""
         assert self.eta is not None
-        estimate, step = self.estimate, torch.sub(x, self.x, out=self.velocity)
+        local, step = self.local, torch.sub(x, self.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
-        change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * estimate.noise_norm).clamp(
-            min=0
-        )
+        change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
         bearable = (0.5 * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
         self.eta = (
             (1.5 * self.eta).fmin(bearable).clamp(self.eta / 10, self.largest).where(calm, self.eta / 4)
         )
         # A chain that climbs faster than heat explains has overshot, and would fly far up the other side.
         climb = torch.linalg.vecdot(step, gradient).unsqueeze(-1)
-        overshot = climb > (2 + math.sqrt(x.shape[1])) * estimate.temperature + length * estimate.noise_norm
+        overshot = climb > (2 + math.sqrt(x.shape[1])) * local.temperature + length * local.noise_norm
         step.masked_fill_(overshot | ~calm, 0.0)
         self.x, self.gradient = x.where(calm, self.x), gradient.where(calm, self.gradient)
         self.recent = self.gradient.norm(dim=-1, keepdim=True)

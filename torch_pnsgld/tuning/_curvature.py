@@ -48,78 +48,74 @@ class Curvature:
 
 
 def measure_stiffness(
-    probe: Probe, points: list[Tensor], estimates: list[Curvature], rounds: int, settled: bool = False
+    probe: Probe, points: list[Tensor], known: list[Curvature], rounds: int, settled: bool = False
 ) -> None:
     """Improve the estimates by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
-    for estimate, first, second in zip(
-        estimates, probe.gradients(points), probe.gradients(points), strict=True
-    ):
-        estimate.gradient_norm = largest_norm(first)
+    for local, first, second in zip(known, probe.gradients(points), probe.gradients(points), strict=True):
+        local.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
-        estimate.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * estimate.noise_norm)
+        local.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * local.noise_norm)
     del first, second  # each is as large as the model
-    if not all(math.isfinite(estimate.noise_norm) for estimate in estimates):
+    if not all(math.isfinite(local.noise_norm) for local in known):
         raise FloatingPointError
     for done in range(rounds):
-        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(estimates)})
-        for index, estimate in enumerate(estimates):
+        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(known)})
+        for index, local in enumerate(known):
             moved, change = changes.pop(index)
             if not math.isfinite(largest_norm(change)):
-                estimate.length /= 10
+                local.length /= 10
                 continue
-            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * estimate.length)
+            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * local.length)
             # With a flat potential, only the size of x itself bounds a step.
             extent = 1 + largest_norm(points[index])
-            least = 1e-6 * estimate.temperature / extent**2
+            least = 1e-6 * local.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
-            estimate.peaks = peaks = (
-                found + (estimate.peaks - found) * done / (done + 1) if settled else found
+            local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
+            local.stiffness, local.peak = float(peaks.mean()), float(peaks.max())
+            local.direction = normalize(change, dim=-1, eps=1e-30).where(
+                sizes.unsqueeze(-1) > 0, local.direction
             )
-            estimate.stiffness, estimate.peak = float(peaks.mean()), float(peaks.max())
-            estimate.direction = normalize(change, dim=-1, eps=1e-30).where(
-                sizes.unsqueeze(-1) > 0, estimate.direction
-            )
-            wanted = estimate.probe_length(estimate.peak, estimate.noise_norm)
+            wanted = local.probe_length(local.peak, local.noise_norm)
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
-            longest = min(30 * estimate.length, max(extent, estimate.length * 2))
-            estimate.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
+            longest = min(30 * local.length, max(extent, local.length * 2))
+            local.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
         del moved, change
-    if not all(estimate.peak for estimate in estimates):
+    if not all(local.peak for local in known):
         raise FloatingPointError
 
 
 def measure_noise(
-    probe: Probe, points: list[Tensor], estimates: list[Curvature], small: list[bool], calls: int
+    probe: Probe, points: list[Tensor], known: list[Curvature], small: list[bool], calls: int
 ) -> None:
     """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
     means = probe.gradients(points)
-    for estimate, gradient, is_small in zip(estimates, means, small, strict=True):
+    for local, gradient, is_small in zip(known, means, small, strict=True):
         if is_small:
-            estimate.gradient = on_host(gradient).mean(0)
-            estimate.noise = estimate.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
-    if not any(estimate.noise_norm for estimate in estimates):
+            local.gradient = on_host(gradient).mean(0)
+            local.noise = local.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
+    if not any(local.noise_norm for local in known):
         return
     # In a large group, follow the noisiest direction by stochastic power iteration, from the stiffest.
-    leads = [estimate.direction * estimate.noise_norm**2 for estimate in estimates]
+    leads = [local.direction * local.noise_norm**2 for local in known]
     for count in range(1, calls):
-        for index, (estimate, gradient) in enumerate(zip(estimates, probe.gradients(points), strict=True)):
+        for index, (local, gradient) in enumerate(zip(known, probe.gradients(points), strict=True)):
             means[index].lerp_(gradient, 1 / (count + 1))
             error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
-            if estimate.noise is not None and estimate.gradient is not None:
-                estimate.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
-                estimate.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
+            if local.noise is not None and local.gradient is not None:
+                local.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
+                local.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
             along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
             leads[index].addcmul_(error, along.unsqueeze(-1))
-            estimate.noise_peak += (float(along.square().mean()) - estimate.noise_peak) * 2 / (count + 1)
-    if not all(math.isfinite(estimate.noise_peak) for estimate in estimates):
+            local.noise_peak += (float(along.square().mean()) - local.noise_peak) * 2 / (count + 1)
+    if not all(math.isfinite(local.noise_peak) for local in known):
         raise FloatingPointError
 
 
 def dense_hessian(
-    probe: Probe, points: list[Tensor], index: int, estimate: Curvature, basis: Tensor, calls: int
+    probe: Probe, points: list[Tensor], index: int, local: Curvature, basis: Tensor, calls: int
 ) -> tuple[Tensor, Tensor]:
     """Estimate one group's mean Hessian along the orthonormal `basis` `[d, k]`, by symmetric least squares.
 
@@ -127,20 +123,20 @@ def dense_hessian(
     eigenvalue's size plus its standard error, since too low a curvature calls for too strong a skew; and the
     part of it that is in truth negative.
     """
-    assert estimate.noise is not None
-    noise, longest = basis.T @ estimate.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
+    assert local.noise is not None
+    noise, longest = basis.T @ local.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
     shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
     frame, coframe = basis @ matrix_power(shape, -0.5), basis @ matrix_power(shape, 0.5)
-    noise = frame.T @ estimate.noise @ frame
-    values, vectors = noise.new_full((k,), estimate.stiffness), identity
+    noise = frame.T @ local.noise @ frame
+    values, vectors = noise.new_full((k,), local.stiffness), identity
     spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
     passes = max(1, calls // (2 * k))
     for _ in range(passes if loudest > 0 else min(passes, 3)):
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
-            length = estimate.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
+            length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
             length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
             step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
@@ -165,7 +161,7 @@ def dense_hessian(
 
 
 def outlying_directions(
-    probe: Probe, points: list[Tensor], index: int, estimate: Curvature, calls: int
+    probe: Probe, points: list[Tensor], index: int, local: Curvature, calls: int
 ) -> tuple[Tensor, Tensor] | None:
     """Look for a few slow directions that lie well below all others, with O(k d) memory.
 
@@ -178,17 +174,15 @@ def outlying_directions(
         return None
 
     def product(vector: Tensor) -> Tensor:
-        return (
-            _difference(probe, points, {index: estimate.length * vector})[index][1].mean(0) / estimate.length
-        )
+        return _difference(probe, points, {index: local.length * vector})[index][1].mean(0) / local.length
 
-    def ritz(known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        basis, projected = known.new_zeros(size, d), known.new_zeros(size, size)
+    def lanczos(found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        basis, projected = found.new_zeros(size, d), found.new_zeros(size, size)
         vector = probe.random(index, d)
         for row in range(size):
             for _ in range(2):
                 vector = normalize(
-                    vector - vector @ known.T @ known - vector @ basis.T @ basis, dim=0, eps=1e-30
+                    vector - vector @ found.T @ found - vector @ basis.T @ basis, dim=0, eps=1e-30
                 )
             basis[row] = vector
             vector = product(vector)
@@ -198,18 +192,18 @@ def outlying_directions(
         values, weights = torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0))
         return values, weights, basis
 
-    values, weights, basis = ritz(points[index].new_zeros(0, d))
+    values, weights, basis = lanczos(points[index].new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
-    error = math.sqrt(estimate.noise_peak / d + estimate.noise_norm**2 / d) / estimate.length
+    error = math.sqrt(local.noise_peak / d + local.noise_norm**2 / d) / local.length
     gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
-    if values[0] <= 3 * error + 1e-6 * estimate.stiffness or gaps.max() < 4:
+    if values[0] <= 3 * error + 1e-6 * local.stiffness or gaps.max() < 4:
         return None
     k = int((gaps >= 4).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]
     directions = _like(weights[:, chosen].T, basis) @ basis
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
-    floor = ritz(directions[:k])[0][:1].minimum(values[k : k + 1])
+    floor = lanczos(directions[:k])[0][:1].minimum(values[k : k + 1])
     return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= 4 * values[0] else None
 
 

@@ -52,15 +52,15 @@ class Decider:
     def __init__(
         self,
         options: dict[str, Any],
-        estimate: Curvature,
+        local: Curvature,
         tolerance: float,
         wants_skew: bool,
         is_coupled: bool,
     ) -> None:
         self.is_coupled = is_coupled
-        self.options, self.estimate, self.tolerance, self.wants_skew = (
+        self.options, self.local, self.tolerance, self.wants_skew = (
             options,
-            estimate,
+            local,
             tolerance,
             wants_skew,
         )
@@ -68,28 +68,24 @@ class Decider:
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
         self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
-        if estimate.noise_peak:
-            ratio = estimate.noise_peak / (estimate.stiffness * estimate.temperature)
+        if local.noise_peak:
+            ratio = local.noise_peak / (local.stiffness * local.temperature)
             self.reasons.append(
                 f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
             )
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
-        estimate, skew = self.estimate, None
-        self.reasons.insert(0, f"The largest curvature is {estimate.stiffness:.3g}.")
+        local, skew = self.local, None
+        self.reasons.insert(0, f"The largest curvature is {local.stiffness:.3g}.")
         curvatures = (
-            torch.tensor([estimate.stiffness], dtype=torch.float64, device="cpu")
+            torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
             if outliers is None
             else outliers[0].cpu()
         )
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
-        even = estimate.noise_norm**2 / estimate.direction.shape[1] if outliers else 0.0
-        noise = (
-            (estimate.noise_peak * curvatures / curvatures[-1])
-            .clamp(min=min(even, estimate.noise_peak))
-            .diag()
-        )
+        even = local.noise_norm**2 / local.direction.shape[1] if outliers else 0.0
+        noise = (local.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, local.noise_peak)).diag()
         model = self._model(curvatures, noise, self.given or math.inf)
         plan = plain = model.plain()
         if outliers is not None:
@@ -107,13 +103,13 @@ class Decider:
         self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region, x: Tensor
     ) -> Decision:
         """Decide for a small group at `x` `[chains, d]`, from `dense_hessian` along `basis`."""
-        estimate = self.estimate
-        assert estimate.noise is not None and estimate.gradient is not None
+        local = self.local
+        assert local.noise is not None and local.gradient is not None
         curvature = hessian
         softest, meets_walls = math.inf, False
         if self.has_walls:
-            center, temperature = on_host(x).mean(0), estimate.temperature
-            seen = region.truncate(center, estimate.gradient / temperature, hessian / temperature)
+            center, temperature = on_host(x).mean(0), local.temperature
+            seen = region.truncate(center, local.gradient / temperature, hessian / temperature)
             if meets_walls := len(seen.normals) > 0:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
                 explained = seen.root.T @ hessian @ seen.root / temperature
@@ -160,8 +156,8 @@ class Decider:
 
     def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
-        assert self.estimate.gradient is not None
-        temperature, normals, spread = self.estimate.temperature, seen.normals, seen.root
+        assert self.local.gradient is not None
+        temperature, normals, spread = self.local.temperature, seen.normals, seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
@@ -177,7 +173,7 @@ class Decider:
                 )
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
-            force = self.estimate.gradient + hessian @ (seen.mean - center)
+            force = self.local.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)
@@ -189,13 +185,13 @@ class Decider:
     def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:
         values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
         axes = basis @ vectors
-        least = max(1e-12 * float(values[-1]), 1e-6 * self.estimate.stiffness if values[-1] <= 0 else 0.0)
+        least = max(1e-12 * float(values[-1]), 1e-6 * self.local.stiffness if values[-1] <= 0 else 0.0)
         return self._model(
-            values.clamp(min=least).cpu(), (axes.T @ self.estimate.noise @ axes).cpu(), softest
+            values.clamp(min=least).cpu(), (axes.T @ self.local.noise @ axes).cpu(), softest
         ), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
-        estimate, largest = self.estimate, float(curvatures[-1])
+        local, largest = self.local, float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:
@@ -205,12 +201,12 @@ class Decider:
 
         return Model(
             curvatures,
-            # The estimate's stiffness includes the coupling to other groups, which adds to the bias.
-            self.tolerance * (min(1.0, largest / estimate.stiffness) if self.is_coupled else 1.0),
-            gradient_noise=noise / estimate.temperature if estimate.noise_peak else None,
+            # The measured stiffness includes the coupling to other groups, which adds to the bias.
+            self.tolerance * (min(1.0, largest / local.stiffness) if self.is_coupled else 1.0),
+            gradient_noise=noise / local.temperature if local.noise_peak else None,
             momentum=self.options["momentum"],
             averaged=averaged,
             # Half of the stable range at most; less with averaged noise, which shows no bias on a Gaussian.
-            stability=min(0.5 if averaged else 1.0, largest / estimate.peak),
+            stability=min(0.5 if averaged else 1.0, largest / local.peak),
             wall_limit=wall_limit if softest < math.inf else None,
         )

@@ -77,11 +77,9 @@ def tune(
     with torch.no_grad():
         probe = Probe(inner, closure)
         try:
-            points, estimates = approach(probe, int(0.35 * steps))
-            decisions = _decide(probe, points, estimates, steps, tolerance, skew is not None)
-            decisions, inside = _try(
-                probe, points, estimates, decisions, max(steps - probe.calls, steps // 10)
-            )
+            points, known = approach(probe, int(0.35 * steps))
+            decisions = _decide(probe, points, known, steps, tolerance, skew is not None)
+            decisions, inside = _try(probe, points, known, decisions, max(steps - probe.calls, steps // 10))
             report = _report(probe, decisions, inside)
             # A warning may be set to raise, so it comes while everything can still be put back.
             for message in report.warnings:
@@ -107,7 +105,7 @@ def tune(
 def _decide(
     probe: Probe,
     points: list[Tensor],
-    estimates: list[Curvature],
+    known: list[Curvature],
     steps: int,
     tolerance: float,
     wants_skew: bool,
@@ -116,18 +114,18 @@ def _decide(
     small = [
         d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes
     ]
-    measure_stiffness(probe, points, estimates, max(1, min(8, steps // 100)), settled=True)
-    measure_noise(probe, points, estimates, small, steps // 8)
+    measure_stiffness(probe, points, known, max(1, min(8, steps // 100)), settled=True)
+    measure_noise(probe, points, known, small, steps // 8)
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
     decisions = []
-    for index, (group, estimate, x) in enumerate(zip(probe.groups, estimates, points, strict=True)):
+    for index, (group, local, x) in enumerate(zip(probe.groups, known, points, strict=True)):
         calls = int(0.35 * steps * shares[index] / sum(shares))
-        decider = Decider(group.options, estimate, tolerance, wants_skew, is_coupled=len(sizes) > 1)
+        decider = Decider(group.options, local, tolerance, wants_skew, is_coupled=len(sizes) > 1)
         if small[index]:
             region = Region(group.constraint, x[0], probe.seed + index)
             basis = region.basis if group.keeps_offset else torch.eye(group.d, device="cpu").double()
             decision = decider.from_hessian(
-                *dense_hessian(probe, points, index, estimate, basis, calls), basis, region, x
+                *dense_hessian(probe, points, index, local, basis, calls), basis, region, x
             )
         else:
             if wants_skew and group.keeps_offset:
@@ -135,7 +133,7 @@ def _decide(
                 decider.reasons.append(
                     "Under keep_feasible a skew adds bias at walls, so a large group gets none."
                 )
-            found = outlying_directions(probe, points, index, estimate, calls) if decider.wants_skew else None
+            found = outlying_directions(probe, points, index, local, calls) if decider.wants_skew else None
             decision = decider.from_extremes(found)
         if not 0 < decision.plan.eta < math.inf:
             raise FloatingPointError
@@ -144,7 +142,7 @@ def _decide(
 
 
 def _try(
-    probe: Probe, points: list[Tensor], estimates: list[Curvature], decisions: list[Decision], steps: int
+    probe: Probe, points: list[Tensor], known: list[Curvature], decisions: list[Decision], steps: int
 ) -> tuple[list[Decision], float]:
     """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
     for backoffs in range(_MOST_BACKOFFS):
@@ -159,8 +157,8 @@ def _try(
         inside = []
         try:
             for step in range(steps):
-                for estimate, gradient in zip(estimates, probe.gradients(), strict=True):
-                    if not estimate.is_calm(gradient, estimate.gradient_norm).all():
+                for local, gradient in zip(known, probe.gradients(), strict=True):
+                    if not local.is_calm(gradient, local.gradient_norm).all():
                         raise FloatingPointError
                 probe.sampler._advance()
                 if step >= steps // 2 and (steps - step) % 5 == 1:
