@@ -73,7 +73,9 @@ def gradient_noise(args: argparse.Namespace) -> None:
                     x.grad.add_(torch.randn_like(x), alpha=level / scale)
             if step >= 3000 and step % 10 == 0:
                 measured = diagnostics.temperatures(sampler)
-                pairs = [(float(x.detach().square().mean()) / scale**2, measured[n]) for n, x in tensors.items()]
+                pairs = [
+                    (float(x.detach().square().mean()) / scale**2, measured[n]) for n, x in tensors.items()
+                ]
                 readings.append([value for pair in pairs for value in pair])
             sampler.step()
         return torch.tensor(readings).mean(0).tolist()

@@ -78,7 +78,9 @@ def load(name: str, folder: Path | None) -> list[Tensor]:
 
 def descend(networks: Networks, optimizer: Any, train: Tensor, steps: int, batch: int) -> Iterator[int]:
     """Take steps on reshuffled batches, and yield the count after every `THIN` of them."""
-    epochs = (train[torch.randperm(len(train))].split(batch)[: len(train) // batch] for _ in itertools.count())
+    epochs = (
+        train[torch.randperm(len(train))].split(batch)[: len(train) // batch] for _ in itertools.count()
+    )
     for step, rows in zip(range(1, steps + 1), itertools.chain.from_iterable(epochs), strict=False):
         optimizer.zero_grad()
         networks.losses(rows).sum().backward()
@@ -95,7 +97,9 @@ def score(means: Tensor, scales: Tensor, y: Tensor) -> Scores:
     return Scores(float(log_density.mean()), float(rmse), -float(moments.log_prob(y).mean()))
 
 
-def sample(train: Tensor, test: Tensor, seed: int, steps: int = STEPS, batch: int = BATCH, **options: Any) -> Scores:
+def sample(
+    train: Tensor, test: Tensor, seed: int, steps: int = STEPS, batch: int = BATCH, **options: Any
+) -> Scores:
     """Sample under the prior N(0, 1), and keep the second half."""
     torch.manual_seed(seed)
     networks, size, laws = Networks(train.shape[1] - 1), len(train), []
@@ -130,18 +134,27 @@ def beside_adam(args: argparse.Namespace) -> None:
         row(name, "AdaptivePNSGLD, defaults", *over_seeds(sample(*data, seed) for seed in args.seeds))
         trials = {lr: adam(*data, first, lr) for lr in ADAM_RATES}
         best = max(trials, key=trials.get)  # by the test set, which favours Adam
-        row(name, f"Adam, lr={best}", *over_seeds([trials[best], *(adam(*data, seed, best) for seed in others)]))
+        row(
+            name,
+            f"Adam, lr={best}",
+            *over_seeds([trials[best], *(adam(*data, seed, best) for seed in others)]),
+        )
 
 
 def over_learning_rates(args: argparse.Namespace) -> None:
     heading("Test log density by lr. A divergence would raise an error", "lr", *SHAPES)
     tables = [load(name, args.data) for name in SHAPES]
     for lr in (1e-4, 1e-3, 1e-2, 1e-1):
-        row(lr, *over_seeds([sample(*data, seed, lr=lr).log_density for data in tables] for seed in args.seeds))
+        row(
+            lr,
+            *over_seeds([sample(*data, seed, lr=lr).log_density for data in tables] for seed in args.seeds),
+        )
 
 
 def full_batch(args: argparse.Namespace) -> None:
     heading(f"airfoil with {FULL_BATCH_STEPS} full batches", "settings", *Scores._fields)
     train, test = load("airfoil", args.data)
-    runs = (sample(train, test, seed, FULL_BATCH_STEPS, len(train), **FULL_BATCH_SETTINGS) for seed in args.seeds)
+    runs = (
+        sample(train, test, seed, FULL_BATCH_STEPS, len(train), **FULL_BATCH_SETTINGS) for seed in args.seeds
+    )
     row(FULL_BATCH_SETTINGS, *over_seeds(runs, 4))

@@ -72,7 +72,12 @@ def beside_adamw(args: argparse.Namespace) -> None:
     print("\nAdamW's training loss by lr:", {lr: round(figures[0], 3) for lr, figures in trials.items()})
     heading(
         f"Character transformer after {STEPS} steps, in nats",
-        *("optimizer", f"training loss, last {LAST_STEPS} steps", "held out, last model", "held out, averaged"),
+        *(
+            "optimizer",
+            f"training loss, last {LAST_STEPS} steps",
+            "held out, last model",
+            "held out, averaged",
+        ),
     )
     row(f"AdamW, lr={best}, cosine decay", *over_seeds([trials[best], *(run(seed, best) for seed in others)]))
     row("AdaptivePNSGLD, defaults", *over_seeds(run(seed) for seed in args.seeds))

@@ -33,7 +33,12 @@ def test_every_form_of_prior_mean_gives_one_chain_that_resumes(kind):
         groups = [{"params": layer.named_parameters(str(i))} for i, layer in enumerate(model) if i != 1]
         return kind(groups, 0.05, num_data=10, weight_decay=0.5, prior_mean=form(model), seed=0)
 
-    forms = [lambda m: "initial", lambda m: m.parameters(), lambda m: m.state_dict(), lambda m: m.named_parameters()]
+    forms = [
+        lambda m: "initial",
+        lambda m: m.parameters(),
+        lambda m: m.state_dict(),
+        lambda m: m.named_parameters(),
+    ]
     models = [network() for _ in forms]
     first, *others = [train(m, run(form, m), range(3)) for form, m in zip(forms, models, strict=True)]
     for sampler in others:
@@ -79,7 +84,9 @@ def test_a_set_given_as_the_models_tensors_is_the_flat_one(kind, build):
     def run(tensors):
         model = network()
         constraint = build(lambda shift: tensors(p + shift if shift else p for p in model.parameters()))
-        return train(model, kind(model.parameters(), 0.05, num_data=9, constraint=constraint, seed=0), range(4))
+        return train(
+            model, kind(model.parameters(), 0.05, num_data=9, constraint=constraint, seed=0), range(4)
+        )
 
     assert_same_chain(run(iter), run(lambda tensors: flatten(tensors)[0]))
     with pytest.raises(ValueError, match="order"):

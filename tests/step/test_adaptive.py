@@ -60,11 +60,10 @@ def test_a_step_follows_the_dense_formula(name, skew, monkeypatch):
         np.testing.assert_allclose(state["velocity"][i], velocity[:-2], atol=1e-6)
 
 
-
-
 @pytest.mark.parametrize("skew", SKEWS, ids=str)
 @pytest.mark.parametrize(("d", "chains"), [(1, 5), (50, 3), (5003, None)])
 @pytest.mark.parametrize("name", ["none", "box", "ball"])
+@pytest.mark.filterwarnings("ignore:The constraint of group")
 def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chains, skew, monkeypatch):
     def run():
         torch.manual_seed(0)
@@ -105,7 +104,8 @@ def test_the_draws_inside_a_box_are_a_truncated_gaussian(d, skew):
     inside, exact = draws[box.contains(x.detach()).numpy()], stats.truncnorm(0, 2)
     assert len(inside) > len(x) / 4
     assert max(errors(inside**k, exact.moment(k)).max() for k in (1, 2)) < z_limit(20)
-    assert errors(draws, exact.mean()).min() > 1  # so the draws outside would have shown
+    hotter = stats.truncnorm(0, 2 / 1.2, scale=1.2)
+    assert errors(inside, hotter.mean()).min() > z_limit(20)
 
 
 @both_paths

@@ -58,7 +58,9 @@ def test_reflected_chains_stay_inside_and_match_rejection_sampling(constraint, k
 @every_sampler
 def test_a_thousand_walls_leave_no_pile_on_them(kind, fused):
     x, exact = torch.rand(20, 1000).mul(0.2).requires_grad_(), stats.truncnorm(0, 2, scale=0.1)
-    sampler = SAMPLERS[kind]([x], constraint=constraints.Box(0.0, 0.2), wall="reflect", chains=20, fused=fused)
+    sampler = SAMPLERS[kind](
+        [x], constraint=constraints.Box(0.0, 0.2), wall="reflect", chains=20, fused=fused
+    )
     sampler.param_groups[0]["lr"] /= 10
     draws = walk(sampler, x, lambda x: 100 * x, 300).ravel()
     assert errors(draws, exact.mean()) < z_limit(20)
@@ -111,7 +113,9 @@ def test_a_dirichlet_is_sampled_on_the_simplex():
 def test_a_strong_gradient_far_from_the_wall_is_not_tamed(constraint):
     x = torch.tensor([0.0, 30.0, 30.0], requires_grad=True)
     sampler = PNSGLD([x], 0.01, num_data=1e9, constraint=constraint, keep_feasible=True)
-    np.testing.assert_allclose(walk(sampler, x, lambda x: torch.tensor([-200.0, -500, 9]), 1), [2, 35, 29.91], 1e-4)
+    np.testing.assert_allclose(
+        walk(sampler, x, lambda x: torch.tensor([-200.0, -500, 9]), 1), [2, 35, 29.91], 1e-4
+    )
     with pytest.raises(DivergenceError, match="wall='reflect'"):
         walk(sampler, x, lambda x: torch.tensor([0, -math.inf, 0]), 1)
 

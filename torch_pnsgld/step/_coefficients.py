@@ -23,6 +23,8 @@ SHORT_CHAIN = 1536
 
 # The shares of `adapt_steps` after which the descent ends, and after which h has come down from `lr`.
 _DESCENT_SHARE, _ANNEALING_SHARE = 0.5, 0.75
+# A longer descent overfits a small data set, and the chain is slow to leave that minimum.
+_LONGEST_DESCENT = 1000
 # Running means span this share of `adapt_steps`, so the start's gradients fade by exp(-20).
 _WINDOW_SHARE = 1 / 20
 
@@ -99,6 +101,7 @@ class IsokineticCoefficients(NamedTuple):
         if done < total:
             averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
             looseness = (1 + math.cos(math.pi * min(1.0, (done + 1) / (_ANNEALING_SHARE * total)))) / 2
+        is_descending = done < min(_DESCENT_SHARE * total, _LONGEST_DESCENT)
         # A Gaussian that turns u by a is a spring of pull a^2, so a skew limits it as it limits the wall.
         pull = 2 / softness_of(options, group.d)
         # The limit is for the largest lr so far, which a scheduler may come back to.
@@ -109,7 +112,7 @@ class IsokineticCoefficients(NamedTuple):
             pull if group.is_penalized else 0.0,
             float(options["momentum"]),
             float(options["num_data"]),
-            0.0 if options["exploring"] or done < _DESCENT_SHARE * total else temperature,
+            0.0 if options["exploring"] or is_descending else temperature,
             averaging,
             looseness,
             force_limit,

@@ -50,7 +50,9 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     if not is_cut.any():
         return grads
     parts = group.flat.views(torch.where(is_cut, (room + rest.clamp(-cap, cap)) / -lr, gradient))
-    return [None if grad is None else part.to(grad).contiguous() for grad, part in zip(grads, parts, strict=True)]
+    return [
+        None if grad is None else part.to(grad).contiguous() for grad, part in zip(grads, parts, strict=True)
+    ]
 
 
 def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: float) -> bool:
