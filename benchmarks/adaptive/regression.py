@@ -132,6 +132,9 @@ def beside_adam(args: argparse.Namespace) -> None:
     for name in (*SHAPES, "diabetes", "Friedman 1"):
         data = load(name, args.data)
         row(name, "AdaptivePNSGLD, defaults", *over_seeds(sample(*data, seed) for seed in args.seeds))
+        if name in SHAPES:
+            runs = (sample(*data, seed, adapt_steps=STEPS // 2) for seed in args.seeds)
+            row(name, f"AdaptivePNSGLD, adapt_steps={STEPS // 2}", *over_seeds(runs))
         trials = {lr: adam(*data, first, lr) for lr in ADAM_RATES}
         best = max(trials, key=trials.get)  # by the test set, which favours Adam
         row(
