@@ -1,74 +1,134 @@
-"""A Bayesian MLP in a ball, on the UCI handwritten digits that scikit-learn ships, beside plain SGD."""
+"""A network that knows what it has not seen: trained on the digits 0 to 6, and then shown 7, 8 and 9 too.
+
+One chain of AdaptivePNSGLD meets the best of four runs of AdamW, each with the same number of gradients.
+The data are the UCI handwritten digits that scikit-learn ships.
+"""
 
 import argparse
+import itertools
+from pathlib import Path
 
 import torch
-import torch.nn.functional as F
+from matplotlib import pyplot as plt
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
-from tqdm import trange
+from torch.nn.functional import cross_entropy, pad
+from tqdm import tqdm
 
-from torch_pnsgld import PNSGLD, Trace, constraints, skews
+from torch_pnsgld import AdaptivePNSGLD, Trace, diagnostics, plots
 
-EPOCHS, LR, MOMENTUM, RADIUS = 200, 0.1, 0.9, 80.0
+KNOWN, TRAINING_IMAGES, STEPS, BATCH = 7, 350, 4000, 64
+PRIOR_SD = 0.5
+ADAMW_SETTINGS = list(itertools.product((1e-3, 1e-2), (0.1, 1.0)))  # lr and weight_decay
+SURE = 0.9
+
+Split = tuple[Tensor, Tensor]
 
 
-def load(seed: int) -> tuple[TensorDataset, TensorDataset]:
+def load(seed: int) -> tuple[Split, Split]:
+    """Return a training set of known digits, and every other image as the test set."""
     pixels, labels = load_digits(return_X_y=True)
-    parts = train_test_split(pixels.astype("float32") / 16, labels, stratify=labels, random_state=seed)
-    x_train, x_test, y_train, y_test = map(torch.from_numpy, parts)
-    return TensorDataset(x_train, y_train), TensorDataset(x_test, y_test)
+    x, y, known = torch.from_numpy(pixels).float() / 16, torch.from_numpy(labels), labels < KNOWN
+    rows, _ = train_test_split(
+        known.nonzero()[0], train_size=TRAINING_IMAGES, stratify=labels[known], random_state=seed
+    )
+    is_test = ~torch.isin(torch.arange(len(y)), torch.from_numpy(rows))
+    return (x[rows], y[rows]), (x[is_test], y[is_test])
 
 
 def make_model(seed: int) -> nn.Module:
     torch.manual_seed(seed)
-    return nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
+    return nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, KNOWN))
 
 
-def train(model: nn.Module, optimizer: torch.optim.Optimizer, loader: DataLoader) -> None:
+def train(model: nn.Module, optimizer: torch.optim.Optimizer, data: Split) -> None:
     """The same loop serves both."""
-    for _ in trange(EPOCHS, desc=f"{type(optimizer).__name__:>6}", unit="epoch"):
-        for x, y in loader:
-            optimizer.zero_grad()
-            F.cross_entropy(model(x), y).backward()
-            optimizer.step()
+    x, y = data
+    for rows in tqdm(torch.randint(len(y), (STEPS, BATCH)), type(optimizer).__name__, leave=False):
+        optimizer.zero_grad()
+        cross_entropy(model(x[rows]), y[rows]).backward()
+        optimizer.step()
 
 
-def scores(probabilities: Tensor, labels: Tensor) -> str:
-    accuracy = (probabilities.argmax(-1) == labels).float().mean()
-    return f"{accuracy:13.2%} {F.nll_loss(probabilities.log(), labels):9.3f}"
+def with_sampler(data: Split, images: Tensor, seed: int) -> Tensor:
+    """Return the class probabilities, averaged over the posterior."""
+    model, size = make_model(seed), len(data[1])
+    sampler = AdaptivePNSGLD(model.parameters(), num_data=size, weight_decay=1 / (size * PRIOR_SD**2))
+    trace = Trace(sampler, model, thin=20)
+    train(model, sampler, data)
+    return trace.predict(images, transform=lambda logits: logits.double().softmax(-1))[0]
 
 
-def main(seed: int) -> None:
-    train_set, test_set = load(seed)
-    loader = DataLoader(train_set, batch_size=64, shuffle=True)
-    x_test, y_test = test_set.tensors
-
-    point = make_model(seed)
-    train(point, torch.optim.SGD(point.parameters(), lr=LR, momentum=MOMENTUM), loader)
-
+def with_adamw(data: Split, images: Tensor, seed: int, lr: float, weight_decay: float) -> Tensor:
     model = make_model(seed)
-    sampler = PNSGLD(
-        model.parameters(),
-        lr=LR,
-        momentum=MOMENTUM,
-        num_data=len(train_set),
-        constraint=constraints.L2Ball(RADIUS),
-        skew=skews.Circulant(0.3),
-    )
-    trace = Trace(sampler, model, burn_in=EPOCHS // 4 * len(loader), thin=len(loader))
-    train(model, sampler, loader)
-    # In thousands of dimensions nearly every draw lies just outside the ball, so project them.
-    mean, _ = trace.predict(x_test, transform=lambda logits: logits.softmax(-1), feasible="project")
+    optimizer = torch.optim.AdamW(model.parameters(), lr, weight_decay=weight_decay, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    optimizer.register_step_post_hook(lambda *_: schedule.step())
+    train(model, optimizer, data)
+    return model(images).detach().double().softmax(-1)
 
-    print(f"\n{'':30} test accuracy  test NLL")
-    print(f"{'SGD':30} {scores(point(x_test).softmax(-1), y_test)}")
-    print(f"{f'PNSGLD, average of {len(trace)} draws':30} {scores(mean, y_test)}")
+
+def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
+    known, (confidence, answers) = labels < KNOWN, probabilities.max(-1)
+    return {
+        "sure but wrong": float((answers != labels)[confidence > SURE].double().mean()),
+        "ECE": diagnostics.calibration_error(probabilities, labels),
+        "AUROC": diagnostics.auroc(torch.special.entr(probabilities).sum(-1), ~known),
+        "NLL": diagnostics.nll(probabilities[known], labels[known]),
+        "accuracy": diagnostics.accuracy(probabilities[known], labels[known]),
+    }
+
+
+def print_table(results: dict[str, Tensor], labels: Tensor) -> None:
+    print(f"{'':35}{'all ten digits':^32}{'0 to 6':^18}")
+    print(f"{'':35}{'sure but wrong':>16}{'ECE':>8}{'AUROC':>8}{'NLL':>8}{'accuracy':>10}")
+    for name, probabilities in results.items():
+        print(
+            f"{name:35}"
+            + "{:16.1%}{:8.3f}{:8.3f}{:8.3f}{:10.1%}".format(*scores(probabilities, labels).values())
+        )
+    print(
+        f"\nsure but wrong: the share of mistakes among the answers given with over {SURE:.0%} confidence."
+        "\nECE: the calibration error. AUROC: how well the entropy tells the unseen digits from the others."
+    )
+
+
+def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for name, probabilities in results.items():
+        left.hist(probabilities[labels >= KNOWN].amax(-1), 20, (0, 1), alpha=0.6, label=name)
+    left.set(title="The unseen digits 7, 8 and 9", xlabel="confidence in a wrong answer", ylabel="images")
+    plots.calibration(results, labels, bins=10, ax=right)
+    right.set_title("All ten digits")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(output, dpi=100)
+    print(f"Wrote {output}")
+
+
+def main(seed: int, output: Path = Path("results/digits.png")) -> dict[str, dict[str, float]]:
+    data, (images, labels) = load(seed)
+    print("The first run compiles the sampler's step, which takes about 20 seconds.\n")
+    sampled = with_sampler(data, images, seed)
+    runs = {
+        f"AdamW, lr={lr}, weight_decay={decay}": with_adamw(data, images, seed, lr, decay)
+        for lr, decay in ADAMW_SETTINGS
+    }
+    known = labels < KNOWN
+    best = min(
+        runs, key=lambda name: diagnostics.nll(runs[name][known], labels[known])
+    )  # it sees the test set
+    results = {
+        name: pad(probabilities, (0, 10 - KNOWN))
+        for name, probabilities in (("AdaptivePNSGLD", sampled), (best, runs[best]))
+    }
+    print_table(results, labels)
+    draw(results, labels, output)
+    return {name: scores(probabilities, labels) for name, probabilities in results.items()}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="for the split, the weights and the noise")
-    main(parser.parse_args().seed)
+    parser.add_argument("--output", type=Path, default=Path("results/digits.png"))
+    main(**vars(parser.parse_args()))

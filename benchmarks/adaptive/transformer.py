@@ -35,7 +35,7 @@ class Transformer(nn.Module):
 
 
 def run(seed: int, adamw_lr: float | None = None) -> tuple[float, float, float]:
-    """Return the training loss over the last steps, and the held-out loss of the last model and of the draws."""
+    """Return the last steps' training loss, and the held-out loss of the last model and of the draws."""
     characters = " ".join(" ".join(topics.values()).split())
     codes = {symbol: code for code, symbol in enumerate(sorted(set(characters)))}
     text = torch.tensor([codes[symbol] for symbol in characters])

@@ -1,0 +1,56 @@
+"""Predictive intervals from ten Bayesian networks, on data whose noise grows with x and that has a gap.
+
+The data are simulated. Run it with `python examples/regression.py`.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Normal
+
+from torch_pnsgld import AdaptivePNSGLD, Ensemble, Trace, plots
+
+SIZE, BATCH, CHAINS = 300, 100, 10
+
+
+def simulate(size: int) -> tuple[Tensor, Tensor]:
+    x = (0.6 + 1.4 * torch.rand(size, 1)) * torch.randn(size, 1).sign()
+    return x, torch.sin(2 * x[:, 0]) + (0.2 + 0.08 * x[:, 0]) * torch.randn(size)
+
+
+def likelihood(output: Tensor) -> Normal:
+    """The network gives the mean and the noise's scale."""
+    return Normal(output[..., 0], nn.functional.softplus(output[..., 1]))
+
+
+def main(output: Path, steps: int = 8000) -> float:
+    """Draw the picture, and return the share of new points that the 95% intervals cover."""
+    torch.manual_seed(0)
+    (x, y), (x_new, y_new) = simulate(SIZE), simulate(2000)
+    model = Ensemble(
+        lambda: nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2)),
+        CHAINS,
+    )
+    sampler = AdaptivePNSGLD(model.parameters(), num_data=SIZE, weight_decay=1 / SIZE, chains=CHAINS)
+    trace = Trace(sampler, model, burn_in=steps // 2, thin=50)
+    for rows in torch.randint(SIZE, (steps, BATCH)):
+        sampler.zero_grad()
+        model.loss(lambda output, y: -likelihood(output).log_prob(y).mean(), x[rows], y[rows]).backward()
+        sampler.step()
+
+    low, high = trace.predictive(x_new, likelihood).quantile(torch.tensor([0.025, 0.975]))
+    coverage = float(((low < y_new) & (y_new < high)).double().mean())
+    print(f"The 95% intervals cover {coverage:.1%} of {len(y_new)} new points.")
+    print(f"Log predictive density: {trace.log_predictive_density((x_new, y_new), likelihood):.3f}")
+    grid = torch.linspace(-3, 3, 200).unsqueeze(-1)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    plots.predictive_bands(trace.predictive(grid, likelihood), grid, observed=(x, y)).savefig(output, dpi=100)
+    return coverage
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("results/regression.png"))
+    main(parser.parse_args().output)
