@@ -130,8 +130,8 @@ class AdaptivePNSGLD(Sampler):
     exp(-N (loss + weight_decay |x - prior_mean|^2 / 2) / T).
 
     The first `adapt_steps` steps give no draws. In them S follows (1 + mean g^2)^(-1/4), and h falls from
-    `lr` to the step at which the gradient turns u by a = 0.3, if that is smaller. Their first half is a
-    descent with no noise. Then S and h / `lr` are frozen, and a scheduler scales h.
+    `lr` to the step at which the gradient turns u by a = 0.3, if that is smaller. Their first half, up
+    to 1,000 steps, is a descent with no noise. Then S and h / `lr` are frozen, and a scheduler scales h.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.

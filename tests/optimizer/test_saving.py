@@ -187,6 +187,38 @@ def test_a_stored_version_1_checkpoint_goes_on_as_it_did():
     torch.testing.assert_close(sampler.iterates(), stored["two_steps_later"], rtol=0, atol=1e-4)
 
 
+STORED_2 = ["reflect", "adaptive", "adaptive_box"]
+
+
+@pytest.mark.parametrize("case", STORED_2)
+def test_a_stored_version_2_checkpoint_goes_on_as_it_did(case):
+    stored = torch.load(Path(__file__).with_name("checkpoint_v2.pt"), weights_only=True)[case]
+    model = network(seed=9)
+    sampler = builder(case, False)(model.parameters(), seed=77)
+    model.load_state_dict(stored["model"])
+    sampler.load_state_dict(stored["sampler"])
+    descend(model, sampler, 4)
+    torch.testing.assert_close(sampler.iterates(), stored["four_steps_later"], rtol=0, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*delta")
+@pytest.mark.parametrize("route", ["pickle", "checkpoint", "distributed checkpoint"])
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_version_1_sampler_with_momentum_and_a_skew_keeps_the_wall_that_it_had(route, tmp_path):
+    stored = pickle.loads(Path(__file__).with_name("sampler_v1.pickle").read_bytes())
+    model, sampler, saved = stored["model"], stored["sampler"], stored["checkpoint"]
+    if route != "pickle":
+        parts = {"constraint": constraints.Box(-0.1, 0.1), "skew": skews.Circulant(1.0)}
+        sampler = PNSGLD(model.parameters(), 0.05, num_data=100, momentum=0.9, fused=False, **parts)
+        if route == "distributed checkpoint":  # it loads in place, and refuses a key that the files lack
+            dcp.save(saved, checkpoint_id=tmp_path)
+            saved = sampler.state_dict()
+            dcp.load(saved, checkpoint_id=tmp_path)
+        sampler.load_state_dict(saved)
+    descend(model, sampler, 2)
+    torch.testing.assert_close(sampler.iterates(), stored["two_steps_later"], rtol=0, atol=1e-5)
+
+
 @both_paths
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("kind", [constraints.L2Ball, constraints.L1Ball, constraints.Simplex])
