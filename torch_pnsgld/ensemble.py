@@ -7,11 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ._checks import integer
 from ._options import CHAINS_ATTRIBUTE
-from ._stacked import Runner, Task, copy_with
+from ._stacked import Job, Runner, Stack, copy_with, tensors_in
 
 __all__ = ["Ensemble"]
 
@@ -58,9 +57,13 @@ class Ensemble(nn.Module):
     def forward(self, *args: Any, per_chain: bool = False, **kwargs: Any) -> Any:
         """Return every chain's output, `[chains, batch, ...]`.
 
-        The chains share the inputs, unless `per_chain=True`: then each tensor is `[chains, batch, ...]`.
+        The chains share the inputs, unless `per_chain=True`: then each tensor is `[chains, batch, ...]`. An
+        output that is a tuple, a dict, a dataclass or another object gets that axis on each of its tensors,
+        and a `Distribution` gets it in its batch shape. What cannot be stacked raises TypeError.
         """
-        return self._run(lambda model, data: model(*data[0], **data[1]), (args, kwargs), per_chain, "forward")
+        kind = ("forward", self.training)
+        job = Job(lambda model, data: model(*data[0], **data[1]), (args, kwargs), kind, per_chain)
+        return self._run(job).whole()
 
     def loss(self, loss_fn: Callable[..., Tensor], x: Any, y: Any, *, per_chain: bool = False) -> Tensor:
         """Return the sum over chains of `loss_fn(model(x), y)`, so that each gets its own full gradient.
@@ -70,14 +73,16 @@ class Ensemble(nn.Module):
         are `[chains, batch, ...]`.
         """
 
-        def one_loss(model: nn.Module, data: Any) -> Tensor:
-            loss = loss_fn(model(*data[0]), data[1])
+        def one_loss(output_and_target: tuple[Any, Any]) -> Tensor:
+            loss = loss_fn(*output_and_target)
             if not isinstance(loss, Tensor) or loss.numel() != 1:
                 got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else reprlib.repr(loss)
                 raise ValueError(f"loss_fn must return a scalar tensor, got {got}. Average over the batch.")
             return loss
 
-        return self._run(one_loss, (x if type(x) is tuple else (x,), y), per_chain, "loss").sum()
+        kind, data = (_origin(loss_fn), self.training), (x if type(x) is tuple else (x,), y)
+        job = Job(lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=one_loss)
+        return self._run(job).whole().sum()
 
     def member(self, index: int) -> nn.Module:
         """Return a copy of one chain as a plain model. Later steps do not change it."""
@@ -104,14 +109,14 @@ class Ensemble(nn.Module):
         model = self._runner.model
         return f"{self.chains} chains of {type(model).__name__}({model.extra_repr()})".removesuffix("()")
 
-    def _run(self, task: Task, data: Any, per_chain: bool, kind: str) -> Any:
-        for leaf in tree_leaves(data) if per_chain else ():
-            if isinstance(leaf, Tensor) and leaf.shape[:1] != (self.chains,):
+    def _run(self, job: Job) -> Stack:
+        for leaf in tensors_in(job.data) if job.per_member else ():
+            if leaf.shape[:1] != (self.chains,):
                 raise ValueError(
                     f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
-        result = self._runner(task, data, per_member=per_chain, kind=(kind, self.training))
+        result = self._runner(job)
         if (
             self.training not in self._checked_modes
             and not torch.compiler.is_compiling()
@@ -136,9 +141,15 @@ def _mark(ensemble: Ensemble, _incompatible_keys: Any = None) -> None:
         setattr(param, CHAINS_ATTRIBUTE, ensemble.chains)
 
 
-def _check_graph(result: Any) -> bool:
+def _origin(function: Any) -> tuple[str, int]:
+    """Tell functions apart, but not the copies of one lambda that a loop makes."""
+    code = getattr(function, "__code__", None)
+    return (type(function).__name__, 0) if code is None else (code.co_name, code.co_firstlineno)
+
+
+def _check_graph(result: Stack) -> bool:
     """Raise if the backward pass would rerun the model, then on stacked weights. Say if there was a graph."""
-    waiting = [leaf.grad_fn for leaf in tree_leaves(result) if isinstance(leaf, Tensor) and leaf.grad_fn]
+    waiting = [tensor.grad_fn for tensor in result.tensors if tensor.grad_fn]
     seen = set(waiting)
     while waiting:
         node = waiting.pop()

@@ -9,18 +9,15 @@ import torch
 from torch import Tensor
 
 from . import diagnostics
-from ._checks import integer
+from ._checks import integer, real_tensor
 from ._extras import require
-from .trace import Trace
-from .trace._entries import Entries
-from .trace._layout import Block
-from .trace._store import Source
+from .trace import Entries, GroupLayout, Predictive, Source, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["calibration", "draws_2d", "traces"]
+__all__ = ["calibration", "draws_2d", "predictive_bands", "traces"]
 
 _MOST_POINTS = 5000
 _OUTLINE_DIRECTIONS = 360
@@ -94,20 +91,21 @@ def draws_2d(
     source = _source(trace)
     entries = Entries.pair(source, x, y)
     points, inside = entries.read().flatten(0, 1), trace.inside().flatten()
-    shown = torch.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS), dtype=torch.float64).long()
+    count = min(len(points), _MOST_POINTS)
+    shown = torch.linspace(0, len(points) - 1, count, dtype=torch.float64, device="cpu").long()
     figure, ax = _axes(ax, (5, 4.6))
     for flags, label, color in ((inside, "inside", "tab:blue"), (~inside, "outside", "tab:orange")):
         if flags.any():
             label = f"{label} ({flags.double().mean():.0%})"
             across, up = points[shown][flags[shown]].T.numpy()
             ax.scatter(across, up, s=5, c=color, alpha=0.5, lw=0, label=label)
-    (group, first), (other, second) = entries.places
-    block = trace._layout.blocks[group]
-    if group == other and block.constraint is not None:
-        start = source.read(source.keys[-1]).iterates[group][0]
+    (index, first), (other, second) = entries.places
+    group = entries.layout.groups[index]
+    if index == other and group.constraint is not None:
+        start = source.read(source.keys[-1]).iterates[index][0]
         low, high = points.aminmax(dim=0)
-        reach = float((high - low).max()) or 1.0
-        outline = _shadow(block, start, [first, second], (low + high) / 2, reach)
+        extent = float((high - low).max()) or 1.0
+        outline = _shadow(group, start, [first, second], (low + high) / 2, extent)
         # The view takes in the walls that are near the draws, and none that are far.
         near = outline[((outline - (low + high) / 2).abs() <= (high - low) * 1.25).all(-1)]
         ax.update_datalim(near.numpy())
@@ -153,6 +151,73 @@ def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | 
     return figure
 
 
+def predictive_bands(
+    predictive: Predictive,
+    x: Any,
+    *,
+    levels: float | Sequence[float] = (0.5, 0.95),
+    observed: tuple[Any, Any] | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Plot the median and the central intervals of a predictive distribution against one input.
+
+    Args:
+        predictive: from `Trace.predictive`, with one number for each of n inputs.
+        x: the n positions on the horizontal axis, `[n]` or `[n, 1]`, in any order.
+        levels: the probability that each band holds.
+        observed: points `(x, y)` to scatter over the bands.
+        ax: axes to draw on.
+
+    Example:
+        >>> model, x = nn.Linear(1, 1), torch.randn(30, 1)
+        >>> sampler = PNSGLD(model.parameters(), lr=0.1, num_data=30)
+        >>> trace = Trace(sampler, model)
+        >>> for _ in range(20):
+        ...     sampler.zero_grad()
+        ...     (model(x) - x).square().mean().backward()
+        ...     sampler.step()
+        >>> predictive = trace.predictive(x, lambda output: torch.distributions.Normal(output, 0.7))
+        >>> predictive_bands(predictive, x).axes[0].get_legend_handles_labels()[1]
+        ['95% interval', '50% interval', 'median']
+    """
+    if not isinstance(predictive, Predictive):
+        raise TypeError(f"predictive must come from Trace.predictive, got a {type(predictive).__name__}.")
+    x, order = _column("x", x).sort()
+    if (shape := predictive.batch_shape + predictive.event_shape).numel() != len(x):
+        raise ValueError(
+            f"predictive must have one number for each of the {len(x)} values of x, got shape "
+            f"{tuple(shape)}. Pick one output in the likelihood."
+        )
+    masses = real_tensor("levels", levels, ndim=(0, 1)).reshape(-1).sort(descending=True).values
+    if not ((masses > 0) & (masses < 1)).all():
+        raise ValueError(f"levels must be above 0 and below 1, as in 0.95, got {reprlib.repr(levels)}.")
+    points = None if observed is None else [_column("observed", values).numpy() for values in observed]
+    if points is not None and (len(points) != 2 or len(points[0]) != len(points[1])):
+        raise ValueError(
+            f"observed must be a pair (x, y) of equal length, got lengths {list(map(len, points))}."
+        )
+    q = torch.cat([(1 - masses) / 2, (1 + masses) / 2, masses.new_full([1], 0.5)])
+    *edges, median = predictive.quantile(q).cpu().reshape(len(q), -1)[:, order].numpy()
+    figure, ax = _axes(ax, (6, 3.8))
+    for index, mass in enumerate(masses.tolist()):
+        low, high, alpha = edges[index], edges[len(masses) + index], 0.15 + 0.25 * index / len(masses)
+        ax.fill_between(
+            x.numpy(), low, high, color="tab:blue", alpha=alpha, lw=0, label=f"{100 * mass:g}% interval"
+        )
+    ax.plot(x.numpy(), median, color="tab:blue", label="median")
+    if points is not None:
+        ax.scatter(points[0], points[1], s=6, c="black", lw=0, label="observed")
+    ax.legend(frameon=False)
+    return figure
+
+
+def _column(name: str, values: Any) -> Tensor:
+    tensor = real_tensor(name, values.detach().cpu() if isinstance(values, Tensor) else values, ndim=(1, 2))
+    if tensor.numel() != len(tensor):
+        raise ValueError(f"{name} must be [n] or [n, 1], got shape {tuple(tensor.shape)}. Pass one column.")
+    return tensor.flatten()
+
+
 def _source(trace: Trace) -> Source:
     if not isinstance(trace, Trace):
         raise TypeError(f"trace must be a Trace, got a {type(trace).__name__}.")
@@ -172,21 +237,21 @@ def _axes(ax: Any, size: tuple[float, float]) -> tuple["Figure", "Axes"]:
     return ax.figure, ax
 
 
-def _shadow(block: Block, start: Tensor, plane: list[int], center: Tensor, reach: float) -> Tensor:
+def _shadow(group: GroupLayout, start: Tensor, plane: list[int], center: Tensor, extent: float) -> Tensor:
     """Return a closed path, `[n, 2]`, round the set's shadow on two coordinates.
 
     A far ring in the plane is projected onto the set. Alternating between the set and the ring's fixed two
     coordinates frees the other ones, and tends to the shadow's nearest point.
     """
     directions = _OUTLINE_DIRECTIONS if len(start) < 10_000 else 24
-    angles = torch.linspace(0, 2 * math.pi, directions + 1, dtype=torch.float64)
-    ring = center + 30 * reach * torch.stack([angles.cos(), angles.sin()], dim=-1)
+    angles = torch.linspace(0, 2 * math.pi, directions + 1, dtype=torch.float64, device="cpu")
+    ring = center + 30 * extent * torch.stack([angles.cos(), angles.sin()], dim=-1)
 
     def nearest(targets: Tensor) -> Tensor:
         points = start.repeat(len(targets), 1)
         for _ in range(1 if len(start) == 2 else 8):
             points[:, plane] = targets.to(points)
-            points = block.project(points)
+            points = group.project(points)
         return points[:, plane].double()
 
-    return torch.cat([nearest(part) for part in ring.split(max(2**22 // len(start), 1))])
+    return torch.cat([nearest(arc) for arc in ring.split(max(2**22 // len(start), 1))])

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torch_pnsgld import Trace, constraints
-from torch_pnsgld.trace import _files
+from torch_pnsgld.trace.storage import _files
 
 from .runs import Ball, Run, assert_same, contents, flat, make_model, recorded
 
@@ -153,9 +153,9 @@ def test_directories_that_cannot_be_loaded(tmp_path, monkeypatch):
     with pytest.raises(FileNotFoundError, match="holds no trace"):
         Trace.load(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(_files, "FORMAT_VERSION", 2)
+        patch.setattr(_files, "FORMAT_VERSION", 99)
         recorded(7, tmp_path)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         Trace.load(tmp_path)
     (tmp_path / "rank-0" / "run.safetensors").unlink()
     for attempt in (Trace.load, Run().trace):

@@ -8,7 +8,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
-from torch_pnsgld.trace import _predict, _store
+from torch_pnsgld.trace import _predict
+from torch_pnsgld.trace.storage import _source
 
 from .runs import make_model, recorded
 
@@ -49,7 +50,7 @@ def made_feasible(members, method):
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_predictions_are_those_of_the_models_at_each_draw(chains, method, in_pieces, device, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr(_store, "_CHUNK_DRAWS", 5)
+        monkeypatch.setattr(_source, "_CHUNK_DRAWS", 5)
         monkeypatch.setattr(_predict, "_ACTIVATIONS", 1000)
         monkeypatch.setattr(_predict, "_HELD_INPUTS", 40)
     trace, _, members = sampled(chains, device=device)

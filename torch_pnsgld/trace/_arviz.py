@@ -9,12 +9,12 @@ from torch import Tensor
 from ..diagnostics import _arviz
 
 
-def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int]) -> Any:
+def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: dict[str, Tensor]) -> Any:
     arviz = _arviz("to_arviz()")
     # "chain" and "draw" name the axes, and a slash would start a path.
     renamed = {n.replace("/", ".") + "_" * (n in ("chain", "draw")): x.numpy() for n, x in draws.items()}
-    statistics = {"inside": inside.numpy(), "step": torch.tensor(steps).repeat(len(inside), 1).numpy()}
-    groups = {"posterior": renamed, "sample_stats": statistics}
+    statistics = {**stats, "inside": inside, "step": torch.tensor(steps, device="cpu").repeat(len(inside), 1)}
+    groups = {"posterior": renamed, "sample_stats": {name: x.numpy() for name, x in statistics.items()}}
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", ".*(More chains|chain dimension to be longer)"

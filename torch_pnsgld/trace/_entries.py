@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._feasible import Method, moved
-from ._store import Source
+from ._feasible import Treatment
+from .storage import Source
 
 
 class Entries:
@@ -30,10 +30,10 @@ class Entries:
             for i in range(quota)
         ]
         starts = {}
-        for group, block in enumerate(self.layout.blocks):
+        for index, group in enumerate(self.layout.groups):
             start = 0
-            for name, shape in block.shapes.items():
-                starts[name], start = (group, start), start + math.prod(shape)
+            for name, shape in group.shapes.items():
+                starts[name], start = (index, start), start + math.prod(shape)
         self.labels = [self._label(name, offset) for name, offset in chosen]
         self.places = [
             (starts[name][0], starts[name][1] + offset) for name, offset in chosen
@@ -55,17 +55,32 @@ class Entries:
             )
         return entries
 
-    def read(self, method: Method | None = None) -> Tensor:
+    def read(self, treatment: Treatment | None = None) -> Tensor:
         """Return `[chain, draw, entry]` in float64."""
         groups, columns = torch.tensor(self.places, device="cpu").unbind(1)
-        parts = []
+        pieces = []
         for chunk in self.source.chunks():
-            iterates = moved(self.layout, chunk.iterates, method)
-            part = iterates[0].new_empty(*iterates[0].shape[:2], len(columns), dtype=torch.float64)
+            iterates = chunk.iterates if treatment is None else treatment.moved(chunk.iterates)
+            piece = iterates[0].new_empty(*iterates[0].shape[:2], len(columns), dtype=torch.float64)
             for group, x in enumerate(iterates):
-                part[..., groups == group] = x[..., columns[groups == group]].double()
-            parts.append(part)
-        return torch.cat(parts, dim=1)
+                piece[..., groups == group] = x[..., columns[groups == group]].double()
+            pieces.append(piece)
+        return torch.cat(pieces, dim=1)
+
+    def fixed_by_set(self, constant: Tensor) -> Tensor:
+        """Say which of the `constant` entries their set holds in place, as an equality does."""
+        fixed, last = torch.zeros_like(constant), self.source.read(self.source.keys[-1]).iterates
+        for index, (group, x) in enumerate(zip(self.layout.groups, last, strict=True)):
+            chosen = [i for i, place in enumerate(self.places) if place[0] == index and constant[i]]
+            if chosen and group.constraint is not None:
+                columns = [self.places[i][1] for i in chosen]
+                point, pushed = x[0, columns], x[:1].repeat(2, 1)
+                # Unequal pushes, so that they cancel along no simple direction.
+                push = (1 + point.abs()) * torch.arange(2.0, len(chosen) + 2, device="cpu").log()
+                pushed[:, columns] += torch.stack([push, -push])
+                rounding = torch.finfo(x.dtype).eps ** 0.5 * push
+                fixed[chosen] = ((group.project(pushed)[:, columns] - point).abs() <= rounding).all(0)
+        return fixed
 
     def _parse(self, text: str) -> tuple[str, range]:
         """Return a tensor's name and the flat offsets meant. Fewer indices than axes mean a whole row."""

@@ -1,91 +1,222 @@
 """From draws of the penalized law to points of the set."""
 
-import warnings
-from typing import Literal
+import math
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._layout import Block, Layout
-from ._store import Draw, Source
+from ._layout import GroupLayout, Layout
+from ._running import RunningMoments
+from ._warnings import warn
+from .storage import Source
 
-Method = Literal["drop", "reflect", "project"]
+Method = Literal["auto", "drop", "reflect", "project"]
 
 FEW_INSIDE = 0.1
+_FEWEST_KEPT = 30  # with fewer, the Monte Carlo error passes 0.2 sd, which is the bias of projecting
+# At one wall, this root mean square distance, in standard deviations, goes with a tenth of the draws being
+# outside, and with a bias of about a tenth of a standard deviation.
+_NOTABLE_SHIFT = 0.05
+_EXAMINED_POINTS, _EXAMINED_ENTRIES, _FEWEST_EXAMINED_DRAWS = 1000, 2**24, 4  # bound the cost of judging
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
 _FLAT_WITH_WALLS = ("Simplex", "PositiveSemidefinite")
 _REFLECT = (
     "'reflect', which suits many walls (it is accurate after a run with delta = lr / num_data, noise='euler' "
     "and no skew)"
 )
-_PROJECT = "'project', which suits an equality, or one ball in high dimension"
+_PROJECT = "'project', which suits an equality, one ball in high dimension, or draws pressed against a wall"
 
 
 def check_method(name: str, method: object, *, optional: bool = True) -> None:
-    allowed = ("drop", "reflect", "project", *[None] * optional)
+    allowed = ("auto", "drop", "reflect", "project", *[None] * optional)
     if method not in allowed:
         raise ValueError(f"{name} must be one of {allowed}, got {method!r}.")
 
 
-def inside(layout: Layout, draw: Draw) -> Tensor:
-    """Return whether each group's x is in its set, `[..., groups]`."""
-    if draw.inside is not None:
-        return draw.inside
-    return torch.stack([block.contains(x) for block, x in zip(layout.blocks, draw.iterates, strict=True)], -1)
+class Treatment(NamedTuple):
+    """What is done to the draws: a move or `None` for each group, and which draws stay, `[chain, draw]`."""
+
+    layout: Layout
+    moves: list[Method | None]
+    kept: Tensor | None = None
+
+    def moved(self, iterates: list[Tensor]) -> list[Tensor]:
+        return [move(*three) for three in zip(self.layout.groups, iterates, self.moves, strict=True)]
+
+    def __str__(self) -> str:
+        used = ["drop"] * (self.kept is not None) + sorted({method for method in self.moves if method})
+        return " and ".join(used) or "as they are"
 
 
-def all_inside(source: Source) -> Tensor:
-    """Return `inside` for every draw, `[chain, draw, groups]`."""
-    assert source.layout is not None
-    return torch.cat([inside(source.layout, chunk) for chunk in source.chunks()], dim=1)
-
-
-def moved(layout: Layout, iterates: list[Tensor], method: Method | None) -> list[Tensor]:
+def move(group: GroupLayout, x: Tensor, method: Method | None) -> Tensor:
     """Return P(x) for "project", P(2 P(x) - x) for "reflect", and else x."""
     if method not in ("reflect", "project"):
-        return iterates
-    return [
-        block.project(_mirror(block, x) if method == "reflect" else x)
-        for block, x in zip(layout.blocks, iterates, strict=True)
+        return x
+    nearest = group.project(x)
+    return nearest if method == "project" else group.project(nearest + (nearest - x))
+
+
+class Overshoot:
+    """How far one group's draws lie beyond its set, beside their spread."""
+
+    def __init__(self, group: GroupLayout, dtype: torch.dtype = torch.float64) -> None:
+        self.group, self.outside = group, 0
+        self.points, self.gaps = RunningMoments(dtype), RunningMoments(dtype)
+        self.last: Tensor | None = None
+
+    @classmethod
+    def of(cls, source: Source, index: int) -> "Overshoot":
+        """Measure it on draws that are spread over the run."""
+        assert source.layout is not None
+        chains, group = source.layout.chains, source.layout.groups[index]
+        affordable = max(_EXAMINED_ENTRIES // max(chains * group.size, 1), _FEWEST_EXAMINED_DRAWS)
+        count = min(len(source.keys), math.ceil(_EXAMINED_POINTS / chains), affordable)
+        draws = [source.read(source.keys[-1 - i * len(source.keys) // count]) for i in range(count)]
+        overshoot, step = (
+            cls(group, group.dtype),
+            max(_EXAMINED_ENTRIES // 16 // max(chains * group.size, 1), 1),
+        )
+        for some in (draws[start : start + step] for start in range(0, count, step)):
+            x = torch.cat([draw.iterates[index] for draw in some])
+            stored = [draw.inside[:, index] for draw in some if draw.inside is not None]
+            overshoot.add(x, torch.cat(stored) if stored else group.contains(x))
+        return overshoot
+
+    def add(self, x: Tensor, inside: Tensor) -> None:
+        """Take in points `[n, d]`, and whether each is inside."""
+        self.points.add(x)
+        if outside := len(x) - int(inside.sum()):
+            self.outside, self.last = self.outside + outside, x
+            if self.group.constraint is not None:
+                outer = x if outside == len(x) else x[~inside]
+                self.gaps.add(outer - self.group.project(outer))
+
+    @property
+    def share(self) -> float:
+        return self.outside / max(self.points.count, 1)
+
+    def shift(self) -> float:
+        """Return the root mean square of x - P(x) in standard deviations: of x, or of its worst entry."""
+        squares, variance = self._squared_gaps(), self.points.variance
+        # By chance alone, the least of d variances from n draws is about d^(-2 / (n - 1)) of the truth.
+        chance = len(variance) ** (-2 / max(self.points.count - 1, 1))
+        worst = (squares / variance)[variance > 0] * chance
+        return math.sqrt(max(float(squares.sum() / variance.sum()), float(worst.max()) if len(worst) else 0))
+
+    def matters(self) -> bool:
+        if self.group.constraint is None:
+            return self.share > 2 * _NOTABLE_SHIFT
+        return self.outside > 0 and self.shift() > _NOTABLE_SHIFT
+
+    def best_move(self) -> Method:
+        """Reflect where noise carries draws across walls. Where a steady force does, that overshoots."""
+        if self.group.mirrors or self.last is None or self.group.constraint is None:
+            return "reflect"
+        if self.group.kind in _ONE_WALL and self.share > 3 / 4:
+            return "project"
+        # The squared mean gap is at most 1 / pi of the mean square under noise, and all of it under a force.
+        if (self.gaps.mean * self.share).square().sum() > self._squared_gaps().sum() * 2 / math.pi:
+            return "project"
+        # Behind a wall lies the inside of the set. Behind an equality lies only its other side.
+        mirrored = 2 * self.group.project(self.last) - self.last
+        return "reflect" if self.group.contains(mirrored).float().mean() >= 0.5 else "project"
+
+    def warn_if_moving_is_biased(self, method: Method) -> None:
+        if method == "reflect" and not self.group.mirrors and self.matters():
+            warn(
+                "feasible='auto' could not drop the draws that are outside the constraint, and reflects "
+                f"them. With this run's settings that is biased, by up to about {self.shift():.2g} standard "
+                "deviations. Sample with wall='reflect', which keeps every draw inside."
+            )
+
+    def warn_if_ignored(self) -> bool:
+        if not self.matters():
+            return False
+        amount = "" if self.group.constraint is None else f", by up to {self.shift():.2g} standard deviations"
+        warn(
+            f"{self.share:.0%} of the draws are outside the constraint ({self.group.kind}){amount}, and this "
+            "result includes them. For the constrained posterior, pass feasible='auto'."
+        )
+        return True
+
+    def _squared_gaps(self) -> Tensor:
+        return (self.gaps.squares + self.gaps.mean.square() * self.gaps.count) / self.points.count
+
+
+def are_enough(kept: int, total: int) -> bool:
+    """Say whether "auto" should drop, which has no bias, but leaves fewer draws."""
+    return kept >= max(FEW_INSIDE * total, min(total / 2, _FEWEST_KEPT))
+
+
+def treatment(source: Source, method: Method | None, *, may_drop: bool = True) -> Treatment:
+    layout = source.layout
+    assert layout is not None
+    if method == "auto":
+        return _automatic(source, layout, may_drop)
+    if method == "drop":
+        return Treatment(layout, [None] * len(layout.groups), _kept_by_drop(source, source.inside()))
+    return Treatment(layout, [method] * len(layout.groups))
+
+
+def as_the_model_held_them(source: Source) -> Treatment:
+    """Project the groups that `keep_feasible` projected. Warn if the others are outside by much."""
+    assert source.layout is not None
+    groups = source.layout.groups
+    moves: list[Method | None] = [
+        "project" if group.keep_feasible and group.constraint is not None else None for group in groups
     ]
+    for index, group in enumerate(groups):
+        if group.kind and not moves[index] and Overshoot.of(source, index).warn_if_ignored():
+            break
+    return Treatment(source.layout, moves)
 
 
-def kept_by_drop(source: Source) -> Tensor:
-    """Return which draws are inside every set, `[chain, draw]`. Raise if none is, and warn if few are."""
-    flags = all_inside(source)
+def _automatic(source: Source, layout: Layout, may_drop: bool) -> Treatment:
+    flags = source.inside()
+    moves: list[Method | None] = [None] * len(layout.groups)
+    crossed = [index for index in range(len(moves)) if not flags[..., index].all()]
+
+    def is_droppable(indices: list[int]) -> bool:
+        return may_drop and are_enough(int(flags[..., indices].all(-1).sum()), flags[..., 0].numel())
+
+    # After a mirror's step the draws inside are too thin at the wall, and only reflecting restores them.
+    dropped = [i for i in crossed if not layout.groups[i].mirrors and is_droppable([i])]
+    if not is_droppable(dropped):
+        dropped = []
+    if may_drop:  # without its constraint, a group cannot be moved
+        dropped += [i for i in crossed if layout.groups[i].constraint is None and flags[..., i].any()]
+    for index in crossed:
+        if index not in dropped:
+            overshoot = Overshoot.of(source, index)
+            moves[index] = method = overshoot.best_move()
+            overshoot.warn_if_moving_is_biased(method)
+    ignored = torch.tensor([index not in dropped for index in range(len(moves))], device="cpu")
+    return Treatment(layout, moves, _kept_by_drop(source, flags | ignored) if dropped else None)
+
+
+def _kept_by_drop(source: Source, flags: Tensor) -> Tensor:
     kept = flags.all(-1)
-    count = int(kept.sum())
+    if (count := int(kept.sum())) < FEW_INSIDE * kept.numel():
+        report_few_inside(count, kept.numel(), advice(source, flags))
+    return kept
+
+
+def report_few_inside(count: int, total: int, remedy: str) -> None:
     if count == 0:
         raise ValueError(
-            f"None of the {kept.numel()} draws is inside the constraint, so 'drop' leaves nothing. "
-            + advice(source, flags)
+            f"None of the {total} draws is inside the constraint, so 'drop' leaves nothing. {remedy}"
         )
-    if count < FEW_INSIDE * kept.numel():
-        warnings.warn(
-            f"Only {count} of the {kept.numel()} draws are inside the constraint, so 'drop' leaves few. "
-            + advice(source, flags),
-            stacklevel=3,
-        )
-    return kept
+    warn(f"Only {count} of the {total} draws are inside the constraint, so 'drop' leaves few. {remedy}")
 
 
 def advice(source: Source, flags: Tensor) -> str:
     """Name the method that fits the group that is outside most often."""
-    assert source.layout is not None
-    counts = flags.sum((0, 1))
-    index = int(counts.argmin())
-    block = source.layout.blocks[index]
-    if block.constraint is None:
+    overshoot = Overshoot.of(source, int(flags.sum((0, 1)).argmin()))
+    if overshoot.group.constraint is None:
         return f"Use {_REFLECT}, or {_PROJECT}."
-    # Behind a wall lies the inside of the set. Behind an equality lies only its other side.
-    x = source.read(source.keys[-1]).iterates[index]
-    has_interior = block.contains(_mirror(block, x)).float().mean() >= 0.5
-    many_walls = has_interior and (block.kind not in _ONE_WALL or counts[index] > flags[..., 0].numel() / 4)
-    if block.kind in _FLAT_WITH_WALLS:
+    if overshoot.best_move() == "reflect":
+        return f"Use {_REFLECT}."
+    if overshoot.group.kind in _FLAT_WITH_WALLS:
         return f"Use {_PROJECT}. It puts draws exactly on this set's walls; to avoid that, use {_REFLECT}."
-    return f"Use {_REFLECT if many_walls else _PROJECT}."
-
-
-def _mirror(block: Block, x: Tensor) -> Tensor:
-    nearest = block.project(x)
-    return nearest + (nearest - x)
+    return f"Use {_PROJECT}. Here 'reflect' would gain nothing, or overshoot."

@@ -7,26 +7,36 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..constraints import Constraint
-from ..optimizer import PNSGLD
-from ..step._group import is_plain
+from ..ensemble import Ensemble
+from ..optimizer import Sampler
+from ..step import is_dtensor, is_plain
 
-_SKETCHED_ENTRIES = 256
+_FINGERPRINT_ENTRIES = 256
+# What torch.compile, checkpoint_wrapper and FSDP call the module that they wrap.
+_WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 
 
 @dataclass
-class Block:
-    """One parameter group. A loaded block may have a `kind` of constraint without the constraint itself."""
+class GroupLayout:
+    """One parameter group. A loaded group may have a `kind` of constraint without the constraint itself."""
 
     shapes: dict[str, tuple[int, ...]]  # of one chain's tensors
     dtype: torch.dtype
     kind: str | None = None
     constraint: Constraint | None = None
     device: torch.device | str = "cpu"  # where the constraint works
+    keep_feasible: bool = False  # whether the model held P(x), and not x
+    mirrors: bool = False  # whether the penalty's step was a reflection in the wall
+
+    def hold(self, constraint: Constraint, device: torch.device | str) -> None:
+        self.kind, self.device = type(constraint).__name__, device
+        self.constraint = copy.deepcopy(constraint).to(device, self.dtype)
 
     @property
     def size(self) -> int:
@@ -34,15 +44,15 @@ class Block:
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into its named tensors, `[..., *shape]`."""
-        parts = x.split_with_sizes([math.prod(shape) for shape in self.shapes.values()], dim=-1)
+        pieces = x.split_with_sizes([math.prod(shape) for shape in self.shapes.values()], dim=-1)
         return {
-            name: part.reshape((*x.shape[:-1], *shape))
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+            name: piece.reshape((*x.shape[:-1], *shape))
+            for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
         }
 
     def contains(self, x: Tensor) -> Tensor:
         if self.kind is None:
-            return torch.ones(x.shape[:-1], dtype=torch.bool)
+            return torch.ones(x.shape[:-1], dtype=torch.bool, device=x.device)
         return self._on_rows(self._require_constraint()._contains_draw, x)
 
     def project(self, x: Tensor) -> Tensor:
@@ -51,7 +61,7 @@ class Block:
     @torch.no_grad()
     def _on_rows(self, method: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Call the constraint as the sampler does: on a matrix, on the parameters' device."""
-        return method(x.flatten(0, -2).to(self.device)).cpu().unflatten(0, x.shape[:-1])
+        return method(x.flatten(0, -2).to(self.device)).to(x.device).unflatten(0, x.shape[:-1])
 
     def _require_constraint(self) -> Constraint:
         if self.constraint is None:
@@ -65,38 +75,42 @@ class Block:
 @dataclass
 class Layout:
     chains: int
-    blocks: list[Block]
-    unsampled: dict[str, list[float]] = field(
-        default_factory=dict
-    )  # sketches of the model's other parameters
+    groups: list[GroupLayout]
+    # Fingerprints of the model's tensors that the draws do not hold.
+    unsampled: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, sampler: PNSGLD, model: nn.Module | None) -> "Layout":
+    def of(cls, sampler: Sampler, model: nn.Module | None) -> "Layout":
         """Describe the sampler as it is now, with a copy of each constraint."""
         chains = sampler.param_groups[0]["chains"]
-        blocks = []
-        for group, names in zip(sampler.param_groups, _names(sampler, model), strict=True):
-            params = {name: p for name, p in zip(names, group["params"], strict=True) if p.requires_grad}
-            block = Block(
+        groups = []
+        for options, names in zip(sampler.param_groups, _names(sampler, model), strict=True):
+            params = {name: p for name, p in zip(names, options["params"], strict=True) if p.requires_grad}
+            group = GroupLayout(
                 {name: tuple(p.shape[1:] if chains else p.shape) for name, p in params.items()},
                 functools.reduce(torch.promote_types, (p.dtype for p in params.values()), torch.float32),
             )
-            if params and group["constraint"] is not None:
-                block.kind = type(group["constraint"]).__name__
-                block.device = next(iter(params.values())).device
-                block.constraint = copy.deepcopy(group["constraint"]).to(block.device, block.dtype)
-            blocks.append(block)
-        sampled = {name for block in blocks for name in block.shapes}
-        named = () if model is None else model.named_parameters()
-        return cls(chains or 1, blocks, {name: sketch(p) for name, p in named if name not in sampled})
+            if params and options["constraint"] is not None:
+                group.hold(options["constraint"], next(iter(params.values())).device)
+                group.keep_feasible, group.mirrors = options.get("keep_feasible", False), _mirrors(options)
+            groups.append(group)
+        recorded = {name for group in groups for name in group.shapes} | saved_buffers(model).keys()
+        others = {name: t for name, t in named_tensors(model).items() if name not in recorded}
+        return cls(chains or 1, groups, {name: fingerprint(tensor) for name, tensor in others.items()})
+
+    def complete_from(self, live: "Layout") -> None:
+        """Fill in the constraints that could not be stored."""
+        for stored, group in zip(self.groups, live.groups, strict=True):
+            if stored.constraint is None and stored.kind == group.kind:
+                stored.constraint, stored.device = group.constraint, group.device
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: shape for block in self.blocks for name, shape in block.shapes.items()}
+        return {name: shape for group in self.groups for name, shape in group.shapes.items()}
 
     def split(self, iterates: Sequence[Tensor]) -> dict[str, Tensor]:
-        parts = (block.split(x) for block, x in zip(self.blocks, iterates, strict=True))
-        return {name: tensor for part in parts for name, tensor in part.items()}
+        pieces = (group.split(x) for group, x in zip(self.groups, iterates, strict=True))
+        return {name: tensor for piece in pieces for name, tensor in piece.items()}
 
     def difference(self, other: "Layout") -> str | None:
         """Say how the tensors of `other` differ from these, if they do."""
@@ -106,37 +120,73 @@ class Layout:
     def has_constraints_of(self, other: "Layout") -> bool:
         return all(
             ours.kind == theirs.kind and _same_state(ours.constraint, theirs.constraint)
-            for ours, theirs in zip(self.blocks, other.blocks, strict=True)
+            for ours, theirs in zip(self.groups, other.groups, strict=True)
         )
 
     def _entries(self) -> list[str]:
         return [
             f"tensor {name!r} of shape {shape} in group {index}"
-            for index, block in enumerate(self.blocks)
-            for name, shape in block.shapes.items()
-        ] + [f"{len(self.blocks)} group(s)"]
+            for index, group in enumerate(self.groups)
+            for name, shape in group.shapes.items()
+        ] + [f"{len(self.groups)} group(s)"]
 
 
-def sketch(tensor: Tensor) -> list[float]:
+def fingerprint(tensor: Tensor) -> list[float]:
     """Return a few entries, by which to know a tensor again. One that is not plain and dense gives none."""
     if not is_plain(tensor) or tensor.is_meta or tensor.layout is not torch.strided:
         return []
     entries = tensor.detach().flatten()
-    return entries[:: len(entries) // _SKETCHED_ENTRIES + 1].real.to(torch.float32).tolist()
+    return entries[:: len(entries) // _FINGERPRINT_ENTRIES + 1].real.to(torch.float32).tolist()
 
 
-def unwrap(model: nn.Module | None) -> nn.Module | None:
+def unwrap_model(model: nn.Module | None) -> nn.Module | None:
     """Return the model inside `torch.compile` and data-parallel wrappers, whose names have no prefix."""
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module or None, got a {type(model).__name__}.")
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        return unwrap(model.module)
-    return (
-        unwrap(model._modules["_orig_mod"]) if model is not None and "_orig_mod" in model._modules else model
-    )
+        return unwrap_model(model.module)
+    is_compiled = model is not None and "_orig_mod" in model._modules and not isinstance(model, Ensemble)
+    return unwrap_model(model._modules["_orig_mod"]) if model is not None and is_compiled else model
 
 
-def _names(sampler: PNSGLD, model: nn.Module | None) -> list[list[str]]:
+def plain_name(name: str) -> str:
+    """Return the name that a tensor has in the model without wrappers around its submodules."""
+    return ".".join(word for word in name.split(".") if word not in _WRAPPED)
+
+
+def named_tensors(model: nn.Module | None) -> dict[str, Tensor]:
+    """Return the model's parameters and buffers under their plain names."""
+    named = () if model is None else itertools.chain(model.named_parameters(), model.named_buffers())
+    return {plain_name(name): tensor for name, tensor in named}
+
+
+def saved_buffers(model: nn.Module | None) -> dict[str, Tensor]:
+    """Return the buffers that each draw keeps: those that the model would save. The others are caches."""
+    buffers: dict[str, Tensor] = {}
+    for path, module in () if model is None else model.named_modules():
+        for key, buffer in module._buffers.items():
+            if buffer is None or key in module._non_persistent_buffers_set:
+                continue
+            if buffer.layout is torch.strided and not is_dtensor(buffer):
+                buffers[plain_name(f"{path}.{key}" if path else key)] = buffer
+    first_names = {id(buffer): name for name, buffer in reversed(buffers.items())}  # a buffer may be tied
+    return {name: buffer for name, buffer in buffers.items() if first_names[id(buffer)] == name}
+
+
+def sampled_tensors(sampler: Sampler, model: nn.Module | None) -> dict[str, Tensor]:
+    """Return the sampler's own tensors, under the names of their draws."""
+    pairs = zip(sampler.param_groups, _names(sampler, model), strict=True)
+    return {name: p for options, names in pairs for name, p in zip(names, options["params"], strict=True)}
+
+
+def _mirrors(options: dict[str, Any]) -> bool:
+    """With delta = eta the penalty moves x by 2 (P(x) - x), unless a skew or momentum bends that step."""
+    delta, eta = options.get("delta"), float(options["lr"]) / options["num_data"]
+    is_plain_step = options["skew"] is None and not options["momentum"] and options.get("noise") == "euler"
+    return delta is not None and is_plain_step and math.isclose(delta, eta, rel_tol=1e-3)
+
+
+def _names(sampler: Sampler, model: nn.Module | None) -> list[list[str]]:
     """Name each tensor as the model does, else as the sampler does, else by its position."""
     known = {} if model is None else {id(p): name for name, p in model.named_parameters()}
     if model is not None and not any(id(p) in known for g in sampler.param_groups for p in g["params"]):
@@ -149,7 +199,9 @@ def _names(sampler: PNSGLD, model: nn.Module | None) -> list[list[str]]:
     for group in sampler.param_groups:
         numbers = [next(positions) for _ in group["params"]]
         given = group.get("param_names") or numbers
-        names.append([known.get(id(p), name) for p, name in zip(group["params"], given, strict=True)])
+        names.append(
+            [plain_name(known.get(id(p), name)) for p, name in zip(group["params"], given, strict=True)]
+        )
     name, uses = Counter(itertools.chain(*names)).most_common(1)[0]
     if uses > 1:
         raise ValueError(
@@ -163,8 +215,8 @@ def _same_state(first: nn.Module | None, second: nn.Module | None) -> bool:
     if first is None or second is None:  # a user's own constraint, as loaded from disk
         return True
     ours, theirs = (
-        {key: value.cpu() for key, value in part.state_dict().items() if isinstance(value, Tensor)}
-        for part in (first, second)
+        {key: value.cpu() for key, value in constraint.state_dict().items() if isinstance(value, Tensor)}
+        for constraint in (first, second)
     )
     return ours.keys() == theirs.keys() and all(
         torch.equal(ours[key].float(), theirs[key].float()) for key in ours

@@ -2,150 +2,249 @@
 
 import contextlib
 import reprlib
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._stacked import Runner, cloned, row
+from .._stacked import Job, Runner, Stack, cloned, map_tensors, tensors_in
 from ..ensemble import Ensemble
-from ..step._group import is_plain
-from ._feasible import Method, all_inside, moved
-from ._layout import sketch
-from ._store import Source
-
-Transform = Callable[[Any], Tensor]
+from ..step import is_plain
+from ._batches import Batch, BatchReader
+from ._feasible import Treatment
+from ._layout import fingerprint, named_tensors, plain_name, saved_buffers, unwrap_model
+from ._warnings import warn
+from .storage import Source
 
 _HELD_INPUTS = 2**22  # entries of the batches that share one pass over the draws
-_ACTIVATIONS = 2**22  # entries that one vectorized call may hold, roughly
+_ACTIVATIONS = 2**22  # entries that one call may hold, roughly
+_FEWEST_VECTORIZED = 8  # members that must fit in one call; larger ones gain nothing from vmap
+
+
+class Total(Protocol):
+    """What becomes of one batch's results."""
+
+    def add(self, results: Stack) -> None: ...
+
+
+_Total = TypeVar("_Total", bound=Total)
+
+
+class Members:
+    """Some draws of some chains, on the model's device, as tensors by name."""
+
+    def __init__(self, stacks: dict[str, Tensor], shared: dict[str, Tensor], places: Tensor) -> None:
+        self.stacks, self.shared = stacks, shared  # `[members, ...]`, and what all the members have alike
+        self.places = places  # each member's position when the draws are listed chain after chain
+        self.copies: dict[str, Tensor] = {}  # of shared buffers, which the model might change
 
 
 class Predictor:
-    """The outputs of `model` under each draw of `source` that `kept`, `[chain, draw]`, selects."""
+    """`then(model(inputs))` under each draw of `source` that the treatment keeps.
+
+    `live` holds the sampler's own tensors. Code that reads one of them gets the draw's value too.
+    """
 
     def __init__(
         self,
         source: Source,
         model: nn.Module,
-        transform: Transform | None,
-        method: Method | None,
-        kept: Tensor | None,
+        treatment: Treatment,
+        live: dict[str, Tensor],
+        then: Callable[[Any], Any] | None,
+        then_may_vectorize: bool = False,
     ) -> None:
         assert source.layout is not None
-        self.source, self.layout, self.transform, self.method = source, source.layout, transform, method
-        self.kept = (
-            torch.ones(self.layout.chains, len(source.keys), dtype=torch.bool) if kept is None else kept
-        )
-        self.model = model
+        self.source, self.layout, self.treatment = source, source.layout, treatment
+        self.model, self.then, self.then_may_vectorize = model, then, then_may_vectorize
         self.is_ensemble = isinstance(model, Ensemble)
-        self.runner = Runner(model._runner.model if isinstance(model, Ensemble) else model)
-        self.params = dict(model.named_parameters())
-        self.own = self.params | {n: b for n, b in model.named_buffers() if b.layout is torch.strided}
+        plain = model._runner.model if isinstance(model, Ensemble) else model
+        self.vectorized, self.looped = Runner(plain), Runner(plain, vectorize=False)
+        self.reader = BatchReader(unwrap_model(plain) or plain)
+        self.params = {plain_name(name): param for name, param in model.named_parameters()}
+        self.own = {name: t for name, t in named_tensors(model).items() if t.layout is torch.strided}
+        self.buffers = {name: t for name, t in self.own.items() if name not in self.params}
+        self.live = {name: tensor for name, tensor in live.items() if name in self.layout.shapes}
         self.own_chains = self._count_own_chains()
         self.device = next(iter(self.params.values())).device
-        self._check_unsampled()
+        self.width = max(max(param.shape, default=1) for param in self.params.values())
+        self.changing: set[str] = set()  # buffers that the model updates even in eval mode
+        self.places: list[Tensor] = []  # those of the members, in the order of the results
+        self._check_unrecorded()
 
-    def moments(self, inputs: Any) -> tuple[Tensor, Tensor]:
-        means, stds = zip(*self._for_each_batch(inputs, _Moments), strict=True)
-        return (means[0], stds[0]) if len(means) == 1 else (torch.cat(means), torch.cat(stds))
-
-    def everything(self, inputs: Any) -> Tensor:
-        """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
-        parts = [outputs for (outputs,) in self._for_each_batch(inputs, _Collected)]
-        order = self.kept.T.nonzero()[:, 1].argsort(stable=True)
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1))[order]
-
-    def _for_each_batch(self, inputs: Any, kind: "type[_Moments | _Collected]") -> list[list[Tensor]]:
+    def run(
+        self, batches: Iterable[Batch], start: Callable[[Batch], _Total]
+    ) -> Iterator[tuple[Batch, _Total]]:
+        """Yield each batch, with a total that has been given the results of every draw."""
+        is_empty = True
         # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
-        results = []
-        with torch.no_grad(), _evaluating(self.model):
-            for held in _in_passes(_batches(inputs)):
-                batches = [tree_map_only(Tensor, lambda t: t.to(self.device), batch) for batch in held]
-                totals = [kind() for _ in held]
-                for drawn, kept in self._draws():
-                    for batch, total in zip(batches, totals, strict=True):
-                        for outputs in self._outputs(drawn, kept, batch):
-                            total.add(outputs)
-                for batch, total in zip(held, totals, strict=True):
-                    results.append([result.to(_tensors(batch)[0].device) for result in total.results()])
-        if not results:
-            raise ValueError("inputs holds no batch. Pass a tensor, or a DataLoader that is not empty.")
-        is_undefined = self.method is None and any(batch[0].isnan().any() for batch in results)
-        if is_undefined and not all_inside(self.source).all():
-            warnings.warn(
-                "The prediction holds NaN. Some draws are outside the constraint, where the model may be "
-                "undefined, even with keep_feasible=True. Pass feasible='drop', 'reflect' or 'project'.",
-                stacklevel=4,
-            )
+        for held in _in_passes(batches):
+            is_empty, self.places = False, []
+            with torch.inference_mode(False), torch.no_grad(), _evaluating(self.model):
+                moved = [b._replace(inputs=map_tensors(lambda t: t.to(self.device), b.inputs)) for b in held]
+                totals = [start(batch) for batch in held]
+                run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
+                for members in self._members():
+                    self.places.append(members.places[members.places >= 0])
+                    for batch, total in zip(moved, totals, strict=True):
+                        for results in run(members, batch):
+                            total.add(results)
+            yield from zip(held, totals, strict=True)
+        if is_empty:
+            raise ValueError("The inputs hold no batch. Pass a tensor, or a DataLoader that is not empty.")
+
+    def _members(self) -> Iterator[Members]:
+        """Yield all that are kept. A model with its own axis of chains gets the others too, placed at -1."""
+        chains, count, done = self.layout.chains, len(self.source.keys), 0
+        places = torch.arange(chains * count, device="cpu").view(chains, count)
+        places = places if self.treatment.kept is None else places.where(self.treatment.kept, -1)
+        unsampled = {n: p for n, p in self.params.items() if n not in self.layout.shapes}
+        for chunk in self.source.chunks(buffers=True):
+            drawn = self.layout.split(self.treatment.moved(chunk.iterates))
+            drawn |= {name: value for name, value in chunk.buffers.items() if name in self.buffers}
+            here = places[:, done : done + chunk.iterates[0].shape[1]]
+            done += here.shape[1]
+            if self.own_chains and not self.is_ensemble:
+                yield from self._whole_members(drawn, here)
+                continue
+            # An ensemble's frozen weights differ between chains. One chain at a time needs no copy of them.
+            classes = self.own_chains if self.is_ensemble and unsampled else 1
+            for first in range(min(classes, chains)):
+                row, draw = (here[first::classes] >= 0).nonzero().unbind(1)
+                if len(draw):
+                    frozen = {name: p[first] for name, p in unsampled.items()} if self.is_ensemble else {}
+                    yield self._gather(drawn, first + classes * row, draw, frozen, here)
+
+    def _gather(
+        self, drawn: dict[str, Tensor], chain: Tensor, draw: Tensor, frozen: dict[str, Tensor], places: Tensor
+    ) -> Members:
+        members = Members({}, frozen, places[chain, draw])
+        for name, value in drawn.items():
+            if name in self.buffers and bool((value == value[:1, :1]).all()):
+                members.shared[name] = self._like_own(name, value[0, 0])
+            elif name in self.own or name in self.live:
+                members.stacks[name] = self._like_own(name, value[chain, draw])
+        for name, buffer in self.buffers.items():
+            if name not in drawn and self.is_ensemble:
+                members.stacks[name] = buffer[chain % self.own_chains]
+            elif name not in drawn:
+                members.shared[name] = buffer
+        return members
+
+    def _run_members(self, members: Members, batch: Batch) -> Iterator[Stack]:
+        entries = sum(tensor.numel() for tensor in tensors_in(batch.inputs))
+        cost = entries * self.width + sum(stack[0].numel() for stack in members.stacks.values())
+        size, done = _ACTIVATIONS // max(cost, 1), 0
+        runner, size = (self.vectorized, size) if size >= _FEWEST_VECTORIZED else (self.looped, 1)
+        while done < len(members.places):
+            results = self._run_some(runner, members, slice(done, done + size), batch)
+            done += results.members
+            if runner is self.looped:  # only its results add up
+                size = max(_ACTIVATIONS // max(sum(t[0].numel() for t in results.tensors), 1), 1)
+            yield results
+
+    def _run_some(self, runner: Runner, members: Members, chosen: slice, batch: Batch) -> Stack:
+        """Members share one copy of a buffer that they have alike, unless the model proves to change it."""
+        count = len(members.places[chosen])
+        stacks = {n: t[chosen].clone() if n in self.buffers else t[chosen] for n, t in members.stacks.items()}
+        shared = dict(members.shared)
+        for name in shared.keys() & self.buffers.keys():
+            if name in self.changing:
+                stacks[name] = shared[name].expand(count, *shared.pop(name).shape).clone()
+            else:
+                if name not in members.copies:
+                    members.copies[name] = shared[name].clone()
+                shared[name] = members.copies[name]
+        versions = {name: copy._version for name, copy in members.copies.items()}
+        results = runner(self._job(batch.call, cloned(batch.inputs), stacks, shared, self.then))
+        if changed := {name for name, copy in members.copies.items() if copy._version != versions[name]}:
+            self.changing |= changed
+            return self._run_some(runner, members, chosen, batch)
         return results
 
-    def _draws(self) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-        """Yield a few draws of the model's tensors, on its device, and which of them count."""
-        done = 0
-        for chunk in self.source.chunks(buffers=True):
-            drawn = {**self.layout.split(moved(self.layout, chunk.iterates, self.method)), **chunk.buffers}
-            kept = self.kept[:, done : done + chunk.iterates[0].shape[1]]
-            done += kept.shape[1]
-            yield {name: value.to(self.own[name]) for name, value in drawn.items() if name in self.own}, kept
+    def _whole_members(self, drawn: dict[str, Tensor], places: Tensor) -> Iterator[Members]:
+        for draw in range(places.shape[1]):
+            for first in range(0, len(places), self.own_chains):
+                chains = slice(first, first + self.own_chains)
+                if (places[chains, draw] >= 0).any():
+                    members = Members({}, dict(self.buffers), places[chains, draw])
+                    for name, value in drawn.items():
+                        if name in self.buffers:
+                            members.shared[name] = self._like_own(name, value[first, draw])
+                        elif name in self.own or name in self.live:
+                            members.stacks[name] = self._like_own(name, value[chains, draw])
+                    yield members
 
-    def _outputs(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[Tensor]:
-        """Yield `[members, batch, ...]`, draw after draw."""
-        run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
-        for outputs, members in run(drawn, kept, batch):
-            if self.transform is not None:
-                outputs = torch.stack([_tensor(self.transform(row(outputs, i))) for i in range(members)])
-            yield _tensor(outputs)
+    def _run_whole(self, members: Members, batch: Batch) -> Iterator[Stack]:
+        """Run a model that has its own axis of chains, in its parameters and in its output."""
+        stacks, shared = {name: t[None].clone() for name, t in members.stacks.items()}, cloned(members.shared)
+        outputs = self.looped(self._job(batch.call, batch.inputs, stacks, shared, None)).row(0)
+        if (
+            not (tensors := tensors_in(outputs))
+            or any(t.shape[:1] != (self.own_chains,) for t in tensors)
+            or (isinstance(outputs, torch.distributions.Distribution))
+        ):
+            raise ValueError(
+                f"The model's parameters have an axis of {self.own_chains} chains, so it must return tensors "
+                f"[{self.own_chains}, batch, ...]. Ensemble does that for a plain model."
+            )
+        kept = (members.places >= 0).nonzero()[:, 0]
+        outputs, stacks = map_tensors(lambda t: t[kept], (outputs, members.stacks))
+        job = self._job(lambda _, output: output, outputs, stacks, shared, self.then)
+        yield self.looped(job._replace(per_member=True))
 
-    def _run_members(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
-        width = max(max(shape, default=1) for shape in self.layout.shapes.values())
-        entries = sum(leaf.numel() for leaf in _tensors(batch))
-        cost = entries * width + sum(t.numel() for t in self.own.values())
-        members = kept.T.nonzero()
-        for part in members.split(max(_ACTIVATIONS // cost, 1)) if len(members) else ():
-            draw, chain = part.unbind(1)
-            stacks = {name: self._rows(own, drawn.get(name), chain, draw) for name, own in self.own.items()}
-            yield self.runner(_call, batch, stacks), len(part)
-
-    def _rows(self, own: Tensor, drawn: Tensor | None, chain: Tensor, draw: Tensor) -> Tensor:
-        """Return one tensor of the given members. What was not sampled comes from the model."""
-        if drawn is not None:
-            return drawn[chain, draw]
-        return (
-            own[chain % self.own_chains] if self.is_ensemble else own.expand(len(chain), *own.shape).clone()
+    def _job(
+        self,
+        task: Callable[[nn.Module, Any], Any],
+        data: Any,
+        stacks: dict[str, Tensor],
+        shared: dict[str, Tensor],
+        then: Callable[[Any], Any] | None,
+    ) -> Job:
+        holders = (self.own, self.live)
+        return Job(
+            task,
+            data,
+            then=then,
+            then_may_vectorize=self.then_may_vectorize,
+            stacks={id(held[name]): t for name, t in stacks.items() for held in holders if name in held},
+            shared={id(self.own[name]): tensor for name, tensor in shared.items()},
+            reads_other_tensors=not self.live.keys() <= self.own.keys(),
         )
 
-    def _run_whole(self, drawn: dict[str, Tensor], kept: Tensor, batch: Any) -> Iterator[tuple[Any, int]]:
-        """Run a model that has its own axis of chains, in its parameters and in its output."""
-        for draw in range(kept.shape[1]):
-            for first in range(0, len(kept), self.own_chains):
-                chains = slice(first, first + self.own_chains)
-                if not (chosen := kept[chains, draw]).any():
-                    continue
-                state = {n: t[chains if n in self.params else first, draw].clone() for n, t in drawn.items()}
-                outputs = _call(lambda *a, s=state, **k: functional_call(self.model, s, a, k), batch)
-                if not isinstance(outputs, Tensor) or outputs.shape[:1] != (self.own_chains,):
-                    raise ValueError(
-                        f"The model's parameters have an axis of {self.own_chains} chains, so it must return "
-                        f"a tensor [{self.own_chains}, batch, ...]. Ensemble does that for a plain model."
-                    )
-                yield outputs[chosen.to(outputs.device)], int(chosen.sum())
+    def _like_own(self, name: str, value: Tensor) -> Tensor:
+        return value.to(self.own[name]) if name in self.own else value.to(self.device, self.live[name].dtype)
 
-    def _check_unsampled(self) -> None:
-        """Parameters without draws come from the model, so they must be those that the sampler saw."""
-        sampled, known = self.layout.shapes, self.layout.unsampled
-        unsampled = {name: param for name, param in self.params.items() if name not in sampled}
-        if doubted := [name for name, param in unsampled.items() if known.get(name) != sketch(param)]:
+    def _check_unrecorded(self) -> None:
+        """What the draws do not hold comes from the model, so it must be what the sampler saw."""
+        known, sampled = self.layout.unsampled, self.layout.shapes
+        recorded = sampled.keys() | self.source.read(self.source.keys[-1]).buffers.keys()
+        needed = self.params.keys() | saved_buffers(self.model).keys() | known.keys()
+        doubted = [
+            n
+            for n, t in (self.params | self.buffers).items()
+            if n in needed and n not in recorded and known.get(n) != fingerprint(t)
+        ]
+        if params := [name for name in doubted if name in self.params]:
             fact = (
-                "have changed since the first draw" if doubted[0] in known else "are not stored in the trace"
+                "have changed since the first draw" if params[0] in known else "are not stored in the trace"
             )
-            warnings.warn(
-                f"The parameters {reprlib.repr(doubted)} were not sampled, and {fact}. Every draw uses the "
-                "model's present values, which is right only if they were the same throughout the run.",
-                stacklevel=5,
+            warn(
+                f"The parameters {reprlib.repr(params)} were not sampled, and {fact}. Every draw uses the "
+                "model's present values, which is right only if they were the same throughout the run."
+            )
+        if buffers := [name for name in doubted if name not in self.params]:
+            warn(
+                f"The buffers {reprlib.repr(buffers)} were not recorded with the draws. Every draw uses "
+                "their present values, which is wrong if they changed during the run, as BatchNorm's "
+                "statistics do. Record with Trace(sampler, model), which keeps the buffers of the model's "
+                "state_dict."
+            )
+        if self.then and (unplaced := [n for n in sampled if n not in self.params and n not in self.live]):
+            warn(
+                f"The model has no tensors {reprlib.repr(unplaced)}, so their draws are not used. If the "
+                "transform or the likelihood reads them, make them parameters of the model."
             )
 
     def _count_own_chains(self) -> int:
@@ -170,33 +269,12 @@ class Predictor:
         return lead[0] if lead else 0
 
 
-def _call(model: Callable[..., Any], batch: Any) -> Any:
-    batch = cloned(batch)  # the next draws need it as it is
-    return model(**batch) if isinstance(batch, dict) else model(batch)
-
-
-def _batches(inputs: Any) -> Iterator[Any]:
-    """Yield the model's input for each batch: a tensor, or a dict of keyword arguments."""
-    is_one = isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable)
-    for batch in [inputs] if is_one else inputs:
-        if isinstance(batch, tuple | list) and batch:
-            batch = batch[0]
-        if isinstance(batch, Mapping):
-            batch = dict(batch)
-        if not _tensors(batch):
-            raise TypeError(
-                f"inputs must be a tensor, a dict of tensors, or a DataLoader of those, got a "
-                f"{type(inputs).__name__} that holds no tensor. Convert an array with torch.as_tensor."
-            )
-        yield batch
-
-
-def _in_passes(batches: Iterator[Any]) -> Iterator[list[Any]]:
+def _in_passes(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     """Yield several batches at once: reading and projecting the draws anew for each would cost the most."""
     held, entries = [], 0
     for batch in batches:
         held.append(cloned(batch))  # a generator may reuse its memory
-        entries += sum(leaf.numel() for leaf in _tensors(batch))
+        entries += sum(tensor.numel() for tensor in tensors_in(batch))
         if entries >= _HELD_INPUTS:
             yield held
             held, entries = [], 0
@@ -204,57 +282,17 @@ def _in_passes(batches: Iterator[Any]) -> Iterator[list[Any]]:
         yield held
 
 
-def _tensors(batch: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
-
-
-def _tensor(output: Any) -> Tensor:
-    if not isinstance(output, Tensor):
-        raise TypeError(
-            f"The prediction is a {type(output).__name__}. Pass a transform that returns a tensor."
-        )
-    return output
-
-
-class _Collected:
-    def __init__(self) -> None:
-        self.parts: list[Tensor] = []
-
-    def add(self, part: Tensor) -> None:
-        self.parts.append(part)
-
-    def results(self) -> tuple[Tensor, ...]:
-        return (torch.cat(self.parts),)
-
-
-class _Moments:
-    """Merges each part's mean and squared deviations, which keeps a small spread about a large mean."""
-
-    def __init__(self) -> None:
-        self.count, self.dtype = 0, torch.float32
-        self.mean = self.squares = torch.zeros((), device="cpu")
-
-    def add(self, part: Tensor) -> None:
-        self.dtype = torch.promote_types(part.dtype, torch.float32)
-        part = part.to(torch.float32 if part.device.type == "mps" else torch.float64)
-        part_mean = part.mean(0)
-        shift, share = part_mean - self.mean, len(part) / (self.count + len(part))
-        self.squares = (
-            self.squares + (part - part_mean).square().sum(0) + shift.square() * (self.count * share)
-        )
-        self.mean, self.count = self.mean + shift * share, self.count + len(part)
-
-    def results(self) -> tuple[Tensor, ...]:
-        return self.mean.to(self.dtype), (self.squares / max(self.count - 1, 1)).sqrt().to(self.dtype)
-
-
 @contextlib.contextmanager
 def _evaluating(model: nn.Module) -> Iterator[None]:
     modules = list(model.modules())
     modes = [module.training for module in modules]
+    # A compiled submodule would be compiled anew for each way of running it.
+    is_compiled = any("_orig_mod" in module._modules for module in modules)
     model.eval()
     try:
-        yield
+        with torch.compiler.set_stance("force_eager") if is_compiled else contextlib.nullcontext():
+            yield
     finally:
         for module, mode in zip(modules, modes, strict=True):
-            module.training = mode
+            if module.training != mode:
+                module.training = mode

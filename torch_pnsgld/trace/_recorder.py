@@ -1,7 +1,6 @@
 """Deciding, after each step of a sampler, whether to keep a draw."""
 
 import bisect
-import warnings
 import weakref
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..ensemble import Ensemble
-from ..optimizer import PNSGLD
-from ..step._shards import is_dtensor
-from . import _claim
-from ._disk import Folder
-from ._layout import Layout
-from ._store import Draw, Key, Mark, Memory, Plan, agree
+from ..optimizer import Sampler
+from . import storage
+from ._layout import Layout, saved_buffers
+from ._warnings import warn
+from .storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
 
 # A notebook's cell may run twice. The newer trace then takes the folder over.
 _WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDictionary()
@@ -24,8 +22,10 @@ _WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDicti
 class Recorder:
     """Hooks on a sampler that fill a store."""
 
-    def __init__(self, sampler: PNSGLD, model: nn.Module | None, plan: Plan, store: Memory) -> None:
-        self.sampler, self.model, self.plan, self.store = sampler, model, plan, store
+    def __init__(
+        self, sampler: Sampler, model: nn.Module | None, schedule: DrawSchedule, store: Memory
+    ) -> None:
+        self.sampler, self.model, self.schedule, self.store = sampler, model, schedule, store
         self._may_branch = True  # whether stored draws give way to a sampler that takes another path
         self._step: int | None = None  # the last step seen; unknown at first and after a checkpoint loads
         self._number = 0  # of the next draw that is due
@@ -33,15 +33,21 @@ class Recorder:
         self._unwritten: tuple[Key, Draw] | None = None
         self._signature: list[Any] = []
         self._warned_of_constraint = False
+        self._is_warming_up = False  # during the present step
+        self._last_buffers: dict[str, Tensor] = {}
+        self._memory_watch = storage.MemoryWatch()
+        self.loaded_step: int | None = None  # the sampler's step when the loaded state was saved
+        if not isinstance(store, Folder):
+            store.run = storage.new_run(sampler, schedule)
         self._handles = [
             sampler.register_step_pre_hook(self._before_step),
             sampler.register_step_post_hook(self._after_step),
             sampler.register_load_state_dict_post_hook(self._after_load),
-            sampler.register_state_dict_pre_hook(self.mark),
+            sampler.register_state_dict_pre_hook(self.note_checkpoint),
         ]
         if isinstance(store, Folder) and (writer := _WRITERS.get(store.path)) and writer.sampler is sampler:
             writer.flush()
-            writer.mark()
+            writer.note_checkpoint()
             writer.detach()
 
     def detach(self) -> None:
@@ -53,7 +59,7 @@ class Recorder:
         if self._unwritten is None:
             return
         key, draw = self._unwritten
-        limit = self.plan.max_draws
+        limit = self.schedule.max_draws
         try:
             if self.store.layout is None:
                 self.store.start(Layout.of(self.sampler, self.model))
@@ -70,12 +76,19 @@ class Recorder:
                 "Earlier draws are safe. This one is written before the next step, or by trace.close().",
             ) from error
         self._unwritten = None
+        if not isinstance(self.store, Folder):
+            self._memory_watch.check(draw, len(self.store.keys), limit)
 
-    def mark(self, *_: Any) -> None:
+    def restore(self, store: Memory, schedule: DrawSchedule, step: int | None) -> None:
+        """Go on from a loaded state. The sampler and the model may be loaded before or after it."""
+        self.store, self.schedule, self.loaded_step = store, schedule, step
+        self._step, self._replayed, self._unwritten, self._signature = None, [], None, []
+
+    def note_checkpoint(self, *_: Any) -> None:
         """Note the state that a checkpoint is about to save, to know it again."""
         is_this_run = self._may_branch or not self._replayed
         if self._step == self.sampler.step_count and self._unwritten is None and is_this_run:
-            self.store.mark(self._step, Mark(self._number, _claim.digest(self.sampler)))
+            self.store.note_checkpoint(self._step, Checkpoint(self._number, storage.digest(self.sampler)))
 
     def _find_place(self) -> None:
         """Find the sampler's place among the stored draws."""
@@ -84,31 +97,53 @@ class Recorder:
         iterates = self._iterates()
         if isinstance(store, Folder):
             layout = Layout.of(self.sampler, self.model)
-            self.plan, self._may_branch = _claim.claim(store, self.sampler, layout, self.plan, iterates)
+            self.schedule, self._may_branch = storage.begin_writing(
+                store, self.sampler, layout, self.schedule, iterates
+            )
             writer = _WRITERS.get(store.path, self)
             if writer is not self and isinstance(writer.store, Folder) and writer.store.is_of(store.run):
                 writer.detach()
             _WRITERS[store.path] = self
         else:
-            self.plan.start = min(self.plan.start, step)
+            self._check_sampler_is_loaded()
+            self.schedule.start = min(self.schedule.start, step)
+        self.loaded_step = None
         done = bisect.bisect_right(store.keys, step, key=lambda key: key.step)
         self._replayed = store.keys[done:][::-1]
-        last = store.keys[done - 1] if done else Key(-1, self.plan.start)
-        passed_over = self.plan.due_until(step) - self.plan.due_until(last.step)
+        last = store.keys[done - 1] if done else Key(-1, self.schedule.start)
+        passed_over = self.schedule.due_until(step) - self.schedule.due_until(last.step)
         following = (last.number // store.stride + 1) * store.stride
-        reached = store.marks[step].number if step in store.marks else last.number + 1 + passed_over
+        reached = (
+            store.checkpoints[step].number if step in store.checkpoints else last.number + 1 + passed_over
+        )
         self._step, self._number = step, min(reached, following)
         if reached > following and isinstance(store, Folder) and not self._replayed and self._is_due(step):
-            self._number = reached - 1 if step in store.marks else following
+            self._number = reached - 1 if step in store.checkpoints else following
             self._record(step, iterates)  # this very step's draw was lost, to a full disk or to damage
-        elif step in store.marks:
+        elif step in store.checkpoints:
             self._number = reached
 
+    def _check_sampler_is_loaded(self) -> None:
+        """Draws in memory give way to a sampler that is behind them. Loaded ones must not, unnoticed."""
+        run, step, seed = self.store.run, self.sampler.step_count, self.sampler.param_groups[0]["seed"]
+        assert run is not None
+        if self.loaded_step is not None and self.store.keys and run.seed != seed:
+            raise ValueError(
+                f"The trace has loaded draws of a sampler with seed {run.seed}, but this sampler's is "
+                f"{seed}. Load the sampler's state_dict from the same checkpoint, or call trace.close()."
+            )
+        run.seed = seed
+        if self.loaded_step not in (None, step):
+            warn(
+                f"The trace was saved at step {self.loaded_step}, but the sampler is at step {step}, so "
+                "the draws in between will be missing or replaced. Load both from the same checkpoint."
+            )
+
     def _is_due(self, step: int) -> bool:
-        if any(group["exploring"] for group in self.sampler.param_groups):
-            self.plan.explores = True
+        if self._is_warming_up:
+            self.schedule.explores = True
             return False
-        return self.plan.is_due(step)
+        return self.schedule.is_due(step)
 
     def _record(self, step: int, iterates: list[Tensor] | None) -> None:
         """Deal with a draw that is due. `iterates` is given if they have been fetched already."""
@@ -124,7 +159,7 @@ class Recorder:
                 self._number = self._replayed.pop().number + 1
                 return
             if not self._may_branch and isinstance(self.store, Folder):
-                raise _claim.refusal(self.store, f"its draw at step {stored.step} is not this sampler's")
+                raise storage.refusal(self.store, f"its draw at step {stored.step} is not this sampler's")
             self.store.abandon(stored)
             key, self._replayed = Key(stored.number, step), []
         if key.number % self.store.stride == 0:
@@ -137,6 +172,7 @@ class Recorder:
     @torch._disable_dynamo
     def _before_step(self, *_: Any) -> None:
         self.flush()
+        self._is_warming_up = self.sampler.warming_up
         if self._step is None:
             self._find_place()
 
@@ -146,7 +182,7 @@ class Recorder:
         if step != self._step:
             self._step = step
             if self._is_due(step):
-                self._record(step, self._iterates() if _claim.is_sharded(self.sampler) else None)
+                self._record(step, self._iterates() if storage.is_sharded(self.sampler) else None)
 
     def _after_load(self, _: Any) -> None:
         self._step = None
@@ -155,17 +191,13 @@ class Recorder:
         return [x.cpu() for x in self.sampler.iterates()]
 
     def _buffers(self) -> dict[str, Tensor]:
-        """Copy the buffers that the model would save; the others are caches."""
-        if self.model is None:
-            return {}
         copies = {}
-        for name, buffer in self.model.named_buffers():
-            owner = self.model._runner.model if isinstance(self.model, Ensemble) else self.model
-            path, _, leaf = name.rpartition(".")
-            is_saved = leaf not in owner.get_submodule(path)._non_persistent_buffers_set
-            if is_saved and buffer.layout is torch.strided and not is_dtensor(buffer):
-                value = buffer.detach().to("cpu", copy=True)
-                copies[name] = value if isinstance(self.model, Ensemble) else value.unsqueeze(0)
+        for name, buffer in saved_buffers(self.model).items():
+            value = buffer.detach().to("cpu", copy=True)
+            value = value if isinstance(self.model, Ensemble) else value.unsqueeze(0)
+            last = self._last_buffers.get(name)  # draws share a buffer that does not change
+            is_same = last is not None and last.dtype == value.dtype and torch.equal(last, value)
+            copies[name] = self._last_buffers[name] = last if last is not None and is_same else value
         return copies
 
     def _check_layout(self) -> None:
@@ -181,15 +213,14 @@ class Recorder:
                 )
             if not self._warned_of_constraint and not self.store.layout.has_constraints_of(layout):
                 self._warned_of_constraint = True
-                warnings.warn(
+                warn(
                     "A constraint has changed since the first draw, so the trace mixes two targets, and "
-                    "judges all draws by the first constraint. Start a new Trace, or lengthen burn_in.",
-                    stacklevel=2,
+                    "judges all draws by the first constraint. Start a new Trace, or lengthen burn_in."
                 )
         self._signature = signature
 
 
-def _signature(sampler: PNSGLD) -> list[Any]:
+def _signature(sampler: Sampler) -> list[Any]:
     """Return something cheap that changes whenever the layout may have."""
     signature: list[Any] = []
     for group in sampler.param_groups:

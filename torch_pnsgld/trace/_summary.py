@@ -39,8 +39,8 @@ class Summary:
     def __str__(self) -> str:
         count = len(self.names)
         shown = {i * count // _SHOWN_ROWS for i in range(_SHOWN_ROWS)}
-        shown.add(int(torch.tensor(self.columns["r_hat"]).nan_to_num(0).argmax()))
-        shown.add(int(torch.tensor(self.columns["ess"]).nan_to_num(math.inf).argmin()))
+        shown.add(int(torch.tensor(self.columns["r_hat"], device="cpu").nan_to_num(0).argmax()))
+        shown.add(int(torch.tensor(self.columns["ess"], device="cpu").nan_to_num(math.inf).argmin()))
         table = [["", *self.columns]]
         table += [[self.names[i], *(self._cell(column, i) for column in self.columns)] for i in sorted(shown)]
         widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
@@ -65,16 +65,17 @@ class Summary:
 
 
 def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> Summary:
-    source, values = entries.source, entries.read(method)
+    source, treatment = entries.source, _feasible.treatment(entries.source, method)
+    values, drops = entries.read(treatment), treatment.kept is not None
     if not values.isfinite().all():
         chain, draw, entry = (~values.isfinite()).nonzero()[0].tolist()
         raise ValueError(
             f"Chain {chain} has diverged: {entries.labels[entry]} is not finite at step "
             f"{source.keys[draw].step}. Lower lr."
         )
-    flags = _feasible.all_inside(source)
+    flags = source.inside()
     outside = float((~flags.all(-1)).double().mean())
-    kept = _feasible.kept_by_drop(source) if method == "drop" else torch.ones_like(flags[..., 0])
+    kept = torch.ones_like(flags[..., 0]) if treatment.kept is None else treatment.kept
     pool = values[kept]
     mean = pool.mean(0)
     sd = pool.std(0) if len(pool) > 1 else torch.full_like(mean, math.nan)
@@ -87,19 +88,22 @@ def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> 
         "sd": sd,
         **{f"{q:.0%}": row for q, row in zip(_QUANTILES, quantiles, strict=True)},
         "r_hat": diagnostics.rhat(values),
-        "ess": (sd / mcse).square() if method == "drop" else diagnostics.ess(values),
+        "ess": (sd / mcse).square() if drops else diagnostics.ess(values),
         "ess_tail": diagnostics.ess(values, "tail"),
         "mcse": mcse,
     }
-    if method == "drop":
-        columns["ess_tail"] = columns["ess_tail"] * (1 - outside)
+    if drops:
+        columns["ess_tail"] = columns["ess_tail"] * kept.double().mean()
 
     title = f"{len(values)} chain(s) x {values.shape[1]} draws"
-    if any(block.kind for block in entries.layout.blocks):
+    if any(group.kind for group in entries.layout.groups):
         title += f", {outside:.1%} outside the constraint" + (f", feasible={method!r}" if method else "")
+        title += f" ({treatment})" if method == "auto" else ""
     if len(entries.labels) < entries.total:
         title += f"; {len(entries.labels)} of {entries.total} entries examined"
-    warnings = [*notes, *_doubts(entries.labels, columns, influence)]
+    constant = (values == values[:1, :1]).flatten(0, 1).all(0)
+    stuck = constant & ~entries.fixed_by_set(constant)
+    warnings = [*notes, *_doubts(entries.labels, columns, influence, stuck)]
     if method is None and outside > _MOST_OUTSIDE:
         few = 1 - outside < _feasible.FEW_INSIDE
         remedy = f"Too few are inside for 'drop'. {_feasible.advice(source, flags)}" if few else "Use 'drop'."
@@ -112,7 +116,7 @@ def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> 
     )
 
 
-def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor) -> list[str]:
+def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor, stuck: Tensor) -> list[str]:
     chains, draws = influence.shape[:2]
     if draws < 8:
         return [f"{draws} draw(s) a chain are too few to judge the run. Run longer, or lower thin."]
@@ -146,9 +150,9 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor) -> 
             f"{worst(flagged, excess, '.1f')}. A fast rotation can hide a slow drift. Multiply mcse by that "
             "factor at least, and run longer."
         )
-    if (flagged := columns["sd"] == 0).any():
+    if stuck.any():
         doubts.append(
-            f"{int(flagged.sum())} entries never moved, such as {names[int(flagged.nonzero()[0])]}. Check "
+            f"{int(stuck.sum())} entries never moved, such as {names[int(stuck.nonzero()[0])]}. Check "
             "their lr, and that the loss depends on them."
         )
     if chains == 1:

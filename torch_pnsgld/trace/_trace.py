@@ -1,6 +1,6 @@
 """The `Trace` class."""
 
-import copy
+import dataclasses
 import functools
 import math
 import os
@@ -10,18 +10,21 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from .._checks import integer
 from ..constraints import Constraint
-from ..optimizer import PNSGLD
-from . import _arviz, _claim, _feasible, _loading
+from ..optimizer import unwrap
+from . import _arviz, _feasible, _old_pickles, _predictive, _results, storage
 from ._entries import Entries
-from ._feasible import Method
-from ._layout import Block, Layout, unwrap
-from ._predict import Predictor, Transform
+from ._feasible import Method, Treatment
+from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
+from ._predict import Predictor
+from ._predictive import Likelihood, Predictive
 from ._recorder import Recorder
-from ._store import Finished, Memory, Plan, Source
+from ._results import Transform
 from ._summary import Summary, summarize
+from .storage import DrawSchedule, Finished, Folder, Memory, Source
 
 _Path = str | os.PathLike[str]
 
@@ -31,10 +34,10 @@ class Trace:
 
     Counting from now, it keeps the iterates after steps `burn_in + thin`, `burn_in + 2 thin`, ..., as copies
     on the CPU, with the model's buffers. A call to `step` that moves nothing is not counted, and nothing is
-    kept while a cyclical schedule explores.
+    kept while a cyclical schedule explores or the sampler adapts.
 
     Args:
-        sampler: a `PNSGLD`.
+        sampler: either optimizer, or a framework's wrapper around it.
         model: gives the tensors their names, and is what `predict` runs. Without it, the names are those
             that the sampler was given, else `"0"`, `"1"`, ...
         burn_in: the number of steps to let pass first.
@@ -65,7 +68,7 @@ class Trace:
 
     def __init__(
         self,
-        sampler: PNSGLD,
+        sampler: Optimizer,
         model: nn.Module | None = None,
         *,
         burn_in: int = 0,
@@ -73,23 +76,23 @@ class Trace:
         max_draws: int | None = None,
         directory: _Path | None = None,
     ) -> None:
-        if not isinstance(sampler, PNSGLD):
-            raise TypeError(f"sampler must be a PNSGLD, got a {type(sampler).__name__}.")
-        plan = Plan(
+        sampler = unwrap(sampler)
+        schedule = DrawSchedule(
             sampler.step_count,
             integer("burn_in", burn_in, at_least=0),
             integer("thin", thin, at_least=1),
             None if max_draws is None else integer("max_draws", max_draws, at_least=1),
         )
-        self._model = unwrap(model)
+        self._model = unwrap_model(model)
         self._first_layout = Layout.of(sampler, self._model)
         store = (
             Memory()
             if directory is None
-            else _claim.open_folder(directory, sampler, self._first_layout, plan)
+            else storage.open_folder(directory, sampler, self._first_layout, schedule)
         )
         self._source: Source = store
-        self._recorder: Recorder | None = Recorder(sampler, self._model, plan, store)
+        self._live = sampled_tensors(sampler, self._model)
+        self._recorder: Recorder | None = Recorder(sampler, self._model, schedule, store)
         if directory is None:  # nobody can read the draws of a trace that is gone, so stop collecting them
             weakref.finalize(self, _detach, weakref.ref(self._recorder))
 
@@ -113,7 +116,7 @@ class Trace:
             constraint: needed only to project onto a set that holds your own code (a subclass, or a
                 `Sublevel`). One constraint, or a list with one or `None` for each group.
         """
-        return cls._reading(_loading.load(directory, constraint), unwrap(model))
+        return cls._reading(storage.load(directory, constraint), unwrap_model(model))
 
     @classmethod
     def _from_draws(
@@ -125,19 +128,49 @@ class Trace:
         inside: Tensor | None = None,
         report: Any = None,
     ) -> "Trace":
-        """Hold name -> `[chain, draw, *shape]`, which in order form one group."""
-        chains, count = next(iter(draws.values())).shape[:2]
+        """Hold a copy of name -> `[chain, draw, *shape]`, which in order form one group."""
+        first, shapes = next(iter(draws.values())), {name: x.shape[2:] for name, x in draws.items()}
         dtype = functools.reduce(torch.promote_types, (x.dtype for x in draws.values()), torch.float32)
-        block = Block({name: tuple(x.shape[2:]) for name, x in draws.items()}, dtype)
-        if constraint is not None:
-            block.kind, block.device = type(constraint).__name__, next(iter(draws.values())).device
-            block.constraint = copy.deepcopy(constraint).to(block.device, dtype)
-        parts = [
-            x.detach().to("cpu", dtype).reshape(chains, count, math.prod(x.shape[2:])) for x in draws.values()
+        flat = [
+            x.detach().to("cpu", dtype).reshape(*x.shape[:2], x.shape[2:].numel()) for x in draws.values()
         ]
+        return cls._from_flat(
+            torch.cat(flat, dim=2),
+            shapes,
+            constraint,
+            steps=steps,
+            inside=inside,
+            report=report,
+            device=first.device,
+        )
+
+    @classmethod
+    def _from_flat(
+        cls,
+        iterates: Tensor,
+        shapes: Mapping[str, Sequence[int]],
+        constraint: Constraint | None = None,
+        *,
+        steps: Sequence[int] | None = None,
+        inside: Tensor | None = None,
+        report: Any = None,
+        sample_stats: Mapping[str, Tensor] | None = None,
+        device: torch.device | str = "cpu",
+    ) -> "Trace":
+        """Hold one group's draws, `[chain, draw, d]` on the CPU, without a copy.
+
+        `inside` and each of `sample_stats` are `[chain, draw]`. The constraint runs on `device`.
+        """
+        chains, count, size = iterates.shape
+        group = GroupLayout({name: tuple(shape) for name, shape in shapes.items()}, iterates.dtype)
+        if constraint is not None:
+            group.hold(constraint, device)
         steps = range(1, count + 1) if steps is None else steps
-        assert len(steps) == count
-        trace = cls._reading(Finished(Layout(chains, [block]), torch.cat(parts, dim=2), steps, inside), None)
+        assert len(steps) == count and group.size == size
+        source = Finished(Layout(chains, [group]), iterates, steps, None if inside is None else inside.cpu())
+        source.stats = {name: values.detach().cpu() for name, values in (sample_stats or {}).items()}
+        source.warnings = list(getattr(report, "warnings", ()))
+        trace = cls._reading(source, None)
         trace.report = report
         return trace
 
@@ -146,6 +179,7 @@ class Trace:
         assert source.layout is not None
         trace = cls.__new__(cls)
         trace._source, trace._first_layout, trace._model, trace._recorder = source, source.layout, model, None
+        trace._live = {}
         return trace
 
     def __len__(self) -> int:
@@ -156,7 +190,17 @@ class Trace:
         return f"Trace(chains={self.chains}, draws={len(self)}, tensors={len(self._layout.shapes)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_recorder": None}  # a copy holds the draws so far, and records no more
+        """A copy holds the draws so far, and records no more."""
+        return {**vars(self), "_recorder": None, "_live": {}, "_version": _old_pickles.PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_live": {}, **state})
+        version = vars(self).pop("_version", 1)
+        if version > _old_pickles.PICKLE_VERSION:
+            raise ValueError(f"The trace's pickle has the newer version {version}. Upgrade torch_pnsgld.")
+        if version == 1:
+            _old_pickles.migrate(self._source)
+            _old_pickles.migrate(self._first_layout)
 
     @property
     def chains(self) -> int:
@@ -177,17 +221,65 @@ class Trace:
         """Stop recording. The draws stay readable."""
         if self._recorder is not None:
             self._recorder.flush()
-            self._recorder.mark()
+            self._recorder.note_checkpoint()
             self._recorder.detach()
             self._recorder = None
 
+    def save(self, directory: _Path) -> None:
+        """Write the draws so far to a new directory, which `Trace.load` opens. It needs the `storage` extra.
+
+        The directory appears whole or not at all, and one that holds a trace raises `FileExistsError`. A run
+        can go on in it: `Trace(sampler, model, directory=directory)`, with the same `thin`.
+        """
+        source = self._recorded()
+        if self._recorder is not None:
+            self._recorder.note_checkpoint()
+        storage.save(source, directory)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the draws and the place in the run, for `torch.load(weights_only=True)`.
+
+        The draws are not copied. Of a trace that records to a directory, they stay there, and are left out.
+        """
+        recorder = self._recorder
+        if recorder is None:
+            return storage.pack(self._source, None, None)
+        recorder.note_checkpoint()
+        run = recorder.store.run or storage.new_run(recorder.sampler, recorder.schedule)
+        step = recorder.sampler.step_count if recorder.loaded_step is None else recorder.loaded_step
+        return storage.pack(self._source, run, step)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Resume from `state_dict()`, with no gap or repeat. One that does not fit changes nothing.
+
+        The saved `burn_in` and `thin` hold, and so does `max_draws` unless this trace was given one. The
+        sampler and the model may be loaded before or after, up to the next step. A trace with a new
+        directory writes the saved draws to it.
+        """
+        recorder, source = self._recorder, self._source
+        live = self._layout if recorder is None else Layout.of(recorder.sampler, self._model)
+        state = storage.unpack(state_dict, live)
+        storage.check_directory(source, state)
+        if recorder is None:
+            self._source = source if state.directory else state.store
+            return
+        schedule = state.run.schedule
+        schedule.max_draws = recorder.schedule.max_draws or schedule.max_draws
+        if not isinstance(source, Folder):
+            self._source = source = state.store
+        elif source.keys and source.run is not None:
+            schedule = dataclasses.replace(source.run.schedule, max_draws=schedule.max_draws)
+        elif state.store.keys:
+            storage.copy_into(source, state.store, state.run)
+        recorder.restore(source, schedule, state.step)
+
     def draws(self) -> dict[str, Tensor]:
         """Return name -> `[chain, draw, *shape]`: the iterates x themselves, inside the set or not."""
-        return self._gather(None)
+        return self._gather(Treatment(self._layout, [None] * len(self._layout.groups)))
 
     def inside(self) -> Tensor:
         """Return whether each draw has every group inside its constraint, `[chain, draw]`."""
-        return _feasible.all_inside(self._recorded()).all(-1)
+        return self._recorded().inside().all(-1)
 
     def feasible(self, method: Method = "drop") -> dict[str, Tensor]:
         """Return name -> `[n, *shape]`, chain after chain, with every group inside its constraint.
@@ -197,12 +289,13 @@ class Trace:
                 under a tenth are, and raises if none is. `"reflect"` maps x to P(2 P(x) - x): use it with
                 many active walls, after a run with `delta = lr / num_data`, Euler noise and no skew.
                 `"project"` maps x to P(x): use it for an equality, or one ball in high dimension.
+                `"auto"` chooses for each group, from the draws and the sampler's settings.
         """
         _feasible.check_method("method", method, optional=False)
-        self._recorded()
-        kept = _feasible.kept_by_drop(self._source) if method == "drop" else None
+        treatment = _feasible.treatment(self._recorded(), method)
+        kept = treatment.kept
         return {
-            name: x.flatten(0, 1) if kept is None else x[kept] for name, x in self._gather(method).items()
+            name: x.flatten(0, 1) if kept is None else x[kept] for name, x in self._gather(treatment).items()
         }
 
     def predict(
@@ -212,21 +305,25 @@ class Trace:
         transform: Transform | None = None,
         feasible: Method | None = None,
         model: nn.Module | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Any, Any]:
         """Return the mean and the standard deviation of `transform(model(inputs))` over chains and draws.
 
         The model runs in eval mode with each draw's weights and buffers; its own are not touched. Memory does
         not grow with the number of draws. The deviation divides by n - 1, and is 0 for a single draw.
 
         Args:
-            inputs: a tensor, a dict of keyword arguments, or a `DataLoader` or other iterable of those. Of a
-                batch `(x, y)`, only x is used.
-            transform: maps one draw's output to what is averaged, such as logits to probabilities.
-            feasible: a method of `feasible()`. `None` uses the draws as they are.
+            inputs: a tensor, a tuple of the model's arguments, a dict of its keyword arguments, or a
+                `DataLoader`, list or other iterable of batches. Of a batch `(x, y)`, only x is used.
+            transform: maps one draw's output to what is averaged, such as logits to probabilities. It runs
+                with that draw's parameters in the model. If it returns a tuple, a dict or a dataclass of
+                tensors, the mean and the deviation are each one too.
+            feasible: a method of `feasible()`. `None` uses the weights as the model held them, and warns if
+                they are outside the constraint by enough to matter.
             model: a model to run in place of the trace's own.
         """
-        _feasible.check_method("feasible", feasible)
-        return self._predictor(model, transform, feasible).moments(inputs)
+        return _results.moments(
+            self._predictor(model, feasible, _results.returning_tensors(transform)), inputs
+        )
 
     def predictions(
         self,
@@ -235,10 +332,54 @@ class Trace:
         transform: Transform | None = None,
         feasible: Method | None = None,
         model: nn.Module | None = None,
-    ) -> Tensor:
+    ) -> Any:
         """Return each draw's prediction, `[n, batch, ...]`, chain after chain. Arguments as in `predict`."""
-        _feasible.check_method("feasible", feasible)
-        return self._predictor(model, transform, feasible).everything(inputs)
+        return _results.everything(
+            self._predictor(model, feasible, _results.returning_tensors(transform)), inputs
+        )
+
+    def predictive(
+        self,
+        inputs: Any,
+        likelihood: Likelihood | None = None,
+        *,
+        feasible: Method | None = None,
+        model: nn.Module | None = None,
+    ) -> Predictive:
+        """Return the distribution of new observations: the mixture over draws of `likelihood(model(inputs))`.
+
+        Unlike `predict`, it includes the observation noise. The result has `mean`, `stddev`, `log_prob`,
+        `cdf`, `quantile` and `sample`.
+
+        Args:
+            inputs, feasible, model: as in `predict`.
+            likelihood: maps one draw's output to a `torch.distributions.Distribution`. It runs with that
+                draw's parameters in the model, so it may read a noise scale from there. It may run under
+                `vmap`, and must have no side effects. Leave it out if the model returns the distribution.
+        """
+        predictor = self._predictor(model, feasible, _predictive.checked(likelihood), may_vectorize=True)
+        return _predictive.predictive(predictor, inputs)
+
+    def log_predictive_density(
+        self,
+        loader: Any,
+        likelihood: Likelihood | None = None,
+        *,
+        feasible: Method | None = None,
+        model: nn.Module | None = None,
+    ) -> float:
+        """Return the mean over examples of log((1 / n) sum_i p(y | x, draw i)), in nats. Higher is better.
+
+        A target with several entries counts once, with their joint density. Memory does not grow with the
+        number of draws.
+
+        Args:
+            loader: a batch `(x, y)`, or a `DataLoader` or other iterable of those. A batch may also be
+                `(a, b, y)` for a model of two arguments, or a dict with the target under `"labels"`.
+            likelihood, feasible, model: as in `predictive`.
+        """
+        predictor = self._predictor(model, feasible, _predictive.checked(likelihood), may_vectorize=True)
+        return _predictive.log_predictive_density(predictor, loader)
 
     def summary(
         self,
@@ -262,7 +403,9 @@ class Trace:
         _feasible.check_method("feasible", feasible)
         limit = None if max_entries is None else integer("max_entries", max_entries, at_least=1)
         summary = summarize(
-            Entries(self._recorded(), names, limit), feasible, getattr(self.report, "warnings", ())
+            Entries(self._recorded(), names, limit),
+            feasible,
+            getattr(self.report, "warnings", self._source.warnings),
         )
         if show:
             print(summary)
@@ -271,8 +414,9 @@ class Trace:
     def to_arviz(self, *, feasible: Method | None = None) -> Any:
         """Return ArviZ's container: an `InferenceData` before ArviZ 1.0, and a `DataTree` from then on.
 
-        `posterior` holds the draws, moved by `feasible="reflect"` or `"project"` if given. `sample_stats`
-        holds each draw's `step`, and whether it was `inside` the constraint.
+        `posterior` holds the draws, moved by `feasible="reflect"` or `"project"` if given; `"auto"`
+        chooses between those two. `sample_stats` holds each draw's `step`, whether it was `inside` the
+        constraint, and what `sample` measured at it.
         """
         _feasible.check_method("feasible", feasible)
         if feasible == "drop":
@@ -280,7 +424,8 @@ class Trace:
                 "feasible='drop' leaves chains of unequal length, which ArviZ cannot hold. Leave it out, and "
                 "select with data.posterior[name].where(data.sample_stats['inside'])."
             )
-        return _arviz.export(self._gather(feasible), self.inside(), self.steps)
+        draws = self._gather(_feasible.treatment(self._recorded(), feasible, may_drop=False))
+        return _arviz.export(draws, self.inside(), self.steps, self._source.sample_stats())
 
     @property
     def _layout(self) -> Layout:
@@ -292,37 +437,47 @@ class Trace:
             return self._source
         message = "The trace holds no draws."
         if self._recorder is not None:
-            plan = self._recorder.plan
+            schedule = self._recorder.schedule
             message += (
-                f" It has seen {self._recorder.sampler.step_count - plan.start} steps, and keeps its first "
-                f"draw after burn_in + thin = {plan.burn_in + plan.thin}, outside any exploration phase."
+                f" It has seen {self._recorder.sampler.step_count - schedule.start} steps, and keeps its "
+                f"first draw after burn_in + thin = {schedule.burn_in + schedule.thin}, outside any "
+                "exploration or adaptation phase."
             )
         raise ValueError(message)
 
-    def _gather(self, method: Method | None) -> dict[str, Tensor]:
+    def _gather(self, treatment: Treatment) -> dict[str, Tensor]:
         layout = self._layout
         whole = {
-            name: torch.empty(layout.chains, len(self), *shape, dtype=block.dtype, device="cpu")
-            for block in layout.blocks
-            for name, shape in block.shapes.items()
+            name: torch.empty(layout.chains, len(self), *shape, dtype=group.dtype, device="cpu")
+            for group in layout.groups
+            for name, shape in group.shapes.items()
         }
         done = 0
         for chunk in self._source.chunks():
             count = chunk.iterates[0].shape[1]
-            for name, part in layout.split(_feasible.moved(layout, chunk.iterates, method)).items():
-                whole[name][:, done : done + count] = part
+            for name, x in layout.split(treatment.moved(chunk.iterates)).items():
+                whole[name][:, done : done + count] = x
             done += count
         return whole
 
     def _predictor(
-        self, model: nn.Module | None, transform: Transform | None, method: Method | None
+        self,
+        model: nn.Module | None,
+        method: Method | None,
+        then: Transform | None,
+        may_vectorize: bool = False,
     ) -> Predictor:
-        model = self._model if model is None else unwrap(model)
+        _feasible.check_method("feasible", method)
+        model = self._model if model is None else unwrap_model(model)
         if model is None:
             raise ValueError("This trace has no model to run. Pass model=, here or when making the Trace.")
-        self._recorded()
-        kept = _feasible.kept_by_drop(self._source) if method == "drop" else None
-        return Predictor(self._source, model, transform, method, kept)
+        source = self._recorded()
+        treatment = (
+            _feasible.treatment(source, method) if method else _feasible.as_the_model_held_them(source)
+        )
+        if self._recorder is not None:  # the sampler may have gained a group
+            self._live = sampled_tensors(self._recorder.sampler, self._model)
+        return Predictor(source, model, treatment, self._live, then, may_vectorize)
 
 
 def _detach(reference: "weakref.ref[Recorder]") -> None:

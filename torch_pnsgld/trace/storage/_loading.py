@@ -1,18 +1,17 @@
 """Reading the folders of several ranks or runs as one set of chains."""
 
-import copy
 import reprlib
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from ..constraints import Constraint
-from ._claim import as_path
-from ._disk import HEADER, Folder, draw_files, rank_folders
-from ._layout import Layout
-from ._store import Draw, Key, Source, agree, join
+from ...constraints import Constraint
+from .._layout import Layout
+from .._warnings import warn
+from ._folder import HEADER, Folder, draw_files, rank_folders
+from ._resuming import as_path
+from ._source import Draw, Key, Source, agree, join
 
 
 class Merged(Source):
@@ -28,19 +27,27 @@ class Merged(Source):
                     f"{folder.path} does not fit {first.path}: it has {difference or 'another constraint'}. "
                     "Load each of them alone."
                 )
-        self.layout = Layout(sum(folder.described.chains for folder in folders), first.described.blocks)
-        self._parts = [(folder, {key.number: key for key in folder.keys}) for folder in folders]
-        self.keys = [key for key in first.keys if all(key.number in keys for _, keys in self._parts)]
+        self.layout = Layout(sum(folder.described.chains for folder in folders), first.described.groups)
+        for index, group in enumerate(self.layout.groups):
+            group.mirrors = all(folder.described.groups[index].mirrors for folder in folders)
+        self._folders = [(folder, {key.number: key for key in folder.keys}) for folder in folders]
+        self.keys = [key for key in first.keys if all(key.number in keys for _, keys in self._folders)]
+        self.warnings = list(dict.fromkeys(text for folder in folders for text in folder.warnings))
+        count = self.keys[-1].number + 1 if self.keys else 0
+        self.stats = {
+            name: torch.cat([folder.stats[name][:, :count] for folder in folders])
+            for name in first.stats
+            if all(name in folder.stats for folder in folders)
+        }
         longest = max(folders, key=lambda folder: len(folder.keys))
         if len(self.keys) < len(longest.keys):
-            warnings.warn(
+            warn(
                 f"The ranks hold unequal numbers of draws, so the {len(self.keys)} that all have are used. "
-                f"Trace.load({str(longest.path)!r}) gives all {len(longest.keys)} of that rank.",
-                stacklevel=4,
+                f"Trace.load({str(longest.path)!r}) gives all {len(longest.keys)} of that rank."
             )
 
     def read(self, key: Key) -> Draw:
-        draws = [folder.read(keys[key.number]) for folder, keys in self._parts]
+        draws = [folder.read(keys[key.number]) for folder, keys in self._folders]
         return draws[0] if len(draws) == 1 else join([draw.per_chain() for draw in draws], dim=0)
 
 
@@ -58,7 +65,7 @@ def load(directories: Any, constraint: Any) -> Source:
     filled = [folder for folder in folders if folder.keys]
     if filled and len(filled) < len(folders):
         empty = ", ".join(str(folder.path) for folder in folders if not folder.keys)
-        warnings.warn(f"These hold no draws yet, and are left out: {empty}.", stacklevel=3)
+        warn(f"These hold no draws yet, and are left out: {empty}.")
     source = Merged(_without_replicas(filled) or folders[:1])
     if constraint is not None:
         _supply(source, constraint)
@@ -72,11 +79,10 @@ def _without_replicas(folders: list[Folder]) -> list[Folder]:
         twins = [other for other in kept if other.run and folder.run and other.run.seed == folder.run.seed]
         original = next((other for other in twins if _share_draw(other, folder, 0)), None)
         if original is None:
-            if twins:
-                warnings.warn(
+            if twins and folder.run and folder.run.seed is not None:
+                warn(
                     f"{twins[0].path} and {folder.path} hold different chains with the same seed. They share "
-                    "their noise, so R-hat and ESS flatter them. Give each its own seed, such as seed=rank.",
-                    stacklevel=4,
+                    "their noise, so R-hat and ESS flatter them. Give each its own seed, such as seed=rank."
                 )
             kept.append(folder)
         elif folder.keys[-1] > original.keys[-1] and _share_draw(original, folder, -1):
@@ -94,35 +100,35 @@ def _share_draw(first: Folder, second: Folder, position: int) -> bool:
 def _supply(source: Source, given: Any) -> None:
     """Put the user's constraints in place: one for each group, or one for all that need it."""
     assert source.layout is not None
-    blocks = source.layout.blocks
+    groups = source.layout.groups
     if isinstance(given, Constraint):
-        needs = [block.kind is not None and block.constraint is None for block in blocks]
+        needs = [group.kind is not None and group.constraint is None for group in groups]
         given = [given if need or not any(needs) else None for need in needs]
     if (
         not isinstance(given, Sequence)
-        or len(given) != len(blocks)
-        or not all(part is None or isinstance(part, Constraint) for part in given)
+        or len(given) != len(groups)
+        or not all(one is None or isinstance(one, Constraint) for one in given)
     ):
         raise TypeError(
             "constraint must be a Constraint, or a list with a Constraint or None for each of the "
-            f"{len(blocks)} group(s), got {reprlib.repr(given)}."
+            f"{len(groups)} group(s), got {reprlib.repr(given)}."
         )
     sample = next(source.chunks(), None)
-    for index, (block, part) in enumerate(zip(blocks, given, strict=True)):
-        if part is None:
+    for index, (group, constraint) in enumerate(zip(groups, given, strict=True)):
+        if constraint is None:
             continue
-        if type(part).__name__ != block.kind:
+        if type(constraint).__name__ != group.kind:
             raise ValueError(
-                f"Group {index} was sampled with constraint {block.kind}, got a {type(part).__name__}. Pass "
-                "a list with each group's own constraint, or None where it is built in or absent."
+                f"Group {index} was sampled with constraint {group.kind}, got a "
+                f"{type(constraint).__name__}. Pass a list with each group's own constraint, or None where "
+                "it is built in or absent."
             )
-        part._check_size(block.size)
-        block.constraint = copy.deepcopy(part).to("cpu", block.dtype)
+        constraint._check_size(group.size)
+        group.hold(constraint, "cpu")
         if sample is None or sample.inside is None:
             continue
-        if not torch.equal(block.contains(sample.iterates[index]), sample.inside[..., index]):
-            warnings.warn(
-                f"The {block.kind} given for group {index} does not contain the draws that the run's own "
-                "did. Check its arguments.",
-                stacklevel=4,
+        if not torch.equal(group.contains(sample.iterates[index]), sample.inside[..., index]):
+            warn(
+                f"The {group.kind} given for group {index} does not contain the draws that the run's own "
+                "did. Check its arguments."
             )

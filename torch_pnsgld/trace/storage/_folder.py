@@ -1,38 +1,25 @@
 """One rank's draws in a folder. docs/draws.md describes the format."""
 
 import contextlib
-import dataclasses
 import itertools
 import re
-import uuid
-import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints._describe import describe, rebuild
+from .._layout import Layout, plain_name
+from .._warnings import warn
 from . import _files
-from ._feasible import inside
+from ._description import describe_layout, rebuild_layout, under
 from ._files import DamagedFile
-from ._layout import Block, Layout
-from ._store import Draw, Key, Mark, Memory, Plan
+from ._memory import Checkpoint, Memory, Run
+from ._source import Draw, Key
 
-HEADER, _MARKS = "run.safetensors", "checkpoints.txt"
+HEADER, _CHECKPOINTS = "run.safetensors", "checkpoints.txt"
 _DRAW = re.compile(r"draw-(\d+)-step-(\d+)\.safetensors")
-_MARK = re.compile(rb"(\d+) (\d+) ([0-9a-f]{16})")
-
-
-@dataclasses.dataclass
-class Run:
-    """Whose draws a folder holds."""
-
-    seed: int
-    ranks: int
-    origin: str  # a digest of the weights and settings at the plan's start
-    plan: Plan
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+_CHECKPOINT = re.compile(rb"(\d+) (\d+) ([0-9a-f]{16})")
 
 
 def rank_folders(directory: Path) -> list[Path]:
@@ -51,14 +38,13 @@ class Folder(Memory):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
-        self.run: Run | None = None
         self.described = Layout(0, [])  # what the header says; before the first draw it may still change
-        self._groups: list[dict[str, Any]] = []
+        self._facts: dict[str, Any] = {}  # with the next, the description of `described`
         self._tensors: dict[str, Tensor] = {}
         self.scan()
 
     def scan(self) -> None:
-        self.run, self.layout, self.keys, self.stride, self.marks = None, None, [], 1, {}
+        self.run, self.layout, self.keys, self.stride, self.checkpoints = None, None, [], 1, {}
         listed = draw_files(self.path)
         if not (self.path / HEADER).exists():
             if listed:
@@ -68,8 +54,10 @@ class Folder(Memory):
             return
         self._read_header()
         with contextlib.suppress(FileNotFoundError):
-            lines = _MARK.findall((self.path / _MARKS).read_bytes())
-            self.marks = {int(step): Mark(int(number), digest.decode()) for step, number, digest in lines}
+            lines = _CHECKPOINT.findall((self.path / _CHECKPOINTS).read_bytes())
+            self.checkpoints = {
+                int(step): Checkpoint(int(number), digest.decode()) for step, number, digest in lines
+            }
         faults = []
         for key in listed:
             if key.number % self.stride == 0:  # else a kill came in the middle of halving
@@ -79,10 +67,9 @@ class Folder(Memory):
                 except DamagedFile as error:
                     faults.append(str(error))
         if listed and (missing := len(range(0, listed[-1].number + 1, self.stride)) - len(self.keys)) > 0:
-            warnings.warn(
+            warn(
                 f"{missing} draw(s) in {self.path} are missing or damaged, and the other {len(self.keys)} "
-                f"are used. {' '.join(faults[:3])}",
-                stacklevel=4,
+                f"are used. {' '.join(faults[:3])}"
             )
         self.layout = self.described if self.keys else None
 
@@ -91,11 +78,11 @@ class Folder(Memory):
 
     def begin(self, run: Run, layout: Layout) -> None:
         """Become the folder of `run`, which is new, or the one that is here already."""
-        self.path.mkdir(parents=True, exist_ok=True)
+        _files.make_folder(self.path)
         if not self.is_of(run):
             self._set_aside(draw_files(self.path))
-            (self.path / _MARKS).unlink(missing_ok=True)
-            self.stride, self.marks = 1, {}
+            (self.path / _CHECKPOINTS).unlink(missing_ok=True)
+            self.stride, self.checkpoints = 1, {}
         for leftover in self.path.glob(f".*{_files.UNFINISHED}"):
             leftover.unlink(missing_ok=True)
         self._delete([key for key in draw_files(self.path) if key.number % self.stride])
@@ -113,11 +100,10 @@ class Folder(Memory):
             ) from error
         except DamagedFile as error:
             raise ValueError(f"{error} Restore it, or delete it and load the other draws.") from error
-        buffers = _under("buffer/", tensors)
-        buffers |= {name: torch.view_as_complex(t) for name, t in _under("complex/", tensors).items()}
-        return Draw(
-            [tensors[f"x/{i}"] for i in range(len(self.described.blocks))], buffers, tensors["inside"]
-        )
+        buffers = under("buffer/", tensors)
+        buffers |= {name: torch.view_as_complex(t) for name, t in under("complex/", tensors).items()}
+        iterates = [tensors[f"x/{i}"] for i in range(len(self.described.groups))]
+        return Draw(iterates, {plain_name(name): t for name, t in buffers.items()}, tensors["inside"])
 
     def start(self, layout: Layout) -> None:
         assert self.run is not None
@@ -135,18 +121,18 @@ class Folder(Memory):
                 if value.is_complex()
                 else {f"buffer/{name}": value}
             )
-        tensors["inside"] = inside(self.layout, draw)  # a user's own constraint cannot be stored
+        tensors["inside"] = self.flags(draw)  # a user's own constraint cannot be stored
         if self._file(key).exists():  # damaged, or written just before an interrupt
             self._set_aside([key])
         _files.write(self._file(key), tensors, {"token": self.run.token, **key._asdict()})
         self.keys.append(key)
 
-    def mark(self, step: int, mark: Mark) -> None:
-        if self.marks.get(step) != mark:
+    def note_checkpoint(self, step: int, checkpoint: Checkpoint) -> None:
+        if self.checkpoints.get(step) != checkpoint:
             # A full disk here must not keep the checkpoint from being saved elsewhere.
-            with contextlib.suppress(OSError), open(self.path / _MARKS, "ab") as file:
-                file.write(_line(step, mark))
-        super().mark(step, mark)
+            with contextlib.suppress(OSError), open(self.path / _CHECKPOINTS, "ab") as file:
+                file.write(_line(step, checkpoint))
+        super().note_checkpoint(step, checkpoint)
 
     def halve(self) -> None:
         before = self.keys
@@ -155,14 +141,15 @@ class Folder(Memory):
         self._delete([key for key in before if key.number % self.stride])
 
     def abandon(self, first: Key) -> None:
-        kept = b"".join(_line(step, mark) for step, mark in self.marks.items() if step < first.step)
-        _files.write_atomically(self.path / _MARKS, kept)
+        kept = b"".join(
+            _line(step, checkpoint) for step, checkpoint in self.checkpoints.items() if step < first.step
+        )
+        _files.write_atomically(self.path / _CHECKPOINTS, kept)
         place = self._set_aside([key for key in draw_files(self.path) if key >= first])
         super().abandon(first)
-        warnings.warn(
+        warn(
             f"The run resumed from before step {first.step} and has taken another path. The old draws from "
-            f"that step on have been moved to {place}.",
-            stacklevel=2,
+            f"that step on have been moved to {place}."
         )
 
     def _file(self, key: Key) -> Path:
@@ -182,26 +169,18 @@ class Folder(Memory):
         for key in reversed(keys):  # from the last, so that a kill leaves no gap
             place.mkdir(exist_ok=True)
             self._file(key).rename(place / self._file(key).name)
+        if keys:
+            _files.sync_folder(place)
+            _files.sync_folder(self.path)
         return place
 
     def _write_header(self, layout: Layout, stride: int) -> None:
         assert self.run is not None
         if layout is not self.described:
-            self._groups, self._tensors = [], {}
-            for index, block in enumerate(layout.blocks):
-                description, tensors = (None, {}) if block.constraint is None else describe(block.constraint)
-                self._tensors |= {f"constraint/{index}/{name}": tensor for name, tensor in tensors.items()}
-                dtype = str(block.dtype).removeprefix("torch.")
-                self._groups.append(
-                    {"shapes": list(block.shapes.items()), "dtype": dtype, "constraint": description}
-                )
-        facts = {
-            **dataclasses.asdict(self.run),
-            "stride": stride,
-            "chains": layout.chains,
-            "groups": self._groups,
-        }
-        _files.write(self.path / HEADER, self._tensors, facts)
+            self._facts, self._tensors = describe_layout(layout)
+        stats = {f"stats/{name}": values for name, values in self.stats.items()}
+        facts = {**self._facts, **self.run.facts(), "stride": stride, "warnings": list(self.warnings)}
+        _files.write(self.path / HEADER, self._tensors | stats, facts)
         self.described = layout
 
     def _read_header(self) -> None:
@@ -209,22 +188,12 @@ class Folder(Memory):
             self._tensors, facts = _files.read(self.path / HEADER)
         except DamagedFile as error:
             raise ValueError(f"{error} It describes the draws, so restore it from a copy.") from error
-        self._groups, self.stride = facts["groups"], facts["stride"]
-        self.run = Run(facts["seed"], facts["ranks"], facts["origin"], Plan(**facts["plan"]), facts["token"])
-        self.described = Layout(facts["chains"], [])
-        for index, group in enumerate(self._groups):
-            shapes = {name: tuple(shape) for name, shape in group["shapes"]}
-            block = Block(shapes, {"float32": torch.float32, "float64": torch.float64}[group["dtype"]])
-            if group["constraint"] is not None:
-                block.kind = group["constraint"]["kind"]
-                constraint = rebuild(group["constraint"], _under(f"constraint/{index}/", self._tensors))
-                block.constraint = None if constraint is None else constraint.to(block.dtype)
-            self.described.blocks.append(block)
+        self._facts, self.stride, self.run = facts, facts["stride"], Run.from_facts(facts)
+        self.stats, self.warnings = under("stats/", self._tensors), facts.get("warnings", [])
+        self.described = rebuild_layout(facts, self._tensors)
 
 
-def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
-
-
-def _line(step: int, mark: Mark) -> bytes:
-    return f"\n{step} {mark.number} {mark.digest}".encode()  # the break comes first, to end a torn line
+def _line(step: int, checkpoint: Checkpoint) -> bytes:
+    return (
+        f"\n{step} {checkpoint.number} {checkpoint.digest}".encode()
+    )  # the break comes first, to end a torn line

@@ -10,31 +10,37 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from ..optimizer import PNSGLD
-from ..step._shards import is_dtensor
+from ...optimizer import Sampler
+from ...step import is_dtensor
+from .._layout import Layout, fingerprint
 from . import _files
-from ._disk import HEADER, Folder, Run, draw_files, rank_folders
-from ._layout import Layout, sketch
-from ._store import Plan, agree
+from ._folder import HEADER, Folder, draw_files, rank_folders
+from ._memory import DrawSchedule, Run
+from ._source import agree
 
 _SETTINGS = ("lr", "num_data", "delta", "momentum", "weight_decay", "temperature")
 
 
-def is_sharded(sampler: PNSGLD) -> bool:
+def is_sharded(sampler: Sampler) -> bool:
     return any(is_dtensor(param) for group in sampler.param_groups for param in group["params"])
 
 
-def digest(sampler: PNSGLD, *, settings: bool = False) -> str:
+def digest(sampler: Sampler, *, settings: bool = False) -> str:
     """Sum up the weights without talking to other ranks. Shards are left out: their cut may change."""
     facts: list[Any] = []
     for group in sampler.param_groups:
         for param in group["params"]:
             if param.requires_grad and not is_dtensor(param):
-                facts.append(sketch(param))  # every step moves all the entries
+                facts.append(fingerprint(param))  # every step moves all the entries
         if settings:
-            facts += [float(group[name] or 0) for name in _SETTINGS]
-            facts += [group["noise"], type(group["skew"]).__name__]
+            facts += [float(group.get(name) or 0) for name in _SETTINGS]
+            facts += [group.get("noise"), type(group["skew"]).__name__]
+            facts += ["reflect"] * (group.get("wall", "penalty") == "reflect")
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def new_run(sampler: Sampler, schedule: DrawSchedule) -> Run:
+    return Run(sampler.param_groups[0]["seed"], rank_and_ranks()[1], digest(sampler, settings=True), schedule)
 
 
 def as_path(directory: Any) -> Path:
@@ -46,18 +52,18 @@ def as_path(directory: Any) -> Path:
     return path
 
 
-def open_folder(directory: Any, sampler: PNSGLD, layout: Layout, plan: Plan) -> Folder:
+def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> Folder:
     """Return this rank's folder, after the checks that need not wait for a checkpoint to be loaded."""
     _files.library()
-    path, (rank, ranks) = as_path(directory), _rank_and_ranks()
+    path, (rank, ranks) = as_path(directory), rank_and_ranks()
     if (path / HEADER).exists():
         raise FileExistsError(f"{path} is one rank's folder of a trace. To resume, pass {path.parent}.")
     folder = Folder(path / f"rank-{rank}")
     if folder.keys:
-        _check_facts(folder, sampler, layout, plan)
+        _check_facts(folder, sampler, layout, schedule)
         _complete(folder, layout)
-        if sampler.step_count and not is_sharded(sampler):
-            _recognize(folder, sampler, layout, sampler.iterates())
+        if sampler.step_count not in folder.checkpoints:  # the weights may not have been loaded yet
+            _check_gap(folder, sampler.step_count)
     else:
         for other in rank_folders(path):
             if (
@@ -66,47 +72,50 @@ def open_folder(directory: Any, sampler: PNSGLD, layout: Layout, plan: Plan) -> 
                 and _files.read_facts(other / HEADER)["ranks"] != ranks
             ):
                 raise refusal(folder, f"it was not written by {ranks} rank(s)")
-    path.mkdir(parents=True, exist_ok=True)
+    _files.make_folder(path)
     tempfile.TemporaryFile(dir=path).close()  # fail now, not after the burn-in
     return folder
 
 
-def claim(
-    folder: Folder, sampler: PNSGLD, layout: Layout, plan: Plan, iterates: list[Tensor]
-) -> tuple[Plan, bool]:
-    """Take the folder, before the first step. Return its plan, and whether the sampler is surely its run."""
+def begin_writing(
+    folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule, iterates: list[Tensor]
+) -> tuple[DrawSchedule, bool]:
+    """Call it before the first step. Return the folder's schedule, and whether this is surely its run."""
     folder.scan()
     seed, step, run = sampler.param_groups[0]["seed"], sampler.step_count, folder.run
     is_sure = True
     if run is not None and folder.keys:
-        _check_facts(folder, sampler, layout, plan)
-        if step == run.plan.start and run.plan.burn_in != plan.burn_in:
-            raise refusal(folder, f"it has burn_in={run.plan.burn_in}, not {plan.burn_in}")
+        _check_facts(folder, sampler, layout, schedule)
+        if step == run.schedule.start and run.schedule.burn_in != schedule.burn_in:
+            raise refusal(folder, f"it has burn_in={run.schedule.burn_in}, not {schedule.burn_in}")
         is_sure = _recognize(folder, sampler, layout, iterates)
-        run.plan.max_draws = plan.max_draws
+        run.schedule.max_draws = schedule.max_draws
         _complete(folder, layout)
     elif (
         run is not None
         and run.seed == seed
-        and run.plan.start < step
-        and _has_mark(folder, sampler) is not False
+        and run.schedule.start < step
+        and _matches_checkpoint(folder, sampler) is not False
     ):
-        run.plan = dataclasses.replace(plan, start=run.plan.start)  # it was stopped during its burn-in
+        run.schedule = dataclasses.replace(
+            schedule, start=run.schedule.start
+        )  # it was stopped during its burn-in
     else:
-        plan = dataclasses.replace(plan, start=min(plan.start, step))
-        run = Run(seed, _rank_and_ranks()[1], digest(sampler, settings=True), plan)
+        schedule = dataclasses.replace(schedule, start=min(schedule.start, step))
+        run = new_run(sampler, schedule)
     folder.begin(run, layout)
-    return run.plan, is_sure
+    return run.schedule, is_sure
 
 
 def refusal(folder: Folder, reason: str) -> FileExistsError:
     return FileExistsError(
         f"{folder.path.parent} holds the draws of another run: {reason}. They have not been touched. Choose "
-        "a new directory; or, to resume that run, load its model and sampler before making the Trace."
+        "a new directory; or, to resume that run, load its sampler before making the Trace, and its model "
+        "before the first step."
     )
 
 
-def _check_facts(folder: Folder, sampler: PNSGLD, layout: Layout, plan: Plan) -> None:
+def _check_facts(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> None:
     assert folder.run is not None and folder.layout is not None
     if folder.run.seed != (seed := sampler.param_groups[0]["seed"]):
         raise refusal(folder, f"its seed is {folder.run.seed}, not {seed}")
@@ -114,47 +123,56 @@ def _check_facts(folder: Folder, sampler: PNSGLD, layout: Layout, plan: Plan) ->
         raise refusal(folder, f"it has {folder.layout.chains} chain(s), not {layout.chains}")
     if difference := layout.difference(folder.layout):
         raise refusal(folder, f"it has {difference}")
-    if folder.run.plan.thin != plan.thin:
-        raise refusal(folder, f"it has thin={folder.run.plan.thin}, not {plan.thin}")
+    if folder.run.schedule.thin != schedule.thin:
+        raise refusal(folder, f"it has thin={folder.run.schedule.thin}, not {schedule.thin}")
 
 
-def _recognize(folder: Folder, sampler: PNSGLD, layout: Layout, iterates: list[Tensor]) -> bool:
+def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[Tensor]) -> bool:
     """Raise if the sampler's state is not of the folder's run. Return whether it surely is.
 
     A sampler that is not sure to be may go on only as long as it repeats the stored draws.
     """
     assert folder.run is not None and folder.layout is not None
-    step, plan, last = sampler.step_count, folder.run.plan, folder.keys[-1]
+    step, schedule = sampler.step_count, folder.run.schedule
     key = next((key for key in folder.keys if key.step == step), None)
-    matches = _has_mark(folder, sampler) if key is None else agree(folder.read(key).iterates, iterates)
-    if matches and step > plan.start:
+    matches = (
+        _matches_checkpoint(folder, sampler) if key is None else agree(folder.read(key).iterates, iterates)
+    )
+    if matches and step > schedule.start:
         return True
-    if step == plan.start and digest(sampler, settings=True) != folder.run.origin:
+    if step == schedule.start and digest(sampler, settings=True) != folder.run.origin:
         raise refusal(folder, "it started from other weights or settings")
     if matches is False:
         raise refusal(folder, f"its weights at step {step} were not this sampler's")
     if not folder.layout.has_constraints_of(layout):
         raise refusal(folder, "it has another constraint")
-    if not plan.explores and plan.due_until(step - 1) - plan.due_until(last.step) >= folder.stride:
-        raise refusal(folder, f"its draws end at step {last.step}, and this sampler is at step {step}")
+    _check_gap(folder, step)
     return False
+
+
+def _check_gap(folder: Folder, step: int) -> None:
+    assert folder.run is not None
+    schedule, last = folder.run.schedule, folder.keys[-1]
+    if (
+        not schedule.explores
+        and schedule.due_until(step - 1) - schedule.due_until(last.step) >= folder.stride
+    ):
+        raise refusal(folder, f"its draws end at step {last.step}, and this sampler is at step {step}")
 
 
 def _complete(folder: Folder, layout: Layout) -> None:
     """Fill in, from the sampler, what could not be stored."""
     folder.described.unsampled = layout.unsampled
-    for stored, live in zip(folder.described.blocks, layout.blocks, strict=True):
-        if stored.constraint is None and stored.kind == live.kind:
-            stored.constraint, stored.device = live.constraint, live.device
+    folder.described.complete_from(layout)
 
 
-def _has_mark(folder: Folder, sampler: PNSGLD) -> bool | None:
+def _matches_checkpoint(folder: Folder, sampler: Sampler) -> bool | None:
     """Say whether the checkpoint saved at this step had these weights, or None if none is known."""
-    mark = folder.marks.get(sampler.step_count)
-    return None if mark is None else mark.digest == digest(sampler)
+    checkpoint = folder.checkpoints.get(sampler.step_count)
+    return None if checkpoint is None else checkpoint.digest == digest(sampler)
 
 
-def _rank_and_ranks() -> tuple[int, int]:
+def rank_and_ranks() -> tuple[int, int]:
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
     rank, ranks = os.environ.get("RANK", ""), os.environ.get("WORLD_SIZE", "")  # torchrun sets them

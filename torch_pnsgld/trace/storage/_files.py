@@ -1,6 +1,7 @@
 """Versioned, checksummed safetensors files that are either whole or absent."""
 
 import contextlib
+import errno
 import json
 import os
 import zlib
@@ -11,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._extras import require
+from ..._extras import require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 UNFINISHED = ".partial"
 
 
@@ -41,6 +42,27 @@ def write_atomically(path: Path, content: bytes) -> None:
         with contextlib.suppress(OSError):
             temporary.unlink()
         raise
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Make the folder's names outlast a power cut. Windows and some network file systems cannot."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP, errno.EPERM):
+            raise
+
+
+def make_folder(path: Path) -> None:
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync_folder(path.parent)
 
 
 def write(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:

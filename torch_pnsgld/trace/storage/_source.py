@@ -1,40 +1,17 @@
-"""Where draws are kept, and reading them back in chunks of bounded size."""
+"""Draws that can be read, in chunks of bounded size."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._layout import Layout
+from .._layout import Layout
 
+# A chunk is small beside a large model's draw, and amortizes Python's overhead for a small one.
 _CHUNK_ENTRIES = 2**18
 _CHUNK_DRAWS = 256
-
-
-@dataclass
-class Plan:
-    """Draws are due at the steps `start + burn_in + thin * k`, for k = 1, 2, ..."""
-
-    start: int
-    burn_in: int
-    thin: int
-    max_draws: int | None
-    explores: bool = False  # whether a schedule has been seen to pass over steps
-
-    def due_until(self, step: int) -> int:
-        return max(step - self.start - self.burn_in, 0) // self.thin
-
-    def is_due(self, step: int) -> bool:
-        return self.due_until(step) > self.due_until(step - 1)
-
-
-class Mark(NamedTuple):
-    """Where the trace stood when a checkpoint was saved."""
-
-    number: int  # of the next draw
-    digest: str  # of the weights
 
 
 class Key(NamedTuple):
@@ -59,12 +36,31 @@ class Draw(NamedTuple):
 class Source:
     """Draws that can be read. `layout` is `None` until the first one."""
 
+    stats: Mapping[str, Tensor] = MappingProxyType({})  # `[chain, draw]`, indexed by the draws' numbers
+    warnings: Sequence[str] = ()  # those of the run that made the draws
+
     def __init__(self) -> None:
         self.layout: Layout | None = None
         self.keys: list[Key] = []
 
     def read(self, key: Key) -> Draw:
         raise NotImplementedError
+
+    def flags(self, draw: Draw) -> Tensor:
+        """Return whether each group of a draw or a chunk is in its set, `[..., groups]`."""
+        assert self.layout is not None
+        if draw.inside is not None:
+            return draw.inside
+        pairs = zip(self.layout.groups, draw.iterates, strict=True)
+        return torch.stack([group.contains(x) for group, x in pairs], -1)
+
+    def inside(self) -> Tensor:
+        """Return `flags` for every draw, `[chain, draw, groups]`."""
+        return torch.cat([self.flags(chunk) for chunk in self.chunks()], dim=1)
+
+    def sample_stats(self) -> dict[str, Tensor]:
+        numbers = [key.number for key in self.keys]
+        return {name: values[:, numbers] for name, values in self.stats.items()}
 
     def chunks(self, *, buffers: bool = False) -> Iterator[Draw]:
         """Yield all draws in order, a few at a time, as new tensors."""
@@ -93,43 +89,6 @@ class Finished(Source):
     def read(self, key: Key) -> Draw:
         inside = None if self._inside is None else self._inside[:, key.number, None]
         return Draw([self._iterates[:, key.number]], {}, inside)
-
-
-class Memory(Source):
-    """Draws in the CPU's memory. Only those whose number is a multiple of `stride` are kept."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.stride = 1
-        self.marks: dict[int, Mark] = {}  # by step
-        self._draws: dict[Key, Draw] = {}
-
-    def read(self, key: Key) -> Draw:
-        return self._draws[key]
-
-    def start(self, layout: Layout) -> None:
-        self.layout = layout
-
-    def append(self, key: Key, draw: Draw) -> None:
-        self._draws[key] = draw
-        self.keys.append(key)
-
-    def mark(self, step: int, mark: Mark) -> None:
-        self.marks[step] = mark
-
-    def halve(self) -> None:
-        """Forget every other draw."""
-        self.stride *= 2
-        self._keep([key for key in self.keys if key.number % self.stride == 0])
-
-    def abandon(self, first: Key) -> None:
-        """Forget the draws from `first` on: the run went back to a checkpoint and took another path."""
-        self._keep([key for key in self.keys if key < first])
-        self.marks = {step: mark for step, mark in self.marks.items() if step < first.step}
-
-    def _keep(self, keys: list[Key]) -> None:
-        self.keys = keys
-        self._draws = {key: self._draws[key] for key in keys if key in self._draws}
 
 
 def join(draws: list[Draw], dim: int, combine: Callable[..., Tensor] = torch.cat) -> Draw:

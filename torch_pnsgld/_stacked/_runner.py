@@ -1,0 +1,345 @@
+"""Running one model on many sets of weights, with `torch.func.vmap` or in a loop."""
+
+import copy
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.func import vmap
+from torch.overrides import TorchFunctionMode
+
+from . import _functorch
+from ._nests import Stack, Structure, cloned, flatten, is_plain_leaf, tensors_in, unflatten
+
+_WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention, nn.EmbeddingBag)
+# vmap makes a convolution grouped. On a CPU that beats the loop's overhead only for small activations.
+_SMALL_ACTIVATIONS = 2**17
+
+
+class Job(NamedTuple):
+    """`then(task(model, data))` for each member, while the model holds that member's tensors."""
+
+    task: Callable[[nn.Module, Any], Any]
+    data: Any
+    kind: Hashable = None  # jobs of one kind can be run in the same ways
+    per_member: bool = False  # whether the data's tensors have a leading axis of members
+    then: Callable[[Any], Any] | None = None
+    then_may_vectorize: bool = True  # if not, it sees ordinary tensors, and so may have side effects
+    # What replaces a tensor, by its id: `[members, ...]`, or one value for all. Others stay as they are.
+    stacks: dict[int, Tensor] | None = None  # by default the model's own tensors are the stacks
+    shared: dict[int, Tensor] | None = None
+    reads_other_tensors: bool = False  # whether the model may use stacks that it has not registered
+
+
+def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
+    """Return a deep copy of `model` that holds `tensors` as its parameters and buffers, tied as before."""
+    memo: dict[int, Any] = {
+        id(p): nn.Parameter(tensors[name], p.requires_grad) for name, p in model.named_parameters()
+    }
+    memo.update({id(buffer): tensors[name] for name, buffer in model.named_buffers()})
+    for module in model.modules():  # deepcopy refuses a computed weight, such as weight_norm's
+        memo.update({id(t): t.detach().clone() for t in _plain_tensors(module).values() if not t.is_leaf})
+    return copy.deepcopy(model, memo)
+
+
+class Runner:
+    """Runs a job once for each row of stacked parameters and buffers. Stacked buffers change in place.
+
+    It tries the ways of doing so from the fastest, and remembers which have failed on each kind of job. The
+    choice never depends on timing, so seeded runs repeat.
+    """
+
+    def __init__(self, model: nn.Module, vectorize: bool | None = None) -> None:
+        self.model, self.vectorize = model, vectorize
+        self.failed: set[tuple[Hashable, str]] = set()
+        self.proven: set[tuple[Hashable, str]] = set()
+        self.has_aliases = _has_aliases(model)
+        self.then_has_aliases: dict[Hashable, bool] = {}  # by kind, as its first call showed
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"has_aliases": False, "then_has_aliases": {}, **state})  # release 0.1 had neither
+
+    def __call__(self, job: Job) -> Stack:
+        call, kind = _Call(self, job), (job.kind, job.per_member)
+        *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
+        failures = []
+        for way in shortcuts:
+            undo = _snapshot(call.buffers, call.device)
+            try:
+                result = self._attempt(call, way, kind)
+                break
+            except Exception:
+                undo()
+                failures.append((kind, way))
+        else:  # a fault of the model or the data is raised here, in plain terms
+            result = self._attempt(call, surest, kind)
+        self.failed.update(failures)
+        return result
+
+    def _attempt(self, call: "_Call", way: str, kind: Hashable) -> Stack:
+        """The first use of vmap is watched, and gets a copy of the data in case it fails halfway."""
+        if way == "loop":
+            return call.loop()
+        if torch.compiler.is_compiling() or (kind, way) in self.proven:
+            return call.finish(getattr(call, way)())
+        trial = copy.copy(call)
+        trial.data = cloned(call.data)
+        with _RefuseWrongGradients():
+            result = getattr(trial, way)()
+        result = call.finish(result)
+        self.proven.add((kind, way))
+        return result
+
+    def _ways(self, call: "_Call") -> list[str]:
+        if self.vectorize is False or (self.vectorize is None and not call.suits_vmap()):
+            return ["loop"]
+        is_faster = call.device.type == "cpu" and call.linears and not torch.compiler.is_compiling()
+        return ["vmap_transposed"] * bool(is_faster) + ["vmap"] + ["loop"] * (self.vectorize is None)
+
+
+class _RefuseWrongGradients(TorchFunctionMode):
+    """Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
+        if is_padded and torch._C._functorch.is_batchedtensor(args[0]):
+            raise ValueError(
+                "vmap gives wrong gradients for an embedding with padding_idx when each chain has its own "
+                "indices. Leave out vectorize=True."
+            )
+        return func(*args, **kwargs)
+
+
+class _Substitution(TorchFunctionMode):
+    """Gives one member's tensors to code that reaches the originals by an alias, such as a closure."""
+
+    def __init__(self, replacements: dict[int, Tensor]) -> None:
+        super().__init__()
+        self.replacements, self.was_needed = replacements, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*self.replace(args), **self.replace(kwargs or {}))
+
+    def replace(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)([self.replace(item) for item in value])
+        if type(value) is dict:
+            return {key: self.replace(item) for key, item in value.items()}
+        if id(value) in self.replacements:
+            self.was_needed = True
+            return self.replacements[id(value)]
+        return value
+
+
+class _Call:
+    """One run of a job. It walks the model once; `functional_call` would be slow for a small one."""
+
+    def __init__(self, runner: Runner, job: Job) -> None:
+        self.runner, self.job, self.data = runner, job, job.data
+        self.modules = list(runner.model.modules())
+        # A tied tensor has several slots.
+        slots = [
+            (table, key, own, table is module._buffers)
+            for module in self.modules
+            for table in (module._parameters, module._buffers)
+            for key, own in table.items()
+            if own is not None
+        ]
+        stacks = {id(own): own for _, _, own, _ in slots} if job.stacks is None else job.stacks
+        self.stacks = list(stacks.values())
+        self.indices = indices = {key: index for index, key in enumerate(stacks)}
+        shared = job.shared or {}
+        self.slots = [(t, key, own, indices[id(own)]) for t, key, own, _ in slots if id(own) in indices]
+        self.shared_slots = [(t, key, own, shared[id(own)]) for t, key, own, _ in slots if id(own) in shared]
+        self.buffer_indices = {
+            indices[id(own)] for _, _, own, is_buffer in slots if is_buffer and id(own) in indices
+        }
+        self.members, self.device = len(self.stacks[0]), self.stacks[0].device
+        self.buffers = [self.stacks[index] for index in self.buffer_indices]
+        self.linears = [m for m in self.modules if type(m) is nn.Linear and "forward" not in vars(m)]
+
+    def suits_vmap(self) -> bool:
+        members, channels = self.members, 0
+        if self._renormalizes():
+            return False
+        for module in self.modules:
+            if isinstance(module, _WITHOUT_BATCHING_RULE) or vars(module).get("sparse") is True:
+                return False
+            if self.job.per_member and vars(module).get("padding_idx") is not None:
+                return False
+            if isinstance(module, nn.modules.conv._ConvNd):
+                channels = max(channels, module.out_channels)
+        if channels and self.device.type == "cpu":
+            entries = sum(tensor.numel() for tensor in tensors_in(self.data))
+            return (
+                members > 1
+                and channels * entries // (members if self.job.per_member else 1) <= _SMALL_ACTIVATIONS
+            )
+        return members > 1
+
+    def vmap_transposed(self) -> Stack:
+        """Keep the batch innermost, which vectorizes narrow layers. A model that calls `view` may fail."""
+        for linear in self.linears:
+            vars(linear)["forward"] = functools.partial(_functorch.transposed_linear, linear)
+        try:
+            return self.vmap(_functorch.lean_vmap).map(Tensor.contiguous)
+        finally:
+            for linear in self.linears:
+                del vars(linear)["forward"]
+
+    def vmap(self, mapper: Callable[..., Any] = vmap) -> Stack:
+        # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
+        job, count = self.job, len(self.stacks)
+        inputs, input_structure = (
+            flatten(self.data, whole_without_tensors=True) if job.per_member else ([], None)
+        )
+        seen: list[Any] = []
+
+        def member(*tensors: Tensor) -> tuple[Tensor, ...]:
+            data = (
+                unflatten(_refill(inputs, tensors[count:]), input_structure) if job.per_member else self.data
+            )
+            then = job.then if job.then_may_vectorize else None
+            leaves, structure, new = self._member(tensors[:count], job.task, data, then)
+            if odd := [leaf for leaf in leaves if not is_plain_leaf(leaf)]:
+                raise TypeError(f"vmap cannot return a {type(odd[0]).__name__}. Leave out vectorize=True.")
+            seen.extend((leaves, structure, list(new)))
+            return (*new.values(), *[leaf for leaf in leaves if isinstance(leaf, Tensor)])
+
+        attributes, has_kept = [_plain_tensors(module) for module in self.modules], False
+        try:
+            results = mapper(member, randomness="different")(
+                *self.stacks, *(x for x in inputs if isinstance(x, Tensor))
+            )
+        finally:  # a tensor that the model kept from inside vmap could be neither copied nor saved
+            for module, before in zip(self.modules, attributes, strict=True):
+                for name, value in _plain_tensors(module).items():
+                    has_kept |= value is not before.get(name)
+                    vars(module)[name] = before.get(name)
+        if has_kept and job.then is not None and not job.then_may_vectorize:
+            raise RuntimeError("What follows the model may read a tensor that the model kept.")
+        leaves, structure, replaced = seen
+        for index, value in zip(replaced, results, strict=False):
+            self.stacks[index].data.copy_(value.detach())
+        return Stack(_refill(leaves, results[len(replaced) :]), structure, self.members)
+
+    def finish(self, outputs: Stack) -> Stack:
+        """Apply `then`, member by member, if vmap has not."""
+        if self.job.then is None or self.job.then_may_vectorize:
+            return outputs
+        rows = zip(*(stack.unbind() for stack in self.stacks), strict=True)
+        return Stack.of(
+            [
+                self._member(r, lambda _, out: out, outputs.row(i), self.job.then)[:2]
+                for i, r in enumerate(rows)
+            ]
+        )
+
+    def loop(self) -> Stack:
+        def rows_of(index: int, stack: Tensor) -> Any:
+            # Through .data, one member's update does not void a buffer that another saved for backward.
+            if index in self.buffer_indices:
+                return [stack.data[i] for i in range(len(stack))]
+            # unbind has the cheaper backward pass, but its rows may not be changed in place.
+            return [stack[i] for i in range(len(stack))] if renormalizes else stack.unbind()
+
+        job, renormalizes = self.job, self._renormalizes()
+        columns = [rows_of(index, stack) for index, stack in enumerate(self.stacks)]
+        inputs = Stack(*flatten(self.data, whole_without_tensors=True), self.members)
+        results = []
+        for i, rows in enumerate(zip(*columns, strict=True)):
+            copies = inputs.map(lambda x, i=i: (x[i] if job.per_member else x).clone())  # type: ignore[misc]
+            data = unflatten(copies.leaves, copies.structure)
+            leaves, structure, new = self._member(rows, job.task, data, job.then)
+            for index, value in new.items():
+                rows[index].data.copy_(value.detach())
+            results.append((leaves, structure))
+        return Stack.of(results)
+
+    def _renormalizes(self) -> bool:
+        return any(vars(module).get("max_norm") is not None for module in self.modules)
+
+    def _member(
+        self,
+        rows: Sequence[Tensor],
+        task: Callable[[nn.Module, Any], Any],
+        data: Any,
+        then: Callable[[Any], Any] | None,
+    ) -> tuple[list[Any], Structure | None, dict[int, Tensor]]:
+        """Return the flattened result, and the buffers that the model replaced rather than updated."""
+        runner, kind = self.runner, self.job.kind
+        try:
+            for table, key, _, index in self.slots:
+                table[key] = rows[index]
+            for table, key, _, value in self.shared_slots:
+                table[key] = value
+            if runner.has_aliases or self.job.reads_other_tensors:
+                with self._substitution(rows):
+                    result = task(runner.model, data)
+            else:
+                result = task(runner.model, data)
+            if then is not None and runner.then_has_aliases.get(kind, not torch.compiler.is_compiling()):
+                with self._substitution(rows) as substitution:
+                    result = then(result)
+                if kind not in runner.then_has_aliases and self.job.then_may_vectorize:
+                    runner.then_has_aliases[kind] = substitution.was_needed
+            elif then is not None:
+                result = then(result)
+            leaves, structure = flatten(result)
+            if not torch.compiler.is_compiling():
+                leaves = [rows[self.indices[id(x)]] if id(x) in self.indices else x for x in leaves]
+            new = {
+                index: table[key]
+                for table, key, _, index in self.slots
+                if table[key] is not rows[index] and index in self.buffer_indices
+            }
+            return leaves, structure, new
+        finally:
+            for table, key, own, _ in (*self.slots, *self.shared_slots):
+                table[key] = own
+
+    def _substitution(self, rows: Sequence[Tensor]) -> _Substitution:
+        return _Substitution({**(self.job.shared or {}), **dict(zip(self.indices, rows, strict=True))})
+
+
+def _refill(leaves: list[Any], tensors: Sequence[Tensor]) -> list[Any]:
+    rest = iter(tensors)
+    return [next(rest) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+
+
+def _has_aliases(model: nn.Module) -> bool:
+    """Say whether a module also keeps parameters in a plain list, tuple or dict."""
+    return any(
+        isinstance(item, nn.Parameter)
+        for module in model.modules()
+        if not isinstance(module, nn.RNNBase)  # it refreshes its own list
+        for name, held in vars(module).items()
+        if type(held) in (list, tuple, dict) and name not in ("_parameters", "_buffers", "_modules")
+        for item in (held.values() if isinstance(held, dict) else held)
+    )
+
+
+def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
+    if Tensor not in map(type, vars(module).values()):  # the usual case, found without a Python loop
+        return {}
+    return {name: value for name, value in vars(module).items() if type(value) is Tensor}
+
+
+def _snapshot(buffers: list[Tensor], device: torch.device) -> Callable[[], None]:
+    """Return a function that puts the buffers and the random generators back as they are now."""
+    values = [buffer.clone() for buffer in buffers]
+    cpu_state = torch.get_rng_state()
+    backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+    device_state = backend.get_rng_state(device) if backend else None
+
+    def undo() -> None:
+        for buffer, value in zip(buffers, values, strict=True):
+            buffer.data.copy_(value)
+        torch.set_rng_state(cpu_state)
+        if backend:
+            backend.set_rng_state(device_state, device)
+
+    return undo

@@ -1,0 +1,259 @@
+"""The `Moments` class."""
+
+import reprlib
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from .._checks import integer
+from ..optimizer import unwrap
+from . import _feasible
+from ._feasible import Method, Overshoot
+from ._layout import GroupLayout, Layout, unwrap_model
+from ._running import RunningMoments
+from .storage import DrawSchedule
+
+_STATE_VERSION = 1
+
+
+class Moments:
+    """The mean and the standard deviation of a sampler's draws, pooled over chains, with no stored draws.
+
+    It takes the same draws as a `Trace` with these arguments, and updates two float64 numbers for each
+    entry, so its memory does not grow with the run. The deviation divides by n - 1.
+
+    Args:
+        sampler, model, burn_in, thin: as for `Trace`.
+        feasible: a method of `Trace.feasible`, applied to each draw as it comes. `None` takes the weights as
+            the model held them, and warns if they are outside the constraint by enough to matter. `"auto"`
+            keeps the sums of every method, and chooses when a result is read.
+
+    Example:
+        >>> x = torch.zeros(100, 2, requires_grad=True)
+        >>> sampler = PNSGLD([("x", x)], lr=0.1, num_data=1, chains=100, noise="averaged")
+        >>> moments = Moments(sampler, burn_in=50)
+        >>> for _ in range(500):
+        ...     x.grad = x.detach() - 3
+        ...     sampler.step()
+        >>> moments.mean["x"].round(), moments.std["x"].round()
+        (tensor([3., 3.]), tensor([1., 1.]))
+    """
+
+    def __init__(
+        self,
+        sampler: Optimizer,
+        model: nn.Module | None = None,
+        *,
+        burn_in: int = 0,
+        thin: int = 1,
+        feasible: Method | None = None,
+    ) -> None:
+        self._sampler, self._model = unwrap(sampler), unwrap_model(model)
+        self._schedule = DrawSchedule(
+            self._sampler.step_count,
+            integer("burn_in", burn_in, at_least=0),
+            integer("thin", thin, at_least=1),
+            None,
+        )
+        _feasible.check_method("feasible", feasible)
+        self._method = feasible
+        self._start(Layout.of(self._sampler, self._model))
+        self._draws, self._last_step = 0, 0  # a run that goes back to a checkpoint repeats no draw
+        self._step_before, self._is_warming_up = 0, False
+        # Weak references, so that moments which nobody can read stop being updated.
+        before, after = weakref.WeakMethod(self._before_step), weakref.WeakMethod(self._after_step)
+        self._handles = [
+            self._sampler.register_step_pre_hook(lambda *_: _call(before)),
+            self._sampler.register_step_post_hook(lambda *_: _call(after)),
+        ]
+        weakref.finalize(self, _remove, self._handles)
+
+    def __len__(self) -> int:
+        """Return the number of draws of each chain so far."""
+        return self._draws
+
+    def __repr__(self) -> str:
+        return f"Moments(chains={self._layout.chains}, draws={len(self)}, tensors={len(self._layout.shapes)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the results so far, and takes no more draws."""
+        return {**vars(self), "_sampler": None, "_model": None, "_handles": [], "_version": _STATE_VERSION}
+
+    @property
+    def mean(self) -> dict[str, Tensor]:
+        """Name -> the mean, in the shape of one chain's tensor, on the CPU."""
+        return self._split([moments.mean for moments in self._chosen()])
+
+    @property
+    def std(self) -> dict[str, Tensor]:
+        """Name -> the standard deviation, in the shape of one chain's tensor, on the CPU."""
+        return self._split([moments.variance.sqrt() for moments in self._chosen()])
+
+    def close(self) -> None:
+        """Stop taking draws. The results stay readable."""
+        _remove(self._handles)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the sums and the place in the run, as tensors and plain values."""
+        return {
+            "format_version": _STATE_VERSION,
+            "shapes": self._shapes(self._layout),
+            "feasible": self._method,
+            "schedule": [self._schedule.start, self._schedule.burn_in, self._schedule.thin],
+            "draws": self._draws,
+            "last_step": self._last_step,
+            "groups": [sums.state() for sums in self._sums],
+        }
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Resume from `state_dict()`, with its `burn_in` and `thin`. One that does not fit is refused."""
+        if not isinstance(state_dict, Mapping) or not state_dict.keys() >= self.state_dict().keys():
+            raise ValueError(
+                f"state_dict must come from Moments.state_dict(), got {reprlib.repr(state_dict)}."
+            )
+        if state_dict["format_version"] > _STATE_VERSION:
+            raise ValueError(
+                f"state_dict has format version {state_dict['format_version']}, which is newer than this "
+                f"release's {_STATE_VERSION}. Upgrade torch_pnsgld."
+            )
+        for name, ours in (("shapes", self._shapes(self._layout)), ("feasible", self._method)):
+            if state_dict[name] != ours:
+                raise ValueError(
+                    f"state_dict has {name}={reprlib.repr(state_dict[name])}, not {reprlib.repr(ours)}. Make "
+                    "the Moments as in the run that saved it."
+                )
+        sums = [_GroupSums(group, self._method) for group in self._layout.groups]
+        for group, state in zip(sums, state_dict["groups"], strict=True):
+            group.restore(state)
+        start, burn_in, thin = state_dict["schedule"]
+        self._sums, self._schedule = sums, DrawSchedule(start, burn_in, thin, None)
+        self._draws, self._last_step = state_dict["draws"], state_dict["last_step"]
+
+    def _start(self, layout: Layout) -> None:
+        self._layout, self._sums = layout, [_GroupSums(group, self._method) for group in layout.groups]
+
+    def _before_step(self) -> None:
+        self._step_before, self._is_warming_up = self._sampler.step_count, self._sampler.warming_up
+
+    def _after_step(self) -> None:
+        step = self._sampler.step_count
+        if (
+            step <= max(self._step_before, self._last_step)
+            or self._is_warming_up
+            or not self._schedule.is_due(step)
+        ):
+            return
+        if not self._draws:  # the groups and their settings may have changed during the burn-in
+            self._start(Layout.of(self._sampler, self._model))
+        iterates, groups = self._sampler.iterates(), self._layout.groups
+        if [x.shape[1] for x in iterates] != [group.size for group in groups]:
+            raise ValueError(
+                "The sampler's trainable tensors have changed since the first draw. The step was taken but "
+                "not counted. Call moments.close(), and start new Moments."
+            )
+        flags = [sums.inside(x) for sums, x in zip(self._sums, iterates, strict=True)]
+        judged = [flag.cpu() for flag, sums in zip(flags, self._sums, strict=True) if sums.is_judged_by_drop]
+        kept = torch.stack(judged).all(0) if judged else None
+        for sums, x, inside in zip(self._sums, iterates, flags, strict=True):
+            sums.add(x, inside, kept)
+        self._draws, self._last_step = self._draws + 1, step
+
+    def _chosen(self) -> list[RunningMoments]:
+        if not self._draws:
+            raise ValueError(
+                "There are no draws yet. The first one follows step burn_in + thin = "
+                f"{self._schedule.burn_in + self._schedule.thin}, outside any exploration or adaptation "
+                "phase."
+            )
+        method, total = self._method, self._draws * self._layout.chains
+        if method is None:
+            any(sums.overshoot.warn_if_ignored() for sums in self._sums)
+        if method not in ("auto", "drop"):
+            return [sums.by_method[method] for sums in self._sums]
+        kept = self._sums[0].by_method["drop"].count
+        if method == "auto" and not _feasible.are_enough(kept, total):
+            return [sums.best_moved() for sums in self._sums]
+        if kept < _feasible.FEW_INSIDE * total:
+            _feasible.report_few_inside(
+                kept, total, "Run again with feasible='auto', or with wall='reflect'."
+            )
+        return [sums.by_method["drop"] for sums in self._sums]
+
+    def _split(self, vectors: list[Tensor]) -> dict[str, Tensor]:
+        pairs = zip(vectors, self._layout.groups, strict=True)
+        return self._layout.split([x.cpu().to(group.dtype, copy=True) for x, group in pairs])
+
+    @staticmethod
+    def _shapes(layout: Layout) -> list[dict[str, list[int]]]:
+        return [{name: list(shape) for name, shape in group.shapes.items()} for group in layout.groups]
+
+
+class _GroupSums:
+    """One group's running moments, under each method that the result may come to use."""
+
+    def __init__(self, group: GroupLayout, method: Method | None) -> None:
+        self.group, self.overshoot = group, Overshoot(group)
+        # What each draw goes through first, where the sampler's settings alone decide it.
+        self.move: Method | None = method if method in ("reflect", "project") else None
+        if method is None and group.keep_feasible:
+            self.move = "project"
+        elif method == "auto" and group.mirrors:
+            self.move = "reflect"
+        self.may_be_outside = group.kind is not None and self.move is None
+        self.is_judged_by_drop = self.may_be_outside and method in ("auto", "drop")
+        self.is_measured = self.may_be_outside and method != "drop"
+        methods: list[Method | None] = [method]
+        if method == "auto":
+            methods = ["drop", "reflect", "project"] if self.may_be_outside else ["drop", None]
+        self.by_method = {name: RunningMoments() for name in methods}
+        if self.is_measured and method is None:
+            self.by_method[None] = self.overshoot.points
+
+    def inside(self, x: Tensor) -> Tensor:
+        return self.group.contains(x) if self.may_be_outside else x.new_ones(len(x), dtype=torch.bool)
+
+    def add(self, x: Tensor, inside: Tensor, kept: Tensor | None) -> None:
+        x = _feasible.move(self.group, x, self.move)
+        if self.is_measured:
+            self.overshoot.add(x, inside)
+        for method, moments in self.by_method.items():
+            if method == "drop":
+                moments.add(x if kept is None else x[kept.to(x.device)])
+            elif moments is not self.overshoot.points:
+                moments.add(_feasible.move(self.group, x, method) if self.may_be_outside else x)
+
+    def best_moved(self) -> RunningMoments:
+        if not self.may_be_outside:
+            return self.by_method[None]
+        method = self.overshoot.best_move()
+        self.overshoot.warn_if_moving_is_biased(method)
+        return self.by_method[method]
+
+    def state(self) -> dict[str, Any]:
+        sums = [[moments.count, moments.mean, moments.squares] for moments in self._all()]
+        return {"sums": sums, "outside": self.overshoot.outside, "last": self.overshoot.last}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for moments, (count, mean, squares) in zip(self._all(), state["sums"], strict=True):
+            moments.count, moments.mean, moments.squares = count, mean.cpu().clone(), squares.cpu().clone()
+        self.overshoot.outside, self.overshoot.last = state["outside"], state["last"]
+
+    def _all(self) -> list[RunningMoments]:
+        return [self.overshoot.points, self.overshoot.gaps, *self.by_method.values()]
+
+
+# The hooks read counters that change at every step, and would each time recompile a graph.
+@torch._disable_dynamo
+def _call(reference: "weakref.WeakMethod[Any]") -> None:
+    if (method := reference()) is not None:
+        method()
+
+
+def _remove(handles: list[RemovableHandle]) -> None:
+    for handle in handles:
+        handle.remove()

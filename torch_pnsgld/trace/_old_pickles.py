@@ -1,0 +1,53 @@
+"""Traces pickled by release 0.1, which name classes and attributes as they were then."""
+
+import sys
+import types
+
+from . import _layout, storage
+
+PICKLE_VERSION = 2  # release 0.1 wrote none
+
+_MOVED = {
+    "_store": {
+        "Draw": storage.Draw,
+        "Finished": storage.Finished,
+        "Key": storage.Key,
+        "Mark": storage.Checkpoint,
+        "Memory": storage.Memory,
+        "Plan": storage.DrawSchedule,
+    },
+    "_disk": {"Folder": storage.Folder, "Run": storage.Run},
+    "_loading": {"Merged": storage.Merged},
+}
+_RENAMED = {"blocks": "groups", "marks": "checkpoints", "plan": "schedule", "_parts": "_folders"}
+
+
+def register() -> None:
+    """Let pickle find each class in its old place."""
+    vars(_layout)["Block"] = _layout.GroupLayout
+    for name, classes in _MOVED.items():
+        module = sys.modules[f"{__package__}.{name}"] = types.ModuleType(f"{__package__}.{name}")
+        vars(module).update(classes)
+
+
+def migrate(value: object) -> None:
+    """Bring an unpickled source or layout up to date, with all that it holds. Doing so twice is harmless."""
+    attributes = vars(value)
+    attributes.update({new: attributes.pop(old) for old, new in _RENAMED.items() if old in attributes})
+    for name in ("layout", "described", "run"):
+        if attributes.get(name) is not None:
+            migrate(attributes[name])
+    for folder, _ in attributes.get("_folders", ()):
+        migrate(folder)
+    if isinstance(value, _layout.Layout):
+        value.unsampled = _with_plain_names(value.unsampled)
+        for group in value.groups:
+            group.shapes = _with_plain_names(group.shapes)
+    if isinstance(value, storage.Memory):
+        attributes.setdefault("run", None)
+        for key, draw in value._draws.items():
+            value._draws[key] = draw._replace(buffers=_with_plain_names(draw.buffers))
+
+
+def _with_plain_names(named: dict) -> dict:
+    return {_layout.plain_name(name): value for name, value in named.items()}

@@ -1,0 +1,163 @@
+"""What `predict` and `predictions` make of the draws' outputs, and joining that over batches."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._stacked import Stack, tensors_in
+from ._batches import Batch
+from ._predict import Predictor
+from ._running import RunningMoments
+from ._warnings import warn
+
+Transform = Callable[[Any], Any]
+
+
+def moments(predictor: Predictor, inputs: Any) -> tuple[Any, Any]:
+    joined = _joined(predictor, inputs, _MeanAndStd)
+    return joined.row(0), joined.row(1)
+
+
+def everything(predictor: Predictor, inputs: Any) -> Any:
+    """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
+    joined = _joined(predictor, inputs, _Collected)
+    order = torch.cat(predictor.places).argsort()
+    return joined.map(lambda tensor: tensor[order]).whole()
+
+
+def returning_tensors(transform: Transform | None) -> Transform | None:
+    """Let a transform return a number or an array too."""
+    if transform is None:
+        return None
+    if not callable(transform):
+        raise TypeError(
+            f"transform must be a function of the model's output, got a {type(transform).__name__}."
+        )
+
+    def converted(output: Any) -> Any:
+        result = transform(output)
+        is_array = hasattr(result, "__array__") and not isinstance(result, Tensor)
+        if is_array or isinstance(result, numbers.Real):
+            return torch.tensor(result, device="cpu")
+        if not tensors_in(result):
+            raise TypeError(f"transform must return a tensor, got a {type(result).__name__} that holds none.")
+        return result
+
+    return converted
+
+
+def device_of(batch: Batch) -> torch.device:
+    return tensors_in(batch.inputs)[0].device
+
+
+class _Collected:
+    def __init__(self, _: Batch) -> None:
+        self.stacks: list[Stack] = []
+
+    def add(self, results: Stack) -> None:
+        self.stacks.append(_numeric(results))
+
+    def result(self) -> Stack:
+        return Stack.concatenate(self.stacks)
+
+
+class _MeanAndStd:
+    def __init__(self, _: Batch) -> None:
+        self.moments: list[RunningMoments] = []
+        self.empty: Stack | None = None  # the results' structure, shapes and dtypes
+
+    def add(self, results: Stack) -> None:
+        results = _numeric(results)
+        empty = results.map(lambda tensor: tensor.new_empty(0, *tensor.shape[1:]), members=0)
+        if self.empty is None:
+            self.moments = [RunningMoments() for _ in results.tensors]
+        self.empty = empty if self.empty is None else Stack.concatenate([self.empty, empty])  # it checks them
+        for moments, tensor in zip(self.moments, results.tensors, strict=True):
+            if tensor.is_complex():
+                raise TypeError("The prediction is complex. Pass transform=torch.view_as_real.")
+            moments.add(tensor)
+
+    def result(self) -> Stack:
+        """Return the mean and the standard deviation, as if they were two members."""
+        assert self.empty is not None
+        pairs = (torch.stack([moments.mean, moments.variance.sqrt()]) for moments in self.moments)
+        return self.empty.map(
+            lambda t: next(pairs).to(torch.promote_types(t.dtype, torch.float32)), members=2
+        )
+
+
+def _numeric(results: Stack) -> Stack:
+    """Raise unless the results are tensors, alone or in a container. Numbers beside them become tensors."""
+    if not results.tensors:
+        raise TypeError(
+            f"The prediction is a {type(results.row(0)).__name__}. Pass a transform that returns a tensor."
+        )
+    if results.holds(Distribution):
+        raise TypeError(
+            "The prediction is a Distribution, whose parameters cannot be averaged. Use predictive(inputs), "
+            "or pass a transform that returns a tensor, such as lambda output: output.mean."
+        )
+    device = results.tensors[0].device
+    leaves = [
+        torch.full((results.members,), leaf, device=device) if isinstance(leaf, numbers.Real) else leaf
+        for leaf in results.leaves
+    ]
+    return Stack(leaves, results.structure, results.members)
+
+
+def _joined(predictor: Predictor, inputs: Any, total: type[_Collected] | type[_MeanAndStd]) -> Stack:
+    """Return the results of all the batches side by side, on the inputs' device."""
+    stacks, lengths = [], []
+    for batch, finished in predictor.run(predictor.reader.inputs(inputs), total):
+        device = device_of(batch)
+        stacks.append(finished.result().map(lambda tensor, device=device: tensor.to(device)))  # type: ignore[attr-defined,misc]
+        lengths.append({len(tensor) for tensor in tensors_in(batch.inputs) if tensor.ndim})
+    joined = stacks[0]
+    if len(stacks) > 1:
+        if any(s.structure != joined.structure or len(s.tensors) != len(joined.tensors) for s in stacks):
+            raise ValueError("The transform or the model must return the same tensors for every batch.")
+        columns = zip(*(stack.tensors for stack in stacks), strict=True)
+        joined = joined.map(lambda _: _side_by_side(next(columns), lengths))
+    as_they_are = predictor.treatment.kept is None and not any(predictor.treatment.moves)
+    if as_they_are and any(t.isnan().any() for t in joined.tensors) and not predictor.source.inside().all():
+        warn(
+            "The prediction holds NaN. Some draws are outside the constraint, where the model may be "
+            "undefined. Pass feasible='auto'."
+        )
+    return joined
+
+
+def _side_by_side(tensors: tuple[Tensor, ...], lengths: list[set[int]]) -> Tensor:
+    """Join `[members, batch, ...]` along the batch. One number for each batch gives `[members, batches]`."""
+    if all(tensor.ndim == 1 for tensor in tensors):
+        return torch.stack(tensors, dim=1)
+    ndim = max(tensor.ndim for tensor in tensors)
+    # squeeze() takes the axis from a batch of one.
+    pieces = [
+        t.unsqueeze(1) if t.ndim == ndim - 1 and 1 in n else t for t, n in zip(tensors, lengths, strict=True)
+    ]
+    check_batch_axis([piece.shape[1:] for piece in pieces], lengths)
+    return torch.cat(pieces, dim=1)
+
+
+def check_batch_axis(shapes: list[torch.Size], lengths: list[set[int]]) -> None:
+    """Make sure that results of these shapes, from inputs of these lengths, join along their first axis."""
+    other = next((s for s in shapes if s[1:] != shapes[0][1:] or len(s) != len(shapes[0])), None)
+    if other is not None:
+        raise ValueError(
+            f"The results of two batches have shapes {tuple(shapes[0])} and {tuple(other)}, which differ "
+            "beyond the first axis, as with sequences of different lengths. Pass a transform that pads or "
+            "pools them and puts the batch first, or pass one batch at a time."
+        )
+    for shape, sizes in zip(shapes, lengths, strict=True):
+        if not any(size == 0 or shape[0] % size == 0 for size in sizes):
+            warn(
+                f"A batch of length {min(sizes, default=0)} gave a result of shape {tuple(shape)}. The "
+                "batches are joined along the first axis, so the model or the transform should put the "
+                "batch there."
+            )
+            return

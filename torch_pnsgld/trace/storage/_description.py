@@ -1,0 +1,51 @@
+"""A layout as plain values and tensors, so that it can be stored without pickle."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints._describe import describe, rebuild
+from .._layout import GroupLayout, Layout, plain_name
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return what JSON can hold, and the constraints' tensors."""
+    groups, tensors = [], {}
+    for index, group in enumerate(layout.groups):
+        description = group.kind and {"format_version": 1, "kind": group.kind, "arguments": None}
+        if group.constraint is not None:
+            description, held = describe(group.constraint)
+            tensors |= {f"constraint/{index}/{name}": tensor for name, tensor in held.items()}
+        groups.append(
+            {
+                "shapes": [[name, list(shape)] for name, shape in group.shapes.items()],
+                "dtype": str(group.dtype).removeprefix("torch."),
+                "constraint": description,
+                "keep_feasible": group.keep_feasible,
+                "mirrors": group.mirrors,
+            }
+        )
+    return {"chains": layout.chains, "groups": groups}, tensors
+
+
+def rebuild_layout(facts: dict[str, Any], tensors: dict[str, Tensor]) -> Layout:
+    layout = Layout(facts["chains"], [])
+    for index, stored in enumerate(facts["groups"]):
+        group = GroupLayout(
+            {plain_name(n): tuple(shape) for n, shape in stored["shapes"]}, _DTYPES[stored["dtype"]]
+        )
+        # Format 1 did not store these two.
+        group.keep_feasible, group.mirrors = stored.get("keep_feasible", False), stored.get("mirrors", False)
+        if stored["constraint"] is not None:
+            group.kind = stored["constraint"]["kind"]
+            constraint = rebuild(stored["constraint"], under(f"constraint/{index}/", tensors))
+            group.constraint = None if constraint is None else constraint.to("cpu", group.dtype)
+        layout.groups.append(group)
+    return layout
+
+
+def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}

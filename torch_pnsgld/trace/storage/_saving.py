@@ -1,0 +1,168 @@
+"""Copying draws to a directory, and to and from a `state_dict`. docs/draws.md describes both formats."""
+
+import copy
+import dataclasses
+import os
+import reprlib
+import shutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._layout import Layout
+from . import _files
+from ._description import describe_layout, rebuild_layout
+from ._folder import HEADER, Folder, rank_folders
+from ._memory import Checkpoint, DrawSchedule, Memory, Run
+from ._resuming import as_path, rank_and_ranks
+from ._source import Draw, Key, Source
+
+STATE_VERSION = 1
+
+
+class State(NamedTuple):
+    """A `state_dict` that has been read."""
+
+    store: Memory  # without draws if they are in a directory
+    run: Run
+    step: int | None  # the sampler's, if the trace was still recording
+    directory: str | None  # where the draws are, if it has any and they are not here
+
+
+def save(source: Source, directory: Any) -> None:
+    """Write a trace directory that appears whole or not at all."""
+    _files.library()
+    path, (rank, ranks) = as_path(directory), rank_and_ranks()
+    target = path / f"rank-{rank}"
+    others = [
+        f
+        for f in rank_folders(path)
+        if (f / HEADER).exists() and _files.read_facts(f / HEADER)["ranks"] != ranks
+    ]
+    if (path / HEADER).exists() or others or (target.exists() and any(target.iterdir())):
+        raise FileExistsError(
+            f"{path} holds a trace already, which has not been touched. Choose a new directory."
+        )
+    unfinished = path / f".{target.name}.{os.getpid()}{_files.UNFINISHED}"
+    shutil.rmtree(unfinished, ignore_errors=True)
+    try:
+        copy_into(Folder(unfinished), source, dataclasses.replace(_run_of(source), ranks=ranks))
+        if target.exists():
+            target.rmdir()
+        unfinished.rename(target)
+    except BaseException:
+        shutil.rmtree(unfinished, ignore_errors=True)
+        raise
+    _files.sync_folder(path)
+
+
+def copy_into(folder: Folder, source: Source, run: Run) -> None:
+    """Fill a folder that holds no draws."""
+    assert source.layout is not None
+    folder.begin(copy.deepcopy(run), source.layout)
+    folder.stats, folder.warnings = source.sample_stats(), source.warnings
+    folder.stride = source.stride if isinstance(source, Memory) else 1
+    folder.start(source.layout)
+    for key, stored in zip(source.keys, _numbered(source), strict=True):
+        folder.append(stored, source.read(key))
+    for step, checkpoint in source.checkpoints.items() if isinstance(source, Memory) else ():
+        folder.note_checkpoint(step, checkpoint)
+
+
+def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
+    """Return tensors and plain values. The tensors are the source's own, which never change."""
+    state = {
+        "format_version": STATE_VERSION,
+        "run": (run or _run_of(source)).facts(),
+        "step": step,
+        "directory": str(source.path) if isinstance(source, Folder) and source.keys else None,
+        "layout": None,
+    }
+    if isinstance(source, Folder):
+        return state
+    if isinstance(source, Memory):
+        state["stride"] = source.stride
+        state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
+    if source.layout is not None and source.keys:
+        facts, tensors = describe_layout(source.layout)
+        state["layout"] = {**facts, "tensors": tensors, "unsampled": source.layout.unsampled}
+        pairs = zip(source.keys, _numbered(source), strict=True)
+        state["draws"] = [{**stored._asdict(), **source.read(key)._asdict()} for key, stored in pairs]
+        state["stats"], state["warnings"] = source.sample_stats(), list(source.warnings)
+    return state
+
+
+def unpack(state: Any, live: Layout) -> State:
+    """Read what `pack` returned, for a trace whose tensors are `live`. Raise if it does not fit."""
+    if not isinstance(state, Mapping) or not {"format_version", "run", "layout"} <= state.keys():
+        raise ValueError(f"state_dict must come from Trace.state_dict(), got {reprlib.repr(state)}.")
+    if state["format_version"] > STATE_VERSION:
+        raise ValueError(
+            f"state_dict has format version {state['format_version']}, which is newer than this release's "
+            f"{STATE_VERSION}. Upgrade torch_pnsgld."
+        )
+    store = Memory()
+    try:
+        store.run, store.stride = Run.from_facts(state["run"]), state.get("stride", 1)
+        store.checkpoints = {step: Checkpoint(*rest) for step, *rest in state.get("checkpoints", ())}
+        if state["layout"] is not None:
+            _unpack_draws(store, state, live)
+        return State(store, store.run, state["step"], state["directory"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"state_dict is incomplete or damaged ({error!r}). Nothing has changed.") from error
+
+
+def check_directory(source: Source, state: State) -> None:
+    """Raise if the state's draws are in a directory, and `source` is not that one, nor a copy of it."""
+    is_that_run = isinstance(source, Folder) and source.run is not None and source.run.seed == state.run.seed
+    if state.directory is not None and not (is_that_run and source.keys):
+        raise ValueError(
+            f"The state_dict does not hold its draws: they were written to {state.directory}. Make the Trace "
+            f"with directory={os.path.dirname(state.directory)!r}, or with the place that it has moved to."
+        )
+    if isinstance(source, Folder) and source.keys and state.store.keys and not source.is_of(state.run):
+        raise FileExistsError(
+            f"{source.path.parent} holds draws that are not those of the state_dict. They have not been "
+            "touched. Make the Trace with a new directory."
+        )
+
+
+def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None:
+    copies: dict[int, Tensor] = {}
+
+    def own(tensor: Tensor) -> Tensor:  # what the draws shared, they still share
+        if id(tensor) not in copies:
+            copies[id(tensor)] = tensor.detach().to("cpu", copy=True)
+        return copies[id(tensor)]
+
+    layout = rebuild_layout(state["layout"], {name: own(t) for name, t in state["layout"]["tensors"].items()})
+    difference = f"{layout.chains} chain(s), not {live.chains}" if layout.chains != live.chains else None
+    if difference := difference or live.difference(layout):
+        raise ValueError(f"state_dict is of another run: it has {difference}. Nothing has changed.")
+    layout.unsampled = copy.deepcopy(state["layout"]["unsampled"])
+    layout.complete_from(live)
+    store.start(layout)
+    for draw in state["draws"]:
+        iterates = [own(x) for x in draw["iterates"]]
+        if [x.shape for x in iterates] != [(layout.chains, group.size) for group in layout.groups]:
+            raise TypeError(f"the draw of step {draw['step']} has the wrong shape")
+        buffers = {name: own(tensor) for name, tensor in draw["buffers"].items()}
+        inside = None if draw["inside"] is None else own(draw["inside"])
+        store.append(Key(draw["number"], draw["step"]), Draw(iterates, buffers, inside))
+    store.stats, store.warnings = (
+        {name: own(t) for name, t in state["stats"].items()},
+        list(state["warnings"]),
+    )
+
+
+def _run_of(source: Source) -> Run:
+    run = source.run if isinstance(source, Memory) else None
+    return run or Run(None, 1, "", DrawSchedule(0, 0, 1, None))
+
+
+def _numbered(source: Source) -> list[Key]:
+    """Draws that no sampler can go on from are numbered afresh, so that none seems to be missing."""
+    return (
+        source.keys if isinstance(source, Memory) else [Key(i, key.step) for i, key in enumerate(source.keys)]
+    )
