@@ -35,7 +35,7 @@ def add_batch_axis(
             attributes[name] = _aligned(value, len(batch) + _UNBROADCAST[name])
         elif name == "transforms" and all(type(transform) in _ELEMENTWISE for transform in value):
             ndim = len(batch) + len(distribution.event_shape)
-            for held in map(vars, value):
+            for held in (transform.__dict__ for transform in value):
                 held.update({key: _aligned(t, ndim) for key, t in held.items() if isinstance(t, Tensor)})
         elif isinstance(value, Distribution):
             if value.batch_shape[: len(batch)] != batch:

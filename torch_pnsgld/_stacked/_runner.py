@@ -141,7 +141,7 @@ class _Call:
         self.runner, self.job, self.data = runner, job, job.data
         self.modules = list(runner.model.modules())
         # A tied tensor has several slots.
-        slots = [
+        slots: list[tuple[dict[str, Any], str, Tensor, bool]] = [
             (table, key, own, table is module._buffers)
             for module in self.modules
             for table in (module._parameters, module._buffers)

@@ -18,6 +18,8 @@ _FEWEST_KEPT = 30  # with fewer, the Monte Carlo error passes 0.2 sd, which is t
 # At one wall, this root mean square distance, in standard deviations, goes with a tenth of the draws being
 # outside, and with a bias of about a tenth of a standard deviation.
 _NOTABLE_SHIFT = 0.05
+_NOTABLE_MIRRORED_SHIFT = 0.3  # the same bias, in reflected draws of a run whose steps were reflections
+_NO_WALLS = 1e-4  # a share of the squared gaps that rounding could explain
 _EXAMINED_POINTS, _EXAMINED_ENTRIES, _FEWEST_EXAMINED_DRAWS = 1000, 2**24, 4  # bound the cost of judging
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
 _FLAT_WITH_WALLS = ("Simplex", "PositiveSemidefinite")
@@ -60,24 +62,23 @@ def move(group: GroupLayout, x: Tensor, method: Method | None) -> Tensor:
 class Overshoot:
     """How far one group's draws lie beyond its set, beside their spread."""
 
-    def __init__(self, group: GroupLayout, dtype: torch.dtype = torch.float64) -> None:
-        self.group, self.outside = group, 0
+    def __init__(self, group: GroupLayout, *, to_choose: bool, dtype: torch.dtype = torch.float64) -> None:
+        self.group, self.to_choose, self.outside = group, to_choose, 0
         self.points, self.gaps = RunningMoments(dtype), RunningMoments(dtype)
-        self.last: Tensor | None = None
+        # The sum of |reflected - projected|^2, to choose a move. An equality adds nothing to it.
+        self.wall_squares = 0.0
 
     @classmethod
-    def of(cls, source: Source, index: int) -> "Overshoot":
+    def of(cls, source: Source, index: int, *, to_choose: bool) -> "Overshoot":
         """Measure it on draws that are spread over the run."""
         assert source.layout is not None
         chains, group = source.layout.chains, source.layout.groups[index]
         affordable = max(_EXAMINED_ENTRIES // max(chains * group.size, 1), _FEWEST_EXAMINED_DRAWS)
         count = min(len(source.keys), math.ceil(_EXAMINED_POINTS / chains), affordable)
-        draws = [source.read(source.keys[-1 - i * len(source.keys) // count]) for i in range(count)]
-        overshoot, step = (
-            cls(group, group.dtype),
-            max(_EXAMINED_ENTRIES // 16 // max(chains * group.size, 1), 1),
-        )
-        for some in (draws[start : start + step] for start in range(0, count, step)):
+        keys = [source.keys[-1 - i * len(source.keys) // count] for i in range(count)]
+        overshoot, step = cls(group, to_choose=to_choose, dtype=group.dtype), max(affordable // 16, 1)
+        for start in range(0, count, step):
+            some = [source.read(key) for key in keys[start : start + step]]
             x = torch.cat([draw.iterates[index] for draw in some])
             stored = [draw.inside[:, index] for draw in some if draw.inside is not None]
             overshoot.add(x, torch.cat(stored) if stored else group.contains(x))
@@ -86,11 +87,14 @@ class Overshoot:
     def add(self, x: Tensor, inside: Tensor) -> None:
         """Take in points `[n, d]`, and whether each is inside."""
         self.points.add(x)
-        if outside := len(x) - int(inside.sum()):
-            self.outside, self.last = self.outside + outside, x
-            if self.group.constraint is not None:
-                outer = x if outside == len(x) else x[~inside]
-                self.gaps.add(outer - self.group.project(outer))
+        outside = len(x) - int(inside.sum())
+        self.outside += outside
+        if outside and self.group.constraint is not None:
+            outer = x if outside == len(x) else x[~inside]
+            nearest = self.group.project(outer)
+            self.gaps.add(outer - nearest)
+            if self.to_choose:
+                self.wall_squares += float((self.group.project(2 * nearest - outer) - nearest).square().sum())
 
     @property
     def share(self) -> float:
@@ -98,40 +102,36 @@ class Overshoot:
 
     def shift(self) -> float:
         """Return the root mean square of x - P(x) in standard deviations: of x, or of its worst entry."""
+        if not self.gaps.count:
+            return 0.0
         squares, variance = self._squared_gaps(), self.points.variance
         # By chance alone, the least of d variances from n draws is about d^(-2 / (n - 1)) of the truth.
         chance = len(variance) ** (-2 / max(self.points.count - 1, 1))
         worst = (squares / variance)[variance > 0] * chance
         return math.sqrt(max(float(squares.sum() / variance.sum()), float(worst.max()) if len(worst) else 0))
 
-    def matters(self) -> bool:
-        if self.group.constraint is None:
-            return self.share > 2 * _NOTABLE_SHIFT
-        return self.outside > 0 and self.shift() > _NOTABLE_SHIFT
-
     def best_move(self) -> Method:
         """Reflect where noise carries draws across walls. Where a steady force does, that overshoots."""
-        if self.group.mirrors or self.last is None or self.group.constraint is None:
+        if self.group.mirrors or not self.gaps.count:
             return "reflect"
-        if self.group.kind in _ONE_WALL and self.share > 3 / 4:
+        if self._share_of_walls() < _NO_WALLS or (self.group.kind in _ONE_WALL and self.share > 3 / 4):
             return "project"
         # The squared mean gap is at most 1 / pi of the mean square under noise, and all of it under a force.
-        if (self.gaps.mean * self.share).square().sum() > self._squared_gaps().sum() * 2 / math.pi:
-            return "project"
-        # Behind a wall lies the inside of the set. Behind an equality lies only its other side.
-        mirrored = 2 * self.group.project(self.last) - self.last
-        return "reflect" if self.group.contains(mirrored).float().mean() >= 0.5 else "project"
+        is_pressed = (self.gaps.mean * self.share).square().sum() > self._squared_gaps().sum() * 2 / math.pi
+        return "project" if is_pressed else "reflect"
 
     def warn_if_moving_is_biased(self, method: Method) -> None:
-        if method == "reflect" and not self.group.mirrors and self.matters():
+        shift = self.shift() * math.sqrt(self._share_of_walls())
+        if shift > (_NOTABLE_MIRRORED_SHIFT if self.group.mirrors else _NOTABLE_SHIFT):
             warn(
-                "feasible='auto' could not drop the draws that are outside the constraint, and reflects "
-                f"them. With this run's settings that is biased, by up to about {self.shift():.2g} standard "
-                "deviations. Sample with wall='reflect', which keeps every draw inside."
+                f"feasible='auto' uses {method!r}, as it cannot drop the draws that are outside the "
+                f"constraint. They are up to {shift:.2g} standard deviations beyond its walls, and the "
+                "result may be biased by about as much. Sample with wall='reflect', or with a lower lr."
             )
 
     def warn_if_ignored(self) -> bool:
-        if not self.matters():
+        # Without the constraint at hand, only the share is known.
+        if self.shift() <= _NOTABLE_SHIFT and (self.gaps.count or self.share <= 2 * _NOTABLE_SHIFT):
             return False
         amount = "" if self.group.constraint is None else f", by up to {self.shift():.2g} standard deviations"
         warn(
@@ -139,6 +139,10 @@ class Overshoot:
             "result includes them. For the constrained posterior, pass feasible='auto'."
         )
         return True
+
+    def _share_of_walls(self) -> float:
+        squares = float(self._squared_gaps().sum()) * self.points.count
+        return self.wall_squares / squares if squares else 0.0
 
     def _squared_gaps(self) -> Tensor:
         return (self.gaps.squares + self.gaps.mean.square() * self.gaps.count) / self.points.count
@@ -167,7 +171,7 @@ def as_the_model_held_them(source: Source) -> Treatment:
         "project" if group.keep_feasible and group.constraint is not None else None for group in groups
     ]
     for index, group in enumerate(groups):
-        if group.kind and not moves[index] and Overshoot.of(source, index).warn_if_ignored():
+        if group.kind and not moves[index] and Overshoot.of(source, index, to_choose=False).warn_if_ignored():
             break
     return Treatment(source.layout, moves)
 
@@ -188,7 +192,7 @@ def _automatic(source: Source, layout: Layout, may_drop: bool) -> Treatment:
         dropped += [i for i in crossed if layout.groups[i].constraint is None and flags[..., i].any()]
     for index in crossed:
         if index not in dropped:
-            overshoot = Overshoot.of(source, index)
+            overshoot = Overshoot.of(source, index, to_choose=True)
             moves[index] = method = overshoot.best_move()
             overshoot.warn_if_moving_is_biased(method)
     ignored = torch.tensor([index not in dropped for index in range(len(moves))], device="cpu")
@@ -212,11 +216,11 @@ def report_few_inside(count: int, total: int, remedy: str) -> None:
 
 def advice(source: Source, flags: Tensor) -> str:
     """Name the method that fits the group that is outside most often."""
-    overshoot = Overshoot.of(source, int(flags.sum((0, 1)).argmin()))
+    overshoot = Overshoot.of(source, int(flags.sum((0, 1)).argmin()), to_choose=True)
     if overshoot.group.constraint is None:
         return f"Use {_REFLECT}, or {_PROJECT}."
+    if overshoot.group.kind in _FLAT_WITH_WALLS and not overshoot.group.mirrors:
+        return f"Use {_PROJECT}. It puts draws exactly on this set's walls; to avoid that, use {_REFLECT}."
     if overshoot.best_move() == "reflect":
         return f"Use {_REFLECT}."
-    if overshoot.group.kind in _FLAT_WITH_WALLS:
-        return f"Use {_PROJECT}. It puts draws exactly on this set's walls; to avoid that, use {_REFLECT}."
     return f"Use {_PROJECT}. Here 'reflect' would gain nothing, or overshoot."

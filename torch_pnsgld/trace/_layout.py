@@ -18,6 +18,7 @@ from ..optimizer import Sampler
 from ..step import is_dtensor, is_plain
 
 _FINGERPRINT_ENTRIES = 256
+_SOFTEST_MIRROR = 1.5  # the delta / eta at which dropping and reflecting err alike on a truncated Gaussian
 # What torch.compile, checkpoint_wrapper and FSDP call the module that they wrap.
 _WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 
@@ -180,10 +181,10 @@ def sampled_tensors(sampler: Sampler, model: nn.Module | None) -> dict[str, Tens
 
 
 def _mirrors(options: dict[str, Any]) -> bool:
-    """With delta = eta the penalty moves x by 2 (P(x) - x), unless a skew or momentum bends that step."""
+    """With delta = eta the penalty moves x by 2 (P(x) - x). Momentum and averaged noise blur that step."""
     delta, eta = options.get("delta"), float(options["lr"]) / options["num_data"]
-    is_plain_step = options["skew"] is None and not options["momentum"] and options.get("noise") == "euler"
-    return delta is not None and is_plain_step and math.isclose(delta, eta, rel_tol=1e-3)
+    is_plain_step = not options["momentum"] and options.get("noise") == "euler"
+    return delta is not None and is_plain_step and delta < _SOFTEST_MIRROR * eta
 
 
 def _names(sampler: Sampler, model: nn.Module | None) -> list[list[str]]:

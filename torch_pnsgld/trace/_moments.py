@@ -197,7 +197,7 @@ class _GroupSums:
     """One group's running moments, under each method that the result may come to use."""
 
     def __init__(self, group: GroupLayout, method: Method | None) -> None:
-        self.group, self.overshoot = group, Overshoot(group)
+        self.group, self.overshoot = group, Overshoot(group, to_choose=method == "auto")
         # What each draw goes through first, where the sampler's settings alone decide it.
         self.move: Method | None = method if method in ("reflect", "project") else None
         if method is None and group.keep_feasible:
@@ -236,12 +236,12 @@ class _GroupSums:
 
     def state(self) -> dict[str, Any]:
         sums = [[moments.count, moments.mean, moments.squares] for moments in self._all()]
-        return {"sums": sums, "outside": self.overshoot.outside, "last": self.overshoot.last}
+        return {"sums": sums, "outside": self.overshoot.outside, "wall_squares": self.overshoot.wall_squares}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         for moments, (count, mean, squares) in zip(self._all(), state["sums"], strict=True):
             moments.count, moments.mean, moments.squares = count, mean.cpu().clone(), squares.cpu().clone()
-        self.overshoot.outside, self.overshoot.last = state["outside"], state["last"]
+        self.overshoot.outside, self.overshoot.wall_squares = state["outside"], state["wall_squares"]
 
     def _all(self) -> list[RunningMoments]:
         return [self.overshoot.points, self.overshoot.gaps, *self.by_method.values()]

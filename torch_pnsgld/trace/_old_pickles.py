@@ -7,7 +7,7 @@ from . import _layout, storage
 
 PICKLE_VERSION = 2  # release 0.1 wrote none
 
-_MOVED = {
+_MOVED: dict[str, dict[str, type]] = {
     "_store": {
         "Draw": storage.Draw,
         "Finished": storage.Finished,

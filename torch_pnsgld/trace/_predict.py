@@ -119,12 +119,15 @@ class Predictor:
     def _gather(
         self, drawn: dict[str, Tensor], chain: Tensor, draw: Tensor, frozen: dict[str, Tensor], places: Tensor
     ) -> Members:
-        members = Members({}, frozen, places[chain, draw])
+        members, chosen = Members({}, frozen, places[chain, draw]), chain * places.shape[1] + draw
         for name, value in drawn.items():
             if name in self.buffers and bool((value == value[:1, :1]).all()):
                 members.shared[name] = self._like_own(name, value[0, 0])
             elif name in self.own or name in self.live:
-                members.stacks[name] = self._like_own(name, value[chain, draw])
+                rows = value.flatten(0, 1)
+                members.stacks[name] = self._like_own(
+                    name, rows if len(chosen) == len(rows) else rows.index_select(0, chosen)
+                )
         for name, buffer in self.buffers.items():
             if name not in drawn and self.is_ensemble:
                 members.stacks[name] = buffer[chain % self.own_chains]

@@ -103,7 +103,7 @@ def _numeric(results: Stack) -> Stack:
         )
     device = results.tensors[0].device
     leaves = [
-        torch.full((results.members,), leaf, device=device) if isinstance(leaf, numbers.Real) else leaf
+        torch.full((results.members,), leaf, device=device) if isinstance(leaf, int | float) else leaf
         for leaf in results.leaves
     ]
     return Stack(leaves, results.structure, results.members)

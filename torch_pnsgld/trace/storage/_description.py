@@ -13,7 +13,8 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Return what JSON can hold, and the constraints' tensors."""
-    groups, tensors = [], {}
+    groups = []
+    tensors: dict[str, Tensor] = {}
     for index, group in enumerate(layout.groups):
         description = group.kind and {"format_version": 1, "kind": group.kind, "arguments": None}
         if group.constraint is not None:
