@@ -1,10 +1,13 @@
 import copy
+import dataclasses
 import functools
 import io
 import pickle
+import types
 
 import pytest
 import torch
+from torch import distributions as D
 from torch import nn
 from torch.nn.functional import embedding, mse_loss
 from torch.utils.checkpoint import checkpoint
@@ -292,3 +295,96 @@ def test_a_mode_restored_by_assignment_reaches_the_model():
     for module in ensemble.modules():  # as Lightning does after validation
         module.training = True
     assert ensemble(torch.randn(BATCH, 4) + 5).mean().abs() < 1e-5
+
+
+@dataclasses.dataclass
+class Box:
+    y: torch.Tensor
+
+
+def returning(wrap, vectorize):
+    """The chains, the batch and the outputs have one length, so that a wrong broadcast would not raise."""
+    return Ensemble(
+        lambda: Wrapped(nn.Linear(4, CHAINS), lambda layer, x: wrap(layer(x))), CHAINS, vectorize=vectorize
+    )
+
+
+@every_way
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda y: D.Normal(y, y[0, 0].exp()),
+        lambda y: D.Categorical(logits=y),
+        lambda y: D.Independent(D.LogNormal(y, 1.0), 1),
+        lambda y: D.MultivariateNormal(y, scale_tril=y[0].exp().diag()),
+        lambda y: D.MixtureSameFamily(D.Categorical(logits=y), D.Normal(y, 1.0)),
+        lambda y: D.TransformedDistribution(D.Normal(y, 1.0), D.AffineTransform(y[0], y[1, 1])),
+    ],
+)
+def test_distributions_gain_a_batch_axis(wrap, vectorize):
+    ensemble, x = returning(wrap, vectorize), torch.randn(CHAINS, 4)
+    stacked, each = ensemble(x), [ensemble.member(i)(x) for i in range(CHAINS)]
+    assert type(stacked) is type(each[0]) and stacked.batch_shape == (CHAINS, *each[0].batch_shape)
+    log_probs = stacked.log_prob(values := stacked.sample())
+    torch.testing.assert_close(
+        log_probs, torch.stack([d.log_prob(v) for d, v in zip(each, values, strict=True)])
+    )
+    log_probs.sum().backward()
+    assert ensemble.layer.weight.grad.flatten(1).any(1).all()
+
+
+@every_way
+def test_objects_are_stacked_and_split(vectorize):
+    ensemble, x = (
+        returning(lambda y: types.SimpleNamespace(box=Box(y), name="y"), vectorize),
+        torch.randn(5, 4),
+    )
+    output = ensemble(x)
+    torch.testing.assert_close(
+        output.box.y, torch.stack([ensemble.member(i)(x).box.y for i in range(CHAINS)])
+    )
+    assert output.name == "y"
+    loss = ensemble.loss(
+        lambda out, box: mse_loss(out.box.y, box.y), x.expand(CHAINS, 5, 4), Box(output.box.y), per_chain=True
+    )
+    assert loss < 1e-10
+
+
+def test_what_cannot_be_stacked_is_refused():
+    x = torch.randn(CHAINS, 4)
+    numbers = returning(lambda y: (y, y.sum().item()), None)(x)
+    torch.testing.assert_close(numbers[1], numbers[0].sum((1, 2)))
+    for wrap in (
+        lambda y: lambda: y,
+        lambda y: y.detach().numpy(),
+        lambda y: {str(y.sum().item()): y},
+        lambda y: D.RelaxedBernoulli(y[0, 0].exp(), logits=y),
+        lambda y: D.MixtureSameFamily(D.Categorical(logits=y[0]), D.Normal(y, 1.0)),
+    ):
+        with pytest.raises(TypeError, match="cannot be stacked"):
+            returning(wrap, None)(x)
+
+
+@every_way
+def test_a_loss_that_captured_the_parameters_gets_its_own_chains(vectorize):
+    ensemble, x = Ensemble(tied, CHAINS, vectorize=vectorize), torch.randn(5, 4)
+    params = list(ensemble.parameters())
+    ensemble.loss(mse_loss, x, torch.zeros(5, 2))
+    for _ in range(2):
+        prior = ensemble.loss(lambda *_: sum(param.norm() for param in params), x, None)
+        torch.testing.assert_close(prior, sum(param.flatten(1).norm(dim=1).sum() for param in params))
+
+
+@pytest.mark.parametrize(
+    "name", ["_add_batch_dim", "_unwrap_batched", "_vmap_increment_nesting", "is_batchedtensor"]
+)
+def test_public_vmap_takes_over_if_functorchs_internals_change(name, monkeypatch):
+    internals = {key: value for key, value in vars(torch._C._functorch).items() if key != name}
+    changed = types.SimpleNamespace(_C=types.SimpleNamespace(_functorch=types.SimpleNamespace(**internals)))
+    ensemble, x = Ensemble(mlp, CHAINS, vectorize=True), torch.randn(BATCH, 4)
+    twin = copy.deepcopy(ensemble)
+    expected = twin(x)
+    monkeypatch.setattr("torch_pnsgld._stacked._functorch.torch", changed)
+    torch.testing.assert_close(ensemble(x), expected)
+    torch.testing.assert_close(ensemble.state_dict(), twin.state_dict())
+    assert [way for _, way in ensemble._runner.failed] == ["vmap_transposed"]

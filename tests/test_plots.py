@@ -68,3 +68,21 @@ def test_calibration_plots_the_reliability_of_each_model():
     assert (
         ax.get_legend().texts[1].get_text() == f"too sure (ECE {(p.round() != labels).double().mean():.3f})"
     )
+
+
+def test_predictive_bands_lie_at_the_quantiles():
+    x, trace = torch.tensor([[2.0], [0.0], [1.0]]), Trace._from_draws({"weight": torch.ones(1, 2, 1, 1)})
+    model = torch.nn.Linear(1, 1, bias=False)
+    predictive = trace.predictive(x, lambda output: torch.distributions.Normal(output, 1.0), model=model)
+    (ax,) = plots.predictive_bands(predictive, x, levels=0.95, observed=(x, -x[:, 0].numpy())).axes
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0, 0], [1, 1], [2, 2]], atol=1e-6)
+    band, points = ax.collections
+    np.testing.assert_allclose(np.abs(np.diff(band.get_paths()[0].vertices)), 1.959964, rtol=1e-5)
+    assert points.get_offsets().tolist() == [[2, -2], [0, 0], [1, -1]]
+    for options, words in [
+        ({"x": x[:2]}, "each of the 2"),
+        ({"levels": 95}, "below 1"),
+        ({"x": x.T}, "one column"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            plots.predictive_bands(predictive, **{"x": x, **options})

@@ -6,7 +6,7 @@ from .groups import layer_groups
 from .optimizer import PNSGLD, AdaptivePNSGLD
 from .sampling import sample
 from .step import DivergenceError
-from .trace import Trace
+from .trace import Moments, Trace
 from .tuning import tune
 
 __version__ = "0.1.0"
@@ -15,6 +15,7 @@ __all__ = [
     "AdaptivePNSGLD",
     "DivergenceError",
     "Ensemble",
+    "Moments",
     "Trace",
     "constraints",
     "diagnostics",

@@ -110,3 +110,50 @@ def test_a_projection_that_rounds_points_inside_loses_none_of_them():
     x = torch.randn(2, 500, 4)
     expected = torch.linalg.matrix_norm(x.double().unflatten(-1, (2, 2)), 2) <= 2
     assert torch.equal(Trace._from_draws({"x": x}, Spectral()).inside(), expected)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("problem", "options", "method"),
+    [
+        (truncated.box(3), {"noise": "averaged"}, "drop"),
+        (truncated.box(3), {"delta": 0.05}, "reflect"),
+        (truncated.box(3), {"delta": 0.05, "noise": "averaged"}, "drop"),
+        (truncated.box(200), {"delta": 0.05}, "reflect"),
+        (truncated.box(200), {"wall": "reflect"}, "drop"),
+        (truncated.ball(1000, 25.0, 10.0), {"eta": 0.01}, "project"),
+        (truncated.box(3)._replace(constraint=constraints.Affine(torch.ones(1, 3), [1.0])), {}, "project"),
+    ],
+)
+def test_auto_picks_the_method_that_the_manual_recommends(problem, options, method):
+    trace = truncated.penalized(problem, chains=20, time=3, fused=False, **{"eta": 0.05, **options})
+    torch.testing.assert_close(trace.feasible("auto"), trace.feasible(method))
+    summaries = [trace.summary("x[0]", feasible=name, show=False) for name in ("auto", method)]
+    assert summaries[0].columns["mean"] == summaries[1].columns["mean"]
+
+
+@pytest.mark.parametrize(("center", "method"), [(0.0, "reflect"), (-15.0, "project")])
+def test_auto_says_when_every_method_is_biased(center, method):
+    problem = truncated.box(50)._replace(center=torch.full([50], center))
+    trace = truncated.penalized(problem, 0.05, 10, 3, fused=False)
+    with pytest.warns(UserWarning, match=f"uses '{method}'.*wall='reflect'"):
+        torch.testing.assert_close(trace.feasible("auto"), trace.feasible(method))
+        assert trace.to_arviz(feasible="auto").posterior["x"].min() >= 0
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_auto_treats_each_group_in_its_own_way():
+    a, b = (torch.zeros(50, 2, requires_grad=True) for _ in "ab")
+    groups = [
+        {"params": [("a", a)], "constraint": constraints.Box(0.0)},
+        {"params": [("b", b)], "constraint": constraints.Affine(torch.ones(1, 2), [1.0])},
+    ]
+    sampler = PNSGLD(groups, 0.05, num_data=1, chains=50, fused=False)
+    trace = Trace(sampler)
+    for _ in range(20):
+        a.grad, b.grad = a.detach().clone(), b.detach().clone()
+        sampler.step()
+    a, b = (x.flatten(0, 1) for x in trace.draws().values())
+    kept = (a >= 0).all(-1)
+    expected = {"a": a[kept], "b": (b - b.mean(-1, keepdim=True) + 0.5)[kept]}
+    torch.testing.assert_close(trace.feasible("auto"), expected)

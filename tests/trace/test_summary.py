@@ -124,3 +124,10 @@ def test_to_arviz():
     assert len(arviz.summary(data)) == 8
     with pytest.raises(ValueError, match="unequal length"):
         trace.to_arviz(feasible="drop")
+
+
+def test_an_entry_that_the_set_fixes_is_not_called_stuck():
+    x = torch.randn(4, 400, 2) * torch.tensor([1.0, 0.0]) + 2
+    assert not summary_of(x, constraints.Box([-9.0, 2.0], [9.0, 2.0])).warnings
+    assert not summary_of(x, constraints.Affine([[0.0, 1.0]], [2.0])).warnings
+    assert "never moved, such as x[1]" in summary_of(x, constraints.Box([-9.0, 2.0])).warnings[0]

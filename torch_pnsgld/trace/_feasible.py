@@ -1,6 +1,7 @@
 """From draws of the penalized law to points of the set."""
 
 import math
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ _FEWEST_KEPT = 30  # with fewer, the Monte Carlo error passes 0.2 sd, which is t
 _NOTABLE_SHIFT = 0.05
 _NOTABLE_MIRRORED_SHIFT = 0.3  # the same bias, in reflected draws of a run whose steps were reflections
 _NO_WALLS = 1e-4  # a share of the squared gaps that rounding could explain
-_EXAMINED_POINTS, _EXAMINED_ENTRIES, _FEWEST_EXAMINED_DRAWS = 1000, 2**24, 4  # bound the cost of judging
+_EXAMINED_POINTS, _EXAMINED_ENTRIES, _FEWEST_EXAMINED_DRAWS = 1000, 2**22, 4  # bound the cost of judging
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
 _FLAT_WITH_WALLS = ("Simplex", "PositiveSemidefinite")
 _REFLECT = (
@@ -76,12 +77,19 @@ class Overshoot:
         affordable = max(_EXAMINED_ENTRIES // max(chains * group.size, 1), _FEWEST_EXAMINED_DRAWS)
         count = min(len(source.keys), math.ceil(_EXAMINED_POINTS / chains), affordable)
         keys = [source.keys[-1 - i * len(source.keys) // count] for i in range(count)]
-        overshoot, step = cls(group, to_choose=to_choose, dtype=group.dtype), max(affordable // 16, 1)
-        for start in range(0, count, step):
-            some = [source.read(key) for key in keys[start : start + step]]
-            x = torch.cat([draw.iterates[index] for draw in some])
-            stored = [draw.inside[:, index] for draw in some if draw.inside is not None]
-            overshoot.add(x, torch.cat(stored) if stored else group.contains(x))
+        step = max(affordable // 16, 1)
+
+        def points() -> Iterator[tuple[Tensor, Tensor]]:
+            for start in range(0, count, step):
+                some = [source.read(key) for key in keys[start : start + step]]
+                x = torch.cat([draw.iterates[index] for draw in some])
+                stored = [draw.inside[:, index] for draw in some if draw.inside is not None]
+                yield x, torch.cat(stored) if stored else group.contains(x)
+
+        overshoot = cls(group, to_choose=to_choose, dtype=group.dtype)
+        if not all(inside.all() for _, inside in points()):
+            for x, inside in points():
+                overshoot.add(x, inside)
         return overshoot
 
     def add(self, x: Tensor, inside: Tensor) -> None:

@@ -1,0 +1,62 @@
+"""What releases have stored keeps opening. Never write the kept files again.
+
+In each, a BatchNorm1d(1, eps=0.75) in Box(upper=2.5) has the weight 2 and 3 at steps 2 and 3, the opposite
+bias, the step as its running mean, and a running variance of 0.25.
+"""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_pnsgld import PNSGLD, Moments, Trace, constraints
+
+HERE, X = Path(__file__).parent, torch.tensor([[5.0]], dtype=torch.float64)
+
+
+def make_model():
+    return torch.nn.BatchNorm1d(1, eps=0.75).double()
+
+
+def assert_whole(trace):
+    assert trace.steps == [2, 3] and trace.inside().tolist() == [[True, False]]
+    assert {name: x.flatten().tolist() for name, x in trace.draws().items()} == {
+        "weight": [2, 3],
+        "bias": [-2, -3],
+    }
+    assert trace.feasible("reflect")["weight"].tolist() == [[2], [2]]
+
+
+@pytest.mark.parametrize("kind", ["memory", "directory", "loaded", "finished"])
+def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
+    monkeypatch.chdir(HERE / "pickled_1")  # two of them refer to the folder "draws"
+    stored = pickle.loads(Path("traces.pickle").read_bytes())
+    stored[kind].save(tmp_path)
+    for trace in (stored[kind], pickle.loads(pickle.dumps(stored[kind])), Trace.load(tmp_path, make_model())):
+        assert_whole(trace)
+        assert trace.to_arviz().sample_stats["step"].values.tolist() == [[2, 3]]
+        if kind != "finished":
+            with pytest.warns(UserWarning, match="outside the constraint"):
+                assert trace.predictions(X).flatten().tolist() == [4, 3]
+    assert stored["summary"].columns["mean"] == [2.5, -2.5] and "weight[0]" in str(stored["summary"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["directory", "state_dict", "pickle"])
+def test_formats_that_know_of_keep_feasible(kind):
+    if kind == "directory":
+        trace, moments = Trace.load(HERE / "format_2", make_model()), None
+    elif kind == "pickle":
+        trace, moments = pickle.loads((HERE / "pickled_2.pickle").read_bytes()).values()
+    else:
+        model, state = make_model(), torch.load(HERE / "state_1.pt", weights_only=True)
+        sampler = PNSGLD(
+            model.parameters(), 1.0, num_data=1, constraint=constraints.Box(upper=2.5), fused=False
+        )
+        trace, moments = Trace(sampler, model), Moments(sampler, model)
+        trace.load_state_dict(state["trace"])
+        moments.load_state_dict(state["moments"])
+    assert_whole(trace)
+    assert trace.predictions(X).flatten().tolist() == [4, 2]
+    assert moments is None or (len(moments), moments.mean["weight"].item()) == (2, 2.25)
