@@ -22,6 +22,6 @@ def test_a_package_that_cannot_write_its_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "broken.py"))
     assert require("caching", "plots", "Plotting").inner is sys.modules.pop("caching.inner")
     del sys.modules["caching"]
-    with pytest.raises(ImportError, match="read-only.*XDG_CACHE_HOME"):
+    with pytest.raises(ImportError, match=r"read-only.*XDG_CACHE_HOME"):
         require("broken", "plots", "Plotting")
     assert os.environ["XDG_CACHE_HOME"] == str(tmp_path / "broken.py")

@@ -89,7 +89,7 @@ def test_containers_give_containers():
         (mean[1:], std[1:]),
         ((y.sum((1, 2)).mean(), torch.tensor(2.0)), (y.sum((1, 2)).std(), torch.tensor(0.0))),
     )
-    with pytest.raises(TypeError, match="Distribution.*predictive"):
+    with pytest.raises(TypeError, match=r"Distribution.*predictive"):
         trace.predict(X, transform=lambda out: Normal(out.mean, 1.0))
     with pytest.raises(ValueError, match="shape depends on the weights"):
         trace.predict(X, transform=lambda out: out.mean[out.mean > y.median()])
@@ -114,7 +114,7 @@ def test_several_inputs():
     nested = DataLoader([((a, b), c) for a, b, c in zip(X, mask, y, strict=True)], batch_size=2)
     for inputs in ((X, mask), torch.stack([X, mask]).unbind(), {"x": X, "mask": mask}, nested):
         torch.testing.assert_close(trace.predictions(inputs), each(members, lambda member: member(X, mask)))
-    for inputs in (X.split(2), X[:4].split(2) + (X[4:],), [X[:2], X[2:]], DataLoader(TensorDataset(X, y))):
+    for inputs in (X.split(2), (*X[:4].split(2), X[4:]), [X[:2], X[2:]], DataLoader(TensorDataset(X, y))):
         torch.testing.assert_close(trace.predictions(inputs), each(members, lambda member: member(X)))
     with pytest.warns(UserWarning, match="only the first"):
         trace.predict(DataLoader(TensorDataset(X, mask, y)))

@@ -80,12 +80,14 @@ def test_a_small_spread_about_a_large_mean():
     assert moments.std["0"].item() == pytest.approx(trace.draws()["0"].double().std().item(), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:feasible='auto' uses")
+@pytest.mark.parametrize("delta", [None, 0.05 / 20])
 @pytest.mark.parametrize("method", ["auto", "project"])
-def test_resuming_counts_each_draw_once(method):
+def test_resuming_counts_each_draw_once(method, delta):
     def start(run, **options):
         return run, Moments(run.sampler, run.model, feasible=method, **options)
 
-    first, whole = start(Run(constraint=constraints.L2Ball(2.3)), burn_in=3, thin=2)
+    first, whole = start(Run(constraint=constraints.L2Ball(2.3), delta=delta), burn_in=3, thin=2)
     old = first.until(6).save()
     first.until(10)
     state, (run, moments) = through_file(whole.state_dict()), start(Run(init=4))

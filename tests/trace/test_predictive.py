@@ -49,7 +49,7 @@ def test_a_conjugate_regression_and_its_coverage():
     density = trace.log_predictive_density((new, targets), **options)
     assert density == pytest.approx(exact.log_prob(targets).mean().item(), abs=2 * error)
 
-    # Each held-out point has its own weights from the posterior, so 95% is exact, with a standard error of 0.4%.
+    # Each held-out point has its own weights from the posterior, so 95% is exact, to within 0.4%.
     held_out = 2 * torch.randn(3000, d)
     truths = D.MultivariateNormal(center[:, 0], covariance).sample([3000])
     observed = (held_out * truths).sum(1, keepdim=True) + noise * torch.randn(3000, 1)
@@ -149,7 +149,7 @@ def test_mixtures_agree_with_scipy(family, monkeypatch):
         lambda m: D.LowRankMultivariateNormal(m, m[:2].T, m[0].exp()),
         lambda m: D.Dirichlet(m.exp()),
         lambda m: D.Categorical(logits=m),
-        lambda m: D.MixtureSameFamily(D.Categorical(logits=m[0]), D.Normal(m, 1.0)),
+        lambda m: D.MixtureSameFamily(D.Categorical(logits=-m), D.Normal(m, 1.0)),
     ],
 )
 def test_likelihoods_with_several_outputs(make, in_a_loop, monkeypatch):

@@ -66,6 +66,7 @@ class Overshoot:
     def __init__(self, group: GroupLayout, *, to_choose: bool, dtype: torch.dtype = torch.float64) -> None:
         self.group, self.to_choose, self.outside = group, to_choose, 0
         self.points, self.gaps = RunningMoments(dtype), RunningMoments(dtype)
+        self.largest_gaps = torch.zeros((), device="cpu")  # of each entry
         # The sum of |reflected - projected|^2, to choose a move. An equality adds nothing to it.
         self.wall_squares = 0.0
 
@@ -84,7 +85,7 @@ class Overshoot:
                 some = [source.read(key) for key in keys[start : start + step]]
                 x = torch.cat([draw.iterates[index] for draw in some])
                 stored = [draw.inside[:, index] for draw in some if draw.inside is not None]
-                yield x, torch.cat(stored) if stored else group.contains(x)
+                yield x, torch.cat(stored) if len(stored) == len(some) else group.contains(x)
 
         overshoot = cls(group, to_choose=to_choose, dtype=group.dtype)
         if not all(inside.all() for _, inside in points()):
@@ -100,7 +101,9 @@ class Overshoot:
         if outside and self.group.constraint is not None:
             outer = x if outside == len(x) else x[~inside]
             nearest = self.group.project(outer)
-            self.gaps.add(outer - nearest)
+            gaps = outer - nearest
+            self.gaps.add(gaps)
+            self.largest_gaps = gaps.abs().amax(0).maximum(self.largest_gaps.to(gaps))
             if self.to_choose:
                 self.wall_squares += float((self.group.project(2 * nearest - outer) - nearest).square().sum())
 
@@ -115,7 +118,9 @@ class Overshoot:
         squares, variance = self._squared_gaps(), self.points.variance
         # By chance alone, the least of d variances from n draws is about d^(-2 / (n - 1)) of the truth.
         chance = len(variance) ** (-2 / max(self.points.count - 1, 1))
-        worst = (squares / variance)[variance > 0] * chance
+        # Among many entries, some have one far draw by chance too, so each entry's farthest is left out.
+        trimmed = squares - self.largest_gaps.to(squares.device).square() / self.points.count
+        worst = (trimmed / variance)[variance > 0] * chance
         return math.sqrt(max(float(squares.sum() / variance.sum()), float(worst.max()) if len(worst) else 0))
 
     def best_move(self) -> Method:

@@ -1,5 +1,6 @@
 """The `Moments` class."""
 
+import dataclasses
 import reprlib
 import weakref
 from collections.abc import Mapping
@@ -64,7 +65,7 @@ class Moments:
         self._method = feasible
         self._start(Layout.of(self._sampler, self._model))
         self._draws, self._last_step = 0, 0  # a run that goes back to a checkpoint repeats no draw
-        self._step_before, self._is_warming_up = 0, False
+        self._step_before, self._is_warming_up, self._was_loaded = 0, False, False
         # Weak references, so that moments which nobody can read stop being updated.
         before, after = weakref.WeakMethod(self._before_step), weakref.WeakMethod(self._after_step)
         self._handles = [
@@ -127,12 +128,11 @@ class Moments:
                     f"state_dict has {name}={reprlib.repr(state_dict[name])}, not {reprlib.repr(ours)}. Make "
                     "the Moments as in the run that saved it."
                 )
-        sums = [_GroupSums(group, self._method) for group in self._layout.groups]
-        for group, state in zip(sums, state_dict["groups"], strict=True):
-            group.restore(state)
+        pairs = zip(self._layout.groups, state_dict["groups"], strict=True)
+        sums = [_GroupSums.restored(group, self._method, state) for group, state in pairs]
         start, burn_in, thin = state_dict["schedule"]
         self._sums, self._schedule = sums, DrawSchedule(start, burn_in, thin, None)
-        self._draws, self._last_step = state_dict["draws"], state_dict["last_step"]
+        self._draws, self._last_step, self._was_loaded = state_dict["draws"], state_dict["last_step"], True
 
     def _start(self, layout: Layout) -> None:
         self._layout, self._sums = layout, [_GroupSums(group, self._method) for group in layout.groups]
@@ -156,6 +156,10 @@ class Moments:
                 "The sampler's trainable tensors have changed since the first draw. The step was taken but "
                 "not counted. Call moments.close(), and start new Moments."
             )
+        if self._was_loaded:  # the sampler's checkpoint, loaded before or after, restores its constraints
+            for sums, live in zip(self._sums, Layout.of(self._sampler, self._model).groups, strict=True):
+                sums.group.constraint, sums.group.device = live.constraint, live.device
+            self._was_loaded = False
         flags = [sums.inside(x) for sums, x in zip(self._sums, iterates, strict=True)]
         judged = [flag.cpu() for flag, sums in zip(flags, self._sums, strict=True) if sums.is_judged_by_drop]
         kept = torch.stack(judged).all(0) if judged else None
@@ -235,13 +239,22 @@ class _GroupSums:
         return self.by_method[method]
 
     def state(self) -> dict[str, Any]:
-        sums = [[moments.count, moments.mean, moments.squares] for moments in self._all()]
-        return {"sums": sums, "outside": self.overshoot.outside, "wall_squares": self.overshoot.wall_squares}
+        return {
+            "sums": [[moments.count, moments.mean, moments.squares] for moments in self._all()],
+            "mirrors": self.group.mirrors,
+            "outside": self.overshoot.outside,
+            "wall_squares": self.overshoot.wall_squares,
+            "largest_gaps": self.overshoot.largest_gaps,
+        }
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        for moments, (count, mean, squares) in zip(self._all(), state["sums"], strict=True):
+    @classmethod
+    def restored(cls, group: GroupLayout, method: Method | None, state: Mapping[str, Any]) -> "_GroupSums":
+        sums = cls(dataclasses.replace(group, mirrors=state["mirrors"]), method)
+        for moments, (count, mean, squares) in zip(sums._all(), state["sums"], strict=True):
             moments.count, moments.mean, moments.squares = count, mean.cpu().clone(), squares.cpu().clone()
-        self.overshoot.outside, self.overshoot.wall_squares = state["outside"], state["wall_squares"]
+        sums.overshoot.outside, sums.overshoot.wall_squares = state["outside"], state["wall_squares"]
+        sums.overshoot.largest_gaps = state["largest_gaps"].cpu().clone()
+        return sums
 
     def _all(self) -> list[RunningMoments]:
         return [self.overshoot.points, self.overshoot.gaps, *self.by_method.values()]

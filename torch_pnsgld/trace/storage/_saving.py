@@ -87,8 +87,12 @@ def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
     if source.layout is not None and source.keys:
         facts, tensors = describe_layout(source.layout)
         state["layout"] = {**facts, "tensors": tensors, "unsampled": source.layout.unsampled}
-        pairs = zip(source.keys, _numbered(source), strict=True)
-        state["draws"] = [{**stored._asdict(), **source.read(key)._asdict()} for key, stored in pairs]
+        draws = [source.read(key) for key in source.keys]
+        if any(group.kind and group.constraint is None for group in rebuild_layout(facts, tensors).groups):
+            # A user's own constraint cannot be stored, so its verdicts are.
+            draws = [draw._replace(inside=source.flags(draw)) for draw in draws]
+        pairs = zip(_numbered(source), draws, strict=True)
+        state["draws"] = [{**key._asdict(), **draw._asdict()} for key, draw in pairs]
         state["stats"], state["warnings"] = source.sample_stats(), list(source.warnings)
     return state
 

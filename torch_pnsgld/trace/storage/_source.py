@@ -96,7 +96,7 @@ def join(draws: list[Draw], dim: int, combine: Callable[..., Tensor] = torch.cat
     return Draw(
         [combine(xs, dim) for xs in zip(*(draw.iterates for draw in draws), strict=True)],
         {name: combine([draw.buffers[name] for draw in draws], dim) for name in draws[0].buffers},
-        combine(flags, dim) if flags else None,
+        combine(flags, dim) if len(flags) == len(draws) else None,
     )
 
 
