@@ -250,7 +250,7 @@ def test_draws_outside_are_reported_only_if_that_matters():
     weights = torch.randn(300, 500)
     predict(weights, constraints.Box(-3.0))  # many draws cross a wall, but no wall is crossed often
     for count in (2, 300):
-        predict(weights[:count], constraints.L2Ball(22.0 - (count == 2) / 2))
+        predict(22.4 * nn.functional.normalize(weights[:count]), constraints.L2Ball(22.0))
     one_wall = torch.full([500], -9.0).index_fill(0, torch.tensor(7), -0.5)
     for constraint in (constraints.Box(one_wall), constraints.L2Ball(15.0)):
         with pytest.warns(UserWarning, match="outside the constraint.*feasible='auto'") as caught:

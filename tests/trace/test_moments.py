@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Moments, Trace, constraints
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Ensemble, Moments, Trace, constraints
 
 from .runs import Run
 from .test_saving import through_file
@@ -70,6 +70,20 @@ def test_steps_that_give_no_draw_are_left_out():
         _ = moments.std
     walk(sampler, 8)
     assert len(moments) == 3
+
+
+def test_an_adaptive_ensemble_gives_draws_once_it_has_adapted():
+    model, x = Ensemble(lambda: torch.nn.Linear(2, 1), chains=3), torch.randn(8, 2)
+    sampler = AdaptivePNSGLD(model.parameters(), num_data=8, adapt_steps=5, chains=3, fused=False)
+    trace, moments, outputs = Trace(sampler, model), Moments(sampler, model), []
+    for _ in range(8):
+        sampler.zero_grad()
+        model.loss(torch.nn.functional.mse_loss, x, x[:, :1]).backward()
+        sampler.step()
+        outputs.append(model(x).detach())
+    assert trace.steps == [6, 7, 8]
+    assert_matches(moments, trace.feasible())
+    torch.testing.assert_close(trace.predictions(x), torch.stack(outputs[5:], dim=1).flatten(0, 1))
 
 
 def test_a_small_spread_about_a_large_mean():
