@@ -81,11 +81,11 @@ def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
 
 
 def print_table(results: dict[str, Tensor], labels: Tensor) -> None:
-    print(f"{'':35}{'all ten digits':^32}{'0 to 6':^18}")
-    print(f"{'':35}{'sure but wrong':>16}{'ECE':>8}{'AUROC':>8}{'NLL':>8}{'accuracy':>10}")
+    print(f"{'':15}{'all ten digits':^32}{'0 to 6':^18}")
+    print(f"{'':15}{'sure but wrong':>16}{'ECE':>8}{'AUROC':>8}{'NLL':>8}{'accuracy':>10}")
     for name, probabilities in results.items():
         print(
-            f"{name:35}"
+            f"{name:15}"
             + "{:16.1%}{:8.3f}{:8.3f}{:8.3f}{:10.1%}".format(*scores(probabilities, labels).values())
         )
     print(
@@ -97,7 +97,7 @@ def print_table(results: dict[str, Tensor], labels: Tensor) -> None:
 def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for name, probabilities in results.items():
-        left.hist(probabilities[labels >= KNOWN].amax(-1), 20, (0, 1), alpha=0.6, label=name)
+        left.hist(probabilities[labels >= KNOWN].amax(-1), 20, range=(0, 1), alpha=0.6, label=name)
     left.set(title="The unseen digits 7, 8 and 9", xlabel="confidence in a wrong answer", ylabel="images")
     plots.calibration(results, labels, bins=10, ax=right)
     right.set_title("All ten digits")
@@ -108,20 +108,12 @@ def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
 
 def main(seed: int, output: Path = Path("results/digits.png")) -> dict[str, dict[str, float]]:
     data, (images, labels) = load(seed)
-    print("The first run compiles the sampler's step, which takes about 20 seconds.\n")
+    print("The first run compiles the sampler's step, which takes about 20 seconds.")
     sampled = with_sampler(data, images, seed)
-    runs = {
-        f"AdamW, lr={lr}, weight_decay={decay}": with_adamw(data, images, seed, lr, decay)
-        for lr, decay in ADAMW_SETTINGS
-    }
-    known = labels < KNOWN
-    best = min(
-        runs, key=lambda name: diagnostics.nll(runs[name][known], labels[known])
-    )  # it sees the test set
-    results = {
-        name: pad(probabilities, (0, 10 - KNOWN))
-        for name, probabilities in (("AdaptivePNSGLD", sampled), (best, runs[best]))
-    }
+    runs, known = {s: with_adamw(data, images, seed, *s) for s in ADAMW_SETTINGS}, labels < KNOWN
+    best = min(runs, key=lambda settings: diagnostics.nll(runs[settings][known], labels[known]))
+    print("AdamW's best NLL on the test set is at lr={}, weight_decay={}.\n".format(*best))
+    results = {"AdaptivePNSGLD": pad(sampled, (0, 10 - KNOWN)), "AdamW": pad(runs[best], (0, 10 - KNOWN))}
     print_table(results, labels)
     draw(results, labels, output)
     return {name: scores(probabilities, labels) for name, probabilities in results.items()}

@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 from torch_pnsgld import AdaptivePNSGLD, Ensemble, Trace, plots
 
-SIZE, BATCH, CHAINS = 300, 100, 10
+SIZE, CHAINS = 300, 10
 
 
 def simulate(size: int) -> tuple[Tensor, Tensor]:
@@ -25,7 +25,7 @@ def likelihood(output: Tensor) -> Normal:
     return Normal(output[..., 0], nn.functional.softplus(output[..., 1]))
 
 
-def main(output: Path, steps: int = 8000) -> float:
+def main(output: Path, steps: int = 6000) -> float:
     """Draw the picture, and return the share of new points that the 95% intervals cover."""
     torch.manual_seed(0)
     (x, y), (x_new, y_new) = simulate(SIZE), simulate(2000)
@@ -35,9 +35,9 @@ def main(output: Path, steps: int = 8000) -> float:
     )
     sampler = AdaptivePNSGLD(model.parameters(), num_data=SIZE, weight_decay=1 / SIZE, chains=CHAINS)
     trace = Trace(sampler, model, burn_in=steps // 2, thin=50)
-    for rows in torch.randint(SIZE, (steps, BATCH)):
+    for _ in range(steps):
         sampler.zero_grad()
-        model.loss(lambda output, y: -likelihood(output).log_prob(y).mean(), x[rows], y[rows]).backward()
+        model.loss(lambda output, y: -likelihood(output).log_prob(y).mean(), x, y).backward()
         sampler.step()
 
     low, high = trace.predictive(x_new, likelihood).quantile(torch.tensor([0.025, 0.975]))

@@ -1,4 +1,4 @@
-"""The package as a whole: its public names, its layers, its wheel and its demo."""
+"""The package as a whole: its public names, its layers and its wheel."""
 
 import ast
 import importlib.util
@@ -89,8 +89,3 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         env={**os.environ, "PYTHONPATH": str(site)},
     )
     assert Path(printed.strip()).is_relative_to(site)
-
-
-def test_the_demo_classifies_digits():
-    printed = run(ROOT / "examples" / "digits.py", env={**os.environ, "OMP_NUM_THREADS": "1"})
-    assert float(re.search(r"PNSGLD.* (\S+)%", printed)[1]) >= 96

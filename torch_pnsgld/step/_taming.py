@@ -45,7 +45,7 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     room = x - group.project(x - step)
     cap, rest = _CAP * room.abs().amax().clamp(min=noise), step - room
     is_cut = rest.abs() > cap
-    if (gradient.isinf() & (room.abs() > _CAP * noise)).any():  # no wall explains it
+    if (gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)).any():  # it is not on a wall
         return grads
     if not is_cut.any():
         return grads
