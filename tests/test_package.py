@@ -22,7 +22,7 @@ LAYERS = [
     ("constraints",),
     ("skews",),
     ("diagnostics", "_temperatures", "theory"),
-    ("_checks", "_extras", "_norms"),
+    ("_checks", "_extras", "_linalg", "_norms"),
 ]
 
 

@@ -70,7 +70,7 @@ class Constraint(nn.Module):
         return None
 
     def _geometry(self, near: Tensor) -> Geometry | None:
-        """Return the hull and the walls, for vectors like `near` `[d]`, or None if only `project` knows them."""
+        """Return the hull and the walls for vectors like `near` `[d]`; None if only `project` knows them."""
         return None
 
     def _vector(self, name: str, value: Any, *, allow_infinite: bool = False) -> Tensor:

@@ -10,8 +10,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-# A ray stops this share of its length short of a curved wall, so that the next one starts inside.
-STANDOFF = 1e-7
+# A ray stops this share of its length short of a curved wall, so that the next one starts inside. With
+# less, the eigenvalue that gives the next exit time loses the digits that it needs.
+STANDOFF = 1e-5
 _NEWTON_STEPS = 60  # enough for bisection alone to reach float64's resolution
 _NEWTON_TOLERANCE = 1e-10  # of the ray's length
 _TINY = 1e-300

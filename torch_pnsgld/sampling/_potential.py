@@ -62,7 +62,7 @@ class Potential:
             values = self._values(self.split(leaf) if self.is_named else {"x": leaf})
             gradient = None
             if values.requires_grad:
-                (gradient,) = torch.autograd.grad(values, leaf, torch.ones_like(values), allow_unused=True)
+                (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
         values, self._has_run = on_host(values), True
         if gradient is None:
             self._require_constant(values)

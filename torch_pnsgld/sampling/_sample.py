@@ -13,7 +13,7 @@ from .._checks import integer
 from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
 from ..skews import Skew
 from ..step import Stream
-from ..trace import Trace
+from ..trace import Trace, free_memory
 from ._diagnosis import Record, doubts, mixing
 from ._potential import Potential
 from ._report import Report
@@ -22,6 +22,7 @@ from ._turning import turning
 from ._warmup import Tuned, warm_up
 
 _SHORTEST_WARMUP = 20
+_MEMORY_SHARE, _STATISTICS_BYTES = 0.8, 10  # the rest is for the run itself; beside each draw
 _BATCH = 50  # steps whose statistics are counted at once
 
 
@@ -109,12 +110,15 @@ def sample(
                     infos.clear()
 
         report = _report(tuned._replace(state=state), function, given, draws, record, thin)
-        trace = Trace._from_draws(
-            function.split(draws),
+        trace = Trace._from_flat(
+            draws,
+            {name: shape for name, (shape, _) in function.forms.items()},
             constraint,
             steps=range(thin, steps + 1, thin),
             inside=torch.ones_like(draws[..., 0], dtype=torch.bool),
             report=report,
+            sample_stats={**record.stats, "step_size": tuned.step_size.expand(draws.shape[:2])},
+            device=start.device,
         )
     for message in report.warnings:
         warnings.warn(message, stacklevel=2)
@@ -188,4 +192,13 @@ def _whole_constraint(constraint: Any, function: Potential) -> Constraint | None
 def _allocate(start: Tensor, steps: int, thin: int) -> Tensor:
     """Return room for the draws, `[chain, draw, d]`, or refuse before any work is done."""
     dtype = torch.promote_types(start.dtype, torch.float32)
+    each, room = (
+        start.numel() * dtype.itemsize + len(start) * _STATISTICS_BYTES,
+        _MEMORY_SHARE * free_memory(0),
+    )
+    if steps // thin * each > room:
+        raise ValueError(
+            f"The draws would take {steps // thin * each / 1e9:.3g} GB, and there is room for {room / 1e9:.3g}. "
+            f"Pass thin={min(steps, math.ceil(steps * each / max(room, 1)))} or more, or use fewer chains."
+        )
     return torch.empty(len(start), steps // thin, start.shape[1], dtype=dtype, device="cpu")

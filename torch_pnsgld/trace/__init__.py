@@ -7,6 +7,7 @@ from ._moments import Moments
 from ._predictive import Predictive
 from ._trace import Trace
 from .storage import Source as Source
+from .storage import free_memory as free_memory
 
 __all__ = ["Moments", "Predictive", "Trace"]
 

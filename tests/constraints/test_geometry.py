@@ -1,0 +1,95 @@
+"""Hulls, interior points and exit times, against each set's own projection."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.sampling.checks import Projected
+from torch_pnsgld import constraints as c
+from torch_pnsgld.constraints import geometry_of
+from torch_pnsgld.sampling import hull_basis
+
+from .catalogue import every_case
+
+
+def origin(d):
+    return torch.zeros(d, dtype=torch.float64)
+
+
+@every_case
+def test_a_ray_leaves_where_the_projection_says(case):
+    constraint = case.make(1.0)
+    geometry = geometry_of(constraint, origin(case.d))
+    basis, x = hull_basis(geometry), geometry.interior.expand(8, -1)
+    arms = constraint.project(3 * torch.randn_like(x)) - x
+    torch.testing.assert_close(arms @ basis @ basis.T, arms, atol=1e-6, rtol=0)
+    v, time = torch.randn_like(x) @ basis @ basis.T, torch.full((8,), 20.0, dtype=torch.float64)
+    for wall in geometry.boundary:
+        time = time.minimum(wall.exit(x, v, time)[0])
+    before, after = (constraint.distance(x + share * time.unsqueeze(-1) * v) for share in (0.999, 1.001))
+    assert (time > 0).all() and (before < 1e-9).all() and (after[time < 20] > 1e-9).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda constraint: constraint, Projected], ids=["stated", "probed"])
+@pytest.mark.parametrize(
+    ("constraint", "d", "dimension"),
+    [
+        (c.Simplex(), 30, 29),
+        (c.Monotone(), 40, 40),
+        (c.PositiveSemidefinite(4), 16, 10),
+        (c.Box([0.0, 0.0, 2e6], [1e-6, 0.0, 3e6]), 3, 2),
+        (c.Rows(c.Simplex(), 3), 12, 8),
+        (c.Polytope([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]], 0.0), 3, 1),
+        (c.Intersection(c.Simplex(), c.Halfspace([1.0, 1, 0, 0], 0.0)), 4, 1),
+        (c.Intersection(c.L2Ball(2.0), c.Affine([[1.0, 2.0, 3.0]], [1.0])), 3, 2),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_hull_has_its_dimension(constraint, d, dimension, wrap):
+    assert geometry_of(wrap(constraint), origin(d)).dimension == dimension
+
+
+def test_a_flux_polytope_with_blocked_reactions_is_not_empty():
+    # 0 feeds 1 and 2, which merge into 3. What 4 makes nothing uses, so it is blocked, and then so is 5.
+    S = torch.tensor(
+        [[1, -1, -1, 0, 0, -1], [0, 59.81, 1e-3, -1, 0, 0], [0, 0, 0, 0, 1, 0], [0, 0, 0, 0, -1, 1]]
+    )
+    S, axes = torch.cat([S, S[:1] + S[2:3]]).double(), torch.eye(6, dtype=torch.float64)
+    A, b = torch.cat([S, -S, axes, -axes]), torch.cat([origin(10), origin(6) + 1000, origin(6)])
+    polytope = c.Polytope(A, b)
+    assert geometry_of(polytope, origin(6)).moving.tolist() == [True] * 4 + [False] * 2
+    assert (polytope.project(100 * torch.randn(8, 6, dtype=torch.float64)) @ A.T - b).max() < 1e-9
+
+
+def test_a_program_that_is_not_solved_is_not_called_empty(monkeypatch):
+    from scipy import optimize
+
+    monkeypatch.setattr(
+        optimize, "linprog", lambda *_, **__: optimize.OptimizeResult(status=4, message="stalled")
+    )
+    with pytest.raises(RuntimeError, match=r"not solved \(stalled\)"):
+        geometry_of(c.Intersection(c.Simplex(), c.Box(upper=0.5)), origin(3))
+
+
+def test_a_linear_intersection_is_factorised_once_and_follows_its_members():
+    box = c.Box(upper=0.5)
+    capped, x = c.Intersection(c.Simplex(), box), torch.tensor([2.0, 0.2, 0.0])
+    assert capped._polytope(3) is capped._polytope(3)
+    box.upper.fill_(0.75)
+    torch.testing.assert_close(capped.project(x), torch.tensor([0.75, 0.225, 0.025]))
+
+
+def test_a_polytope_too_large_to_set_up_says_so(monkeypatch):
+    monkeypatch.setattr("torch_pnsgld.constraints._polytope._SLOW_SETUP", 100)
+    with pytest.warns(UserWarning, match="10 rows and 5 columns.*Box"):
+        c.Polytope(torch.randn(10, 5), 1.0)
+
+
+def test_sets_pickled_by_the_first_release_project_as_they_did():
+    kept = pickle.loads((Path(__file__).parent / "sets_v1.pickle").read_bytes())
+    assert {type(constraint).__name__ for constraint, _, _ in kept} == set(c.__all__) - {"Constraint"}
+    for constraint, x, nearest in kept:
+        torch.testing.assert_close(constraint.project(x), nearest)
+        assert geometry_of(constraint, x).dimension > 0

@@ -1,0 +1,149 @@
+"""On every set and every path, the draws match independent ones, and do not if the potential is 5% off."""
+
+from typing import Any, NamedTuple
+
+import pytest
+import torch
+from torch.distributions import Beta, Dirichlet, Gamma
+
+from tests.helpers import z_limit
+from torch_pnsgld import constraints as c
+from torch_pnsgld import skews
+
+from .checks import Projected, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not mixed")  # the runs are short
+ONES, SYMMETRY, REFERENCES = [[1.0, 1, 1, 1]], [[0.0, 1, -1, 0]], 200_000
+ROOT = torch.tensor([[1.5, 1, 0, 0], [0, 1, 0.8, 0], [0, 0, 2, -1], [0.5, 0, 0, 1.2]], dtype=torch.float64)
+MEAN = torch.tensor([0.6, 0.2, 0.3, 0.7], dtype=torch.float64)
+FACES = torch.tensor([[1.0, 1, 0, 0], [-1, 0, 1, 0], [0, -1, -1, 1], [0, 0, 0, -1]], dtype=torch.float64)
+
+
+class Case(NamedTuple):
+    """A Gaussian on the x that `holds`, with `equality` x = `level`. The report must mention `path`."""
+
+    constraint: Any
+    holds: Any = lambda x: x[:, 0].isfinite()
+    equality: Any = None
+    level: float = 0.0
+    options: Any = None
+    path: str = ""
+
+    def potential(self, x):
+        return ((x - MEAN) @ ROOT).square().sum(-1) / 2
+
+    def reference(self):
+        covariance = (ROOT @ ROOT.T).inverse()
+        x = MEAN + torch.randn(REFERENCES, 4, dtype=torch.float64) @ ROOT.inverse()
+        if self.equality is not None:
+            a = torch.tensor(self.equality, dtype=torch.float64)
+            x = x - (x @ a.T - self.level) @ (a @ covariance @ a.T).inverse() @ a @ covariance
+        return x[self.holds(x)]
+
+
+class Law(NamedTuple):
+    """A law whose density vanishes or diverges on the walls, so that they are mapped away."""
+
+    constraint: Any
+    law: Any
+    options: Any = None
+    path: str = "4 of 4 entries are replaced"
+
+    def potential(self, x):
+        return -self.law.log_prob(x).reshape(*x.shape[:-1], -1).sum(-1)
+
+    def reference(self):
+        return self.law.sample((REFERENCES,))
+
+
+def singular_values(x):
+    return torch.linalg.svdvals(x.view(-1, 2, 2))
+
+
+def semidefinite(x):
+    return (x[:, 0] > 0) & (x[:, 0] * x[:, 3] > x[:, 1] ** 2)
+
+
+def in_polytope(x):
+    return (x @ FACES.T <= 1).all(-1)
+
+
+def norm_below(limit, order=2):
+    return lambda x: x.norm(order, dim=-1) <= limit
+
+
+DIAGONAL, DENSE = {"options": {"whiten": False}, "path": "diagonal"}, {"path": "dense"}
+SHAPES = torch.tensor([0.7, 2.0, 3.0, 9.0], dtype=torch.float64)
+PATHS = {
+    "diagonal": Case(None, **DIAGONAL),
+    "dense": Case(None, **DENSE),
+    "equality, diagonal": Case(c.Affine(ONES, [1.0]), equality=ONES, level=1, **DIAGONAL),
+    "equality, dense": Case(c.Affine(ONES, [1.0]), equality=ONES, level=1, **DENSE),
+    "box, diagonal": Case(c.Box(-1.0, 2.0), lambda x: ((x - 0.5).abs() <= 1.5).all(-1), **DIAGONAL),
+    "polytope, diagonal": Case(c.Polytope(FACES, 1.0), in_polytope, **DIAGONAL),
+    "polytope, dense": Case(c.Polytope(FACES, 1.0), in_polytope, **DENSE),
+    "ball": Case(c.L2Ball(2.5), norm_below(2.5)),
+    "semidefinite": Case(c.PositiveSemidefinite(2), semidefinite, SYMMETRY),
+    "a user's": Case(Projected(c.Halfspace(ONES[0], 2.0)), lambda x: x.sum(-1) <= 2),
+    "constant skew": Case(c.Polytope(FACES, 1.0), in_polytope, options={"skew": skews.Circulant(1.0)}),
+    "varying skew": Case(
+        c.Affine(ONES, [1.0]), equality=ONES, level=1, options={"skew": skews.TanhCross(1.0), "whiten": False}
+    ),
+    "half-lines": Law(c.Box(lower=0.0), Gamma(SHAPES, 2.0, validate_args=False)),
+    "intervals": Law(c.Box(0.0, 1.0), Beta(SHAPES, SHAPES.flip(0), validate_args=False)),
+    "mapped simplex": Law(c.Simplex(), Dirichlet(SHAPES, validate_args=False)),
+}
+SETS = {
+    "ellipsoid": Case(c.Ellipsoid(FACES.T @ FACES / 4), lambda x: (x @ FACES.T).norm(dim=-1) <= 2),
+    "l1": Case(c.L1Ball(2.5), norm_below(2.5, 1)),
+    "simplex": Case(c.Simplex(2.0), lambda x: x.amin(-1) >= 0, ONES, 2),
+    "monotone": Case(c.Monotone(), lambda x: x.diff().amin(-1) >= 0),
+    "spectral": Case(c.SpectralBall(1.5, (2, 2)), lambda x: singular_values(x)[:, 0] <= 1.5),
+    "nuclear": Case(c.NuclearBall(2.5, (2, 2)), lambda x: singular_values(x).sum(-1) <= 2.5),
+    "sublevel": Case(c.Sublevel(lambda x: x.pow(4).sum(-1), 1.5**4), norm_below(1.5, 4)),
+    "rows": Case(c.Rows(c.L2Ball(1.2), 2), lambda x: x.view(-1, 2, 2).norm(dim=-1).amax(-1) <= 1.2),
+    "product": Case(
+        c.Product((c.Halfspace([1.0, 1.0], 0.5), 2), (None, 1), (c.Box(upper=1.0), 1)),
+        lambda x: (x[:, :2].sum(-1) <= 0.5) & (x[:, 3] <= 1),
+    ),
+    "intersection": Case(
+        c.Intersection(c.L2Ball(1.8), c.Box(lower=-0.2), c.Polytope([ONES[0], [-1.0] * 4], [2.0, -2.0])),
+        lambda x: norm_below(1.8)(x) & (x.amin(-1) >= -0.2),
+        ONES,
+        2,
+    ),
+    "a user's, flat": Case(Projected(c.Simplex(2.0)), lambda x: x.amin(-1) >= 0, ONES, 2),
+}
+
+
+def worst_error(case, chains, steps, factor=1.0):
+    """Return the worst error of the means of x, x^2 and the potential, as a share of what chance allows."""
+    init, options = torch.zeros(chains, 4, dtype=torch.float64), case.options or {}
+    trace = run(
+        lambda x: factor * case.potential(x),
+        init,
+        constraint=case.constraint,
+        warmup=120,
+        steps=steps,
+        **options,
+    )
+    assert case.path in str(trace.report)
+    x, exact = trace.draws()["x"], case.reference()
+    assert case.constraint is None or case.constraint.contains(x[:, -1]).all()
+    ours, theirs = (
+        torch.cat([t, (t - exact.mean(0)).square(), case.potential(t).unsqueeze(-1)], -1) for t in (x, exact)
+    )
+    ours = ours.mean(1)
+    standard_errors = (ours.var(0) / len(ours) + theirs.var(0) / len(theirs)).sqrt()
+    return float(((ours.mean(0) - theirs.mean(0)) / standard_errors).abs().max()) / z_limit(9)
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_each_path_is_exact_and_the_check_sees_five_percent(name):
+    assert worst_error(PATHS[name], 1024, 120) < 1
+    assert worst_error(PATHS[name], 1024, 120, factor=1.05) > 1
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_each_other_set_is_exact(name):
+    assert worst_error(SETS[name], 256, 60) < 1
