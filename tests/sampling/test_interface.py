@@ -46,8 +46,8 @@ def test_the_report_holds_what_was_measured():
 def test_a_given_skew_turns_the_chains():
     skew = skews.Circulant(1.0)
     trace = run(half_square, torch.zeros(64, 3), skew=skew)
-    x = flat(trace)
-    circulation = torch.linalg.cross(x[:, :-1], x[:, 1:]).sum(-1).mean(1)
+    moves = flat(trace).diff(dim=1)
+    circulation = torch.linalg.cross(moves[:, :-1], moves[:, 1:]).sum(-1).mean(1)
     assert circulation.mean().abs() > z_limit(1) * circulation.std() / 8
     assert trace.report.skew == [skew]
 

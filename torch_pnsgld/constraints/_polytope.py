@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
@@ -38,7 +39,9 @@ class _Section(NamedTuple):
         A, b = geometry.halfspaces()
         normals = A @ basis.T
         varies = (length(normals) > 64 * eps(A) * length(A)).squeeze(-1)
-        return cls(anchor, basis, Faces.of(Planes.of(normals[varies], (b - A @ anchor)[varies])))
+        # The row 0 <= 0 is added, as an affine set has no other.
+        rows = pad(torch.cat([normals, (b - A @ anchor).unsqueeze(-1)], 1)[varies], (0, 0, 0, 1))
+        return cls(anchor, basis, Faces.of(Planes.of(rows[:, :-1], rows[:, -1])))
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the projections; a point whose solve fails is returned as it is."""
