@@ -1,6 +1,5 @@
 """Constrained posteriors with known moments, for the benchmarks of `sample` and `tune`."""
 
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,8 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from examples.paper import datasets
-from torch_pnsgld import constraints
+from torch_pnsgld import constraints, diagnostics
 from torch_pnsgld.constraints import Constraint
+
+from . import _posteriordb
 
 
 class Posterior(NamedTuple):
@@ -22,6 +23,7 @@ class Posterior(NamedTuple):
     start: Tensor  # `[d]`, for every chain
     mean: Tensor
     sd: Tensor
+    reference_size: float = math.inf  # the effective number of draws behind those moments
 
     def errors(self, draws: Tensor) -> tuple[float, float]:
         """Return the worst coordinate's error of the mean, in sd, and of the sd, for `[n, d]`."""
@@ -30,14 +32,14 @@ class Posterior(NamedTuple):
         return float(shift.abs().max()), float((draws.std(0) / self.sd - 1).abs().max())
 
 
-def effective_samples(draws: Tensor, inside: Tensor) -> float:
-    """Return the worst coordinate's ESS of the draws `inside`, from the spread of the chains' means."""
-    sizes = []
-    for coordinate in draws.unbind(-1):
-        kept = coordinate[inside].double()
-        shifts = ((coordinate - kept.mean()) * inside).mean(1) / inside.double().mean()
-        sizes.append(float(len(draws) * kept.var() / shifts.var()))
-    return min(sizes)
+def efficiency(draws: Tensor) -> float:
+    """Return the effective samples per draw of `[chain, draw, d]`, from the spread of the chains' means.
+
+    It is that of the worst of every coordinate and its squared deviation.
+    """
+    x = draws.double()[..., draws.std((0, 1)) > 1e-9]  # equalities may fix some
+    worst = min(diagnostics.ess_between_chains(f).min() for f in (x, (x - x.mean((0, 1))).square()))
+    return float(worst) / x[..., 0].numel()
 
 
 def vector(values: Any) -> Tensor:
@@ -48,18 +50,27 @@ def normals(*shape: int, seed: int = 0) -> Tensor:
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
-def garch_data(folder: Path) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the series, and the means and sds of posteriordb's reference draws."""
-    data, reference = (
-        json.loads((folder / f"garch.{part}.json").read_text()) for part in ("data", "reference")
-    )
-    return vector(data["y"]), vector(reference["mean"]), vector(reference["sd"])
+def weighted(x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the mean, the sd and Kish's effective size of an importance sample."""
+    weights = log_weights.double().softmax(0)
+    mean = weights @ x
+    return mean, (weights @ (x - mean).square()).sqrt(), float(1 / weights.square().sum())
 
 
-def garch(folder: Path) -> Posterior:
+def garch_series(posteriordb: Path | None) -> Tensor:
+    """Return posteriordb's 200 observations, or else as many from the same model."""
+    if posteriordb is not None:
+        return vector(_posteriordb.read_data(posteriordb, "garch")["y"])
+    shocks, variance = normals(200), 0.25
+    for t in range(len(shocks)):
+        shocks[t] *= math.sqrt(variance)
+        variance = 1.5 + 0.55 * float(shocks[t]) ** 2 + 0.3 * variance
+    return 5 + shocks
+
+
+def garch(posteriordb: Path | None) -> Posterior:
     """GARCH(1, 1) with a flat prior: x = (mu, alpha0, alpha1, beta1), and the first variance is 0.25."""
-    y, mean, sd = garch_data(folder)
-    y = y.float()
+    y = garch_series(posteriordb).float()
 
     def potential(x: Tensor) -> Tensor:
         mu, alpha0, alpha1, beta1 = x.unbind()
@@ -71,17 +82,23 @@ def garch(folder: Path) -> Posterior:
         return (squares / variances + variances.log()).sum() / 2
 
     walls = constraints.Polytope([[0, -1, 0, 0], [0, 0, -1, 0], [0, 0, 0, -1], [0, 0, 1, 1]], [0, 0, 0, 1])
+    # Quadrature on Sobol's points, in a box that holds all but a trace of the mass.
+    x = torch.quasirandom.SobolEngine(4, scramble=True, seed=0).draw(2**19, dtype=torch.float64)
+    x = x * vector([1.6, 7, 1, 1]) + vector([float(y.median()) - 0.8, 0, 0, 0])
+    x = x[walls.contains(x)]
+    values = torch.vmap(potential, chunk_size=1000)(x.float())
+    mean, sd, _ = weighted(x, -values)
     return Posterior(potential, walls, torch.tensor([0.0, 1.0, 0.3, 0.3]), mean, sd)
 
 
-def logistic_data(dataset: datasets.Dataset, folder: Path) -> Tensor:
+def logistic_data(dataset: datasets.Dataset, folder: Path | None) -> Tensor:
     """Return standardised features and an intercept, each row times its label as +1 or -1."""
     features, labels = map(torch.as_tensor, datasets.load(dataset, folder))
     features = functional.pad((features - features.mean(0)) / features.std(0), (1, 0), value=1.0)
     return features * (2 * labels - 1).unsqueeze(-1)
 
 
-def logistic(dataset: datasets.Dataset, folder: Path) -> Posterior:
+def logistic(dataset: datasets.Dataset, folder: Path | None) -> Posterior:
     """Logistic regression with a N(0, I) prior, in a ball whose edge is half a radial sd beyond the mode."""
     signed = logistic_data(dataset, folder)
     narrow, total, d = signed.float(), signed.sum(0).float(), signed.shape[1]
@@ -102,13 +119,11 @@ def logistic(dataset: datasets.Dataset, folder: Path) -> Posterior:
     ball = constraints.L2Ball(float(mode.norm() + (outward @ covariance @ outward).sqrt() / 2))
 
     # Importance sampling from a widened Laplace approximation.
-    z = normals(60_000, d)
+    z = normals(150_000, d)
     x = mode + 1.1 * z @ torch.linalg.cholesky(covariance).T
     x, z = x[ball.contains(x)], z[ball.contains(x)]
     values = torch.cat([potential(rows) for rows in x.float().split(200)])
-    weights = (z.square().sum(-1) / 2 - values).softmax(0)
-    mean = weights @ x
-    return Posterior(potential, ball, torch.zeros(d), mean, (weights @ (x - mean).square()).sqrt())
+    return Posterior(potential, ball, torch.zeros(d), *weighted(x, z.square().sum(-1) / 2 - values))
 
 
 def box(d: int) -> Posterior:
@@ -152,7 +167,7 @@ def by_rejection(curvatures: Tensor, constraint: Constraint) -> Posterior:
     potential, covariance = gaussian(curvatures)
     x = normals(1_000_000, len(curvatures)) @ torch.linalg.cholesky(covariance).T
     x = x[constraint.contains(x)]
-    return Posterior(potential, constraint, torch.zeros(len(curvatures)), x.mean(0), x.std(0))
+    return Posterior(potential, constraint, torch.zeros(len(curvatures)), x.mean(0), x.std(0), len(x))
 
 
 def l1_ball() -> Posterior:
@@ -173,7 +188,7 @@ def ordered() -> Posterior:
     """The order statistics of 8 standard normals."""
     x = normals(1_000_000, 8).sort()[0]
     return Posterior(
-        lambda x: x.square().sum() / 2, constraints.Monotone(), torch.zeros(8), x.mean(0), x.std(0)
+        lambda x: x.square().sum() / 2, constraints.Monotone(), torch.zeros(8), x.mean(0), x.std(0), len(x)
     )
 
 
@@ -196,7 +211,28 @@ def wishart() -> Posterior:
     )
 
 
-POSTERIORS: dict[str, Callable[[Path], Posterior]] = {
+def simplex(d: int) -> Posterior:
+    """Uniform weights."""
+    mean = torch.full((d,), 1 / d)
+    return Posterior(
+        lambda x: 0 * x.sum(), constraints.Simplex(), mean, mean, mean * math.sqrt((d - 1) / (d + 1))
+    )
+
+
+def random_faces(d: int) -> Constraint:
+    """4 d random faces, each at a distance of 1.5 from the origin."""
+    return constraints.Polytope(functional.normalize(normals(4 * d, d, seed=4)), 1.5)
+
+
+def from_posteriordb(folder: Path, name: str) -> Posterior:
+    data, mean, sd = _posteriordb.read(folder, name)
+    potential, constraint, start = _posteriordb.MODELS[name](
+        {key: vector(value) for key, value in data.items()}
+    )
+    return Posterior(potential, constraint, vector(start), mean, sd, _posteriordb.DRAWS)
+
+
+POSTERIORS: dict[str, Callable[[Path | None], Posterior]] = {
     "garch": garch,
     "rice": lambda folder: logistic(datasets.RICE, folder),
     "magic": lambda folder: logistic(datasets.MAGIC, folder),
@@ -210,4 +246,9 @@ POSTERIORS: dict[str, Callable[[Path], Posterior]] = {
     "ordered": lambda _: ordered(),
     "scales": lambda _: scales(),
     "wishart": lambda _: wishart(),
+    "simplex-20": lambda _: simplex(20),
+    "polytope-10": lambda _: by_rejection(torch.logspace(-0.5, 0.5, 10).double(), random_faces(10)),
+    "spectral-9": lambda _: by_rejection(
+        torch.logspace(0, 1, 9).double(), constraints.SpectralBall(1.0, (3, 3))
+    ),
 }

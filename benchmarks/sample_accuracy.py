@@ -1,81 +1,78 @@
-"""The accuracy and the efficiency of `sample` with default settings, on posteriors with known moments.
+"""The accuracy and the efficiency of `sample` with its defaults, on posteriors with known moments.
 
-    python -m benchmarks.sample_accuracy --data-dir FOLDER
-    python -m benchmarks.sample_accuracy --data-dir FOLDER --only garch rice --modes auto none whiten
+    python -m benchmarks.sample_accuracy
+    python -m benchmarks.sample_accuracy --posteriordb CLONE --seeds 4
 
-FOLDER holds posteriordb's GARCH data and moments (garch.data.json, garch.reference.json) and the files of
-examples/paper/datasets.py. Errors and effective sample sizes are those of the worst coordinate.
+CLONE is a clone of https://github.com/stan-dev/posteriordb. Without it, its posteriors are left out, and the
+GARCH series is simulated. The tables for the logistic regressions are downloaded, or read from --data-dir.
+Each figure is that of the worst of every coordinate and its squared deviation.
 """
 
 import argparse
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from torch_pnsgld import Trace, sample
 
-from ._posteriors import POSTERIORS, Posterior, effective_samples
-
-MODES: dict[str, dict[str, Any]] = {"auto": {}, "none": {"skew": None}, "whiten": {"whiten": True}}
-
-
-class Run(NamedTuple):
-    trace: Trace
-    errors: tuple[float, float]
-    ess: float
-    seconds: float
+from ._posteriordb import MODELS
+from ._posteriors import POSTERIORS, Posterior, efficiency, from_posteriordb
 
 
-def run(posterior: Posterior, args: argparse.Namespace, **options: Any) -> Run:
-    init, start = posterior.start.expand(args.chains, -1), time.process_time()
+def run(posterior: Posterior, chains: int, seed: int) -> tuple[Trace, float]:
+    """Return the trace, and the processor time of the whole call."""
+    init, start = posterior.start.expand(chains, -1), time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they stay in the report
-        trace = sample(
-            posterior.potential,
-            init,
-            constraint=posterior.constraint,
-            warmup=args.warmup,
-            steps=args.steps,
-            seed=args.seed,
-            progress=False,
-            **options,
-        )
-    seconds = time.process_time() - start
-    draws, inside = trace.draws()["x"], trace.inside()
-    return Run(trace, posterior.errors(draws[inside]), effective_samples(draws, inside), seconds)
+        trace = sample(posterior.potential, init, constraint=posterior.constraint, seed=seed, progress=False)
+    return trace, time.process_time() - start
+
+
+def largest_z(posterior: Posterior, draws: Tensor) -> float:
+    """Return the largest error of a mean or a variance in standard errors, the reference's included."""
+    z = (draws.double() - posterior.mean) / posterior.sd
+    errors = torch.cat([z, z.square() - 1], -1)
+    variances = errors.mean(1).var(0) / len(draws) + errors.var((0, 1)) / posterior.reference_size
+    return float((errors.mean((0, 1)).abs() / variances.sqrt()).max())
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--data-dir", type=Path, required=True)
-    parser.add_argument("--chains", type=int, default=128)
-    parser.add_argument("--warmup", type=int, default=3000)
-    parser.add_argument("--steps", type=int, default=8000)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--data-dir", type=Path, help="a folder with the tables, in place of downloads")
+    parser.add_argument("--posteriordb", type=Path, help="a clone of posteriordb")
+    parser.add_argument("--chains", type=int, default=64)
+    parser.add_argument("--seeds", type=int, default=1, help="how many runs are pooled")
     return parser
 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=POSTERIORS, default=list(POSTERIORS))
-    parser.add_argument("--modes", nargs="+", choices=MODES, default=["auto"])
+    parser.add_argument("--only", nargs="+", choices=[*POSTERIORS, *MODELS])
     args = parser.parse_args()
+    if not args.posteriordb and set(args.only or ()) & set(MODELS):
+        parser.error("posteriordb's posteriors need --posteriordb")
     print(
-        "| posterior | mode | mean error, sd | sd error | inside | ESS per 1,000 gradients | ESS/s | notes |"
+        "| posterior | mean error, sd | sd error | largest z | ESS per 1,000 gradients | seconds | warnings |"
     )
-    for name in args.only:
-        posterior = POSTERIORS[name](args.data_dir)
-        for mode in args.modes:
-            trace, errors, ess, seconds = run(posterior, args, **MODES[mode])
-            print(
-                f"| {name} | {mode} | {errors[0]:.3f} | {errors[1]:.1%} | {1 - trace.outside_fraction:.0%} | "
-                f"{1000 * ess / (args.chains * args.steps):.3g} | {ess / seconds:.0f} | "
-                f"{' '.join(trace.report.reasons + trace.report.warnings)} |",
-                flush=True,
-            )
+    for name in args.only or [*POSTERIORS, *(MODELS if args.posteriordb else ())]:
+        if name in MODELS:
+            posterior = from_posteriordb(args.posteriordb, name)
+        else:
+            posterior = POSTERIORS[name](args.posteriordb if name == "garch" else args.data_dir)
+        traces, seconds = zip(*(run(posterior, args.chains, seed) for seed in range(args.seeds)), strict=True)
+        draws = torch.cat([trace.draws()["x"] for trace in traces])
+        mean_error, sd_error = posterior.errors(draws.flatten(0, 1))
+        print(
+            f"| {name} | {mean_error:.3f} | {sd_error:.1%} | {largest_z(posterior, draws):.1f} | "
+            f"{1000 * efficiency(draws):.0f} | {sum(seconds) / args.seeds:.1f} | "
+            f"{sum(bool(trace.report.warnings) for trace in traces)} of {args.seeds} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

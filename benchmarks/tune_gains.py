@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from examples.paper import datasets
-from torch_pnsgld import PNSGLD, Trace, constraints, sample, theory, tune
+from torch_pnsgld import PNSGLD, Trace, constraints, theory, tune
 from torch_pnsgld.skews import Skew
 
 from . import _posteriors
@@ -85,21 +85,11 @@ def keep_feasible(_: Path | None) -> None:
         posterior = _posteriors.POSTERIORS[name](Path())
         sampler, draws = run_tuned(posterior, False)
         settings = {key: sampler.param_groups[0][key] for key in ("lr", "delta", "skew")}
-        init = posterior.start.expand(512, -1)
         rows = {
             "tuned without keep_feasible": draws,
             "those settings with keep_feasible": run_tuned(posterior, True, **settings)[1],
             "the same with delta=None": run_tuned(posterior, True, **{**settings, "delta": None})[1],
             "tuned with keep_feasible": run_tuned(posterior, True)[1],
-            "sample": sample(
-                posterior.potential,
-                init,
-                constraint=posterior.constraint,
-                steps=2000,
-                thin=5,
-                seed=0,
-                progress=False,
-            ).feasible()["x"],
         }
         for label, kept in rows.items():
             print(

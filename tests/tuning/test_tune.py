@@ -8,10 +8,16 @@ import pytest
 import torch
 from torch import nn
 
-from tests.test_sampling import gaussian, half_square
+from tests.sampling.checks import half_square
 from torch_pnsgld import PNSGLD, DivergenceError, Ensemble, Trace, constraints, schedules, skews, theory, tune
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def gaussian(curvatures):
+    axes = torch.linalg.qr(torch.randn(len(curvatures), len(curvatures), dtype=torch.float64))[0]
+    root = axes * torch.tensor(curvatures, dtype=torch.float64).sqrt()
+    return lambda x: half_square(x @ root.to(x)), (root @ root.T).inverse()
 
 
 def setup(potential, x, **options):
@@ -304,3 +310,19 @@ def test_bad_input():
         with pytest.raises(error, match=message):
             call()
     assert (x.tolist(), sampler.param_groups[0]["lr"]) == ([1, 1], 1.0)
+
+
+@pytest.mark.parametrize("framework", ["accelerate", "lightning"])
+def test_a_wrapped_sampler_is_tuned_as_the_bare_one(framework):
+    module = pytest.importorskip(framework)
+    reports = []
+    for wrapped in (False, True):
+        x = torch.zeros(2, requires_grad=True)
+        sampler = handle = PNSGLD([x], lr=1.0, num_data=1, seed=0)
+        if wrapped and framework == "accelerate":
+            handle = module.Accelerator(cpu=True).prepare(sampler)
+        elif wrapped:
+            handle = module.pytorch.core.optimizer.LightningOptimizer(sampler)
+        reports.append(tune(handle, lambda x=x: half_square(3 * x).backward(), 60))
+        assert sampler.param_groups[0]["lr"] == reports[-1].lr[0] < 1
+    assert reports[0].lr == reports[1].lr

@@ -31,9 +31,9 @@ class Intersection(BuiltinConstraint):
 
     Linear members alone, on up to 300 entries, become one `Polytope`. Otherwise a point whose projection onto
     one member lies in the others costs one projection of each, and any other is solved for in float64, until
-    it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by the rounding of x's dtype.
-    `project` raises ValueError if the sets do not meet, and RuntimeError if it
-    does not converge. A `Box`, and any member's sign bounds, hold exactly.
+    it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by the rounding of x's
+    dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it does not converge. A
+    `Box`, and any member's sign bounds, hold exactly.
 
     Args:
         *constraints: one or more sets, built in or your own.

@@ -87,9 +87,9 @@ class Polytope(FactoredConstraint[_Factors]):
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
         if m * d * min(m, d) > _SLOW_SETUP:
             warnings.warn(
-                f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take many minutes, and each "
-                "projection will be slow. Write bounds on single entries as a Box, and a pattern that repeats "
-                "as Rows.",
+                f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take many minutes, and "
+                "each projection will be slow. Write bounds on single entries as a Box, and a pattern that "
+                "repeats as Rows.",
                 stacklevel=2,
             )
         self._keep(A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0))

@@ -1,6 +1,7 @@
 """Signs that the draws are not to be trusted, each with what would help."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,8 +35,8 @@ class Record:
         self.counts = torch.zeros(4, dtype=torch.int64, device="cpu")  # failed, undefined, rounded, divergent
         self.stay, self.longest_stay = torch.zeros(2, chains, dtype=torch.int64, device="cpu")
 
-    def add(self, infos: list[tuple[Tensor, ...]], first: int, thin: int) -> None:
-        """Count the `Info`s, less their impulses, of the steps after `first`. A draw stands for `thin` steps."""
+    def add(self, infos: list[Any], first: int, thin: int) -> None:
+        """Count the `Info`s, less their impulses, of the steps after `first`. A draw has `thin` steps."""
         acceptance, accepted, error, reached, bounces = (torch.stack(t, 1) for t in zip(*infos, strict=True))
         failed, place = error.isinf(), torch.arange(len(infos), device="cpu")
         divergent = ~failed & (error > _DIVERGENCE)
@@ -89,29 +90,27 @@ def doubts(
         found.append("With so few draws, the chains may not have mixed. Take more steps.")
     elif rhat.max() > limit:
         found.append(
-            f"The chains have not mixed: split R-hat is {rhat.max():.3g} for {function.label(int(rhat.argmax()))}. "
-            "Do not trust the draws. Raise steps and warmup. If that fails, the posterior may have several "
-            f"modes, be improper, or have a funnel. {_REMEDY}"
+            f"The chains have not mixed: split R-hat is {rhat.max():.3g} for "
+            f"{function.label(int(rhat.argmax()))}. Do not trust the draws. Raise steps and warmup. If that "
+            f"fails, the posterior may have several modes, be improper, or have a funnel. {_REMEDY}"
         )
     if (stuck := int((record.longest_stay > _STUCK).sum())) or divergent > _RARE:
         found.append(
-            f"The draws may be biased: {stuck} chain(s) got stuck, for up to {record.longest_stay.max()} steps, "
-            f"and {divergent:.2%} of the steps diverged. Part of the posterior is too narrow for the step, as "
-            f"a funnel's neck is. {_REMEDY}"
+            f"The draws may be biased: {stuck} chain(s) got stuck, and {divergent:.2%} of the steps "
+            f"diverged. Part of the posterior is too narrow for the step, as a funnel's neck is. {_REMEDY}"
         )
     if undefined > _RARE:
         found.append(
-            f"The potential or its gradient was not finite at {undefined:.1%} of the steps"
-            + (f" ({function.refusal})" if function.refusal else "")
-            + ", so the density there was taken for 0. If that is right, pass that region's constraint, which "
-            "mixes faster. If not, the draws are biased: write the potential in logarithms, or use float64."
+            f"The potential or its gradient was not finite at {undefined:.1%} of the steps, so the density "
+            "there was taken for 0. If that is right, pass a constraint, which mixes faster. If not, the "
+            f"draws are biased: write the potential in logarithms, or use float64.{function.refusal}"
         )
     noise = function.resolution * float(state.potential.abs().median())
     grain = function.resolution * last.abs().mean(0) > _COARSE * last.std(0, correction=0)
     if noise > _COARSE or rounded > _RARE or (rhat is not None and grain.any()):
         found.append(
-            f"The draws may be biased by rounding: the potential is good to {noise:.2g}, and {rounded:.1%} of the "
-            "steps were rounded onto a wall. Pass init and the data in float64, centre entries that are narrow "
-            "beside their size, and sample the logarithm of one that piles up on a wall."
+            f"The draws may be biased by rounding: the potential is good to {noise:.2g}, and {rounded:.1%} "
+            "of the steps were rounded onto a wall. Pass init and the data in float64, centre an entry that "
+            "is narrow beside its size, and sample the logarithm of one that piles up on a wall."
         )
     return found

@@ -27,7 +27,7 @@ class Potential:
         self.start = torch.cat([tensor.detach().unsqueeze(-1).flatten(1) for tensor in tensors.values()], 1)
         self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
         self.obstacle: str | None = None  # why the chains are not evaluated together
-        self.refusal: str | None = None  # the last error that was taken for a point of no density
+        self.refusal = ""  # the last error that was taken for a point of no density
         self._vmapped = torch.vmap(function, randomness="different") if len(self.start) > 1 else None
         self._has_run = False
         self._constant: float | None = None
@@ -90,12 +90,12 @@ class Potential:
 
     def _value(self, position: Any) -> Tensor:
         try:
-            value = self.function(position)
+            value: Any = self.function(position)
         except (torch.linalg.LinAlgError, ValueError) as error:
             # A failed Cholesky factorisation, or a distribution's check of its arguments, at a wild proposal.
             if not self._has_run:
                 raise
-            value, self.refusal = math.nan, _first_sentence(error)
+            value, self.refusal = math.nan, f" It raised: {_first_sentence(error)}."
         if not isinstance(value, Tensor | float | int):
             raise TypeError(f"potential must return a scalar tensor, got {reprlib.repr(value)}.")
         value = torch.as_tensor(value, device=self.start.device)
@@ -127,9 +127,7 @@ def _checked(init: Any) -> dict[str, Tensor]:
             tensor = tensors[name] = torch.from_numpy(tensor.__array__().copy())
         if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
             got = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
-            raise TypeError(
-                f"{label} must be a floating-point tensor or array, got {got}. Use torch.as_tensor(..., dtype=)."
-            )
+            raise TypeError(f"{label} must be a floating-point tensor or array, got {got}. Cast it.")
         if tensor.ndim < (1 if named else 2):
             raise ValueError(
                 f"{label} must have a leading axis of chains, got shape {tuple(tensor.shape)}. For 32 chains "

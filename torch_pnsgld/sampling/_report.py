@@ -45,18 +45,17 @@ class Report:
 
     def __str__(self) -> str:
         speed = "unknown" if self.steps_per_sample is None else f"{self.steps_per_sample:,.0f}"
+        speed += " steps per effective sample"
         if self.acceptance is None:
             lines = [
                 f"group {index}: lr={lr:.3g}, delta={delta and format(delta, '.3g')}, skew={skew}"
                 for index, (lr, delta, skew) in enumerate(zip(self.lr, self.delta, self.skew, strict=True))
             ]
-            lines.append(
-                f"gain over no skew {self.gain:.3g}x, {speed} steps per effective sample, bias {self.bias:.1%}"
-            )
+            lines.append(f"gain over no skew {self.gain:.3g}x, {speed}, bias {self.bias:.1%}")
         else:
             lines = [
                 f"step size {self.step_size:.3g}, acceptance {self.acceptance:.0%}, {self.failed_steps:,} "
-                f"failed steps, {speed} steps per effective sample"
+                f"failed steps, {speed}"
             ]
         lines += [f"- {reason}" for reason in self.reasons]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

@@ -198,7 +198,7 @@ def _allocate(start: Tensor, steps: int, thin: int) -> Tensor:
     )
     if steps // thin * each > room:
         raise ValueError(
-            f"The draws would take {steps // thin * each / 1e9:.3g} GB, and there is room for {room / 1e9:.3g}. "
+            f"The draws need {steps // thin * each / 1e9:.3g} GB, and there is room for {room / 1e9:.3g}. "
             f"Pass thin={min(steps, math.ceil(steps * each / max(room, 1)))} or more, or use fewer chains."
         )
     return torch.empty(len(start), steps // thin, start.shape[1], dtype=dtype, device="cpu")

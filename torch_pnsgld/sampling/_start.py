@@ -67,8 +67,8 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
         consider(points, 0.0)
     if (lost := best_score.isinf()).all():
         raise ValueError(
-            "The potential or its gradient is not finite at the start of chain 0, nor near it (the potential is "
-            f"{float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."
+            "The potential or its gradient is not finite at the start of chain 0, nor near it (the "
+            f"potential is {float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."
         )
     x, value, gradient = (t[replace_lost(lost)] for t in best)
     return x, value, gradient

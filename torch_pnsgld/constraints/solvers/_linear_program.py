@@ -37,7 +37,7 @@ class LinearSystem(NamedTuple):
 
     @classmethod
     def of_rows(cls, A: Tensor, b: Tensor, precision: float = _EPS) -> "LinearSystem":
-        """Return A x <= b, with its rows on one entry as bounds, and the others on only the entries they use."""
+        """Return A x <= b, with its rows on one entry as bounds, and the others on only their entries."""
         single = A.count_nonzero(-1) == 1
         factors, entries = A[single].sum(-1), A[single].abs().argmax(-1)
         limits, far = b[single] / factors + 0.0, torch.full_like(A[0], math.inf)
@@ -100,7 +100,7 @@ def solve_system(system: LinearSystem) -> Geometry:
         arrays = (matrix[:, used], limits, used[None], units[used])
         equalities.append(Equalities.of(*map(torch.from_numpy, arrays)))
     walls = _loose_walls(system.inequalities, torch.from_numpy(tight[: len(b)]))
-    flat = Geometry(*map(torch.from_numpy, (interior, lower, upper)), equalities)  # type: ignore[call-arg]
+    flat = Geometry(torch.from_numpy(interior), torch.from_numpy(lower), torch.from_numpy(upper), equalities)
     geometry = Geometry(flat.onto_hull(flat.interior[None])[0], flat.lower, flat.upper, equalities, walls)
     if not geometry.inside(geometry.interior[None]):
         raise _not_solved("its point is not strictly inside")

@@ -1,0 +1,136 @@
+"""Posteriors of posteriordb, in their constrained parameters, with the moments of its reference draws.
+
+FOLDER is a clone of https://github.com/stan-dev/posteriordb. Or it holds extracts, `posteriordb/NAME.json`,
+each with `data`, and the `mean` and `sd` of the draws in the order of the position.
+"""
+
+import json
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_pnsgld.constraints import Box, Constraint, Intersection, Monotone, Product, Rows, Simplex
+
+DRAWS = 10_000  # in each reference, close to independent
+Model = tuple[Callable[[Tensor], Tensor], Constraint, list[float]]  # a potential, its set and a naive start
+
+
+def read(folder: Path, name: str) -> tuple[dict[str, Any], Tensor, Tensor]:
+    """Return a posterior's data, and the means and sds of its reference draws."""
+    if (extract := folder / "posteriordb" / f"{name}.json").is_file():
+        found = json.loads(extract.read_text())
+        return found["data"], torch.tensor(found["mean"]).double(), torch.tensor(found["sd"]).double()
+    chains = _unzip(folder, f"reference_posteriors/draws/draws/{name}")
+    draws = torch.cat([torch.tensor(list(chain.values()), dtype=torch.float64) for chain in chains], 1)
+    return read_data(folder, name.partition("-")[0]), draws.mean(1), draws.std(1)
+
+
+def read_data(folder: Path, name: str) -> dict[str, Any]:
+    extract = folder / f"{name}.data.json"
+    return json.loads(extract.read_text()) if extract.is_file() else _unzip(folder, f"data/data/{name}")
+
+
+def _unzip(folder: Path, name: str) -> Any:
+    path = folder / "posterior_database" / f"{name}.json.zip"
+    if not path.is_file():
+        raise SystemExit(
+            f"{path} is missing. Run: git clone https://github.com/stan-dev/posteriordb {folder}"
+        )
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(path.stem))
+
+
+def _squares(x: Tensor, sd: Tensor | float = 1.0) -> Tensor:
+    return (x / sd).square().sum() / 2
+
+
+def _linear(features: Tensor, y: Tensor, prior: Callable[[Tensor], Tensor | float]) -> Model:
+    """x = (coefficients, the noise's sd)."""
+    k = features.shape[1]
+
+    def potential(x: Tensor) -> Tensor:
+        return _squares(features @ x[:k] - y, x[k]) + len(y) * x[k].log() + prior(x)
+
+    return potential, Box([-torch.inf] * k + [0.0]), [0.0] * k + [1.0]
+
+
+def _cauchy(x: Tensor, scale: float) -> Tensor:
+    return (x / scale).square().log1p()
+
+
+def kidiq(data: dict[str, Tensor]) -> Model:
+    school, iq = data["mom_hs"], data["mom_iq"]
+    features = torch.stack([iq**0, school, iq, school * iq], 1)
+    return _linear(features, data["kid_score"], lambda x: _cauchy(x[-1], 2.5))
+
+
+def mesquite(data: dict[str, Tensor]) -> Model:
+    logs = [data[key].log() for key in ("diam1", "diam2", "canopy_height", "total_height", "density")]
+    features = pad(torch.stack([*logs, data["group"]], 1), (1, 0), value=1.0)
+    return _linear(features, data["weight"].log(), lambda _: 0.0)
+
+
+def autoregression(data: dict[str, Tensor]) -> Model:
+    windows = data["y"].unfold(0, int(data["K"]) + 1, 1).flip(1)
+    features = pad(windows[:, 1:], (1, 0), value=1.0)
+    return _linear(features, windows[:, 0], lambda x: _squares(x[:-1], 10) + _cauchy(x[-1], 2.5))
+
+
+def gaussian_process(data: dict[str, Tensor]) -> Model:
+    """x = (length scale, amplitude, the noise's variance)."""
+    gaps, y = (data["x"] - data["x"].unsqueeze(-1)).square(), data["y"]
+
+    def potential(x: Tensor) -> Tensor:
+        covariance = x[1] ** 2 * (-gaps / (2 * x[0] ** 2)).exp() + x[2].expand(len(y)).diag()
+        prior = 4 * x[0] - 24 * x[0].log() + _squares(x[1], 2) + _squares(x[2])
+        return (y @ torch.linalg.solve_ex(covariance, y).result + covariance.logdet()) / 2 + prior
+
+    return potential, Box(0.0), [1.0] * 3
+
+
+def hidden_markov(data: dict[str, Tensor]) -> Model:
+    """x = (the two rows of the transition matrix, the two ordered means)."""
+    y = data["y"].unsqueeze(-1)
+
+    def potential(x: Tensor) -> Tensor:
+        misfits = (y - x[4:]).square() / 2
+        least = misfits.amin(1, keepdim=True)
+        chances = (least - misfits).exp()
+        forward = chances[0] @ _chain_product(x[:4].view(2, 2) * chances[1:].unsqueeze(1))
+        return least.sum() - forward.sum().log() + _squares(x[4:] - x.new_tensor([3.0, 10.0]))
+
+    means = Intersection(Monotone(), Box(0.0))
+    return potential, Product((Rows(Simplex(), 2), 4), (means, 2)), [0.5] * 4 + [1.0] * 2
+
+
+def _chain_product(matrices: Tensor) -> Tensor:
+    while len(matrices) > 1:
+        odd = len(matrices) % 2
+        matrices = torch.cat([matrices[:odd], matrices[odd::2] @ matrices[odd + 1 :: 2]])
+    return matrices[0]
+
+
+def centered_schools(data: dict[str, Tensor]) -> Model:
+    """x = (the eight effects, their mean, their sd)."""
+
+    def potential(x: Tensor) -> Tensor:
+        effects = _squares(x[:8] - x[8], x[9]) + 8 * x[9].log()
+        return _squares(x[:8] - data["y"], data["sigma"]) + effects + _squares(x[8], 5) + _cauchy(x[9], 5)
+
+    return potential, Box([-torch.inf] * 9 + [0.0]), [0.0] * 9 + [1.0]
+
+
+MODELS: dict[str, Callable[[dict[str, Tensor]], Model]] = {
+    "kidiq-kidscore_interaction": kidiq,
+    "mesquite-logmesquite": mesquite,
+    "sblri-blr": lambda data: _linear(data["X"], data["y"], lambda x: _squares(x, 10)),
+    "arK-arK": autoregression,
+    "gp_pois_regr-gp_regr": gaussian_process,
+    "hmm_example-hmm_example": hidden_markov,
+    "eight_schools-eight_schools_centered": centered_schools,
+}
