@@ -48,8 +48,8 @@ def test_untidy_polytopes(guesses, seed, flaw):
     x = torch.tensor(center + rng.normal(size=(4, d)) * [[1e-2], [1], [1e2], [1e8]])
     with pytest.MonkeyPatch.context() as patch:
         if not guesses:
-            patch.setattr(_polytope_solver, "_BURSTS", ())
-            patch.setattr(_polytope_solver, "_FEW_FACES", 0)
+            patch.setattr(_polytope, "_BURSTS", ())
+            patch.setattr(_polytope, "_FEW_FACES", 0)
         polytope = c.Polytope(rows * scales[:, None], limits * scales)
         assert_optimal(rows, limits, x, polytope.project(x))
         assert polytope.float().contains(polytope.project(x.float())).all()
