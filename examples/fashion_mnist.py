@@ -92,8 +92,15 @@ def _read_idx(folder: Path, stem: str, ndim: int) -> Tensor:
 def make_model(name: str = "small") -> nn.Module:
     """Return a CNN of three torchvision blocks, which suits a CPU, or any torchvision classifier."""
     if name != "small":
-        gray_to_rgb = nn.ReplicationPad3d((0, 0, 0, 0, 1, 1))  # takes [batch, 1, h, w] as one volume
-        return nn.Sequential(gray_to_rgb, torchvision.models.get_model(name, num_classes=CLASSES))
+        if name not in torchvision.models.list_models(torchvision.models):
+            raise ValueError(f"--model must be small or a torchvision classifier such as resnet18, got {name}.")
+        side = max(28, min(w.meta["min_size"][0] for w in torchvision.models.get_model_weights(name)))
+        options = {"aux_logits": False, "init_weights": True} if name in ("googlenet", "inception_v3") else {}
+        return nn.Sequential(
+            nn.ReplicationPad3d((0, 0, 0, 0, 1, 1)),  # gray to RGB: it takes [batch, 1, h, w] as one volume
+            nn.Upsample((side, side), mode="bilinear") if side > 28 else nn.Identity(),
+            torchvision.models.get_model(name, num_classes=CLASSES, **options),
+        )
     return nn.Sequential(
         Conv2dNormActivation(1, 16, kernel_size=5, stride=2),
         Conv2dNormActivation(16, 32, stride=2),

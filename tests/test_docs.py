@@ -14,7 +14,7 @@ import torch
 import torch_pnsgld
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "examples/paper/README.md"]
 MODULES = [m.name for m in pkgutil.walk_packages(torch_pnsgld.__path__, "torch_pnsgld.")]
 PUBLIC = {name: getattr(torch_pnsgld, name) for name in torch_pnsgld.__all__}
 

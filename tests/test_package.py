@@ -66,7 +66,7 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
     shutil.copytree(
         ROOT / "torch_pnsgld", source / "torch_pnsgld", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     expected = {path.relative_to(source) for path in (source / "torch_pnsgld").rglob("*.*")}
     run(

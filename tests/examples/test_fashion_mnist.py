@@ -68,8 +68,9 @@ def test_bad_files_stop_the_script_with_a_message(tmp_path, data, capsys, damage
     assert words in capsys.readouterr().err
 
 
-def test_a_torchvision_classifier_takes_gray_images():
-    assert fashion_mnist.make_model("shufflenet_v2_x0_5")(torch.rand(2, 1, 28, 28)).shape == (2, 10)
+@pytest.mark.parametrize("name", ["shufflenet_v2_x0_5", "densenet121", "googlenet"])
+def test_a_torchvision_classifier_takes_gray_images(name):
+    assert fashion_mnist.make_model(name)(torch.rand(2, 1, 28, 28)).shape == (2, 10)
 
 
 def test_the_whole_script_learns(tmp_path, data, device):
