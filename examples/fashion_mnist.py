@@ -93,7 +93,9 @@ def make_model(name: str = "small") -> nn.Module:
     """Return a CNN of three torchvision blocks, which suits a CPU, or any torchvision classifier."""
     if name != "small":
         if name not in torchvision.models.list_models(torchvision.models):
-            raise ValueError(f"--model must be small or a torchvision classifier such as resnet18, got {name}.")
+            raise ValueError(
+                f"--model must be small or a torchvision classifier such as resnet18, got {name}."
+            )
         side = max(28, min(w.meta["min_size"][0] for w in torchvision.models.get_model_weights(name)))
         options = {"aux_logits": False, "init_weights": True} if name in ("googlenet", "inception_v3") else {}
         return nn.Sequential(

@@ -165,10 +165,24 @@ def test_the_path_without_branches_gives_the_same_points(name, monkeypatch):
     constraint, x = case.make(1.0), points(case.d)
     x[0] = constraint.project(x[-1])
     expected = constraint.project(x)
-    for module in ("_builtin", "_ellipsoid", "_monotone"):
-        monkeypatch.setattr(f"torch_pnsgld.constraints.{module}.can_branch", lambda x: False)
+    for module in (
+        "_builtin.can_branch",
+        "_builtin.has_values",
+        "_ellipsoid.can_branch",
+        "_monotone.has_values",
+    ):
+        monkeypatch.setattr(f"torch_pnsgld.constraints.{module}", lambda x: False)
     torch.testing.assert_close(constraint.project(x), expected, atol=1e-12, rtol=0)
     assert torch.equal(constraint.project(x)[0], x[0])
+
+
+@pytest.mark.parametrize("name", ["l1", "ellipsoid", "monotone", "spectral", "nuclear", "semidefinite"])
+def test_off_the_cpu_a_point_inside_skips_a_costly_projection(name, monkeypatch):
+    constraint = CASES[name].make(1.0)
+    x = constraint.project(points(CASES[name].d))
+    monkeypatch.setattr("torch_pnsgld.constraints._builtin.can_branch", lambda x: False)
+    monkeypatch.setattr(constraint, "_nearest", None)
+    assert torch.equal(constraint.project(x), x)
 
 
 @every_case

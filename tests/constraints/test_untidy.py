@@ -12,7 +12,8 @@ from scipy.optimize import isotonic_regression, linprog, nnls
 from tests import dense
 from tests.constraints.catalogue import CASES, A, UsersOrthant, both_dtypes
 from torch_pnsgld import constraints as c
-from torch_pnsgld.constraints import _intersection, _intersection_polytope, _polytope_solver
+from torch_pnsgld.constraints import _intersection, _intersection_polytope
+from torch_pnsgld.constraints.solvers import _polytope
 
 
 def assert_near(found, expected, tolerance):

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._builtin import BuiltinConstraint, can_branch
+from ._builtin import BuiltinConstraint, has_values
 from ._geometry import Geometry, all_entries, on_host
 from ._walls import Copies, Halfspaces
 
-# The most entries of an [n, d, d] table. Other devices trade arithmetic for not waiting on the host.
-_TABLE_ON_CPU, _TABLE_ELSEWHERE = 2**14, 2**25
+# The most entries of an [n, d, d] table. A traced graph cannot loop on values, so it allows more.
+_TABLE, _TABLE_IN_A_GRAPH = 2**14, 2**25
 
 
 class Monotone(BuiltinConstraint):
@@ -32,7 +32,7 @@ class Monotone(BuiltinConstraint):
         return (x[:, 1:] >= x[:, :-1]).all(-1)
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        limit = _TABLE_ON_CPU if can_branch(x) else _TABLE_ELSEWHERE
+        limit = _TABLE if has_values(x) else _TABLE_IN_A_GRAPH
         return _by_table(x) if x.numel() * x.shape[-1] <= limit else _by_splitting(x)
 
     def _geometry(self, near: Tensor) -> Geometry:
