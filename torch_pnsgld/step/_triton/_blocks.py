@@ -1,0 +1,183 @@
+"""A block's reads and writes: its chunk of any tensor, whatever the strides and dtype, and its partial sums."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+
+from ._job import (
+    ACCESS,
+    ADDRESS,
+    ALIGNED,
+    AXIS_COUNT,
+    BFLOAT16,
+    CHAIN_STRIDE,
+    CHUNK_FIELDS,
+    COLUMN,
+    CONSTANT,
+    COUNT,
+    DTYPE,
+    FIRST,
+    FLOAT32,
+    GRADIENT,
+    INNER_AXES,
+    MASTER,
+    OUTER_STRIDE,
+    RECORD_FIELDS,
+    ROLES,
+    TENSOR,
+    VALUES,
+    VECTOR,
+    Job,
+)
+
+
+class Block(NamedTuple):
+    job: Any
+    chunk: Any
+    records: Any  # of the chunk's tensor
+    first: Any  # the chunk's place in a chain of its tensor
+    column: Any  # and in x
+    count: Any
+    chain: Any  # [rows, 1]
+    lane: Any  # [1, width]
+    is_owned: Any  # [rows, width]
+
+
+@triton.jit
+def chains_of(number: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    return number.to(tl.int64) * V.rows + tl.arange(0, V.rows)[:, None]
+
+
+@triton.jit
+def this_block(job: Job, V: tl.constexpr) -> Block:
+    chunk = tl.program_id(0) % job.chunks
+    chain = chains_of(tl.program_id(0) // job.chunks, V)
+    row = job.buffers.chunks + chunk.to(tl.int64) * CHUNK_FIELDS
+    records = job.buffers.records + tl.load(row + TENSOR) * (ROLES * RECORD_FIELDS)
+    first, count = tl.load(row + FIRST).to(tl.int32), tl.load(row + COUNT).to(tl.int32)
+    lane = tl.arange(0, V.width)[None, :]
+    is_owned = (chain < job.chains) & (lane < count)
+    return Block(job, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
+
+
+@triton.jit
+def _is_aligned(b: Block, record: tl.tensor) -> tl.tensor:
+    return (tl.load(record + ACCESS) == ALIGNED) & (b.count % VECTOR == 0)
+
+
+@triton.jit
+def _aligned_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """Return pointers and a mask that the compiler can prove fit for vector instructions.
+
+    The roundings change nothing. Unlike `tl.multiple_of`, they make a broken promise show in the interpreter.
+    """
+    size: tl.constexpr = VECTOR * element.primitive_bitwidth // 8
+    address = (tl.load(record + ADDRESS) // size * size).to(tl.pointer_type(element))
+    start = (b.chain * tl.load(record + CHAIN_STRIDE) + b.first) // VECTOR * VECTOR
+    return address + start + b.lane, (b.chain < b.job.chains) & (b.lane < b.count // VECTOR * VECTOR)
+
+
+@triton.jit
+def _strided_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
+    index, offset = b.first + b.lane, b.lane * 0
+    axes = b.job.buffers.records + tl.load(record + INNER_AXES)
+    for axis in range(tl.load(record + AXIS_COUNT).to(tl.int32)):
+        size, stride = tl.load(axes + 2 * axis).to(tl.int32), tl.load(axes + 2 * axis + 1).to(tl.int32)
+        offset += index % size * stride
+        index = index // size
+    offset += index * tl.load(record + OUTER_STRIDE).to(tl.int32)
+    address = tl.load(record + ADDRESS).to(tl.pointer_type(element))
+    return address + b.chain * tl.load(record + CHAIN_STRIDE) + offset
+
+
+@triton.jit
+def _load(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
+    if _is_aligned(b, record):
+        pointers, mask = _aligned_pointers(b, record, element)
+        entries = tl.load(pointers, mask, other=0)
+    elif tl.load(record + ACCESS) == CONSTANT:
+        value = tl.load(tl.load(record + ADDRESS).to(tl.pointer_type(element)))
+        entries = tl.broadcast_to(value, b.is_owned.shape)
+    else:
+        entries = tl.load(_strided_pointers(b, record, element), b.is_owned, other=0)
+    return entries
+
+
+@triton.jit
+def _store(b: Block, record: tl.tensor, entries: tl.tensor) -> None:
+    if _is_aligned(b, record):
+        pointers, mask = _aligned_pointers(b, record, entries.dtype)
+        tl.store(pointers, entries, mask)
+    else:
+        tl.store(_strided_pointers(b, record, entries.dtype), entries, b.is_owned)
+
+
+@triton.jit
+def _widened(bits: tl.tensor, dtype: tl.tensor) -> tl.tensor:
+    """The interpreter's bfloat16 is wrong, so that type is handled as bits, there and on a GPU alike."""
+    of_bfloat16 = (bits.to(tl.int32) << 16).to(tl.float32, bitcast=True)
+    return tl.where(dtype == BFLOAT16, of_bfloat16, bits.to(tl.float16, bitcast=True).to(tl.float32))
+
+
+@triton.jit
+def _narrowed(x: tl.tensor, dtype: tl.tensor) -> tl.tensor:
+    """Round to the nearest value, and a tie to the even one."""
+    bits = tl.where(x == x, x.to(tl.int32, bitcast=True), 0x7FC00000)  # a GPU's NaN would carry into the sign
+    as_bfloat16 = ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16).to(tl.int16)
+    return tl.where(dtype == BFLOAT16, as_bfloat16, x.to(tl.float16).to(tl.int16, bitcast=True))
+
+
+@triton.jit
+def read(b: Block, role: tl.constexpr) -> tl.tensor:
+    """Return the block's entries of a float32 tensor. The spare lanes hold anything."""
+    return _load(b, b.records + role * RECORD_FIELDS, tl.float32)
+
+
+@triton.jit
+def write(b: Block, role: tl.constexpr, entries: tl.tensor) -> None:
+    _store(b, b.records + role * RECORD_FIELDS, entries)
+
+
+@triton.jit
+def read_gradient(b: Block, V: tl.constexpr) -> tl.tensor:
+    record = b.records + GRADIENT * RECORD_FIELDS
+    if V.has_masters:
+        dtype = tl.load(record + DTYPE)
+        if dtype == FLOAT32:  # noqa: SIM108
+            grad = _load(b, record, tl.float32)
+        else:
+            grad = _widened(_load(b, record, tl.int16), dtype)
+    else:
+        grad = _load(b, record, tl.float32)
+    return grad
+
+
+@triton.jit
+def read_values(b: Block, V: tl.constexpr) -> tl.tensor:
+    """Return the parameters, or their masters wherever those still round to them."""
+    record = b.records + VALUES * RECORD_FIELDS
+    if V.has_masters:
+        dtype = tl.load(record + DTYPE)
+        if dtype == FLOAT32:
+            values = _load(b, record, tl.float32)
+        else:
+            master, held = read(b, MASTER), _widened(_load(b, record, tl.int16), dtype)
+            values = tl.where(_widened(_narrowed(master, dtype), dtype) == held, master, held)
+    else:
+        values = _load(b, record, tl.float32)
+    return values
+
+
+@triton.jit
+def write_values(b: Block, values: tl.tensor, V: tl.constexpr) -> None:
+    record = b.records + VALUES * RECORD_FIELDS
+    if V.has_masters:
+        write(b, MASTER, values)
+        dtype = tl.load(record + DTYPE)
+        if dtype == FLOAT32:
+            _store(b, record, values)
+        else:
+            _store(b, record, _narrowed(values, dtype))
+    else:
+        _store(b, record, values)

@@ -1,0 +1,77 @@
+"""The terms that both optimizers' kernels compute on a block: the prior, the wall and the mirror."""
+
+import torch
+import triton
+import triton.language as tl
+
+from ...constraints import padded_radius
+from ._blocks import Block, read, read_gradient
+from ._job import BALL, BOX, LOWER, PRIOR_MEAN, UPPER, Job, enumeration
+from ._sums import save_sum, total
+
+# Both kernels' first two sums, for a ball: |x - center|^2 and |center|^2.
+ARM_SQUARED, CENTER_SQUARED = enumeration(2)
+_PADDING_OF_RADIUS = tl.constexpr(padded_radius(1.0, 0.0, torch.float32))
+_PADDING_OF_CENTER = tl.constexpr(padded_radius(0.0, 1.0, torch.float32))
+
+
+@triton.jit
+def gradient_of(b: Block, x: tl.tensor, weight_decay: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return grad + weight_decay (x - prior_mean)."""
+    if V.has_prior_mean:
+        x -= read(b, PRIOR_MEAN)
+    return read_gradient(b, V) + weight_decay * x
+
+
+@triton.jit
+def clamp(x: tl.tensor, lower: tl.tensor, upper: tl.tensor) -> tl.tensor:
+    """Unlike `tl.clamp`, it keeps a NaN on every device."""
+    raised = tl.where(x < lower, lower, x)
+    return tl.where(raised > upper, upper, raised)
+
+
+@triton.jit
+def anchor_of(b: Block, x: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return P(x), or a ball's center. The arm x - anchor is then a multiple of x - P(x)."""
+    if V.constraint == BOX:
+        anchor = clamp(x, read(b, LOWER), read(b, UPPER))
+    elif V.constraint == BALL:
+        anchor = read(b, LOWER)
+    else:
+        anchor = x
+    return anchor
+
+
+@triton.jit
+def measure_ball(b: Block, x: tl.tensor, center: tl.tensor) -> None:
+    save_sum(b, ARM_SQUARED, (x - center) * (x - center))
+    save_sum(b, CENTER_SQUARED, center * center)
+
+
+@triton.jit
+def shrink_of_ball(job: Job, chain: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return the factor by which the ball's projection shortens each chain's arm."""
+    radius, length = tl.load(job.buffers.radius).to(tl.float64), tl.sqrt(total(job, chain, ARM_SQUARED, V))
+    padded = radius * _PADDING_OF_RADIUS + tl.sqrt(total(job, chain, CENTER_SQUARED, V)) * _PADDING_OF_CENTER
+    return tl.where(length <= padded, 1.0, radius / length)
+
+
+@triton.jit
+def fold(b: Block, x: tl.tensor, velocity: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Bounce each entry between the box's walls, however often, and reverse its velocity at each."""
+    lower, upper = read(b, LOWER), read(b, UPPER)
+    nearest, width = clamp(x, lower, upper), upper - lower
+    gap = x - nearest
+    depth = tl.abs(gap)
+    depth = tl.where((depth > width) & (width > 0), depth % (2 * width), depth)
+    twice = (depth > width) & (width > 0)
+    depth = tl.where(twice, 2 * width - depth, depth)
+    x = clamp(nearest - tl.where(gap < 0, -depth, depth), lower, upper)
+    return x, tl.where((gap == 0) | twice, velocity, -velocity)
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    decay = tl.exp(-2 * tl.abs(x))
+    size = (1 - decay) / (1 + decay)
+    return tl.where(x < 0, -size, size)
