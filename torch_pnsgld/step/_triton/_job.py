@@ -20,9 +20,13 @@ def enumeration(count: int) -> list[tl.constexpr]:
     return [tl.constexpr(value) for value in range(count)]
 
 
+# The passes. WEIGH has a block for each `rows` chains; the others have one for each of their chunks too.
+MEASURE, WEIGH, UPDATE, SPLIT = enumeration(4)
+
 # A chunk's row. It ends with where each entry of its halo is among a chain's edges, or -1 for none.
 TENSOR, FIRST, COUNT, COLUMN, HALO = enumeration(5)
 EDGE_COUNT, CHUNK_FIELDS = tl.constexpr(4), tl.constexpr(8)
+EDGE_TERMS = tl.constexpr(3)
 
 # Each tensor of x has a record for each of these roles. A ball's center is its LOWER.
 VALUES, GRADIENT, MASTER, PRIOR_MEAN, LOWER, UPPER, MOMENTUM, OFFSET, ROLES = enumeration(9)
@@ -36,7 +40,9 @@ FLOAT32, BFLOAT16, FLOAT16 = enumeration(3)
 
 FREE, BOX, BALL = enumeration(3)
 NO_SKEW, PAIRS, BAND, RING, TANH_CROSS, RADIAL_CROSS = (tl.constexpr(int(value)) for value in (0, *Template))
-EDGE_TERMS = tl.constexpr(3)
+
+# Triton would compile anew whenever one of these is 1 or a multiple of 16, and the probe would not see that.
+UNSPECIALIZED = ("chains", "chunks", "d", "key", "idle_key", "step")
 
 
 class Variant(NamedTuple):
@@ -51,6 +57,8 @@ class Variant(NamedTuple):
     has_momentum: bool
     has_prior_mean: bool
     has_masters: bool
+    is_adaptive: bool
+    normalizes: bool  # its refreshed velocity, as a short adaptive chain does
 
 
 class Buffers(NamedTuple):
@@ -59,19 +67,20 @@ class Buffers(NamedTuple):
     chunks: Any  # int64 [chunks, CHUNK_FIELDS]
     records: Any  # int64 [tensors, ROLES, RECORD_FIELDS], and then the inner axes
     sums: Any  # float64 [kinds, chains, chunks]
-    edges: Any  # float32 [chains, chunks, EDGE_COUNT, EDGE_TERMS]: terms at a chunk's first and last two entries
+    edges: Any  # float32 [chains, chunks, EDGE_COUNT, EDGE_TERMS]: at a chunk's first and last two entries
     weights: Any  # float64 [kinds, chains]
-    verdicts: Any  # int8, for each `rows` chains: whether their step is sure to be finite
+    alarms: Any  # int8, for each `rows` chains: 1 unless their step is sure to be finite and to need no taming
     radius: Any  # float32 []
     chain_state: Any  # float64 [chains, 4]
 
 
 class Derived(NamedTuple):
-    """The scalars that a kernel needs beside the step's coefficients."""
+    """The scalars that a kernel needs beside the step's coefficients. All reach it as float32."""
 
     skew_coefficient: float
     skew_scale: float
     largest_value: float  # that every parameter's dtype can hold
+    untamed_step: float  # the longest that is never tamed
     spread: float  # of the noise in a velocity; in float32, 1 - momentum^2 would lose digits
 
 
@@ -79,6 +88,9 @@ class Job(NamedTuple):
     """A kernel's arguments, as it hands them on."""
 
     buffers: Any
+    derived: Any
     chains: Any
     chunks: Any
     d: Any
+    key: Any
+    step: Any
