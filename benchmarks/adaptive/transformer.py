@@ -35,7 +35,7 @@ class Transformer(nn.Module):
 
 
 def run(seed: int, adamw_lr: float | None = None) -> tuple[float, float, float]:
-    """Return the training loss over the last steps, and the held-out loss of the last model and of the draws."""
+    """Return the last steps' training loss, and the held-out loss of the last model and of the draws."""
     characters = " ".join(" ".join(topics.values()).split())
     codes = {symbol: code for code, symbol in enumerate(sorted(set(characters)))}
     text = torch.tensor([codes[symbol] for symbol in characters])
@@ -72,7 +72,12 @@ def beside_adamw(args: argparse.Namespace) -> None:
     print("\nAdamW's training loss by lr:", {lr: round(figures[0], 3) for lr, figures in trials.items()})
     heading(
         f"Character transformer after {STEPS} steps, in nats",
-        *("optimizer", f"training loss, last {LAST_STEPS} steps", "held out, last model", "held out, averaged"),
+        *(
+            "optimizer",
+            f"training loss, last {LAST_STEPS} steps",
+            "held out, last model",
+            "held out, averaged",
+        ),
     )
     row(f"AdamW, lr={best}, cosine decay", *over_seeds([trials[best], *(run(seed, best) for seed in others)]))
     row("AdaptivePNSGLD, defaults", *over_seeds(run(seed) for seed in args.seeds))
