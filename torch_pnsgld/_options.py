@@ -70,8 +70,9 @@ def check_options(options: dict[str, Any]) -> None:
         for key, value in options.items():
             if key != name and isinstance(value, base):
                 raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
-    for name, allowed in (("keep_feasible", ()), ("check_finite", ()), ("fused", (None,))):
-        if name in options and not any(options[name] is value for value in (True, False, *allowed)):
+    for name, allowed in (("keep_feasible", ()), ("check_finite", ()), ("fused", (None, "triton"))):
+        value = options.get(name, True)
+        if not any(type(value) is type(each) and value == each for each in (True, False, *allowed)):
             raise TypeError(f"{name} must be one of {(True, False, *allowed)}, got {options[name]!r}.")
     if "prior_mean" in options:
         options["prior_mean"] = listed(options["prior_mean"])

@@ -20,7 +20,7 @@ from ._options import (
     check_tensors,
     plain,
 )
-from .step import GIVEN, Group, Stepper, instability, paired, signature
+from .step import GIVEN, Group, Stepper, alarmed, instability, paired, signature
 
 _Loss = TypeVar("_Loss")
 
@@ -158,16 +158,19 @@ class Sampler(Optimizer):
     @torch._disable_dynamo
     def _advance(self) -> None:
         # Every group is checked before the first one changes.
-        moves = []
+        moving, proposals = [], []
         for stepper in filter(None, self._current_steppers()):
             self._check_step_size(stepper.group)
             if stepper.group.options["check_finite"]:  # else a step reads nothing back
                 self._check_set(stepper)
-            if commit := stepper.propose():
-                moves.append(commit)
-        for commit in moves:
-            commit()
-        if moves:
+            if proposal := stepper.propose():
+                moving.append(stepper)
+                proposals.append(proposal)
+        for position in alarmed(proposals):
+            proposals[position] = moving[position].propose(waits=True) or proposals[position]
+        for proposal in proposals:
+            proposal.commit()
+        if proposals:
             for options in self.param_groups:
                 options["sampler_step"] += 1
 

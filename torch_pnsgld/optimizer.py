@@ -56,7 +56,8 @@ class PNSGLD(Sampler):
             bias: let `tune` or `sample` choose the skew.
         seed: the noise is a function of the seed, the group and the step. `None` draws one from torch's
             global generator.
-        fused: `None` uses the CPU kernel where it applies, `False` never, and `True` raises where it cannot.
+        fused: `None` uses the device's kernel where it applies, `False` never, and `True` raises where it
+            cannot. `"triton"` forces the GPU kernel, also on CPU tensors under `TRITON_INTERPRET=1`.
         check_finite: raise `DivergenceError`, before anything changes, on a non-finite gradient or iterate.
 
     Example:
@@ -88,7 +89,7 @@ class PNSGLD(Sampler):
         noise: Literal["euler", "averaged"] = "euler",
         keep_feasible: bool = False,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: bool | Literal["triton"] | None = None,
         check_finite: bool = True,
     ) -> None:
         given: dict[str, Any] = {
@@ -172,7 +173,7 @@ class AdaptivePNSGLD(Sampler):
         temperature: float = 1.0,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: bool | Literal["triton"] | None = None,
         check_finite: bool = True,
     ) -> None:
         given = {

@@ -11,6 +11,7 @@ from ._group import Group as Group
 from ._group import is_plain as is_plain
 from ._group import signature as signature
 from ._group import tensor_names as tensor_names
+from ._interface import alarmed as alarmed
 from ._noise import Stream as Stream
 from ._prior import GIVEN as GIVEN
 from ._prior import listed as listed

@@ -1,46 +1,17 @@
-"""The interface of a backend, and the choice among them."""
+"""The choice of a group's backends."""
 
 import functools
 import importlib
-import importlib.util
 import warnings
-from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple, Protocol
-
-from torch import Tensor
 
 from .._extras import require
-from . import _cpu, _triton
-from ._coefficients import Coefficients
+from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
 from ._group import Group, is_plain
-from ._noise import AddNoise, add_torch_noise
-from ._proposal import Commit, Proposal
+from ._interface import Backend, Offer
 from ._reference import ReferenceBackend
 
-
-class Backend(Protocol):
-    """The code that steps one group. Either method may return None, and so decline this step."""
-
-    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Commit | None:
-        """Do all that can fail, change nothing, and return the function that takes the step."""
-
-    def propose_unchecked(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Proposal | None:
-        """The same with no wait for the device, and with gradients that have not been tamed."""
-
-
-class _Offer(NamedTuple):
-    """What a kernel can do for a group: its steps, or else why not; and its noise, if only that."""
-
-    backend: Backend | None = None
-    obstacle: str | None = None
-    add_noise: AddNoise = add_torch_noise
-
-
-class _BrokenKernel(RuntimeError):
-    """The kernel's compiler is installed, but does not work."""
-
-
+_PACKAGES = {"numba": "_cpu", "triton": "_triton"}
 _warned_of: set[str] = set()
 
 
@@ -49,33 +20,48 @@ def choose(group: Group) -> list[Backend]:
 
     It gets a kernel's noise wherever that can be had, so the stream is the same whichever takes the step.
     """
-    fused = group.options["fused"]
+    fused, device = group.options["fused"], group.flat.device
     if fused is False:
         return [ReferenceBackend(group)]
-    is_triton = fused == "triton" or group.flat.device.type == "cuda"
+    is_triton = fused == "triton" or device.type == "cuda"
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
         require(compiler, "gpu" if is_triton else "fast", f"fused={fused!r}")
-    try:
-        if not all(map(is_plain, group.local(group.params))):
-            offer = _Offer(obstacle="its tensors are not ordinary tensors")
-        else:
-            offer = _triton_offer(group) if is_triton else _cpu_offer(group)
-    except _BrokenKernel as error:
-        problem = f"{kernel} does not work on {group.flat.device} ({error})"
+    offer = _offer(group, compiler)
+    if offer.fault is not None:
+        lines = str(offer.fault).strip().splitlines() or [""]
+        problem = f"{kernel} does not work on {device} ({type(offer.fault).__name__}: {lines[-1]})"
+        remedy = f"Check the installation of {compiler}, or pass fused=False."
         if fused:
-            raise RuntimeError(f"fused={fused!r}, but {problem}. Pass fused=False.") from error.__cause__
-        if kernel not in _warned_of:
-            _warned_of.add(kernel)
-            warnings.warn(
-                f"Falling back to the slower reference step, where a seed may give other noise: {problem}. "
-                f"Reinstall or upgrade {compiler}, or pass fused=False to silence this.",
-                stacklevel=2,
-            )
-        offer = _Offer(add_noise=error.add_noise)
+            raise RuntimeError(f"fused={fused!r}, but {problem}. {remedy}") from offer.fault
+        if compiler not in _warned_of:
+            _warned_of.add(compiler)
+            consequence = "The slower reference step takes its place, and a seed may give other noise there"
+            warnings.warn(f"{consequence}: {problem}. {remedy}", stacklevel=2)
     if fused and offer.obstacle:
         raise ValueError(
             f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "
             "fused=None to use a kernel only where it applies."
         )
     return [*filter(None, [offer.backend]), ReferenceBackend(group, offer.add_noise)]
+
+
+def _offer(group: Group, compiler: str) -> Offer:
+    if not all(map(is_plain, group.local(group.params))):
+        return Offer(obstacle="its tensors are not ordinary tensors")
+    if compiler == "numba" and group.flat.device.type != "cpu":
+        return Offer(obstacle=f"its tensors are on {group.flat.device}")
+    module = _backend_module(compiler)
+    if not isinstance(module, ModuleType):
+        return Offer(fault=module)
+    return module.offer(group)
+
+
+@functools.cache
+def _backend_module(compiler: str) -> ModuleType | Exception | None:
+    """Return the module, or what stops its import, or None if the compiler is simply not installed."""
+    try:
+        importlib.import_module(compiler)
+        return importlib.import_module(f".{_PACKAGES[compiler]}._offer", __package__)
+    except Exception as error:
+        return None if isinstance(error, ModuleNotFoundError) and error.name == compiler else error

@@ -41,6 +41,12 @@ def within(flat: Tensor, limit: float = math.inf) -> bool:
     return math.isfinite(low) and math.isfinite(high) and max(-low, high) <= limit
 
 
+def alarms_of(flat: Tensor, limit: float) -> Tensor:
+    """Return an int8 vector that is all 0 if `within` would return True. It does not wait."""
+    sizes = torch.stack(flat.aminmax()).abs() if flat.numel() else flat.new_zeros(1)
+    return (~(sizes <= min(limit, torch.finfo(flat.dtype).max))).to(torch.int8)
+
+
 def locate(
     what: str, tensors: Sequence[Tensor | None], names: Sequence[str], chains: int, step: int, advice: str
 ) -> DivergenceError | None:

@@ -41,7 +41,7 @@ class FlatView:
         elif not self.prefers_foreach and _alike_and_contiguous(present):
             return torch.cat(self._rows(present), dim=1, out=flat)
         if present:
-            torch._foreach_copy_(self._views_of_present(flat, tensors), present)
+            _copy_each(self._views_of_present(flat, tensors), present)
         return flat
 
     def add_to(self, flat: Tensor, tensors: Sequence[Tensor | None], weight: float = 1.0) -> None:
@@ -55,15 +55,39 @@ class FlatView:
     def scatter(self, flat: Tensor, tensors: list[Tensor]) -> None:
         """Write `flat` into the tensors, in place."""
         if not self.prefers_foreach and _alike_and_contiguous(tensors):
-            torch.split_with_sizes_copy(flat.to(tensors[0].dtype), self.sizes, dim=1, out=self._rows(tensors))
+            # CUDA copies the bytes of any dense input as if it were contiguous.
+            source = flat.to(tensors[0].dtype).contiguous()
+            torch.split_with_sizes_copy(source, self.sizes, dim=1, out=self._rows(tensors))
         else:
-            torch._foreach_copy_(tensors, self.views(flat))
+            _copy_each(tensors, self.views(flat))
 
     def _rows(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return [tensor.view(self.chains, size) for tensor, size in zip(tensors, self.sizes, strict=True)]
 
     def _views_of_present(self, flat: Tensor, tensors: Sequence[Tensor | None]) -> list[Tensor]:
         return [view for view, tensor in zip(self.views(flat), tensors, strict=True) if tensor is not None]
+
+
+def merged_axes(shape: Sequence[int], strides: Sequence[int]) -> list[tuple[int, int]]:
+    """Return a tensor's axes as (size, stride), innermost first, merged where its memory allows."""
+    axes: list[tuple[int, int]] = []
+    for size, stride in zip(reversed(shape), reversed(strides), strict=True):
+        if axes and stride == axes[-1][0] * axes[-1][1]:
+            axes[-1] = (axes[-1][0] * size, axes[-1][1])
+        elif size > 1:
+            axes.append((size, stride))
+    return axes
+
+
+def _copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy in one call for each pair of dtypes: CUDA in torch 2.6 to 2.10 gives all targets the first's."""
+    batches: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        batch = batches.setdefault((target.dtype, source.dtype), ([], []))
+        batch[0].append(target)
+        batch[1].append(source)
+    for batch in batches.values():
+        torch._foreach_copy_(*batch)
 
 
 def _alike_and_contiguous(tensors: Sequence[Tensor]) -> bool:

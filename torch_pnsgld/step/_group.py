@@ -94,6 +94,19 @@ class Group:
             return type(self.constraint).__name__
         return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
 
+    def kernel_obstacle(self, dtypes: Sequence[torch.dtype]) -> str | None:
+        """Return why a kernel for these dtypes cannot step the group, or None if it can."""
+        if self.shards:
+            return "its tensors are sharded"
+        for name, param in zip(self.names, self.params, strict=True):
+            if param.dtype not in dtypes:
+                return f"tensor {name} is {param.dtype}, not {' or '.join(map(str, dtypes))}"
+        if formless := self.formless():
+            return f"it has no code for {formless}"
+        if self.reflects and not isinstance(self.local_form(), BoxForm):
+            return "it reflects only in a Box"
+        return None
+
     def _check_given_shapes(self, constraint: Constraint) -> None:
         """Tensors in another order have the right length in all, and would move the set in silence."""
         own = [p.shape[self.options["chains"] is not None :] for p in self.params]

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from . import _isokinetic, _langevin
 from ._coefficients import Coefficients, LangevinCoefficients
-from ._divergence import DivergenceError, within
+from ._divergence import DivergenceError, alarms_of, within
 from ._group import MOMENTUM, OFFSET, VELOCITY, Group
+from ._interface import Commit, Proposal
 from ._mirror import reflect
 from ._noise import AddNoise, add_torch_noise
+from ._taming import is_tamed
 
 
 class ReferenceBackend:
@@ -22,15 +25,21 @@ class ReferenceBackend:
     def __init__(self, group: Group, add_noise: AddNoise = add_torch_noise) -> None:
         self.group, self.add_noise = group, add_noise
 
-    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Callable[[], None]:
-        return propose(self.group, c, grads, self.add_noise)
+    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Commit:
+        return propose(self.group, c, grads, self.add_noise, waits=True).commit
+
+    def propose_unchecked(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Proposal | None:
+        group = self.group
+        if group.flat.device.type in ("cpu", "meta") or group.shards or is_tamed(group):
+            return None
+        return propose(group, c, grads, self.add_noise, waits=False)
 
 
 @torch.no_grad()
 def propose(
-    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise
-) -> Callable[[], None]:
-    """Compute the group's next state, and return the function that stores it."""
+    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise, waits: bool
+) -> Proposal:
+    """Compute the group's next state. If it is not finite, raise, or with no wait leave an alarm."""
     group.move_parts()
     checks = group.options["check_finite"]
     x = None
@@ -47,16 +56,21 @@ def propose(
         if cause is None:
             raise
         raise cause from error
-    if checks:
-        beyond = x if group.reflects else state.get(OFFSET)  # a projection may hide an infinity
-        diverged = not (within(values, group.largest_value) and (beyond is None or within(beyond)))
-        if group.shards.any(diverged, x.device) if group.shards else diverged:
-            raise _diagnose(group, grads, x, values) or DivergenceError(
-                f"A gradient or iterate of group {group.index} is not finite on another rank at step "
-                f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
-                step=group.options["step"],
-            )
-    return functools.partial(group.store, values, state)
+    commit = functools.partial(group.store, values, state)
+    if not checks:
+        return Proposal(commit)
+    beyond = x if group.reflects else state.get(OFFSET)  # a projection may hide an infinity
+    limits = [(values, group.largest_value), *([] if beyond is None else [(beyond, math.inf)])]
+    if not waits:
+        return Proposal(commit, torch.cat([alarms_of(*each) for each in limits]))
+    diverged = not all(within(*each) for each in limits)
+    if group.shards.any(diverged, x.device) if group.shards else diverged:
+        raise _diagnose(group, grads, x, values) or DivergenceError(
+            f"A gradient or iterate of group {group.index} is not finite on another rank at step "
+            f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
+            step=group.options["step"],
+        )
+    return Proposal(commit)
 
 
 def _settle(group: Group, x: Tensor, state: dict[str, Tensor]) -> Tensor:

@@ -7,9 +7,10 @@ from typing import Any
 from ._backends import choose
 from ._coefficients import Coefficients, IsokineticCoefficients, LangevinCoefficients
 from ._group import Group
+from ._interface import Proposal
 from ._settings import erasure, is_network, overflow
 from ._start import Start
-from ._taming import tamed
+from ._taming import is_tamed, tamed
 
 _SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 
@@ -22,24 +23,29 @@ class Stepper:
         self.start = Start(self.group)
         self.backends = choose(self.group)
 
-    def propose(self) -> Callable[[], None] | None:
-        """Check the step and return the function that takes it, or None if the group sits this one out."""
+    def propose(self, waits: bool = False) -> Proposal | None:
+        """Prepare the step, or return None if the group sits this one out.
+
+        Unless it `waits`, a device may still be checking. If that leaves an alarm, propose again and wait.
+        """
         group, options = self.group, self.group.options
         if options["lr"] < _SMALLEST_LR:
             return None
         grads = group.gradients()
         if all(grad is None for grad in grads):
             return None
-        if group.stays_inside and options["step"] == 0:
+        if not waits and group.stays_inside and options["step"] == 0:
             self.start.confirm()
         if options["exploring"]:
             self._end_abandoned_exploration()
-        if group.stays_inside and options["check_finite"] and not (group.is_adaptive or group.shards):
-            grads = tamed(group, grads)
         c: Coefficients = (IsokineticCoefficients if group.is_adaptive else LangevinCoefficients).of(group)
+        if not waits and (proposal := self.backends[0].propose_unchecked(c, grads)):
+            return Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
+        if is_tamed(group):
+            grads = tamed(group, grads)
         for backend in self.backends:
             if move := backend.propose(c, grads):
-                return functools.partial(self._commit, c, move)
+                return Proposal(functools.partial(self._commit, c, move))
         raise AssertionError("the reference backend never declines")
 
     def ruinous_setting(self) -> str | None:

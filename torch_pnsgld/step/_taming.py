@@ -19,23 +19,36 @@ from ..constraints import BallForm, BoxForm
 from ._group import Group
 
 # A Gaussian's drift at four times the noise is far in its tail, and a kick of that size is soon forgotten.
-_CAP = 4.0
+CAP = 4.0
 # An infinite step is taken to be this many times the noise. A projection can still compute with that.
 _INFINITE_STEP = 1e4
+
+
+def is_tamed(group: Group) -> bool:
+    return group.stays_inside and group.options["check_finite"] and not (group.is_adaptive or group.shards)
+
+
+def untamed_step(group: Group) -> float:
+    """Return the length lr |grad| up to which an entry's step is left alone, wherever the walls are."""
+    return (is_tamed(group) and CAP * _noise(group)) or math.inf
+
+
+def _noise(group: Group) -> float:
+    options = group.options
+    temperature = 0.0 if options["exploring"] else float(options["temperature"])
+    return math.sqrt(2 * temperature * float(options["lr"]) / options["num_data"])
 
 
 @torch.no_grad()
 def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     """Return the gradients for a step of `PNSGLD` whose model stays in the set. It waits for the device."""
-    options = group.options
-    lr, temperature = float(options["lr"]), 0.0 if options["exploring"] else float(options["temperature"])
-    noise = math.sqrt(2 * temperature * lr / options["num_data"])
+    lr, noise = float(group.options["lr"]), _noise(group)
     present = [i for i, grad in enumerate(grads) if grad is not None and grad.numel() and not grad.is_meta]
     if not noise or not present:
         return grads
     extremes = torch.stack([end for i in present for end in grads[i].aminmax()]).abs()  # type: ignore[union-attr]
     largest, position = (value.item() for value in extremes.max(0))
-    if not lr * largest > _CAP * noise:  # a NaN is left for the step to report
+    if not lr * largest > CAP * noise:  # a NaN is left for the step to report
         return grads
     if _has_room(group, grads, present[int(position) // 2], lr * largest):
         return grads
@@ -43,9 +56,9 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     gradient, x = group.flat.gather(grads), group.values()
     step = (gradient * -lr).nan_to_num_(0, _INFINITE_STEP * noise, -_INFINITE_STEP * noise)
     room = x - group.project(x - step)
-    cap, rest = _CAP * room.abs().amax().clamp(min=noise), step - room
+    cap, rest = CAP * room.abs().amax().clamp(min=noise), step - room
     is_cut = rest.abs() > cap
-    if (gradient.isinf() & (room.abs() > _CAP * noise)).any():  # no wall explains it
+    if (gradient.isinf() & (room.abs() > CAP * noise)).any():  # no wall explains it
         return grads
     if not is_cut.any():
         return grads
@@ -56,7 +69,10 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
 
 
 def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: float) -> bool:
-    """Return whether the longest step, in tensor `index`, is harmless. That spares a network a projection."""
+    """Return whether the longest step, in tensor `index`, is harmless. That spares a network a projection.
+
+    The Triton kernel asks the same of every entry, so that its step needs no wait of its own.
+    """
     form = group.local_form()
     if isinstance(form, BallForm):
         return step < form.radius.item()
@@ -67,4 +83,4 @@ def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: fl
     entry, size = int(grad.abs().argmax()), group.flat.sizes[index]
     wall = form.upper if grad.flatten()[entry] > 0 else form.lower
     bound = wall.expand(group.d)[sum(group.flat.sizes[:index]) + entry % size]
-    return step < math.inf and bool(_CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)
+    return step < math.inf and bool(CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)

@@ -12,26 +12,14 @@ from torch import Tensor
 
 from ..._norms import norm
 from ...constraints import BallForm, BoxForm, padded_radius
+from .._flat import merged_axes
 from .._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
 from .._noise import philox_key
 from . import _isokinetic, _langevin, _launch
 from . import _job as j
-from ._launch import add_noise as add_noise
 
 _SAFE_SIZE = 1e17  # its square still fits float32
 _ORIGIN = array("f", [0.0])
-
-
-def obstacle(group: Group) -> str | None:
-    """Return why the kernels cannot step a group of ordinary CPU tensors, or None if they can."""
-    for name, param in zip(group.names, group.params, strict=True):
-        if param.dtype != torch.float32:
-            return f"tensor {name} is {param.dtype}, not torch.float32"
-    if formless := group.formless():
-        return f"it has no code for {formless}"
-    if group.reflects and not isinstance(group.local_form(), BoxForm):
-        return "it reflects only in a Box"
-    return None
 
 
 def backend(group: Group) -> "_Backend":
@@ -56,6 +44,9 @@ class _Backend:
 
     def propose(self, c: Any, grads: Sequence[Tensor | None]) -> Callable[[], None] | None:
         raise NotImplementedError
+
+    def propose_unchecked(self, c: Any, grads: Sequence[Tensor | None]) -> None:
+        """A CPU has no wait to spare."""
 
     def _allocate(self, kind: str, count: int) -> int:
         self.buffers.append(array(kind, [0.0]) * count)
@@ -193,11 +184,6 @@ def _address_and_step(vector: Tensor | None) -> tuple[int, int]:
 @functools.lru_cache(maxsize=4096)
 def _layout(shape: tuple[int, ...], strides: tuple[int, ...]) -> tuple[int, ...]:
     """Return the layout that `_tiles._copy_strided` reads, with axes merged where memory allows."""
-    axes: list[list[int]] = []
-    for size, stride in zip(reversed(shape), reversed(strides), strict=True):
-        if axes and stride == axes[-1][0] * axes[-1][1]:
-            axes[-1][0] *= size
-        elif size > 1:
-            axes.append([size, stride])
-    axes += [[1, 0]] * (2 - len(axes))
+    axes = merged_axes(shape, strides)
+    axes += [(1, 0)] * (2 - len(axes))
     return (len(axes), *itertools.chain.from_iterable(axes))

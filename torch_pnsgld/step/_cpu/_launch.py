@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import importlib
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -32,6 +33,12 @@ def kernel_of(passes: ModuleType) -> Any:
         return build(cache=True)(passes.work)
     except (RuntimeError, OSError):  # no folder can be written
         return build()(passes.work)
+    except Exception:  # a damaged file, as after a power cut. Forget it, or every later run would compile.
+        try:
+            importlib.import_module("numba.core.caching").FunctionCache(passes.work).flush()
+            return build(cache=True)(passes.work)
+        except Exception:
+            return build()(passes.work)
 
 
 def run(kernel: Any, job: j.Job, task: int) -> None:

@@ -11,20 +11,12 @@ from torch import Tensor
 from ...constraints import BallForm, BoxForm
 from .._coefficients import SHORT_CHAIN, Coefficients
 from .._group import CHAIN_STATE, MASTER, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from .._interface import Commit, Proposal
 from .._noise import philox_key
-from .._proposal import Commit, Proposal
 from .._taming import untamed_step
 from . import _isokinetic, _langevin, _launch
 from . import _job as j
-from ._tables import DTYPES, LONGEST_SPAN, Records, chunk_table, upload, width_for
-
-
-def obstacle(group: Group) -> str | None:
-    """Return why the kernels cannot step a group of ordinary tensors, or None if they can."""
-    for name, size in zip(group.names, group.flat.sizes, strict=True):
-        if size >= LONGEST_SPAN:
-            return f"tensor {name} has {size:,} entries in a chain, and the most is {LONGEST_SPAN - 1:,}"
-    return group.kernel_obstacle(tuple(DTYPES))
+from ._tables import Records, chunk_table, upload, width_for
 
 
 def variant_of(group: Group) -> j.Variant:
@@ -108,7 +100,16 @@ class TritonBackend:
             math.sqrt((1 - c.momentum**2) / (group.d + 2)),
         )
         keys = philox_key(group.stream()), philox_key(group.idle_stream())
-        arguments = (buffers, c, derived, group.flat.chains, self.chunks, group.d, *keys, group.options["step"])
+        arguments = (
+            buffers,
+            c,
+            derived,
+            group.flat.chains,
+            self.chunks,
+            group.d,
+            *keys,
+            group.options["step"],
+        )
         has_ball_penalty = isinstance(form, BallForm) and not variant.keeps_offset
         if checks or variant.is_adaptive or variant.skew or has_ball_penalty:
             self._run(arguments, j.MEASURE, j.WEIGH)

@@ -1,4 +1,4 @@
-"""A block's reads and writes: its chunk of any tensor, whatever the strides and dtype, and its partial sums."""
+"""A block's reads and writes: its chunk of any tensor, whatever the strides and dtype."""
 
 from typing import Any, NamedTuple
 
@@ -144,7 +144,7 @@ def read_gradient(b: Block, V: tl.constexpr) -> tl.tensor:
     record = b.records + GRADIENT * RECORD_FIELDS
     if V.has_masters:
         dtype = tl.load(record + DTYPE)
-        if dtype == FLOAT32:  # noqa: SIM108
+        if dtype == FLOAT32:
             grad = _load(b, record, tl.float32)
         else:
             grad = _widened(_load(b, record, tl.int16), dtype)

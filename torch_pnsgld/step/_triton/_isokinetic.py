@@ -10,7 +10,7 @@ import triton.language as tl
 
 from .. import _coefficients as shared
 from .._coefficients import IsokineticCoefficients
-from ._blocks import Block, chains_of, read, read_values, this_block, write, write_values
+from ._blocks import Block, chains_of, read, read_gradient, read_values, this_block, write, write_values
 from ._job import (
     BALL,
     BOX,
@@ -41,7 +41,7 @@ from ._sums import (
     total,
     weight,
 )
-from ._terms import anchor_of, fold, gradient_of, measure_ball, shrink_of_ball, tanh
+from ._terms import anchor_of, fold, measure_ball, prior_gradient, shrink_of_ball, tanh
 
 # The sums after a ball's two: inner products of s, G, W, u and the noise N; |x / s|^2; the largest entries.
 SS, GG, UG, UU, WW, GW, UW, NN, NU, NG, NW, SCALED, TOP_S, TOP_G, TOP_X, SUMS = enumeration(18)[2:]
@@ -96,7 +96,7 @@ def _wall(x: tl.tensor, anchor: tl.tensor, s: tl.tensor, V: tl.constexpr) -> tl.
 @triton.jit
 def _measure(b: Block, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
-    g, anchor = gradient_of(b, x, c.weight_decay, V), anchor_of(b, x, V)
+    g, anchor = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V), anchor_of(b, x, V)
     w = _wall(x, anchor, s, V)
     if V.skew != NO_SKEW:
         save_edges(b, s * g, w, x / s, V)
@@ -143,7 +143,7 @@ def _weigh(
     ratio, force = tl.load(state + 2, is_chain), tl.load(state + 3, is_chain)
     size = (job.d + 2).to(tl.float64)
 
-    gain = tl.minimum(_LARGEST_GRADIENT / largest(job, chain, TOP_G, V), c.num_data)
+    gain = tl.minimum(1 / largest(job, chain, TOP_G, V) * _LARGEST_GRADIENT, c.num_data)
     scale_squared, gradient_squared = total(job, chain, SS, V), total(job, chain, GG, V)
     gradient_squared = tl.where(gradient_squared * _HUGE < 1 / _HUGE, 0.0, gradient_squared)
     unit, gradient_rms = tl.sqrt((size - 2) / scale_squared), gain * tl.sqrt(gradient_squared / scale_squared)
@@ -152,7 +152,7 @@ def _weigh(
         ratio = c.looseness + (1 - c.looseness) * tl.minimum(c.force_limit / force, 1.0)
     h = ratio * c.lr
 
-    of_gradient = gain * unit * (h / c.temperature if c.temperature != 0 else _LARGEST_TURN / gradient_rms)
+    of_gradient = gain * unit * (h / c.temperature if c.temperature != 0 else 1 / gradient_rms * _LARGEST_TURN)
     of_gradient = tl.where(gradient_squared == 0, 0.0, of_gradient)
     of_wall, kick_squared = tl.full(h.shape, 0, tl.float64), of_gradient * of_gradient * gradient_squared
     along, top_scale = of_gradient * total(job, chain, UG, V), largest(job, chain, TOP_S, V)
@@ -164,7 +164,7 @@ def _weigh(
         apart = kick_squared + of_wall * of_wall * wall_squared
         # Where the two cancel, rounding decides |kick|. The turn needs only the product of that and e.
         kick_squared = apart + 2 * of_gradient * of_wall * total(job, chain, GW, V)
-        kick_squared = tl.where(kick_squared < _EPS * apart, _EPS * apart, kick_squared)
+        kick_squared = tl.where(kick_squared < apart * _EPS, apart * _EPS, kick_squared)
         along += of_wall * total(job, chain, UW, V)
     inverse, turn = -_inverse_root(kick_squared), tl.sqrt(kick_squared * size) / (size - 1)
     of_gradient, of_wall, along = of_gradient * inverse, of_wall * inverse, along * inverse
@@ -228,7 +228,7 @@ def _idle_noise(chain: tl.tensor, step: tl.tensor, key: tl.tensor) -> tuple[tl.t
 @triton.jit
 def _update(b: Block, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
-    g = gradient_of(b, x, c.weight_decay, V)
+    g = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V)
     of_gradient, of_wall = weight(b, OF_GRADIENT), weight(b, OF_WALL)
     e = of_gradient * (s * g) + of_wall * _wall(x, anchor_of(b, x, V), s, V)
     turned = weight(b, KEEP) * u + weight(b, PUSH) * e

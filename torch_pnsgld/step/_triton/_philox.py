@@ -10,6 +10,7 @@ import triton.language as tl
 
 from ._blocks import Block
 
+LARGEST_NORMAL = tl.constexpr(7.0)  # that 32-bit uniforms can give
 _LOG_2 = tl.constexpr(math.log(2))
 _SQRT_HALF_BITS = tl.constexpr(0x3F3504F3)
 _HALF_TURN_OF_A_WORD = tl.constexpr(math.pi * 2.0**-32)
@@ -68,10 +69,10 @@ def _run_of_normals(
 
 
 @triton.jit
-def normals(b: Block, step: tl.tensor, key: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """Return the noise of the block's entries. A chunk may start amid a counter's four."""
+def normals(b: Block, later: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return the block's noise for this step or a `later` one. A chunk may start amid a counter's four."""
     start = b.chain * b.job.d + b.column
-    run = _run_of_normals(start >> 2, step, key, V.rows, V.width)
+    run = _run_of_normals(start >> 2, b.job.step.to(tl.int64) + later, b.job.key, V.rows, V.width)
     return tl.gather(run, (b.lane + (start & 3).to(tl.int32)) & (V.width - 1), 1)
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ... import skews
 from ...constraints import Box, L2Ball
-from .._coefficients import Coefficients, IsokineticCoefficients, LangevinCoefficients
-from .._group import CHAIN_STATE, MASTER, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from .._coefficients import SHORT_CHAIN, Coefficients, IsokineticCoefficients, LangevinCoefficients
+from .._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
 from .._noise import Stream, philox_key
 from .._reference import ReferenceBackend
 from . import _job as j
@@ -34,7 +34,7 @@ class Disagreement(ArithmeticError):
 
 @functools.cache
 def fault(device: torch.device, variant: j.Variant | None) -> Exception | None:
-    """Return what goes wrong with a variant's kernel, or for None with the noise's kernel, if anything does."""
+    """Return what goes wrong with a variant's kernel, or with the noise's for None, if anything does."""
     try:
         with torch.inference_mode(False), torch.no_grad():
             if variant is None:
@@ -78,7 +78,9 @@ def _check_steps(device: torch.device, variant: j.Variant) -> None:
 def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
     error = (actual.cpu() - expected).abs().max() / expected.abs().max().clamp(min=0.1)
     if not error <= _TOLERANCE:
-        raise Disagreement(f"its {what} differs from the reference step's by {error:.2g} of the largest entry")
+        raise Disagreement(
+            f"its {what} differs from the reference's by {error:.2g} of the largest entry"
+        )
 
 
 def _coefficients(group: Group) -> list[Coefficients]:

@@ -11,7 +11,17 @@ from ._job import Job
 
 
 @triton.jit
-def _save(b: Block, kind: tl.constexpr, part: tl.tensor) -> None:
+def row_sum(b: Block, terms: tl.tensor) -> tl.tensor:
+    return tl.sum(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True)
+
+
+@triton.jit
+def row_largest(b: Block, terms: tl.tensor) -> tl.tensor:
+    return tl.max(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True)
+
+
+@triton.jit
+def save(b: Block, kind: tl.constexpr, part: tl.tensor) -> None:
     job = b.job
     pointers = job.buffers.sums + (kind * job.chains + b.chain) * job.chunks + b.chunk
     tl.store(pointers, part.to(tl.float64), b.chain < job.chains)
@@ -19,12 +29,7 @@ def _save(b: Block, kind: tl.constexpr, part: tl.tensor) -> None:
 
 @triton.jit
 def save_sum(b: Block, kind: tl.constexpr, terms: tl.tensor) -> None:
-    _save(b, kind, tl.sum(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True))
-
-
-@triton.jit
-def save_largest(b: Block, kind: tl.constexpr, terms: tl.tensor) -> None:
-    _save(b, kind, tl.max(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True))
+    save(b, kind, row_sum(b, terms))
 
 
 @triton.jit
@@ -57,13 +62,18 @@ def save_weight(job: Job, chain: tl.tensor, kind: tl.constexpr, value: tl.tensor
 
 
 @triton.jit
-def weight(b: Block, kind: tl.constexpr) -> tl.tensor:
-    """Return what `save_weight` saved for the block's chains, as float32 `[rows, 1]`."""
+def exact_weight(b: Block, kind: tl.constexpr) -> tl.tensor:
+    """Return what `save_weight` saved for the block's chains, as float64 `[rows, 1]`."""
     job = b.job
-    return tl.load(job.buffers.weights + kind * job.chains + b.chain, b.chain < job.chains).to(tl.float32)
+    return tl.load(job.buffers.weights + kind * job.chains + b.chain, b.chain < job.chains, other=0)
 
 
 @triton.jit
-def save_verdict(job: Job, chain: tl.tensor, is_safe: tl.tensor) -> None:
-    unsafe = tl.sum(tl.where(is_safe | (chain >= job.chains), 0, 1))
-    tl.store(job.buffers.verdicts + tl.program_id(0), (unsafe == 0).to(tl.int8))
+def weight(b: Block, kind: tl.constexpr) -> tl.tensor:
+    return exact_weight(b, kind).to(tl.float32)
+
+
+@triton.jit
+def save_alarm(job: Job, chain: tl.tensor, is_safe: tl.tensor) -> None:
+    alarm = tl.max(tl.where(is_safe | (chain >= job.chains), 0, 1))
+    tl.store(job.buffers.alarms + tl.program_id(0), alarm.to(tl.int8))

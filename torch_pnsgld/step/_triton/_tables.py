@@ -68,7 +68,7 @@ class Records:
         return self._table
 
     def set_tensors(self, role: int, tensors: Sequence[Tensor | None], may_be_half: bool = False) -> bool:
-        """Describe tensors like the parameters, with None for zeros. Return whether a kernel can read them."""
+        """Describe tensors like the parameters, with None for zeros. Return whether all are readable."""
         if not all(tensor is None or self.is_readable(tensor, may_be_half) for tensor in tensors):
             return False
         places = [t if t is None else (t.data_ptr(), t.shape, t.stride(), t.dtype) for t in tensors]

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 
 from ...constraints import padded_radius
-from ._blocks import Block, read, read_gradient
+from ._blocks import Block, read
 from ._job import BALL, BOX, LOWER, PRIOR_MEAN, UPPER, Job, enumeration
 from ._sums import save_sum, total
 
@@ -16,11 +16,11 @@ _PADDING_OF_CENTER = tl.constexpr(padded_radius(0.0, 1.0, torch.float32))
 
 
 @triton.jit
-def gradient_of(b: Block, x: tl.tensor, weight_decay: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """Return grad + weight_decay (x - prior_mean)."""
+def prior_gradient(b: Block, x: tl.tensor, weight_decay: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return weight_decay (x - prior_mean)."""
     if V.has_prior_mean:
         x -= read(b, PRIOR_MEAN)
-    return read_gradient(b, V) + weight_decay * x
+    return weight_decay * x
 
 
 @triton.jit

@@ -1,10 +1,13 @@
-"""A step that is ready to be taken, and the one wait in which a sampler learns which of its groups' are."""
+"""The interface of a backend, and the one wait in which a sampler checks all of its groups' proposals."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+from ._coefficients import Coefficients
+from ._noise import AddNoise, add_torch_noise
 
 # Takes a step. Nothing has changed before it is called.
 Commit = Callable[[], None]
@@ -15,6 +18,25 @@ class Proposal(NamedTuple):
 
     commit: Commit
     alarms: Tensor | None = None
+
+
+class Backend(Protocol):
+    """The code that steps one group. Either method may return None, and so decline this step."""
+
+    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Commit | None:
+        """Do all that can fail, change nothing, and return the function that takes the step."""
+
+    def propose_unchecked(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Proposal | None:
+        """The same with no wait for the device, and with gradients that have not been tamed."""
+
+
+class Offer(NamedTuple):
+    """What a kernel can do for a group: take its steps, or only draw its noise, or neither."""
+
+    backend: Backend | None = None
+    add_noise: AddNoise = add_torch_noise
+    obstacle: str | None = None  # why it has no code for this group
+    fault: Exception | None = None  # why the code that it has does not work
 
 
 def alarmed(proposals: Sequence[Proposal]) -> list[int]:
