@@ -34,17 +34,36 @@ CASES: dict[str, dict[str, Any]] = {
     "ball, Circulant": {"constraint": _BALL, "skew": skews.Circulant(1.0)},
     "box, reflect, all": {"constraint": _BOX, "wall": "reflect", **_ALL},
     "feasible ball, RadialCross, all": {
-        "constraint": _BALL, "skew": skews.RadialCross(1.0), "keep_feasible": True, **_ALL},
+        "constraint": _BALL,
+        "skew": skews.RadialCross(1.0),
+        "keep_feasible": True,
+        **_ALL,
+    },
     "feasible box, TanhCross, all, d=100": {
-        "constraint": _BOX, "skew": skews.TanhCross(1.0), "keep_feasible": True, "d": 100, **_ALL},
+        "constraint": _BOX,
+        "skew": skews.TanhCross(1.0),
+        "keep_feasible": True,
+        "d": 100,
+        **_ALL,
+    },
     "box, Block, d=8": {"constraint": _BOX, "skew": skews.Block(1.0), "d": 8},
     "adaptive": _ADAPTIVE,
     "adaptive ball, Tridiagonal": {"constraint": _BALL, "skew": skews.Tridiagonal(1.0), **_ADAPTIVE},
     "adaptive box, TanhCross, all": {"constraint": _BOX, "skew": skews.TanhCross(1.0), **_ALL, **_ADAPTIVE},
     "adaptive box, reflect, all, d=100": {
-        "constraint": _BOX, "wall": "reflect", "d": 100, **_ALL, **_ADAPTIVE},
+        "constraint": _BOX,
+        "wall": "reflect",
+        "d": 100,
+        **_ALL,
+        **_ADAPTIVE,
+    },
     "adaptive ball, RadialCross, all, d=8": {
-        "constraint": _BALL, "skew": skews.RadialCross(1.0), "d": 8, **_ALL, **_ADAPTIVE},
+        "constraint": _BALL,
+        "skew": skews.RadialCross(1.0),
+        "d": 8,
+        **_ALL,
+        **_ADAPTIVE,
+    },
 }
 _PASSES = ("measure", "weigh", "update", "split")
 
@@ -102,7 +121,9 @@ def _read_nvidia(cubin: bytes) -> tuple[int, int, int, int]:
 
 
 def _read_amd(text: str) -> tuple[int, int, int, int]:
-    registers, scratch = (_number(rf"\.{f}:\s+(\d+)", text) for f in ("vgpr_count", "private_segment_fixed_size"))
+    registers, scratch = (
+        _number(rf"\.{f}:\s+(\d+)", text) for f in ("vgpr_count", "private_segment_fixed_size")
+    )
     return registers, scratch, text.count("_load_dwordx4 v"), text.count("_store_dwordx4 v")
 
 

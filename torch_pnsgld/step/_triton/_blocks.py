@@ -62,6 +62,19 @@ def this_block(job: Job, V: tl.constexpr) -> Block:
 
 
 @triton.jit
+def at_lanes(entries: tl.tensor, lane: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Return each row's entries at the given lanes, modulo the width.
+
+    A flat gather goes through shared memory. For one along an axis, Triton 3.8 would crowd each row into one
+    warp's registers, which then spill.
+    """
+    index = tl.arange(0, V.rows)[:, None] * V.width + (lane & (V.width - 1))
+    count: tl.constexpr = V.rows * index.shape[1]
+    picked = tl.gather(tl.reshape(entries, (V.rows * V.width,)), tl.reshape(index, (count,)), 0)
+    return tl.reshape(picked, index.shape)
+
+
+@triton.jit
 def _is_aligned(b: Block, record: tl.tensor) -> tl.tensor:
     return (tl.load(record + ACCESS) == ALIGNED) & (b.count % VECTOR == 0)
 
@@ -70,10 +83,10 @@ def _is_aligned(b: Block, record: tl.tensor) -> tl.tensor:
 def _aligned_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """Return pointers and a mask that the compiler can prove fit for vector instructions.
 
-    The roundings change nothing. Unlike `tl.multiple_of`, they make a broken promise show in the interpreter.
+    The roundings change nothing. They make a broken promise show in the interpreter, which ignores hints.
     """
     size: tl.constexpr = VECTOR * element.primitive_bitwidth // 8
-    address = (tl.load(record + ADDRESS) // size * size).to(tl.pointer_type(element))
+    address = tl.multiple_of((tl.load(record + ADDRESS) // size * size).to(tl.pointer_type(element)), size)
     start = (b.chain * tl.load(record + CHAIN_STRIDE) + b.first) // VECTOR * VECTOR
     return address + start + b.lane, (b.chain < b.job.chains) & (b.lane < b.count // VECTOR * VECTOR)
 

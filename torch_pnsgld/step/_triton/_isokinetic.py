@@ -152,7 +152,9 @@ def _weigh(
         ratio = c.looseness + (1 - c.looseness) * tl.minimum(c.force_limit / force, 1.0)
     h = ratio * c.lr
 
-    of_gradient = gain * unit * (h / c.temperature if c.temperature != 0 else 1 / gradient_rms * _LARGEST_TURN)
+    of_gradient = (
+        gain * unit * (h / c.temperature if c.temperature != 0 else 1 / gradient_rms * _LARGEST_TURN)
+    )
     of_gradient = tl.where(gradient_squared == 0, 0.0, of_gradient)
     of_wall, kick_squared = tl.full(h.shape, 0, tl.float64), of_gradient * of_gradient * gradient_squared
     along, top_scale = of_gradient * total(job, chain, UG, V), largest(job, chain, TOP_S, V)

@@ -69,9 +69,7 @@ class Buffers(NamedTuple):
     sums: Any  # float64 [kinds, chains, chunks]
     edges: Any  # float32 [chains, chunks, EDGE_COUNT, EDGE_TERMS]: at a chunk's first and last two entries
     weights: Any  # float64 [kinds, chains]
-    alarms: (
-        Any  # int8, for each `rows` chains: 1 unless their step is sure to be finite and untamed
-    )
+    alarms: Any  # int8, for each `rows` chains: 1 unless their step is sure to be finite and untamed
     radius: Any  # float32 []
     chain_state: Any  # float64 [chains, 4]
 

@@ -8,7 +8,7 @@ at each chunk's edges, and a block builds its halo from those.
 import triton
 import triton.language as tl
 
-from ._blocks import Block
+from ._blocks import Block, at_lanes
 from ._job import BAND, CHUNK_FIELDS, EDGE_COUNT, EDGE_TERMS, HALO, PAIRS, RING, TANH_CROSS
 from ._terms import tanh
 
@@ -21,35 +21,27 @@ def _edges_of_chains(b: Block) -> tl.tensor:
 @triton.jit
 def save_edges(b: Block, first: tl.tensor, second: tl.tensor, position: tl.tensor, V: tl.constexpr) -> None:
     edge = tl.arange(0, EDGE_COUNT)[None, :]
-    lane = tl.where(edge < 2, edge, b.count - EDGE_COUNT + edge) & (V.width - 1)
-    lane = tl.broadcast_to(lane, (V.rows, EDGE_COUNT))
+    lane = tl.where(edge < 2, edge, b.count - EDGE_COUNT + edge)
     pointers = _edges_of_chains(b) + (b.chunk.to(tl.int64) * EDGE_COUNT + edge) * EDGE_TERMS
     is_chain = b.chain < b.job.chains
-    tl.store(pointers, tl.gather(first, lane, 1), is_chain)
-    tl.store(pointers + 1, tl.gather(second, lane, 1), is_chain)
+    tl.store(pointers, at_lanes(first, lane, V), is_chain)
+    tl.store(pointers + 1, at_lanes(second, lane, V), is_chain)
     if V.skew >= TANH_CROSS:
-        tl.store(pointers + 2, tl.gather(position, lane, 1), is_chain)
+        tl.store(pointers + 2, at_lanes(position, lane, V), is_chain)
 
 
 @triton.jit
-def _halo(b: Block, term: tl.constexpr) -> tl.tensor:
-    """Return a term at the two entries before the chunk and the two after, `[rows, 4]`; 0 beyond x's ends."""
-    row = b.job.buffers.chunks + b.chunk.to(tl.int64) * CHUNK_FIELDS
-    edge = tl.load(row + HALO + tl.arange(0, EDGE_COUNT)[None, :])
+def _halo(b: Block, place: tl.constexpr, term: tl.constexpr) -> tl.tensor:
+    """Return a term at one of the four entries around the chunk, `[rows, 1]`. It is 0 beyond x's ends."""
+    edge = tl.load(b.job.buffers.chunks + b.chunk.to(tl.int64) * CHUNK_FIELDS + HALO + place)
     exists = (b.chain < b.job.chains) & (edge >= 0)
     return tl.load(_edges_of_chains(b) + edge * EDGE_TERMS + term, exists, other=0)
 
 
 @triton.jit
-def _with_halo(b: Block, own: tl.tensor, halo: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """Put the halo into the two lanes after the chunk, and into the last two, which wrap to before it."""
-    place = tl.where(b.lane >= V.width - 2, b.lane & 1, 2 + ((b.lane - b.count) & 1))
-    return tl.where(b.lane < b.count, own, tl.gather(halo, tl.broadcast_to(place, (V.rows, V.width)), 1))
-
-
-@triton.jit
-def _shifted(b: Block, entries: tl.tensor, shift: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    return tl.gather(entries, tl.broadcast_to((b.lane + shift) & (V.width - 1), (V.rows, V.width)), 1)
+def _lane_of(b: Block, place: tl.constexpr, V: tl.constexpr) -> tl.tensor:
+    """The halo takes the last two lanes, which wrap to before the chunk, and the two after the chunk."""
+    return V.width - 2 + place if place < 2 else b.count + (place - 2)
 
 
 @triton.jit
@@ -63,21 +55,26 @@ def product(
     V: tl.constexpr,
 ) -> tl.tensor:
     """Return T v. A cross product's axis is `factor` times the position, or the tanh of that."""
-    v = _with_halo(b, v, p * _halo(b, 0) + q * _halo(b, 1), V)
+    is_cross: tl.constexpr = V.skew >= TANH_CROSS
+    for place in tl.static_range(0 if is_cross else 1, 4 if is_cross else 3):
+        is_there = b.lane == _lane_of(b, place, V)
+        v = tl.where(is_there, p * _halo(b, place, 0) + q * _halo(b, place, 1), v)
+        if is_cross:
+            position = tl.where(is_there, _halo(b, place, 2), position)
     if V.skew == BAND or V.skew == RING:
-        result = _shifted(b, v, 1, V) - _shifted(b, v, -1, V)
+        result = at_lanes(v, b.lane + 1, V) - at_lanes(v, b.lane - 1, V)
     else:
         size: tl.constexpr = 2 if V.skew == PAIRS else 3
-        place = ((b.column % size).to(tl.int32) + b.lane) % size
-        following = tl.where(place == size - 1, 1 - size, 1)
+        member = ((b.column % size).to(tl.int32) + b.lane) % size
+        following = tl.where(member == size - 1, 1 - size, 1)
         if V.skew == PAIRS:
-            result = tl.where(place == 0, 1.0, -1.0) * _shifted(b, v, following, V)
+            result = tl.where(member == 0, 1.0, -1.0) * at_lanes(v, b.lane + following, V)
         else:
-            axis = factor * _with_halo(b, position, _halo(b, 2), V)
+            axis = factor * position
             if V.skew == TANH_CROSS:
                 axis = tanh(axis)
-            preceding = tl.where(place == 0, 2, -1)
-            result = _shifted(b, axis, following, V) * _shifted(b, v, preceding, V)
-            result -= _shifted(b, axis, preceding, V) * _shifted(b, v, following, V)
+            preceding = tl.where(member == 0, 2, -1)
+            result = at_lanes(axis, b.lane + following, V) * at_lanes(v, b.lane + preceding, V)
+            result -= at_lanes(axis, b.lane + preceding, V) * at_lanes(v, b.lane + following, V)
         result = tl.where(b.lane < b.job.d // size * size - b.column, result, 0.0)  # leftover entries get 0
     return result

@@ -8,7 +8,7 @@ import math
 import triton
 import triton.language as tl
 
-from ._blocks import Block
+from ._blocks import Block, at_lanes
 
 LARGEST_NORMAL = tl.constexpr(7.0)  # that 32-bit uniforms can give
 _LOG_2 = tl.constexpr(math.log(2))
@@ -73,10 +73,10 @@ def normals(b: Block, later: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return the block's noise for this step or a `later` one. A chunk may start amid a counter's four."""
     start = b.chain * b.job.d + b.column
     run = _run_of_normals(start >> 2, b.job.step.to(tl.int64) + later, b.job.key, V.rows, V.width)
-    return tl.gather(run, (b.lane + (start & 3).to(tl.int32)) & (V.width - 1), 1)
+    return at_lanes(run, b.lane + (start & 3).to(tl.int32), V)
 
 
-@triton.jit(do_not_specialize=["count", "key", "step"])
+@triton.jit(do_not_specialize=["key", "step"])
 def add_noise(
     out: tl.tensor, scale: tl.float64, count: tl.int64, key: tl.int64, step: tl.int64, lanes: tl.constexpr
 ) -> None:

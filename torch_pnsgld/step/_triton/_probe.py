@@ -78,9 +78,7 @@ def _check_steps(device: torch.device, variant: j.Variant) -> None:
 def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
     error = (actual.cpu() - expected).abs().max() / expected.abs().max().clamp(min=0.1)
     if not error <= _TOLERANCE:
-        raise Disagreement(
-            f"its {what} differs from the reference's by {error:.2g} of the largest entry"
-        )
+        raise Disagreement(f"its {what} differs from the reference's by {error:.2g} of the largest entry")
 
 
 def _coefficients(group: Group) -> list[Coefficients]:
