@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +9,10 @@ settings.load_profile("seeded")
 
 # The suite runs one worker per core; tests of threading set their own count.
 torch.set_num_threads(1)
+
+# Triton reads this when it is first imported. With no GPU, its interpreter runs the kernels.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

@@ -106,7 +106,9 @@ def compiled(case: str, target: str) -> Iterator[Code]:
     )
     triton.runtime.driver.set_active(driver)
     for name, (kernel, *arguments) in launches(**CASES[case]).items():
-        code = kernel.warmup(*arguments, grid=(1,), **_launch.OPTIONS).asm
+        code = kernel.warmup(
+            *arguments, grid=(1,), **_launch.compiler_options(TARGETS[target].backend == "hip")
+        ).asm
         yield Code(name, *(_read_amd(code["amdgcn"]) if "amdgcn" in code else _read_nvidia(code["cubin"])))
 
 

@@ -29,9 +29,9 @@ def check(skew: Skew, d: int) -> None:
     bound = real(f"norm_bound({d})", skew.norm_bound(d), at_least=0)
     skew = copy.deepcopy(skew).to("cpu", torch.float64)
     generator = torch.Generator().manual_seed(0)
-    points, vectors = torch.randn(2, len(_SPREADS), d, dtype=torch.float64, generator=generator)
-    points *= torch.tensor(_SPREADS).unsqueeze(-1)
-    with torch.no_grad():
+    points, vectors = torch.randn(2, len(_SPREADS), d, dtype=torch.float64, device="cpu", generator=generator)
+    points *= torch.tensor(_SPREADS, device="cpu").unsqueeze(-1)
+    with torch.no_grad(), torch.device("cpu"):  # a user's forward may make tensors of its own
         products = _apply(skew, points, vectors)
         for x, v, product in zip(points, vectors, products, strict=True):
             fault = _fault_at(skew, x, v, product, bound)
@@ -51,7 +51,7 @@ def _apply(skew: Skew, x: Tensor, v: Tensor) -> Tensor:
 
 def _fault_at(skew: Skew, x: Tensor, v: Tensor, product: Tensor, bound: float) -> str | None:
     d = len(x)
-    basis = torch.eye(d, dtype=x.dtype)
+    basis = torch.eye(d, dtype=x.dtype, device=x.device)
     matrix = _apply(skew, x.expand(d, d), basis).T
     if not matrix.isfinite().all():
         return "J(x) is not finite."

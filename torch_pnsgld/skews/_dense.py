@@ -1,5 +1,6 @@
 """Any constant skew-symmetric matrix."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -9,10 +10,13 @@ from .._checks import real_tensor
 from ._base import BuiltinSkew
 
 _ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
+_LARGEST_QUICK_D = 4096  # up to here, the singular values take seconds; their cost grows as d^3
 
 
 class Dense(BuiltinSkew):
     """J v = matrix @ v, for a constant skew-symmetric matrix `[d, d]`. It costs O(d^2) a step.
+
+    Finding its norm costs O(d^3), once. Beyond d = 4096 that can take minutes, and it warns first.
 
     Example:
         >>> Dense([[0.0, 0.5], [-0.5, 0.0]])(torch.zeros(2), torch.tensor([2.0, 4.0]))
@@ -34,7 +38,7 @@ class Dense(BuiltinSkew):
                 "Pass (matrix - matrix.T) / 2 for its skew part."
             )
         self.register_buffer("matrix", (given - given.T) / 2)
-        self._norm = float(torch.linalg.matrix_norm(self.matrix, 2))
+        self._norm = _operator_norm(self.matrix)
 
     def forward(self, x: Tensor, v: Tensor) -> Tensor:
         self._check_size(v.shape[-1])
@@ -55,4 +59,17 @@ class Dense(BuiltinSkew):
 
     @classmethod
     def _blank(cls, state: dict[str, Any]) -> "Dense":
-        return cls(torch.zeros_like(state["matrix"]))
+        return cls(torch.zeros(state["matrix"].shape, device="cpu"))
+
+
+def _operator_norm(matrix: Tensor) -> float:
+    if not matrix.any():  # as in the blank that a checkpoint is loaded into
+        return 0.0
+    if (d := len(matrix)) > _LARGEST_QUICK_D:
+        warnings.warn(
+            f"Dense: matrix is {d:,} x {d:,}. Its norm takes O(d^3) to find, which can be minutes or hours, "
+            f"and each step then reads all {d * d:,} entries. Use skews.Paired for a matrix of low rank, or a "
+            "pattern such as skews.Circulant.",
+            stacklevel=3,
+        )
+    return float(torch.linalg.matrix_norm(matrix, 2))

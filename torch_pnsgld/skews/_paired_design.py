@@ -13,7 +13,7 @@ def equalizer(curvatures: Tensor, spacing: float = math.inf) -> Tensor:
     smaller spacing rotates faster. At infinity the eigenvalues coincide, and b = 2 gives the paper's a.
     """
     basis = _equal_diagonal_basis(curvatures)
-    index = torch.arange(len(curvatures), dtype=curvatures.dtype)
+    index = torch.arange(len(curvatures), dtype=curvatures.dtype, device=curvatures.device)
     weights = (1 / torch.tanh(spacing * (index - index.unsqueeze(-1)))).fill_diagonal_(0)
     whitened = basis @ (weights * (basis.T * curvatures @ basis)) @ basis.T
     matrix = whitened / torch.outer(curvatures, curvatures).sqrt()
@@ -32,7 +32,7 @@ def _equal_diagonal_basis(curvatures: Tensor) -> Tensor:
     """Return orthonormal columns v with v' diag(curvatures) v equal to the mean curvature."""
     mean = float(curvatures.mean())
     excess = (curvatures - mean).tolist()
-    basis = torch.eye(len(excess), dtype=curvatures.dtype)
+    basis = torch.eye(len(excess), dtype=curvatures.dtype, device=curvatures.device)
     waiting = list(range(len(excess)))
     finished = []
     # Each rotation finishes one column. The columns still waiting stay orthogonal under the curvatures too.

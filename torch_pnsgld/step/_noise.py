@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import random
 import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -79,6 +80,26 @@ def _generator(device: torch.device, stream: Stream, step: int, lane: int = 0) -
     if device.type != "cpu":
         return generator.manual_seed(stream.integer(8, step))
     # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
-    state = _TWISTER_HEADER + stream.digest(8 * _TWISTER_WORDS * (lane + 1), step)[-8 * _TWISTER_WORDS :]
-    padded = bytearray(state.ljust(_TWISTER_STATE_BYTES, b"\0"))
-    return generator.set_state(torch.frombuffer(padded, dtype=torch.uint8))
+    words = stream.digest(8 * _TWISTER_WORDS * (lane + 1), step)[-8 * _TWISTER_WORDS :]
+    if _twister_layout_is_known():
+        return generator.set_state(_twister_state(words))
+    return generator.manual_seed(int.from_bytes(words[:8], "little"))
+
+
+def _twister_state(words: bytes) -> Tensor:
+    return torch.frombuffer(
+        bytearray((_TWISTER_HEADER + words).ljust(_TWISTER_STATE_BYTES, b"\0")), dtype=torch.uint8
+    )
+
+
+@functools.cache
+def _twister_layout_is_known() -> bool:
+    """The layout is private to torch. It is as we think if a state gives what Python's own twister draws."""
+    twister = random.Random(0)
+    state = _twister_state(struct.pack(f"={_TWISTER_WORDS}Q", *twister.getstate()[1][:_TWISTER_WORDS]))
+    try:
+        generator = torch.Generator("cpu").set_state(state)
+    except RuntimeError:
+        return False
+    drawn = torch.empty(_TWISTER_WORDS, dtype=torch.int32, device="cpu").random_(generator=generator)
+    return drawn.tolist() == [twister.getrandbits(32) % 2**31 for _ in range(_TWISTER_WORDS)]

@@ -11,7 +11,8 @@ import triton.language as tl
 
 from ...skews import Template
 
-LANES = 1024  # rows times width: two 16-byte loads for each thread of four warps
+THREADS = tl.constexpr(128)  # in a block of Triton's usual four warps; AMD's have twice as many
+LANES = 1024  # rows times width: two 16-byte loads for each thread
 WIDTHS = (1024, 128, 16)
 SPARE_LANES = 8  # a halo needs 4, but with 8 each chunk starts at a 32-byte sector of memory
 

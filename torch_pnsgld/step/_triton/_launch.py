@@ -11,6 +11,8 @@ from .._noise import Stream, philox_key
 from . import _philox
 from ._job import LANES
 
+_MOST_REGISTERS = 168  # for a thread: three blocks then share the 65,536 of a multiprocessor
+
 
 def is_interpreted() -> bool:
     """Triton decides that for each function as it is defined: for its own, when it is first imported."""
@@ -41,11 +43,15 @@ def run(kernel: Any, blocks: int, device: torch.device, *arguments: Any) -> None
                 "A sampler's step cannot be captured in a CUDA graph: each replay would add the same noise. "
                 "Capture the forward and backward passes, and call step() outside the graph."
             )
-        kernel[(blocks,)](*arguments, **OPTIONS)
+        kernel[(blocks,)](*arguments, **compiler_options(is_amd=torch.version.hip is not None))
 
 
-# Else each compiler picks its own products to fuse with sums, and unlike GPUs would round differently.
-OPTIONS = {"enable_fp_fusion": False}
+def compiler_options(is_amd: bool) -> dict[str, Any]:
+    """No compiler may pick its own products to fuse with sums, or unlike GPUs would round differently.
+
+    Unless it is given a budget, NVIDIA's assembler spills a few registers to fit in one more block.
+    """
+    return {"enable_fp_fusion": False, **({} if is_amd else {"maxnreg": _MOST_REGISTERS})}
 
 
 def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:

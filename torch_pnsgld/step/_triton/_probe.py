@@ -6,6 +6,7 @@ The reference runs on the CPU, with noise that owes nothing to Triton.
 
 import collections
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -47,8 +48,9 @@ def fault(device: torch.device, variant: j.Variant | None) -> Exception | None:
 
 
 def _check_noise(device: torch.device) -> None:
-    for dtype in (torch.float32, torch.float64):
-        expected = torch.ones(j.LANES + 3, dtype=dtype, device="cpu")
+    # Triton compiles apart for a length that is a multiple of 16.
+    for dtype, length in itertools.product((torch.float32, torch.float64), (j.LANES + 3, 32)):
+        expected = torch.ones(length, dtype=dtype, device="cpu")
         actual = expected.to(device, copy=True)
         add_exact_noise(expected, 0.5, Stream(_SEED, 0, 0), _STEP)
         _launch.add_noise(actual, 0.5, Stream(_SEED, 0, 0), _STEP)

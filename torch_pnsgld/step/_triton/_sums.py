@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from ._blocks import Block
-from ._job import Job
+from ._job import THREADS, Job
 
 
 @triton.jit
@@ -37,9 +37,11 @@ def _combined(
     job: Job, chain: tl.tensor, kind: tl.constexpr, is_sum: tl.constexpr, V: tl.constexpr
 ) -> tl.tensor:
     parts = job.buffers.sums + (kind * job.chains + chain) * job.chunks
-    running = tl.full((V.rows, V.width), 0, tl.float64)
-    for first in range(0, job.chunks, V.width):
-        chunk = first + tl.arange(0, V.width)[None, :]
+    # A thread that held several chains would need registers for the weights of each.
+    width: tl.constexpr = V.width if V.rows == 1 else THREADS // V.rows
+    running = tl.full((V.rows, width), 0, tl.float64)
+    for first in range(0, job.chunks, width):
+        chunk = first + tl.arange(0, width)[None, :]
         part = tl.load(parts + chunk, (chain < job.chains) & (chunk < job.chunks), other=0)
         running = running + part if is_sum else tl.maximum(running, part)
     return tl.sum(running, 1, keep_dims=True) if is_sum else tl.max(running, 1, keep_dims=True)
