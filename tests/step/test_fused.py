@@ -1,5 +1,6 @@
 """What only the CPU kernel could get wrong: threads, forks, strides and its absence."""
 
+import importlib
 import itertools
 import os
 import subprocess
@@ -197,3 +198,33 @@ def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         sampler.step()
     assert ball.contains(flatten(params)) and sampler.param_groups[0]["step"] == 1
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
+    (tmp_path / "passes.py").write_text("def work(address):\n    pass\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "passes", raising=False)
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    passes, build = importlib.import_module("passes"), _launch.kernel_of.__wrapped__
+    build(passes)
+    next(tmp_path.rglob(f"*.{suffix}")).write_bytes(b"")
+    assert [build(passes).cache_hits for _ in range(2)] == [0, 1]
+
+
+def test_a_broken_numba_gives_way_with_one_warning():
+    script = """
+import torch, torch_pnsgld as pn
+x = torch.zeros(3, requires_grad=True)
+x.grad = torch.ones(3)
+for fused in (None, None, True):
+    pn.PNSGLD([x], lr=0.1, num_data=1, fused=fused).step()
+    print("stepped")
+"""
+    command, environment = (
+        [sys.executable, "-Walways", "-c", script],
+        {**os.environ, "NUMBA_DISABLE_JIT": "1"},
+    )
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.stdout.count("stepped") == 2 and result.stderr.count("reference step takes its place") == 1
+    assert "RuntimeError: fused=True, but the CPU kernel does not work" in result.stderr

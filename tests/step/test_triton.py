@@ -66,7 +66,7 @@ CASES = {
     "adaptive ball": (
         1601,
         None,
-        lambda d: {"constraint": L2Ball(30.0), "skew": skews.Circulant(1.0), **ADAPTIVE},
+        lambda d: {"constraint": L2Ball(30.0, 0.1), "skew": skews.Circulant(1.0), **ADAPTIVE},
     ),
     "adaptive box": (
         29,
@@ -307,6 +307,16 @@ def test_a_gpu_waits_once_for_all_groups_or_never(options, count, launches, monk
         sampler.step()
         assert len(gpu.waits) == options.get("check_finite", True), gpu.waits
         assert len(launches) == 2 * count
+
+
+@interpreted_only
+def test_a_step_with_a_ball_and_a_skew_moves_twenty_bytes_an_entry():
+    from benchmarks.gpu import traffic
+
+    layer = torch.nn.Linear(127, 32)
+    counted = traffic.of_kernel(layer)
+    assert counted == traffic.of_kernel(layer, every_block=True)
+    assert (counted.launches, counted.uploads) == (3, 1) and 20 < counted.bytes / 4096 < 21
 
 
 def test_the_table_is_sent_again_only_when_a_tensor_moves(launches):  # noqa: F811

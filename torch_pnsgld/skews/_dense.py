@@ -68,8 +68,8 @@ def _operator_norm(matrix: Tensor) -> float:
     if (d := len(matrix)) > _LARGEST_QUICK_D:
         warnings.warn(
             f"Dense: matrix is {d:,} x {d:,}. Its norm takes O(d^3) to find, which can be minutes or hours, "
-            f"and each step then reads all {d * d:,} entries. Use skews.Paired for a matrix of low rank, or a "
-            "pattern such as skews.Circulant.",
+            f"and each step then reads all {d * d:,} entries. Use skews.Paired for a matrix of low rank, or "
+            "a pattern such as skews.Circulant.",
             stacklevel=3,
         )
     return float(torch.linalg.matrix_norm(matrix, 2))
