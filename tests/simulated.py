@@ -148,6 +148,6 @@ class Simulation(TorchFunctionMode):
 def simulated(kind="cuda", *, is_default=False):
     """Simulate "cuda", or "mps", which has no float64. It may be torch's default device too."""
     simulation = Simulation(kind)
-    default = simulation.device if is_default else contextlib.nullcontext()
+    default = torch.utils._device.DeviceContext(simulation.device) if is_default else contextlib.nullcontext()
     with mock.patch.object(torch, "Generator", _Generator), default, simulation:
         yield simulation

@@ -208,12 +208,11 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):  # JAX uses every core that it is allowed
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: args.threads])
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    name = torch.cuda.get_device_name(args.device) if is_cuda else args.device
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("torch", "numba", "torch-sgld", "posteriors", "blackjax", "jax")
     )
-    print(
-        f"{torch.cuda.get_device_name(args.device) if is_cuda else args.device}, {args.threads} threads; {packages}"
-    )
+    print(f"{name}, {args.threads} threads; {packages}")
     for part in args.parts:
         PARTS[part](args)
 

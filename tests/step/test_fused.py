@@ -160,7 +160,7 @@ except ImportError as error:
 
 def test_everything_works_with_torch_and_tqdm_alone():
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
-    assert 'pip install "torch_pnsgld[fast]"' in result.stdout, result.stderr
+    assert "pip install numba" in result.stdout, result.stderr
 
 
 def test_the_kernel_is_the_default(monkeypatch):
@@ -212,7 +212,7 @@ def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
     assert [build(passes).cache_hits for _ in range(2)] == [0, 1]
 
 
-def test_a_broken_numba_gives_way_with_one_warning():
+def test_a_broken_numba_gives_way_with_one_warning(tmp_path):
     script = """
 import torch, torch_pnsgld as pn
 x = torch.zeros(3, requires_grad=True)
@@ -223,7 +223,7 @@ for fused in (None, None, True):
 """
     command, environment = (
         [sys.executable, "-Walways", "-c", script],
-        {**os.environ, "NUMBA_DISABLE_JIT": "1"},
+        {**os.environ, "NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)},
     )
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.stdout.count("stepped") == 2 and result.stderr.count("reference step takes its place") == 1

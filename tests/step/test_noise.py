@@ -195,15 +195,14 @@ def test_the_lanes_of_torchs_noise_are_independent_whatever_the_threads():
 
 
 @pytest.mark.parametrize("change", ["size", "order"])
-def test_torchs_noise_survives_a_new_layout_of_its_generator(change, monkeypatch, request):
-    assert _noise._twister_layout_is_known()
+def test_torchs_noise_survives_a_new_layout_of_its_generator(change, monkeypatch):
+    assert _noise._CAN_SET_TWISTER
     if change == "size":
         monkeypatch.setattr(_noise, "_TWISTER_STATE_BYTES", 5064)
     else:
         monkeypatch.setattr(_noise, "_TWISTER_HEADER", _noise._TWISTER_HEADER + bytes(8))
-    _noise._twister_layout_is_known.cache_clear()
-    request.addfinalizer(_noise._twister_layout_is_known.cache_clear)
-    first, second = noise(20_000, False, steps=2)
     assert not _noise._twister_layout_is_known()
+    monkeypatch.setattr(_noise, "_CAN_SET_TWISTER", False)
+    first, second = noise(20_000, False, steps=2)
     assert np.array_equal(noise(20_000, False)[0], first) and stats.kstest(first, "norm").pvalue > 1e-4
     assert_independent(first, second)

@@ -1,5 +1,6 @@
 """Gaussian noise as a pure function of (seed, group, shard, step)."""
 
+import contextlib
 import functools
 import hashlib
 import random
@@ -81,8 +82,9 @@ def _generator(device: torch.device, stream: Stream, step: int, lane: int = 0) -
         return generator.manual_seed(stream.integer(8, step))
     # manual_seed keeps 32 bits here, so two steps in 100,000 would share their noise. Set every word.
     words = stream.digest(8 * _TWISTER_WORDS * (lane + 1), step)[-8 * _TWISTER_WORDS :]
-    if _twister_layout_is_known():
-        return generator.set_state(_twister_state(words))
+    if _CAN_SET_TWISTER:
+        with contextlib.suppress(RuntimeError):
+            return generator.set_state(_twister_state(words))
     return generator.manual_seed(int.from_bytes(words[:8], "little"))
 
 
@@ -92,7 +94,6 @@ def _twister_state(words: bytes) -> Tensor:
     )
 
 
-@functools.cache
 def _twister_layout_is_known() -> bool:
     """The layout is private to torch. It is as we think if a state gives what Python's own twister draws."""
     twister = random.Random(0)
@@ -103,3 +104,6 @@ def _twister_layout_is_known() -> bool:
         return False
     drawn = torch.empty(_TWISTER_WORDS, dtype=torch.int32, device="cpu").random_(generator=generator)
     return drawn.tolist() == [twister.getrandbits(32) % 2**31 for _ in range(_TWISTER_WORDS)]
+
+
+_CAN_SET_TWISTER = _twister_layout_is_known()
