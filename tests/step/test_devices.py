@@ -112,7 +112,7 @@ def test_the_simulated_device_keeps_cudas_rules():
 def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, is_default):
     def run(device):
         model = contract.network().to(device) if device == "cpu" else start.to(device)
-        sampler = contract.builder(case, False)(model.parameters(), temperature=0.0)
+        sampler = build(model.parameters(), temperature=0.0, **options[device])
         for x, y in batches:
             sampler.zero_grad()
             torch.nn.functional.mse_loss(model(x.to(device)), y.to(device)).backward()
@@ -124,6 +124,10 @@ def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, i
         assert not torch.equal(sampler.iterates()[0].cpu(), still)
         return still
 
+    build, options = (
+        contract.builder("plain", False),
+        {name: contract.CASES[case]() for name in ("cpu", kind)},
+    )
     start, batches = contract.network(), [contract.batch(step, torch.zeros(())) for step in range(3)]
     expected = run("cpu")
     with simulated(kind, is_default=is_default):
