@@ -12,7 +12,7 @@ from tests import dense
 from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients, z_limit
 from tests.step.test_stationary import HESSIAN, assert_covariance, errors
 from torch_pnsgld import AdaptivePNSGLD, DivergenceError, constraints, diagnostics, skews
-from torch_pnsgld.step import _backends, _reference, default_softness
+from torch_pnsgld.step import Group, _reference, default_softness
 
 SETS = {
     "none": (lambda: None, lambda x: x),
@@ -78,7 +78,7 @@ def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chain
     with monkeypatch.context() as patch:
         patch.delattr(_reference, "propose")
         fused = run()
-    monkeypatch.setattr(_backends._cpu_backend(), "obstacle", lambda group: "the test says so")
+    monkeypatch.setattr(Group, "kernel_obstacle", lambda *_: "the test says so")
     torch.testing.assert_close(fused, run(), rtol=1e-4, atol=1e-5)
 
 
