@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from . import skews
 from ._options import GroupOptions, check_options, plain
 from .skews import BuiltinSkew
-from .step import CHAIN_STATE, STATE_KEYS, Stepper, tensor_names
+from .step import CHAIN_STATE, STATE_KEYS, build_group, exploration, tensor_names
 
 FORMAT_VERSION = 2
 
@@ -35,8 +35,10 @@ def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]
     for options, saved in zip(groups, packed["param_groups"], strict=True):
         saved.update({key: plain(value) for key, value in saved.items()}, shapes=shapes(options))
         for name in ("constraint", "skew"):
-            part = options[name]
-            saved[name] = None if part is None else (_kind(part), copy.deepcopy(dict(part.state_dict())))
+            module = options[name]
+            saved[name] = (
+                None if module is None else (_kind(module), copy.deepcopy(dict(module.state_dict())))
+            )
         for key in saved["params"]:
             # torch.distributed.checkpoint refuses a parameter whose state is empty.
             state[key] = {**packed["state"].get(key, {}), "step": options["step"]}
@@ -71,19 +73,19 @@ def unpack(groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unp
     ]
 
 
-def reuse_parts(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) -> None:
+def reuse_modules(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) -> None:
     """Load the saved values into the user's own constraint and skew objects, where they fit."""
     loaded: set[int] = set()
     for old, (new, _) in zip(old_groups, unpacked, strict=True):
         for name in ("constraint", "skew"):
-            part, saved = old[name], new[name]
-            if part is None or saved is None or _layout(part) != _layout(saved):
+            module, saved = old[name], new[name]
+            if module is None or saved is None or _layout(module) != _layout(saved):
                 continue
-            if id(part) not in loaded:
-                part.load_state_dict(saved.state_dict(), assign=True)
-                loaded.add(id(part))
-            if _same_values(part.state_dict(), saved.state_dict()):  # groups may share an object
-                new[name] = part
+            if id(module) not in loaded:
+                module.load_state_dict(saved.state_dict(), assign=True)
+                loaded.add(id(module))
+            if _same_values(module.state_dict(), saved.state_dict()):  # groups may share an object
+                new[name] = module
 
 
 def _unpack_group(
@@ -109,12 +111,13 @@ def _unpack_group(
 
     new = GroupOptions(copy.deepcopy({key: saved[key] for key in saved if key not in _KEPT_ON_LOAD}))
     new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options})
-    new["constraint"] = _read_part(f"constraint of group {index}", new["constraint"], options["constraint"])
+    new["constraint"] = _read_module(f"constraint of group {index}", new["constraint"], options["constraint"])
     new["skew"] = _read_skew(f"skew of group {index}", new["skew"], options["skew"])
-    new["exploring"] &= "exploring_lr" in options  # without its schedule, the phase would never end
+    if not exploration.has_schedule(options):  # the phase would never end
+        exploration.stop(new)
     check_options(new)
     if any(param.requires_grad for param in new["params"]):
-        Stepper(new, index)
+        build_group(new, index)
 
     tensors: dict[Tensor, dict[str, Tensor]] = {}
     for name, key, param in zip(names, saved["params"], options["params"], strict=True):
@@ -129,7 +132,7 @@ def _unpack_group(
 
 _REQUIRED = (
     *("params", "lr", "num_data", "constraint", "skew", "momentum", "weight_decay", "temperature", "chains"),
-    *("seed", "exploring", "step", "sampler_step", "shapes"),
+    *("seed", exploration.EXPLORING, "step", "sampler_step", "shapes"),
 )
 _REQUIRED_BY = {
     "PNSGLD": ("delta", "noise", "keep_feasible"),
@@ -141,16 +144,16 @@ def _sampler_kind(options: dict[str, Any]) -> str:
     return "AdaptivePNSGLD" if "adapt_steps" in options else "PNSGLD"
 
 
-def _read_part(what: str, saved: Any, part: nn.Module | None) -> nn.Module | None:
-    """Return a copy of `part` that holds the saved values."""
-    _require_equal(f"kind of {what}", saved and saved[0], None if part is None else _kind(part))
-    if part is None:
+def _read_module(what: str, saved: Any, module: nn.Module | None) -> nn.Module | None:
+    """Return a copy of `module` that holds the saved values."""
+    _require_equal(f"kind of {what}", saved and saved[0], None if module is None else _kind(module))
+    if module is None:
         return None
     state = saved[1]
-    _require_equal(f"layout of the {what}", _shapes_in(state), _shapes_in(part.state_dict()))
-    part = copy.deepcopy(part)
-    part.load_state_dict(state, assign=True)
-    return part
+    _require_equal(f"layout of the {what}", _shapes_in(state), _shapes_in(module.state_dict()))
+    module = copy.deepcopy(module)
+    module.load_state_dict(state, assign=True)
+    return module
 
 
 def _read_skew(what: str, saved: Any, skew: nn.Module | None) -> nn.Module | None:
@@ -161,21 +164,21 @@ def _read_skew(what: str, saved: Any, skew: nn.Module | None) -> nn.Module | Non
     is_users_namesake = skew is not None and _kind(skew) == saved[0] and type(skew) is not builtin
     if isinstance(builtin, type) and issubclass(builtin, BuiltinSkew) and not is_users_namesake:
         skew = builtin._blank(saved[1])
-    return _read_part(what, saved, skew)
+    return _read_module(what, saved, skew)
 
 
-def _kind(part: nn.Module) -> str:
-    """Return the class names of a part and of the parts within it, such as `Rows(L2Ball)`."""
-    inner = ", ".join(_kind(child) for child in part.children())
-    return f"{type(part).__name__}({inner})" if inner else type(part).__name__
+def _kind(module: nn.Module) -> str:
+    """Return the class names of a module and of the modules within it, such as `Rows(L2Ball)`."""
+    inner = ", ".join(_kind(child) for child in module.children())
+    return f"{type(module).__name__}({inner})" if inner else type(module).__name__
 
 
 def _shapes_in(state: dict[str, Any]) -> dict[str, Any]:
     return {key: tuple(value.shape) if isinstance(value, Tensor) else None for key, value in state.items()}
 
 
-def _layout(part: nn.Module) -> tuple[type, dict[str, Any]]:
-    return type(part), _shapes_in(part.state_dict())
+def _layout(module: nn.Module) -> tuple[type, dict[str, Any]]:
+    return type(module), _shapes_in(module.state_dict())
 
 
 def _same_values(first: Any, second: Any) -> bool:

@@ -20,7 +20,20 @@ from ._options import (
     check_tensors,
     plain,
 )
-from .step import GIVEN, Group, Stepper, alarmed, instability, paired, signature
+from .step import (
+    GIVEN,
+    Group,
+    alarmed,
+    build_group,
+    exploration,
+    instability,
+    paired,
+    propose_start,
+    propose_step,
+    ruinous_setting,
+    signature,
+    undo_start,
+)
 
 _Loss = TypeVar("_Loss")
 
@@ -33,7 +46,7 @@ class Sampler(Optimizer):
             given["seed"] = _fresh_seed()
         defaults = {name: plain(value) for name, value in given.items()}
         check_options(defaults)
-        self._steppers: dict[int, tuple[list[Any], Stepper | None]] = {}
+        self._built: dict[int, tuple[list[Any], Group | None]] = {}
         self._warned_of_wall = self._warned_of_set = False
         # Groups start together, so that a bad last group leaves the first one's tensors untouched.
         self._constructing = True
@@ -51,7 +64,7 @@ class Sampler(Optimizer):
     @property
     def warming_up(self) -> bool:
         """Whether the next step gives no draw, because a schedule is exploring or the sampler is adapting."""
-        return any(options["exploring"] for options in self.param_groups)
+        return any(map(exploration.is_exploring, self.param_groups))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, with its own x, noise and step count. A refused group changes nothing."""
@@ -103,13 +116,13 @@ class Sampler(Optimizer):
     def iterates(self) -> list[Tensor]:
         """Return a copy of each group's x as `[chains, d]`. With sharded tensors, all ranks must call it."""
         return [
-            torch.empty(options["chains"] or 1, 0) if stepper is None else stepper.group.whole_iterate()
-            for options, stepper in zip(self.param_groups, self._current_steppers(), strict=True)
+            torch.empty(options["chains"] or 1, 0) if group is None else group.whole_iterate()
+            for options, group in zip(self.param_groups, self._current_groups(), strict=True)
         ]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the sampler's state as tensors and plain values, for `torch.load(weights_only=True)`."""
-        self._current_steppers()  # creates any buffer that a checkpoint is about to be loaded into
+        self._current_groups()  # creates any buffer that a checkpoint is about to be loaded into
         with self.register_state_dict_post_hook(
             lambda _, packed: _checkpoint.pack(self.param_groups, packed), prepend=True
         ):
@@ -119,14 +132,14 @@ class Sampler(Optimizer):
         """Resume from `state_dict()`. One that does not fit raises ValueError and changes nothing."""
         unpacked: list[_checkpoint.Unpacked] = []
 
-        # torch would cast the state to the parameters' dtype and copy the parts, so it is left only
+        # torch would cast the state to the parameters' dtype and copy the sets and skews, so it is left only
         # the users' hooks to run, between these two.
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
             unpacked.extend(_checkpoint.unpack(self.param_groups, checkpoint))
-            for stepper, (options, _state) in zip(self._current_steppers(), unpacked, strict=True):
-                if stepper is not None and options["step"] > 0:
-                    stepper.start.undo()
-            _checkpoint.reuse_parts(self.param_groups, unpacked)
+            for group, (options, _state) in zip(self._current_groups(), unpacked, strict=True):
+                if group is not None and options["step"] > 0:
+                    undo_start(group)
+            _checkpoint.reuse_modules(self.param_groups, unpacked)
             return {
                 "state": {},
                 "param_groups": [{"params": g["params"]} for g in checkpoint["param_groups"]],
@@ -136,7 +149,7 @@ class Sampler(Optimizer):
             self.param_groups = [options for options, _ in unpacked]
             for _options, state in unpacked:
                 self.state.update(state)
-            self._current_steppers()
+            self._current_groups()
 
         with (
             torch.inference_mode(False),
@@ -151,7 +164,7 @@ class Sampler(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
-        self._steppers = {}
+        self._built = {}
         self._constructing = self._warned_of_set = False
 
     # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
@@ -159,15 +172,15 @@ class Sampler(Optimizer):
     def _advance(self) -> None:
         # Every group is checked before the first one changes.
         moving, proposals = [], []
-        for stepper in filter(None, self._current_steppers()):
-            self._check_step_size(stepper.group)
-            if stepper.group.options["check_finite"]:  # else a step reads nothing back
-                self._check_set(stepper)
-            if proposal := stepper.propose():
-                moving.append(stepper)
+        for group in filter(None, self._current_groups()):
+            self._check_step_size(group)
+            if group.options["check_finite"]:  # else a step reads nothing back
+                self._check_set(group)
+            if proposal := propose_step(group):
+                moving.append(group)
                 proposals.append(proposal)
         for position in alarmed(proposals):
-            proposals[position] = moving[position].propose(waits=True) or proposals[position]
+            proposals[position] = propose_step(moving[position], waits=True) or proposals[position]
         for proposal in proposals:
             proposal.commit()
         if proposals:
@@ -177,7 +190,7 @@ class Sampler(Optimizer):
     def _counters(self, sampler_step: int) -> dict[str, Any]:
         """Return the entries in which a new group keeps its progress."""
         return {
-            "exploring": False,
+            exploration.EXPLORING: False,
             "step": 0,
             "sampler_step": sampler_step,
             "format_version": _checkpoint.FORMAT_VERSION,
@@ -193,34 +206,34 @@ class Sampler(Optimizer):
 
     def _groups(self) -> list[Group]:
         """Return the groups that have a trainable tensor."""
-        return [stepper.group for stepper in self._current_steppers() if stepper is not None]
+        return [group for group in self._current_groups() if group is not None]
 
-    def _current_steppers(self) -> list[Stepper | None]:
-        """Return each group's stepper, rebuilt if the group has changed; None where all is frozen."""
-        steppers = []
+    def _current_groups(self) -> list[Group | None]:
+        """Return each parameter group as a `Group`, rebuilt if it has changed; None where all is frozen."""
+        groups = []
         for index, options in enumerate(self.param_groups):
-            known, stepper = self._steppers.get(index, (None, None))
+            known, group = self._built.get(index, (None, None))
             if signature(options, self.state) != known:
                 with torch.inference_mode(False), torch.no_grad():
-                    stepper = _build_stepper(options, index)
-                    if stepper is not None:
-                        stepper.group.adopt(self.state)
-                self._steppers[index] = (signature(options, self.state), stepper)
-            steppers.append(stepper)
-        return steppers
+                    group = _checked_group(options, index)
+                    if group is not None:
+                        group.adopt(self.state)
+                self._built[index] = (signature(options, self.state), group)
+            groups.append(group)
+        return groups
 
     @torch.no_grad()
     def _start(self, indices: range) -> None:
         """Check new groups, give them their state, and move those that must stay in their sets there."""
-        steppers = [_build_stepper(self.param_groups[index], index) for index in indices]
+        groups = [_checked_group(self.param_groups[index], index) for index in indices]
         check_distinct(self.param_groups)
         starts = []
-        for stepper in filter(None, steppers):
-            self._check_step_size(stepper.group)
-            if not stepper.group.options["check_finite"]:
-                self._check_set(stepper)
-            if stepper.group.stays_inside:
-                starts.append(stepper.start.propose())
+        for group in filter(None, groups):
+            self._check_step_size(group)
+            if not group.options["check_finite"]:
+                self._check_set(group)
+            if group.stays_inside:
+                starts.append(propose_start(group))
         means = [g for g in self.param_groups if g["prior_mean"] is not None]
         if indices.start == 0 and means and not any(g["weight_decay"] for g in means):
             warnings.warn(
@@ -228,10 +241,10 @@ class Sampler(Optimizer):
                 "weight_decay = 1 / (num_data s^2).",
                 stacklevel=5,
             )
-        for index, built in zip(indices, steppers, strict=True):
+        for index, built in zip(indices, groups, strict=True):
             if built is not None:
-                built.group.adopt(self.state)
-            self._steppers[index] = (signature(self.param_groups[index], self.state), built)
+                built.adopt(self.state)
+            self._built[index] = (signature(self.param_groups[index], self.state), built)
         for commit in starts:
             commit()
 
@@ -243,8 +256,8 @@ class Sampler(Optimizer):
             warnings.warn(message, stacklevel=2)
             self._warned_of_wall = True
 
-    def _check_set(self, stepper: Stepper) -> None:
-        if not self._warned_of_set and (message := stepper.ruinous_setting()):
+    def _check_set(self, group: Group) -> None:
+        if not self._warned_of_set and (message := ruinous_setting(group)):
             warnings.warn(message, stacklevel=2)
             self._warned_of_set = True
 
@@ -263,10 +276,10 @@ def unwrap(optimizer: Any) -> Sampler:
     raise TypeError(f"sampler must be a PNSGLD or an AdaptivePNSGLD, got a {type(optimizer).__name__}.")
 
 
-def _build_stepper(options: dict[str, Any], index: int) -> Stepper | None:
+def _checked_group(options: dict[str, Any], index: int) -> Group | None:
     check_options(options)
     check_tensors(options, index)
-    return Stepper(options, index) if any(param.requires_grad for param in options["params"]) else None
+    return build_group(options, index) if any(param.requires_grad for param in options["params"]) else None
 
 
 def _fresh_seed() -> int:

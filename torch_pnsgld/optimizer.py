@@ -203,9 +203,9 @@ class AdaptivePNSGLD(Sampler):
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""
         return [
             options[CHAIN_STATE][:, 2] * float(options["lr"])
-            if stepper
+            if group
             else torch.zeros(options["chains"] or 1)
-            for options, stepper in zip(self.param_groups, self._current_steppers(), strict=True)
+            for options, group in zip(self.param_groups, self._current_groups(), strict=True)
         ]
 
     def _counters(self, sampler_step: int) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from ._checks import integer, real
 from ._options import set_lr
 from .step import MOMENTUM
+from .step import exploration as phase  # `exploration` is an argument here
 
 __all__ = ["CyclicalCosine", "PolynomialDecay"]
 
@@ -115,7 +116,7 @@ class CyclicalCosine(_ClosedForm):
         # Not in step(): SequentialLR parks a schedule at -1, and later starts it, by assigning this.
         if name == "last_epoch":
             for group in self.optimizer.param_groups:
-                group["exploring"], group["exploring_lr"] = self.exploring, None
+                phase.schedule(group, self.exploring)
 
     def _progress(self) -> float:
         return self.last_epoch % self.cycle_steps / self.cycle_steps

@@ -1,6 +1,8 @@
 """The things that people do with an optimizer."""
 
 import copy
+import gc
+import weakref
 
 import pytest
 import torch
@@ -253,3 +255,15 @@ def test_a_step_under_inference_mode_does_not_spoil_later_ones(build):
     with torch.inference_mode():
         sampler.step()
     assert_same_chain(train(model, sampler, range(1, 3)), unbroken(build, 3))
+
+
+@every_case
+def test_a_dropped_sampler_frees_its_groups_without_the_collector(build):
+    sampler = unbroken(build, 1)
+    group = weakref.ref(*sampler._groups())
+    gc.disable()
+    try:
+        sampler._built.clear()
+        assert group() is None
+    finally:
+        gc.enable()

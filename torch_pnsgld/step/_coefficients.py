@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from . import exploration
 from ._group import Group
 from ._wall import softness_of
 
@@ -50,7 +51,7 @@ class LangevinCoefficients(NamedTuple):
         options = group.options
         lr, momentum = float(options["lr"]), float(options["momentum"])
         eta = lr / options["num_data"]
-        temperature = 0.0 if options["exploring"] else float(options["temperature"])
+        temperature = exploration.temperature(options)
         if not group.is_penalized:
             penalty = 0.0
         elif options["delta"] is None:
@@ -112,7 +113,7 @@ class IsokineticCoefficients(NamedTuple):
             pull if group.is_penalized else 0.0,
             float(options["momentum"]),
             float(options["num_data"]),
-            0.0 if options["exploring"] or is_descending else temperature,
+            0.0 if is_descending else exploration.temperature(options),
             averaging,
             looseness,
             force_limit,

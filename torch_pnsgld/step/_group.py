@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from ._flat import FlatView
 from ._noise import Stream
 from ._prior import GIVEN, INITIAL, given_means
 from ._shards import Shards, is_dtensor
+
+if TYPE_CHECKING:
+    from ._interface import Backend
 
 # A tensor's state. Each has the tensor's shape.
 MOMENTUM, OFFSET, MASTER, PRIOR_MEAN = "momentum_buffer", "offset", "master", "prior_mean"
@@ -70,6 +73,8 @@ class Group:
         self.params: list[Any] = [p for p in options["params"] if p.requires_grad]
         self.names = [name for name, p in zip(names, options["params"], strict=True) if p.requires_grad]
         self.states: list[dict[str, Any]] = []
+        self.backends: list[Backend] = []  # in order of preference
+        self.unprojected: Tensor | None = None  # the weights before they were put in the set, until a step
         self._workspace: list[Tensor] = []
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
@@ -83,9 +88,9 @@ class Group:
         self.d = sum(p.numel() for p in self.params) // self.flat.chains  # over all shards
         if self.constraint is not None:
             self._check_given_shapes(self.constraint)
-        for part in (self.constraint, self.skew):
-            if part is not None:
-                part._check_size(self.d)
+        for module in (self.constraint, self.skew):
+            if module is not None:
+                module._check_size(self.d)
         self._given_means = given_means(options, self.params, self.names)
 
     def formless(self) -> str | None:
@@ -120,7 +125,7 @@ class Group:
                     )
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
-        """Create, move or drop the state of each tensor, and move the parts, to match the parameters."""
+        """Create, move or drop the state of each tensor, and move the set and the skew to x."""
         options = self.options
         if self.has_prior_mean and self._given_means is None and options["prior_mean"] != INITIAL:
             self._require_prior_means(state)
@@ -149,7 +154,7 @@ class Group:
                     entry.pop(key, None)
         if self._given_means is not None:
             options["prior_mean"], self._given_means = GIVEN, None
-        self.move_parts()
+        self.move_set_and_skew()
 
     def _new_state(self, param: Tensor, value: float = 0.0) -> Tensor:
         return torch.full_like(param, value, dtype=self.flat.dtype, memory_format=torch.contiguous_format)
@@ -171,15 +176,15 @@ class Group:
         if any(SCALE not in entry for entry in self.states):  # a tensor that joins x needs a scale
             options["adapt_start"] = options["sampler_step"]
 
-    def move_parts(self) -> None:
+    def move_set_and_skew(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
         device, dtype = self.flat.device, self.flat.dtype
-        for part in (self.constraint, self.skew):
-            if part is not None and any(
+        for module in (self.constraint, self.skew):
+            if module is not None and any(
                 tensor.device != device or (tensor.dtype != dtype and tensor.is_floating_point())
-                for tensor in (*part.buffers(), *part.parameters())
+                for tensor in (*module.buffers(), *module.parameters())
             ):
-                part.to(device, dtype)
+                module.to(device, dtype)
 
     def local(self, tensors: list[Any]) -> list[Tensor]:
         return [tensor.to_local() for tensor in tensors] if self.shards else tensors

@@ -40,7 +40,7 @@ def propose(
     group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise, waits: bool
 ) -> Proposal:
     """Compute the group's next state. If it is not finite, raise, or with no wait leave an alarm."""
-    group.move_parts()
+    group.move_set_and_skew()
     checks = group.options["check_finite"]
     x = None
     try:

@@ -7,19 +7,30 @@ from torch import Tensor
 
 from ..constraints import BallForm, BoxForm, L1Ball
 from ._group import CHAIN_STATE, Group
+from ._start import given_start
 from ._wall import softness_of
 
 # A smaller group may start anywhere and cross a soft wall: many of its draws are inside all the same.
 _NETWORK_SIZE = 1000
 
 
-def is_network(group: Group) -> bool:
+def ruinous_setting(group: Group) -> str | None:
+    """Return a warning if the set cannot work. It looks before the first step and the first draw only."""
+    options = group.options
+    adapted = options["sampler_step"] - options.get("adapt_start", 0) == options.get("adapt_steps")
+    if (options["step"] and not adapted) or not options["lr"] or not _is_network(group):
+        return None
+    message = None if options["step"] else _erasure(group, given_start(group))
+    return message or (_overflow(group) if adapted or not group.is_adaptive else None)
+
+
+def _is_network(group: Group) -> bool:
     """Return whether a group is large, has a set, and holds values that can be read."""
     return group.constraint is not None and group.d >= _NETWORK_SIZE and not group.params[0].is_meta
 
 
 @torch.no_grad()
-def erasure(group: Group, x: Tensor) -> str | None:
+def _erasure(group: Group, x: Tensor) -> str | None:
     """Return a warning if the set takes more than half of the length of the starting weights x."""
     before, after = (group.length(v).mean().item() for v in (x, group.project(x)))
     if not after < before / 2:
@@ -32,7 +43,7 @@ def erasure(group: Group, x: Tensor) -> str | None:
     )
 
 
-def overflow(group: Group) -> str | None:
+def _overflow(group: Group) -> str | None:
     """Return a warning if the penalty's wall is thicker than the set is wide.
 
     An entry strays sqrt(delta T / 2) beyond a wall. Around a ball of radius R, the norm settles at

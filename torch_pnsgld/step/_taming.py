@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import BallForm, BoxForm
+from . import exploration
 from ._group import Group
 
 # A Gaussian's drift at four times the noise is far in its tail, and a kick of that size is soon forgotten.
@@ -35,8 +36,7 @@ def untamed_step(group: Group) -> float:
 
 def _noise(group: Group) -> float:
     options = group.options
-    temperature = 0.0 if options["exploring"] else float(options["temperature"])
-    return math.sqrt(2 * temperature * float(options["lr"]) / options["num_data"])
+    return math.sqrt(2 * exploration.temperature(options) * float(options["lr"]) / options["num_data"])
 
 
 @torch.no_grad()

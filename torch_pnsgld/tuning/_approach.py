@@ -42,7 +42,7 @@ class _Glider:
 
     def __init__(self, probe: Probe, index: int, x: Tensor) -> None:
         self.probe, self.index, self.group = probe, index, probe.groups[index]
-        self.group.move_parts()
+        self.group.move_set_and_skew()
         self.x = self._reflected(x)
         direction = normalize(probe.random(index, *x.shape), dim=-1)
         self.gauge = Gauge(self.group.options["temperature"], direction, 1e-3 * (1 + largest_norm(self.x)))

@@ -53,7 +53,7 @@ class Probe:
     def move(self, points: Sequence[Tensor]) -> None:
         """Make the points the sampler's iterates."""
         for group, x in zip(self.groups, points, strict=True):
-            group.move_parts()
+            group.move_set_and_skew()
             group.store(*group.split(x))
 
     def place(self, points: Sequence[Tensor]) -> None:

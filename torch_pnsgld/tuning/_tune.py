@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks import integer, real
 from .._options import set_lr
 from ..optimizer import PNSGLD, unwrap
-from ..step import MOMENTUM, DivergenceError, default_softness
+from ..step import MOMENTUM, DivergenceError, default_softness, exploration
 from ._approach import approach
 from ._curvature import Gauge, dense_hessian, measure_noise, measure_stiffness, outlying_directions
 from ._decision import TUNED_DELTA, Decider, Decision
@@ -144,7 +144,8 @@ def _try(
         for group, decision in zip(probe.groups, decisions, strict=True):
             group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
             _apply(group.options, decision)
-            group.options.update(seed=probe.seed, exploring=False, check_finite=True)
+            group.options.update(seed=probe.seed, check_finite=True)
+            exploration.stop(group.options)
             for state in group.states:
                 if MOMENTUM in state:
                     state[MOMENTUM].zero_()

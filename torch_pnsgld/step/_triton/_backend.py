@@ -86,7 +86,7 @@ class TritonBackend:
 
     def _propose(self, c: Coefficients, grads: Sequence[Tensor | None], untamed: float) -> Proposal | None:
         group, variant, checks = self.group, self.variant, self.group.options["check_finite"]
-        group.move_parts()
+        group.move_set_and_skew()
         form = group.local_form()
         buffers = self._describe(grads, form)
         if buffers is None:
