@@ -44,7 +44,8 @@ def beside_adamw(args: argparse.Namespace) -> None:
     data, (first, *others) = load_data(args.fashion_data), args.seeds
     heading(f"Fashion-MNIST's test set after {STEPS} steps", "optimizer", *SCORES)
     for temperature in TEMPERATURES:
-        runs = (run(*data, seed, temperature=temperature) for seed in args.seeds)
+        seeds = args.seeds if temperature == 1 else [first]
+        runs = (run(*data, seed, temperature=temperature) for seed in seeds)
         row(f"AdaptivePNSGLD, temperature={temperature:g}", *over_seeds(runs, 4))
     trials = {lr: run(*data, first, lr=lr) for lr in ADAMW_RATES}
     best = max(trials, key=lambda lr: trials[lr][0])  # by the test set, which favours AdamW

@@ -142,12 +142,15 @@ def beside_adam(args: argparse.Namespace) -> None:
 
 
 def over_learning_rates(args: argparse.Namespace) -> None:
-    heading("Test log density by lr. A divergence would raise an error", "lr", *SHAPES)
+    steps = STEPS // 4
+    heading(f"Test log density by lr, after {steps} steps. A divergence would raise an error", "lr", *SHAPES)
     tables = [load(name, args.data) for name in SHAPES]
     for lr in (1e-4, 1e-3, 1e-2, 1e-1):
         row(
             lr,
-            *over_seeds([sample(*data, seed, lr=lr).log_density for data in tables] for seed in args.seeds),
+            *over_seeds(
+                [sample(*data, seed, steps, lr=lr).log_density for data in tables] for seed in args.seeds
+            ),
         )
 
 
