@@ -56,7 +56,8 @@ class PNSGLD(Sampler):
             bias: let `tune` or `sample` choose the skew.
         seed: the noise is a function of the seed, the group and the step. `None` draws one from torch's
             global generator.
-        fused: `None` uses the CPU kernel where it applies, `False` never, and `True` raises where it cannot.
+        fused: `None` uses the device's kernel where it applies, `False` never, and `True` raises where it
+            cannot. `"triton"` forces the GPU kernel, also on CPU tensors under `TRITON_INTERPRET=1`.
         check_finite: raise `DivergenceError`, before anything changes, on a non-finite gradient or iterate.
 
     Example:
@@ -88,7 +89,7 @@ class PNSGLD(Sampler):
         noise: Literal["euler", "averaged"] = "euler",
         keep_feasible: bool = False,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: bool | Literal["triton"] | None = None,
         check_finite: bool = True,
     ) -> None:
         given: dict[str, Any] = {
@@ -172,7 +173,7 @@ class AdaptivePNSGLD(Sampler):
         temperature: float = 1.0,
         chains: int | None = None,
         seed: int | None = None,
-        fused: bool | None = None,
+        fused: bool | Literal["triton"] | None = None,
         check_finite: bool = True,
     ) -> None:
         given = {
@@ -202,9 +203,9 @@ class AdaptivePNSGLD(Sampler):
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""
         return [
             options[CHAIN_STATE][:, 2] * float(options["lr"])
-            if stepper
+            if group
             else torch.zeros(options["chains"] or 1)
-            for options, stepper in zip(self.param_groups, self._current_steppers(), strict=True)
+            for options, group in zip(self.param_groups, self._current_groups(), strict=True)
         ]
 
     def _counters(self, sampler_step: int) -> dict[str, Any]:

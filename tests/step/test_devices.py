@@ -6,7 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.conftest import needs_cuda
-from torch_pnsgld import PNSGLD, constraints, skews
+from tests.optimizer import cases as contract
+from tests.simulated import simulated
+from torch_pnsgld import PNSGLD, DivergenceError, constraints, skews
 
 PARTS = {
     "plain": lambda d: {},
@@ -82,6 +84,100 @@ def test_the_default_device_is_never_used(parts):
     sampler = ready_sampler(parts, 2, None, torch.float32, "cpu")
     with torch.device("meta"):
         assert operations_of_a_step(sampler).devices == {"cpu"}
+
+
+def test_the_simulated_device_keeps_cudas_rules():
+    with simulated() as gpu:
+        here, there = torch.ones(2), torch.ones(2, device="cuda")
+        assert (there * here[0]).device == gpu.device and not gpu.waits
+        assert (
+            there.sum().item() == 2 and there.cpu().is_cpu and here.to(there).is_cuda and len(gpu.waits) == 3
+        )
+        for mistake in (
+            lambda: here + there,
+            lambda: here[there.long()],
+            lambda: here[0].add_(there[0]),
+            lambda: there.normal_(generator=torch.Generator()),
+            lambda: torch._foreach_copy_([there, there.half()], [there, there]),
+            lambda: there.numpy(),
+        ):
+            with pytest.raises((RuntimeError, TypeError)):
+                mistake()
+    with simulated("mps", is_default=True), pytest.raises(TypeError, match="float64"):
+        torch.ones(2).double()
+
+
+@pytest.mark.parametrize("case", contract.CASES)
+@pytest.mark.parametrize(("kind", "is_default"), [("cuda", False), ("cuda", True), ("mps", True)])
+def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, is_default):
+    def run(device):
+        model = contract.network().to(device) if device == "cpu" else start.to(device)
+        sampler = build(model.parameters(), temperature=0.0, **options[device])
+        for x, y in batches:
+            sampler.zero_grad()
+            torch.nn.functional.mse_loss(model(x.to(device)), y.to(device)).backward()
+            sampler.step()
+            sampler.load_state_dict(sampler.state_dict())
+        sampler.param_groups[0]["temperature"] = 1.0
+        still = sampler.iterates()[0].cpu()
+        sampler.step()
+        assert not torch.equal(sampler.iterates()[0].cpu(), still)
+        return still
+
+    build, options = (
+        contract.builder("plain", False),
+        {name: contract.CASES[case]() for name in ("cpu", kind)},
+    )
+    start, batches = contract.network(), [contract.batch(step, torch.zeros(())) for step in range(3)]
+    expected = run("cpu")
+    with simulated(kind, is_default=is_default):
+        torch.testing.assert_close(run(kind), expected)
+
+
+@pytest.mark.parametrize("case", ["plain", "averaged", "adaptive"])
+def test_the_reference_step_waits_once_for_all_groups_and_still_names_a_divergence(case):
+    with simulated() as gpu:
+        params = [torch.ones(5, device="cuda", requires_grad=True) for _ in range(3)]
+        sampler = contract.builder(case, False)([{"params": [param]} for param in params])
+        for param in params:
+            param.grad = torch.ones_like(param)
+        gpu.waits.clear()
+        sampler.step()
+        assert len(gpu.waits) == 1, gpu.waits
+        params[1].grad[2], before = torch.inf, sampler.iterates()
+        with pytest.raises(DivergenceError, match="gradient of tensor 0 of group 1"):
+            sampler.step()
+        assert all(map(torch.equal, sampler.iterates(), before))
+
+
+@pytest.mark.parametrize("chains", [None, 3])
+@pytest.mark.parametrize("second", [torch.float32, torch.bfloat16])
+def test_mixed_dtypes_and_a_transposed_projection_are_copied_as_cuda_needs(chains, second):
+    class Centered(constraints.Constraint):
+        def project(self, x):
+            return (x - x.mean(-1, keepdim=True)).mT.contiguous().mT
+
+    with simulated():
+        params = [torch.randn(3, 4, device="cuda").to(t).requires_grad_() for t in (torch.float32, second)]
+        sampler = PNSGLD(params, 0.1, num_data=1, chains=chains, constraint=Centered(), keep_feasible=True)
+        for param in params:
+            param.grad = torch.ones_like(param)
+        sampler.step()
+        assert sum(p.float().reshape(chains or 1, -1).sum(1) for p in params).abs().max() < 0.05
+
+
+def test_skews_are_built_and_checked_whatever_the_default_device():
+    hessian = [[1.0, 0, 0], [0, 2, 0], [0, 0, 9]]
+    with simulated("mps", is_default=True):
+        dense = skews.Dense(torch.eye(3).roll(1, 0) - torch.eye(3).roll(-1, 0))
+        for skew in (
+            dense,
+            skews.TanhCross(1.0),
+            skews.Paired.from_hessian(hessian),
+            skews.Paired.equal_rates(hessian),
+        ):
+            skews.check(skew, 3)
+            assert skew(torch.ones(3), torch.ones(3)).device.type == "mps"
 
 
 @needs_cuda

@@ -12,6 +12,7 @@ from scipy import stats
 
 from tests.helpers import both_paths, flatten, odd_tensors, torch_threads, z_limit
 from torch_pnsgld import PNSGLD
+from torch_pnsgld.step import _noise
 from torch_pnsgld.step._cpu import _philox
 from torch_pnsgld.step._noise import Stream, _generator, philox_key
 
@@ -191,3 +192,17 @@ def test_the_lanes_of_torchs_noise_are_independent_whatever_the_threads():
     assert_independent(xi, xi)
     with torch_threads(2):
         assert np.array_equal(noise(2**21, False)[0], xi)
+
+
+@pytest.mark.parametrize("change", ["size", "order"])
+def test_torchs_noise_survives_a_new_layout_of_its_generator(change, monkeypatch):
+    assert _noise._CAN_SET_TWISTER
+    if change == "size":
+        monkeypatch.setattr(_noise, "_TWISTER_STATE_BYTES", 5064)
+    else:
+        monkeypatch.setattr(_noise, "_TWISTER_HEADER", _noise._TWISTER_HEADER + bytes(8))
+    assert not _noise._twister_layout_is_known()
+    monkeypatch.setattr(_noise, "_CAN_SET_TWISTER", False)
+    first, second = noise(20_000, False, steps=2)
+    assert np.array_equal(noise(20_000, False)[0], first) and stats.kstest(first, "norm").pvalue > 1e-4
+    assert_independent(first, second)

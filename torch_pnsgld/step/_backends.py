@@ -1,28 +1,18 @@
-"""The interface of a backend, and the choice among them."""
+"""The choice of a group's backends."""
 
 import functools
 import importlib
-from collections.abc import Callable, Sequence
+import warnings
 from types import ModuleType
-from typing import Protocol
-
-from torch import Tensor
 
 from .._extras import require
-from . import _cpu
-from ._coefficients import Coefficients
+from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
 from ._group import Group, is_plain
+from ._interface import Backend, Offer
 from ._reference import ReferenceBackend
 
-
-class Backend(Protocol):
-    """The code that steps one group."""
-
-    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Callable[[], None] | None:
-        """Do all that can fail, change nothing, and return the function that takes the step.
-
-        None leaves this step to the next backend.
-        """
+_PACKAGES = {"numba": "_cpu", "triton": "_triton"}
+_warned_of: set[str] = set()
 
 
 def choose(group: Group) -> list[Backend]:
@@ -30,30 +20,48 @@ def choose(group: Group) -> list[Backend]:
 
     It gets a kernel's noise wherever that can be had, so the stream is the same whichever takes the step.
     """
-    fused = group.options["fused"]
+    fused, device = group.options["fused"], group.flat.device
     if fused is False:
         return [ReferenceBackend(group)]
+    is_triton = fused == "triton" or device.type == "cuda"
+    kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
-        require("numba", "fast", "fused=True")
-    backends: list[Backend] = [ReferenceBackend(group)]
-    obstacle: str | None = "its tensors are not ordinary CPU tensors"
-    if all(is_plain(p) and p.is_cpu for p in group.local(group.params)) and (cpu := _cpu_backend()):
-        backends = [ReferenceBackend(group, cpu.add_noise)]
-        obstacle = "its tensors are sharded" if group.shards else cpu.obstacle(group)
-        if obstacle is None:
-            backends.insert(0, cpu.backend(group))
-    if fused and obstacle:
+        require(compiler, "gpu" if is_triton else "fast", f"fused={fused!r}")
+    offer = _offer(group, compiler)
+    if offer.fault is not None:
+        lines = str(offer.fault).strip().splitlines() or [""]
+        problem = f"{kernel} does not work on {device} ({type(offer.fault).__name__}: {lines[-1]})"
+        remedy = f"Check the installation of {compiler}, or pass fused=False."
+        if fused:
+            raise RuntimeError(f"fused={fused!r}, but {problem}. {remedy}") from offer.fault
+        if compiler not in _warned_of:
+            _warned_of.add(compiler)
+            consequence = "The slower reference step takes its place, and a seed may give other noise there"
+            warnings.warn(f"{consequence}: {problem}. {remedy}", stacklevel=2)
+    if fused and offer.obstacle:
         raise ValueError(
-            f"fused=True, but the CPU kernel cannot step group {group.index}: {obstacle}. Pass fused=None to "
-            "use the kernel only where it applies."
+            f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "
+            "fused=None to use a kernel only where it applies."
         )
-    return backends
+    return [*filter(None, [offer.backend]), ReferenceBackend(group, offer.add_noise)]
+
+
+def _offer(group: Group, compiler: str) -> Offer:
+    if not all(map(is_plain, group.local(group.params))):
+        return Offer(obstacle="its tensors are not ordinary tensors")
+    if compiler == "numba" and group.flat.device.type != "cpu":
+        return Offer(obstacle=f"its tensors are on {group.flat.device}")
+    module = _backend_module(compiler)
+    if not isinstance(module, ModuleType):
+        return Offer(fault=module)
+    return module.offer(group)
 
 
 @functools.cache
-def _cpu_backend() -> ModuleType | None:
+def _backend_module(compiler: str) -> ModuleType | Exception | None:
+    """Return the module, or what stops its import, or None if the compiler is simply not installed."""
     try:
-        importlib.import_module("numba")
-    except ImportError:
-        return None
-    return importlib.import_module("._backend", _cpu.__name__)
+        importlib.import_module(compiler)
+        return importlib.import_module(f".{_PACKAGES[compiler]}._offer", __package__)
+    except Exception as error:
+        return None if isinstance(error, ModuleNotFoundError) and error.name == compiler else error

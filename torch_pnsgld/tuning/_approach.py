@@ -42,7 +42,7 @@ class _Chains:
 
     def __init__(self, probe: Probe, index: int, x: Tensor) -> None:
         self.probe, self.index, self.group = probe, index, probe.groups[index]
-        self.group.move_parts()
+        self.group.move_set_and_skew()
         self.x = self._reflected(x)
         direction = normalize(probe.random(index, *x.shape), dim=-1)
         self.local = Curvature(
