@@ -12,6 +12,7 @@ from .._walls import Copies, Halfspaces
 
 _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
+_ROUNDINGS = 4  # that the data of a row may have been through
 _SCALING_SWEEPS = 20
 _SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
 _EMPTY = "The linear conditions have no point in common."
@@ -72,9 +73,11 @@ def solve_system(system: LinearSystem) -> Geometry:
     is_equality = np.arange(len(h)) >= len(h) - len(e)
 
     origin = np.clip(0.0, np.minimum(lower, upper), upper)
-    units, weights = _equilibrate(G, h - G @ origin)
+    rest, sizes = h - G @ origin, abs(h) + abs(G) @ abs(origin)
+    # What cancels to rounding says nothing of the set's size.
+    units, weights = _equilibrate(G, np.where(abs(rest) > _ROUNDINGS * system.precision * sizes, rest, sizes))
     scaled = sparse.diags(weights) @ G @ sparse.diags(units)
-    program = _Program(scaled.tocsr(), weights * (h - G @ origin), system.precision, weights * abs(h))
+    program = _Program(scaled.tocsr(), weights * rest, system.precision, weights * sizes)
     try:
         point, tight = program.relative_interior(is_equality)
     except EmptySetError as error:
@@ -113,7 +116,7 @@ class _Program(NamedTuple):
     G: Any
     h: Any
     precision: float
-    sizes: Any  # of the right sides before the origin was moved
+    sizes: Any  # of the terms that made each right side
 
     def relative_interior(self, tight: Any) -> tuple[Any, Any]:
         """Return a point with slack in each row that can have any, and which rows cannot."""
@@ -122,61 +125,66 @@ class _Program(NamedTuple):
         # Rows that are each other's negatives are the usual way to write an equality, and need no program.
         keys = self.G @ (mix := np.random.default_rng(0).random(self.G.shape[1] + 1))[1:] + mix[0] * self.h
         tight = tight | (np.isin(-keys, keys) & ((keys != 0) | (self.h == 0)))
+        program = self
         while True:
-            point, depth = self._deepest(tight)
-            slack, room = self.h - self.G @ point, self._room(point)
-            if (np.where(tight, abs(slack), -slack) > room).any():
-                raise EmptySetError(_EMPTY, point)
+            point = program._deepest(tight)
+            if point is None or (program.h - self.G @ point < 0)[~tight].any():
+                point = self._least_violation(tight, point)
+            slack = self.h - self.G @ point
+            # From here on, the rows that rounding left broken pass through this point.
+            program = self._replace(h=self.h - np.where(tight, slack, np.minimum(slack, 0)))
             undecided = ~tight & (slack <= self._least_slack(point))
-            if not undecided.any():
-                return point, tight
-            loosened = self._replace(h=np.where(tight, self.h - slack, self.h - np.minimum(slack, 0)))
+            points = [point]
             while undecided.any():
-                point = loosened._loosest(tight, undecided)
-                gained = undecided & (loosened.h - self.G @ point > self._least_slack(point))
+                points.append(program._loosest(tight, undecided))
+                gained = undecided & (self.h - self.G @ points[-1] > self._least_slack(points[-1]))
                 if not gained.any():
                     break
                 undecided &= ~gained
-            if not undecided.any():  # each row has room, though hardly all at once
-                if depth <= 0:
-                    raise _not_solved("its answers contradict each other")
-                return self._deepest(tight)[0], tight
+            if not undecided.any():
+                return np.mean(points, 0), tight
             tight = tight | undecided
 
     def _room(self, point: Any) -> Any:
         """Return how far rounding may have moved each row."""
-        return _ROOM + 4 * self.precision * (self.sizes + abs(self.G) @ abs(point))
+        return _ROOM + _ROUNDINGS * self.precision * (self.sizes + abs(self.G) @ abs(point))
 
     def _least_slack(self, point: Any) -> Any:
         """Rounding cannot tilt a bound on one entry, so a narrow interval is taken at its word."""
         return _ROOM + (self._room(point) - _ROOM) * (self.G.getnnz(1) > 1)
 
-    def _deepest(self, tight: Any) -> tuple[Any, float]:
-        """Return the Chebyshev centre, for a radius of at most 1. Equalities may miss, at a steep price."""
+    def _deepest(self, tight: Any) -> Any:
+        """Return the Chebyshev centre for a radius of at most 1, or None if the equalities have no solution."""
+        import numpy as np
+
+        depth = np.ones(((~tight).sum(), 1))
+        found = _solve([-1.0], [(None, 1.0)], self.G[~tight], depth, self.h[~tight], self.G[tight], self.h[tight])
+        return None if found is None else found[:-1]
+
+    def _least_violation(self, tight: Any, point: Any) -> Any:
+        """Return a point that breaks no row by more than its rounding, or raise `EmptySetError`."""
         import numpy as np
         from scipy import sparse
 
-        rows, equalities = self.G[~tight], self.G[tight]
-        depth = np.ones((rows.shape[0], 1))
-        found = _solve([-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities, self.h[tight])
-        if found is not None:
-            return found[:-1], float(found[-1])
-        # The equalities contradict each other, perhaps only by the rounding of their data.
-        both = sparse.vstack([rows, equalities, -equalities])
-        limits = np.concatenate([self.h[~tight], self.h[tight], -self.h[tight]])
-        nearest = _solve([-1.0], [(None, 1.0)], both, np.ones((len(limits), 1)), limits, rows[:0], limits[:0])
-        if nearest is None:
-            raise _not_solved("a feasible program was called infeasible")
-        point = nearest[:-1]
-        if (abs(self.h - self.G @ point) > self._room(point))[tight].any():
+        both = sparse.vstack([self.G, -self.G[tight]], format="csr")
+
+        def nearest(start: Any, weights: Any) -> tuple[Any, float]:
+            unit, slack = weights.max(), self.h - self.G @ start
+            limits, column = np.r_[slack, -slack[tight]] / unit, np.r_[weights, weights[tight]][:, None] / -unit
+            found = _solve([1.0], [(0.0, None)], both, column, limits, both[:0], limits[:0])
+            if found is None:
+                raise _not_solved("a feasible program was called infeasible")
+            return start + unit * found[:-1], float(found[-1])
+
+        if point is None:
+            point = nearest(np.zeros(self.G.shape[1]), np.ones(len(tight)))[0]
+        slack, room = self.h - self.G @ point, self._room(point)
+        if (np.where(tight, abs(slack), -slack) <= _ROOM).all():
+            return point
+        closest, violation = nearest(point, room)
+        if violation > 1:
             raise EmptySetError(_EMPTY, point)
-        kept = _independent_rows(equalities.toarray(), self.precision)[0]
-        found = _solve(
-            [-1.0], [(None, 1.0)], rows, depth, self.h[~tight], equalities[kept], self.h[tight][kept]
-        )
-        if found is None:
-            raise _not_solved("independent equalities were called infeasible")
-        return found[:-1], float(found[-1])
+        return closest
 
     def _loosest(self, tight: Any, undecided: Any) -> Any:
         """Return a point that gives slack to as many of the undecided rows as it can."""
