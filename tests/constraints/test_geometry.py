@@ -11,7 +11,7 @@ from torch_pnsgld import constraints as c
 from torch_pnsgld.constraints import geometry_of
 from torch_pnsgld.sampling import hull_basis
 
-from .catalogue import every_case
+from .catalogue import both_dtypes, every_case
 
 
 def origin(d):
@@ -61,6 +61,18 @@ def test_a_flux_polytope_with_blocked_reactions_is_not_empty():
     polytope = c.Polytope(A, b)
     assert geometry_of(polytope, origin(6)).moving.tolist() == [True] * 4 + [False] * 2
     assert (polytope.project(100 * torch.randn(8, 6, dtype=torch.float64)) @ A.T - b).max() < 1e-9
+
+
+@both_dtypes
+def test_conditions_that_a_point_meets_to_rounding_are_never_empty(dtype):
+    for _ in range(40):
+        x = torch.randn(5, dtype=torch.float64) * (torch.rand(5) < 0.8) * 10.0 ** torch.randint(-3, 4, (5,))
+        A, E = torch.randn(2, 3, 5, dtype=torch.float64) * (torch.rand(2, 3, 5) < 0.6)
+        lower, upper = (x + side * x.abs() * (torch.rand(5) < 0.6) for side in (-1, 1))
+        data = [(c.Polytope, A, A @ x), (c.Affine, E, E @ x), (c.Box, lower, upper)]
+        common = c.Intersection(*(kind(a.to(dtype), b.to(dtype)) for kind, a, b in data))
+        geometry = geometry_of(common, x)
+        assert geometry.inside(geometry.interior[None]) and common.contains(common.project(-x.to(dtype)))
 
 
 def test_a_program_that_is_not_solved_is_not_called_empty(monkeypatch):

@@ -9,9 +9,11 @@ from torch import Tensor
 from ._base import Constraint
 from ._factored import precision
 from ._geometry import Geometry, on_host
+from ._linear import Affine, Halfspace
+from ._polytope import Polytope
 from ._probing import geometry_of, host_projection, scatter_within
 from ._walls import Halfspaces
-from .solvers._linear_program import LinearSystem, Rule, solve_system
+from .solvers._linear_program import LinearSystem, solve_system
 
 _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
 _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
@@ -19,17 +21,28 @@ _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much furt
 
 def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
     """Return None if curved walls hide an equality, as two balls do that only touch."""
-    geometries = [geometry_of(member, near) for member in members]
-    walls = [copies for geometry in geometries for copies in geometry.walls]
+    systems, geometries = [], []
+    for member in members:
+        # Rows are taken as they were written, since solving them on their own would add to their rounding.
+        if isinstance(member, Affine | Halfspace | Polytope) and type(member) in (
+            Affine,
+            Halfspace,
+            Polytope,
+        ):
+            systems.append(member._system())
+        else:
+            geometries.append(geometry_of(member, near))
+            systems.append(LinearSystem.of_geometry(geometries[-1]))
     linear = solve_system(
         LinearSystem(
-            torch.stack([geometry.lower for geometry in geometries]).amax(0),
-            torch.stack([geometry.upper for geometry in geometries]).amin(0),
-            [Rule(c.wall.A, c.wall.b, c.entries) for c in walls if isinstance(c.wall, Halfspaces)],
-            [Rule(e.A, e.b, e.entries) for geometry in geometries for e in geometry.equalities],
+            torch.stack([system.lower for system in systems]).amax(0),
+            torch.stack([system.upper for system in systems]).amin(0),
+            [rule for system in systems for rule in system.inequalities],
+            [rule for system in systems for rule in system.equalities],
             data_precision(whole),
         )
     )
+    walls = [copies for geometry in geometries for copies in geometry.walls]
     curved = [copies for copies in walls if not isinstance(copies.wall, Halfspaces)]
     if not curved:
         return linear

@@ -68,6 +68,12 @@ class _Flat(NamedTuple):
 
 
 class _FlatConstraint(FactoredConstraint[_Flat]):
+    def _system(self) -> LinearSystem:
+        raise NotImplementedError
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        return solve_system(self._system())
+
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         _, basis, anchor, _ = self._factors(x)
         for _ in range(2):  # the second pass removes the rounding that a far point leaves
@@ -109,8 +115,8 @@ class Halfspace(_FlatConstraint):
         plane = self._factors(x).planes
         return (plane.excess(x) <= plane.allowance(x, dtype)).squeeze(-1)
 
-    def _geometry(self, near: Tensor) -> Geometry:
-        return solve_system(LinearSystem.of_rows(self._exact("a").unsqueeze(0), self._exact("b").reshape(1)))
+    def _system(self) -> LinearSystem:
+        return LinearSystem.of_rows(self._exact("a").unsqueeze(0), self._exact("b").reshape(1))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"a has length {len(self.a)}", len(self.a), d)
@@ -168,10 +174,10 @@ class Affine(_FlatConstraint):
         tolerance = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
         return on_each & (length((x - anchor) @ basis.mT) <= tolerance).squeeze(-1)
 
-    def _geometry(self, near: Tensor) -> Geometry:
+    def _system(self) -> LinearSystem:
         A, b = self._exact("A"), self._exact("b")
         far = torch.full_like(A[0], math.inf)
-        return solve_system(LinearSystem(-far, far, (), [Rule(A, b, all_entries(len(far)))], precision(A, b)))
+        return LinearSystem(-far, far, (), [Rule(A, b, all_entries(len(far)))], precision(A, b))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -152,7 +152,10 @@ class Polytope(FactoredConstraint[_Factors]):
         )
 
     def _geometry(self, near: Tensor) -> Geometry:
-        return solve_system(LinearSystem.of_rows(self._exact("A"), self._exact("b"), self._precision()))
+        return solve_system(self._system())
+
+    def _system(self) -> LinearSystem:
+        return LinearSystem.of_rows(self._exact("A"), self._exact("b"), self._precision())
 
     def _precision(self) -> float:
         return precision(self._exact("A"), self._exact("b"))

@@ -49,6 +49,16 @@ class LinearSystem(NamedTuple):
         rules = [Rule(A[rest][:, used], b[rest], all_entries(len(far))[:, used])] if rest.any() else []
         return cls(lower, upper, rules, (), precision)
 
+    @classmethod
+    def of_geometry(cls, geometry: Geometry) -> "LinearSystem":
+        """Return a set's conditions without its curved walls."""
+        rules = [
+            Rule(c.wall.A, c.wall.b, c.entries) for c in geometry.walls if isinstance(c.wall, Halfspaces)
+        ]
+        return cls(
+            geometry.lower, geometry.upper, rules, [Rule(e.A, e.b, e.entries) for e in geometry.equalities]
+        )
+
 
 class EmptySetError(ValueError):
     """A linear program has shown that the conditions have no common point. `nearest` misses them least."""
@@ -158,7 +168,9 @@ class _Program(NamedTuple):
         import numpy as np
 
         depth = np.ones(((~tight).sum(), 1))
-        found = _solve([-1.0], [(None, 1.0)], self.G[~tight], depth, self.h[~tight], self.G[tight], self.h[tight])
+        found = _solve(
+            [-1.0], [(None, 1.0)], self.G[~tight], depth, self.h[~tight], self.G[tight], self.h[tight]
+        )
         return None if found is None else found[:-1]
 
     def _least_violation(self, tight: Any, point: Any) -> Any:
@@ -170,7 +182,10 @@ class _Program(NamedTuple):
 
         def nearest(start: Any, weights: Any) -> tuple[Any, float]:
             unit, slack = weights.max(), self.h - self.G @ start
-            limits, column = np.r_[slack, -slack[tight]] / unit, np.r_[weights, weights[tight]][:, None] / -unit
+            limits, column = (
+                np.r_[slack, -slack[tight]] / unit,
+                np.r_[weights, weights[tight]][:, None] / -unit,
+            )
             found = _solve([1.0], [(0.0, None)], both, column, limits, both[:0], limits[:0])
             if found is None:
                 raise _not_solved("a feasible program was called infeasible")
