@@ -18,7 +18,7 @@ _WEAK_CORRELATION = 5.0  # the ratio of widths up to which a diagonal metric is 
 _NEGLIGIBLE = 1.3  # a ratio of widths that is not worth a dense metric
 _OUTLYING = 2.0  # a chain counts for at most this many times the median chain's spread
 _WALL_WEIGHT = 0.7  # of a wall's impulse, beside the potential's force
-_TILT_WEIGHT = 1.5  # of a mean force into a wall: enough to map an exponential law, but not a half-normal
+_TILT_WEIGHT, _FREE_TILT = 2.0, 0.3  # so that one exponential entry is mapped, but not a few half-normal ones
 _SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a transform changes only for a clear gain
 _LOST_MARGIN = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added for noise
 
@@ -128,7 +128,9 @@ def choose_transform(window: Window, current: Transform, geometry: Geometry, *, 
     plain, smooth = (
         _nonlinearity(w, jointly) for w in (window._replace(gradient=gradient), window.through(full))
     )
-    plain += _TILT_WEIGHT * gradient.mean((0, 1)).square() * window.x.var((0, 1))
+    # A bounce against a force is an error of first order in the step, and those of many entries add up.
+    tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1))
+    plain += _TILT_WEIGHT * (tilt - _FREE_TILT / math.sqrt(geometry.dimension)).clamp(min=0)
     for entries, _ in full.simplices:
         plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
     leave, enter = (_SWITCH_RATIO * a + _SWITCH_MARGIN < b for a, b in ((plain, smooth), (smooth, plain)))
