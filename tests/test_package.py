@@ -21,7 +21,7 @@ LAYERS = [
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "_temperatures", "theory"),
+    ("diagnostics", "_gaussian_chain", "_mixing", "_temperatures", "theory"),
     ("_checks", "_extras", "_linalg", "_norms"),
 ]
 

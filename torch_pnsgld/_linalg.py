@@ -1,6 +1,7 @@
 """Dense linear algebra that several packages share, and the checks of a user's matrices."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ._checks import real_tensor
 _ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
 _CONVERGED, _DIVERGED = 1e-9, 1e100  # sizes of a matrix whose square is below rounding, or near overflow
 _LEAST_EIGENVALUE = 1e-12  # relative to the largest; below it, float64 leaves few digits
+_INVARIANT = 1e-4  # a relative residual below which a Krylov space has closed
 _POWER_STEPS = 20  # a direction that is twice as wide as the rest then leads by 1e12
 
 
@@ -37,6 +39,27 @@ def leading_direction(rows: Tensor) -> Tensor:
     for _ in range(_POWER_STEPS):
         direction = torch.nn.functional.normalize(rows @ direction @ rows, dim=0)
     return direction
+
+
+def lanczos(
+    product: Callable[[Tensor], Tensor], random: Callable[[], Tensor], excluded: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """Return an orthonormal Krylov basis `[size, d]` of a symmetric map, and the map's lower triangle in it.
+
+    It is reorthogonalised in full, also against the rows of `excluded`, and restarts from `random()`.
+    """
+    basis, projected = excluded.new_zeros(size, excluded.shape[1]), excluded.new_zeros(size, size)
+    vector = random()
+    for row in range(size):
+        for _ in range(2):
+            vector = vector - vector @ excluded.T @ excluded - vector @ basis.T @ basis
+            vector = torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
+        basis[row] = vector
+        vector = product(vector)
+        projected[row] = basis @ vector
+        if (vector - projected[row] @ basis).norm() <= _INVARIANT * vector.norm():
+            vector = random()
+    return basis, projected
 
 
 def two_steps(transition: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:

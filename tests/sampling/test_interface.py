@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 from tests.helpers import z_limit
-from torch_pnsgld import constraints, skews
+from torch_pnsgld import Trace, constraints, skews
 
 from .checks import Projected, assert_moments, flat, half_square, run
 
@@ -32,9 +32,10 @@ def test_a_dict_keeps_its_names_shapes_and_dtypes_and_takes_a_set_for_each():
     assert_moments(trace, [3, 3, 2 * stats.halfnorm.mean()], [1, 1, 2 * stats.halfnorm.std()])
 
 
-def test_the_report_holds_what_was_measured():
+def test_the_report_holds_what_was_measured(tmp_path):
     trace = run(half_square, np.zeros((64, 3)), steps=205, thin=2)
-    report, statistics, x = trace.report, trace.to_arviz().sample_stats, flat(trace)
+    trace.save(tmp_path / "draws")
+    report, statistics, x = trace.report, Trace.load(tmp_path / "draws").to_arviz().sample_stats, flat(trace)
     assert report.acceptance == pytest.approx(0.8, abs=0.05)
     assert float(statistics["acceptance_rate"].mean()) == pytest.approx(report.acceptance, abs=0.005)
     assert (statistics["step_size"] == report.step_size).all() and not statistics["diverging"].any()

@@ -18,7 +18,7 @@ _WEAK_CORRELATION = 5.0  # the ratio of widths up to which a diagonal metric is 
 _NEGLIGIBLE = 1.3  # a ratio of widths that is not worth a dense metric
 _OUTLYING = 2.0  # a chain counts for at most this many times the median chain's spread
 _WALL_WEIGHT = 0.7  # of a wall's impulse, beside the potential's force
-_TILT_WEIGHT, _FREE_TILT = 2.0, 0.3  # so that one exponential entry is mapped, but not a few half-normal ones
+_TILT_WEIGHT, _FREE_TILT = 2.0, 0.3  # to map an exponential entry, but not a few half-normal ones
 _SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a transform changes only for a clear gain
 _LOST_MARGIN = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added for noise
 

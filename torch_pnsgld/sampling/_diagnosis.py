@@ -1,6 +1,5 @@
 """Signs that the draws are not to be trusted, each with what would help."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,10 +8,6 @@ from torch import Tensor
 from ._kernel import SLICE_DRIFT, State
 from ._potential import Potential
 
-_LARGEST_RHAT = 1.05
-_PIECES = 16  # R-hat compares at least this many stretches, so that it can judge a single chain
-_LONGEST_PIECE = 100  # draws; more are thinned
-_ENTRIES_AT_ONCE = 2**21
 _DIVERGENCE = 1000.0  # Stan's limit on the energy error
 _RARE = 1e-3  # a share of the steps that cannot move a moment by much
 _STUCK = 2 / SLICE_DRIFT  # rejections in a row that outlast a whole round of the Metropolis test's variable
@@ -53,31 +48,6 @@ class Record:
         for stat, values in zip(self.stats.values(), (acceptance / thin, failed, divergent), strict=True):
             kept = draw < stat.shape[1]
             stat.index_add_(1, draw[kept], values[:, kept].to(stat.dtype))
-
-
-def mixing(draws: Tensor, moving: Tensor) -> tuple[Tensor, float, float] | None:
-    """Return each entry's split R-hat, its limit, and the worst entry's draws per effective sample.
-
-    R-hat is the worse of those for x and for |x - median| (Vehtari et al. 2021), with the outer 1% of x cut
-    back. Return None for too few draws.
-    """
-    pieces = max(2, math.ceil(_PIECES / len(draws)))
-    stride = max(1, draws.shape[1] // (_LONGEST_PIECE * pieces))
-    length = len(range(0, draws.shape[1], stride)) // pieces
-    if length < 4:
-        return None
-    kept, ratios = draws[:, ::stride][:, : pieces * length], []
-    for columns in kept.split(max(1, _ENTRIES_AT_ONCE // kept[..., 0].numel()), dim=-1):
-        x = columns.reshape(-1, length, columns.shape[2]).double()
-        some = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000]
-        low, middle, high = some.quantile(x.new_tensor([0.01, 0.5, 0.99]), 0)
-        both = torch.stack([x := x.clamp(low, high), (x - middle).abs()])
-        ratios.append((both.mean(2).var(1) / both.var(2).mean(1)).amax(0))
-    ratio = torch.cat(ratios).nan_to_num(math.inf, math.inf).where(moving, 0.0)
-    # The largest of many ratios is high by chance, within Laurent and Massart's (2000) bound on a chi-square.
-    tail = math.log(2 * len(ratio) / _RARE) / (len(draws) * pieces - 1)
-    limit = math.sqrt(_LARGEST_RHAT**2 + 2 * (math.sqrt(tail) + tail) / length)
-    return ((length - 1) / length + ratio).sqrt(), limit, float(ratio.max()) * length * stride
 
 
 def doubts(

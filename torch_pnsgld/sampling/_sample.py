@@ -10,11 +10,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import integer
+from .._mixing import mixing
 from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
 from ..skews import Skew
 from ..step import Stream
 from ..trace import Trace, free_memory
-from ._diagnosis import Record, doubts, mixing
+from ._diagnosis import Record, doubts
 from ._potential import Potential
 from ._report import Report
 from ._target import Target
@@ -80,14 +81,10 @@ def sample(
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
         generator = torch.Generator().manual_seed(Stream(seed, 0, 0).integer(7))
         draws, record = _allocate(start, steps, thin), Record(len(start), steps // thin)
-        turn, geometry = (
-            None if given is None else turning(given, start[0]),
-            geometry_of(constraint, start[0]),
-        )
+        turn = None if given is None else turning(given, start[0])
+        geometry = geometry_of(constraint, start[0])
         if geometry.dimension == 0:
-            raise ValueError(
-                f"This {type(constraint).__name__} is a single point: there is nothing to sample."
-            )
+            raise ValueError(f"This {type(constraint).__name__} is a single point: nothing can be sampled.")
         project = host_projection(constraint, start[0])
 
         with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar, torch.inference_mode():
@@ -134,11 +131,10 @@ def _report(
     if mapped := int(kernel.transform.mapped.sum()):
         reasons.append(f"The bounds of {mapped} of {len(moving)} entries are replaced by a smooth map.")
     if tuned.restarted:
-        reasons.append(
-            f"The warm-up restarted {tuned.restarted} chain(s) that were stuck or far from the mass."
-        )
+        reasons.append(f"The warm-up restarted {tuned.restarted} chain(s), stuck or far from the mass.")
     if function.obstacle:
         reasons.append(f"The chains ran in a slow loop, because torch.vmap failed: {function.obstacle}.")
+    latest = draws[:, -_BATCH::5, moving].flatten(0, 1)
     return Report(
         lr=[step_size**2 / 2],
         delta=[None],
@@ -147,9 +143,7 @@ def _report(
         steps_per_sample=time * thin if time is not None and time < math.inf else None,
         bias=0.0,
         reasons=reasons,
-        warnings=doubts(
-            rhat, limit, record, tuned.state, function, draws[:, -_BATCH::5, moving].flatten(0, 1)
-        ),
+        warnings=doubts(rhat, limit, record, tuned.state, function, latest),
         acceptance=record.acceptance / record.steps,
         step_size=step_size,
         failed_steps=int(record.counts[0]),
@@ -171,10 +165,7 @@ def _whole_constraint(constraint: Any, function: Potential) -> Constraint | None
     if constraint is None or isinstance(constraint, Constraint):
         return constraint
     if not isinstance(constraint, Mapping):
-        raise TypeError(
-            "constraint must be None, a Constraint such as constraints.Box(0.0), or a dict of those, got "
-            f"{constraint!r}."
-        )
+        raise TypeError(f"constraint must be None, a Constraint or a dict of those, got {constraint!r}.")
     sizes = dict(zip(function.forms, function.sizes, strict=True))
     for name, member in constraint.items():
         if name not in sizes:
@@ -192,10 +183,8 @@ def _whole_constraint(constraint: Any, function: Potential) -> Constraint | None
 def _allocate(start: Tensor, steps: int, thin: int) -> Tensor:
     """Return room for the draws, `[chain, draw, d]`, or refuse before any work is done."""
     dtype = torch.promote_types(start.dtype, torch.float32)
-    each, room = (
-        start.numel() * dtype.itemsize + len(start) * _STATISTICS_BYTES,
-        _MEMORY_SHARE * free_memory(0),
-    )
+    each = start.numel() * dtype.itemsize + len(start) * _STATISTICS_BYTES
+    room = _MEMORY_SHARE * free_memory(0)
     if steps // thin * each > room:
         raise ValueError(
             f"The draws need {steps // thin * each / 1e9:.3g} GB, and there is room for {room / 1e9:.3g}. "

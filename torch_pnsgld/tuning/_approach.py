@@ -12,6 +12,7 @@ from ._probe import Probe, largest_norm
 _MOMENTUM = 0.9
 _STAGE = 30  # calls from one measurement of the stiffness to the next
 _MOST_STAGES = 6
+_STABLE = 0.5  # eta times the curvature: a quarter of the limit of stability
 
 
 def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
@@ -53,7 +54,7 @@ class _Chains:
 
     def start_stage(self, cooling: float) -> None:
         local = self.local
-        stable = 0.5 / torch.as_tensor(local.peaks)
+        stable = _STABLE / torch.as_tensor(local.peaks)
         self.largest = torch.full_like(stable, math.inf)
         if local.noise_norm:
             # Noise hides the signs of a step that is too large, and it heats the chains.
@@ -81,7 +82,7 @@ class _Chains:
         local, step = self.local, torch.sub(x, self.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
         change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
-        bearable = (0.5 * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
+        bearable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
         self.eta = (
             (1.5 * self.eta).fmin(bearable).clamp(self.eta / 10, self.largest).where(calm, self.eta / 4)
         )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._linalg import matrix_power
+from .._linalg import lanczos, matrix_power
 from ..constraints import on_host
 from ._probe import Probe, largest_norm
 
@@ -19,7 +19,9 @@ _SIGNAL = 3.0  # the ratio of a probe's effect to the noise
 _BLOW_UP = 20.0  # a gradient this many times its expected size is a divergence in the making
 _BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
 _FEWEST_VECTORS, _MOST_VECTORS = 3, 48
-_MOST_PLANES = 4
+_MOST_PLANES, _GAP = 4, 4.0  # slow directions, and the ratio of curvatures that sets them apart
+_LENGTHENING = 30.0  # the most that a probe may grow in one round
+_FLAT = 1e-6  # a relative curvature that float32 gradients cannot tell from 0
 
 
 @dataclass
@@ -71,7 +73,7 @@ def measure_stiffness(
             sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * local.length)
             # With a flat potential, only the size of x itself bounds a step.
             extent = 1 + largest_norm(points[index])
-            least = 1e-6 * local.temperature / extent**2
+            least = _FLAT * local.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
             local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
             local.stiffness, local.peak = float(peaks.mean()), float(peaks.max())
@@ -80,7 +82,7 @@ def measure_stiffness(
             )
             wanted = local.probe_length(local.peak, local.noise_norm)
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
-            longest = min(30 * local.length, max(extent, local.length * 2))
+            longest = min(_LENGTHENING * local.length, max(extent, local.length * 2))
             local.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
         del moved, change
     if not all(local.peak for local in known):
@@ -138,7 +140,7 @@ def dense_hessian(
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
             length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
-            length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
+            length = min(length, _LENGTHENING * math.sqrt(max(vector @ spread @ vector, 0)) or length)
             step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
             for shrink in (1, 1e-1, 1e-2, 1e-4):
                 moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[
@@ -176,35 +178,23 @@ def outlying_directions(
     def product(vector: Tensor) -> Tensor:
         return _difference(probe, points, {index: local.length * vector})[index][1].mean(0) / local.length
 
-    def lanczos(found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        basis, projected = found.new_zeros(size, d), found.new_zeros(size, size)
-        vector = probe.random(index, d)
-        for row in range(size):
-            for _ in range(2):
-                vector = normalize(
-                    vector - vector @ found.T @ found - vector @ basis.T @ basis, dim=0, eps=1e-30
-                )
-            basis[row] = vector
-            vector = product(vector)
-            projected[row] = basis @ vector
-            if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
-                vector = probe.random(index, d)
-        values, weights = torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0))
-        return values, weights, basis
+    def ritz_pairs(found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        basis, projected = lanczos(product, lambda: probe.random(index, d), found, size)
+        return *torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0)), basis
 
-    values, weights, basis = lanczos(points[index].new_zeros(0, d))
+    values, weights, basis = ritz_pairs(points[index].new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
     error = math.sqrt(local.noise_peak / d + local.noise_norm**2 / d) / local.length
     gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
-    if values[0] <= 3 * error + 1e-6 * local.stiffness or gaps.max() < 4:
+    if values[0] <= _SIGNAL * error + _FLAT * local.stiffness or gaps.max() < _GAP:
         return None
-    k = int((gaps >= 4).nonzero().max()) + 1
+    k = int((gaps >= _GAP).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]
     directions = _like(weights[:, chosen].T, basis) @ basis
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
-    floor = lanczos(directions[:k])[0][:1].minimum(values[k : k + 1])
-    return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= 4 * values[0] else None
+    floor = ritz_pairs(directions[:k])[0][:1].minimum(values[k : k + 1])
+    return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= _GAP * values[0] else None
 
 
 def _difference(

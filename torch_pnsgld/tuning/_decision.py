@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import matrix_power
+from .._linalg import identity_like, matrix_power
 from ..constraints import on_host
 from ..skews import Paired, planes
 from ..step import default_softness
@@ -50,20 +50,10 @@ class Decider:
     """Plans for one group, within `tolerance`."""
 
     def __init__(
-        self,
-        options: dict[str, Any],
-        local: Curvature,
-        tolerance: float,
-        wants_skew: bool,
-        is_coupled: bool,
+        self, options: dict[str, Any], local: Curvature, tolerance: float, wants_skew: bool, is_coupled: bool
     ) -> None:
         self.is_coupled = is_coupled
-        self.options, self.local, self.tolerance, self.wants_skew = (
-            options,
-            local,
-            tolerance,
-            wants_skew,
-        )
+        self.options, self.local, self.tolerance, self.wants_skew = (options, local, tolerance, wants_skew)
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
@@ -78,11 +68,8 @@ class Decider:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
         local, skew = self.local, None
         self.reasons.insert(0, f"The largest curvature is {local.stiffness:.3g}.")
-        curvatures = (
-            torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
-            if outliers is None
-            else outliers[0].cpu()
-        )
+        stiffest = torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
+        curvatures = stiffest if outliers is None else outliers[0]
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
         even = local.noise_norm**2 / local.direction.shape[1] if outliers else 0.0
         noise = (local.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, local.noise_peak)).diag()
@@ -113,7 +100,7 @@ class Decider:
             if meets_walls := len(seen.normals) > 0:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
                 explained = seen.root.T @ hessian @ seen.root / temperature
-                walls = matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
+                walls = matrix_power(identity_like(explained) - explained, 1) * temperature
                 inverse = torch.linalg.pinv(seen.root)
                 curvature = hessian + inverse.T @ walls @ inverse
             softest = self._softest_wall(hessian, seen, region, center)
@@ -124,7 +111,7 @@ class Decider:
         condition = float(model.curvatures[-1] / model.curvatures[0])
         self.reasons.insert(0, f"The curvature, walls included, has condition number {condition:.3g}.")
         is_bowl = condition < _FLAT and bool(
-            ((axes.T @ concave @ axes).diagonal().cpu() < model.curvatures / 2).all()
+            ((axes.T @ concave @ axes).diagonal() < model.curvatures / 2).all()
         )
         if not is_bowl:
             self.wants_skew = False
@@ -137,10 +124,8 @@ class Decider:
             plan = model.best(plain)
         if self.wants_skew and region.has_equalities and not self.options["keep_feasible"]:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
-            across, fixed = (
-                torch.eye(len(basis), device="cpu") - region.basis @ region.basis.T,
-                self.given or default_softness(0.0) * plain.eta,
-            )
+            across = identity_like(basis) - region.basis @ region.basis.T
+            fixed = self.given or default_softness(0.0) * plain.eta
             whole, whole_axes = self._dense_model(
                 curvature + 2 / fixed * across, basis, fixed if meets_walls else math.inf
             )
@@ -149,7 +134,7 @@ class Decider:
         skew = None
         if plan.skew is not None:
             slow, fast, coefficients = planes(plan.skew)
-            skew = Paired(slow @ axes.T.cpu(), fast @ axes.T.cpu(), coefficients)
+            skew = Paired(slow @ axes.T, fast @ axes.T, coefficients)
         elif self.wants_skew:
             self.reasons.append("No skew is predicted to help.")
         return Decision(plan, plain, skew, delta, is_bowl, self.reasons)
@@ -186,18 +171,14 @@ class Decider:
         values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
         axes = basis @ vectors
         least = max(1e-12 * float(values[-1]), 1e-6 * self.local.stiffness if values[-1] <= 0 else 0.0)
-        return self._model(
-            values.clamp(min=least).cpu(), (axes.T @ self.local.noise @ axes).cpu(), softest
-        ), axes
+        return self._model(values.clamp(min=least), (axes.T @ self.local.noise @ axes), softest), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
         local, largest = self.local, float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:
-            return softest / default_softness(
-                float(torch.linalg.matrix_norm(skew, 2)), self.options["momentum"]
-            )
+            return softest / default_softness(float(torch.linalg.norm(skew, 2)), self.options["momentum"])
 
         return Model(
             curvatures,

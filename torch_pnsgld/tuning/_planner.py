@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import discrete_lyapunov
+from .._gaussian_chain import GaussianChain
 from ..skews import equalizer
 
 WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
 _BLOCK_SIZES = (2, 4, 8, 16)
-_STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)
-_SEARCH_ROUNDS = 9
+_STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)  # multiples of the J that equalizes the rates
+_SEARCH_ROUNDS, _BRACKET = 9, 1.02  # of the bisection for eta, and the ratio at which it stops
 
 
 class Setting(NamedTuple):
@@ -73,70 +73,24 @@ class Model:
 
     def _best(self, skews: Tensor, blocks: list[Tensor]) -> Setting:
         """Bisect for each skew's largest eta within the tolerance, and return the fastest of them."""
-        high = torch.full(
-            (len(skews),), self.stability / float(self.curvatures[-1]), dtype=torch.float64, device="cpu"
-        )
+        high = skews.new_full((len(skews),), self.stability / float(self.curvatures[-1]))
         if self.wall_limit is not None:
             high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
-        pieces = [(block, skews[:, block.unsqueeze(-1), block]) for block in blocks]
-
-        def evaluate(eta: Tensor) -> Tensor:
-            return torch.stack([self._solve(block, skew, eta) for block, skew in pieces]).amax(0)
-
+        chain = GaussianChain(self.curvatures, self.gradient_noise, self.momentum, self.averaged)
         eta, trial = torch.zeros_like(high), high
-        scores = torch.full((2, len(skews)), math.inf, dtype=torch.float64, device="cpu")
+        scores = skews.new_full((2, len(skews)), math.inf)
         for _ in range(_SEARCH_ROUNDS if len(skews) > 1 else 4 * _SEARCH_ROUNDS):
-            found = evaluate(trial)
+            found = torch.stack([chain.bias_and_time(block, skews, trial) for block in blocks]).amax(0)
             passed = found[0] <= self.tolerance
-            eta, high, scores = (
-                trial.where(passed, eta),
-                high.where(passed, trial),
-                found.where(passed, scores),
-            )
-            if (high <= 1.02 * eta).all():
+            eta, high = trial.where(passed, eta), high.where(passed, trial)
+            scores = found.where(passed, scores)
+            if (high <= _BRACKET * eta).all():
                 break
             # Until a step passes, assume that the bias is proportional to eta.
             guess = trial * (0.9 * self.tolerance / found[0]).clamp(0.01, 0.9).where(found[0].isfinite(), 0.1)
             trial = (eta * high).sqrt().where(eta > 0, guess)
         index = int(scores[1].argmin())
         return Setting(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
-
-    def _solve(self, block: Tensor, skew: Tensor, eta: Tensor) -> Tensor:
-        """Return the bias and the time of one block, `[2, n]`, for n skews and step sizes."""
-        b = len(block)
-        transition, added, long_run = self._recursion(block, skew, eta.view(-1, 1, 1))
-        identity = torch.eye(transition.shape[-1], dtype=torch.float64, device="cpu")
-        target = torch.zeros_like(added)
-        target[:, :b, :b] = identity[:b, :b]
-        # The second sum is that of the squared autocorrelations, which governs variances.
-        covariance, memory = discrete_lyapunov(transition, torch.stack([added, target]), 48)[..., :b, :b]
-        stable = covariance.isfinite().all(-1).all(-1)
-        variances = torch.linalg.eigvalsh(covariance.where(stable.view(-1, 1, 1), 0.0))
-        bias = (variances.clamp(min=0).sqrt() - 1).abs().amax(-1)
-        response = torch.linalg.inv_ex(identity - transition)[0][:, :b]
-        times = (response @ long_run @ response.mT).maximum(2 * memory).diagonal(dim1=-2, dim2=-1)
-        return torch.stack([bias, times.amax(-1)]).where(stable, math.inf)
-
-    def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, for x of variance 1."""
-        b, mu = len(block), self.momentum
-        roots = self.curvatures[block].sqrt()
-        scales = torch.outer(roots, roots)
-        identity = torch.eye(b, dtype=torch.float64, device="cpu").expand(len(skew), b, b)
-        descent, turn = eta * scales * identity, eta * scales * skew
-        if mu:  # the state is (x, eta b)
-            transition = _stack(identity - descent - turn, -mu * identity, descent, mu * identity)
-            pushed = torch.cat([-descent - turn, descent], dim=1)
-            heated = torch.cat([identity, -identity], dim=1)
-        else:
-            transition, pushed, heated = identity - descent - turn, descent + turn, identity
-        added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
-        if self.averaged:
-            added = added / 2 + (transition @ added + added @ transition.mT) / 4
-        if self.gradient_noise is not None:
-            noise = pushed @ (self.gradient_noise[block.unsqueeze(-1), block] / scales) @ pushed.mT
-            added, long_run = added + noise, long_run + noise
-        return transition, added, long_run
 
 
 def _deal(k: int, count: int) -> list[Tensor]:
@@ -146,7 +100,3 @@ def _deal(k: int, count: int) -> list[Tensor]:
     if k == 2 * count - 1:  # with pairs, the odd one out is the middle direction
         owner = torch.arange(k, device="cpu").minimum(torch.arange(k, device="cpu").flip(0))
     return [(owner == index).nonzero().squeeze(-1) for index in range(count)]
-
-
-def _stack(top_left: Tensor, top_right: Tensor, bottom_left: Tensor, bottom_right: Tensor) -> Tensor:
-    return torch.cat([torch.cat([top_left, top_right], -1), torch.cat([bottom_left, bottom_right], -1)], -2)

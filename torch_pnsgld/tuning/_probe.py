@@ -40,9 +40,6 @@ class Probe:
         for param, _ in self._grads:
             param.grad = None
 
-    def generator(self, index: int) -> torch.Generator:
-        return self._generators[index]
-
     def random(self, index: int, *shape: int) -> Tensor:
         flat = self.groups[index].flat
         return torch.randn(shape, generator=self._generators[index], dtype=flat.dtype, device=flat.device)

@@ -23,6 +23,7 @@ from ._report import Report
 _FEWEST_STEPS = 60
 _LARGEST_DENSE = 256
 _CALLS_PER_ENTRY = 12  # a group gets a whole Hessian if the warm-up has this many steps for each entry
+_SHARE = 0.35  # of the calls, for the approach and for the curvature each; the rest try the result
 _MOST_BACKOFFS = 12
 
 
@@ -77,7 +78,7 @@ def tune(
     with torch.no_grad():
         probe = Probe(inner, closure)
         try:
-            points, known = approach(probe, int(0.35 * steps))
+            points, known = approach(probe, int(_SHARE * steps))
             decisions = _decide(probe, points, known, steps, tolerance, skew is not None)
             decisions, inside = _try(probe, points, known, decisions, max(steps - probe.calls, steps // 10))
             report = _report(probe, decisions, inside)
@@ -103,12 +104,7 @@ def tune(
 
 
 def _decide(
-    probe: Probe,
-    points: list[Tensor],
-    known: list[Curvature],
-    steps: int,
-    tolerance: float,
-    wants_skew: bool,
+    probe: Probe, points: list[Tensor], known: list[Curvature], steps: int, tolerance: float, wants_skew: bool
 ) -> list[Decision]:
     sizes = [group.d for group in probe.groups]
     small = [
@@ -119,7 +115,7 @@ def _decide(
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
     decisions = []
     for index, (group, local, x) in enumerate(zip(probe.groups, known, points, strict=True)):
-        calls = int(0.35 * steps * shares[index] / sum(shares))
+        calls = int(_SHARE * steps * shares[index] / sum(shares))
         decider = Decider(group.options, local, tolerance, wants_skew, is_coupled=len(sizes) > 1)
         if small[index]:
             region = Region(group.constraint, x[0], probe.seed + index)
