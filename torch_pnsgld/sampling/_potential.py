@@ -16,9 +16,7 @@ class Potential:
 
     def __init__(self, function: Callable[[Any], Tensor], init: Tensor | Mapping[str, Tensor]) -> None:
         if not callable(function):
-            raise TypeError(
-                f"potential must be a function of one chain's position, got {reprlib.repr(function)}."
-            )
+            raise TypeError(f"potential must be a function of one position, got {reprlib.repr(function)}.")
         self.function = function
         self.is_named = isinstance(init, Mapping)
         tensors = _checked(init)
@@ -137,9 +135,7 @@ def _checked(init: Any) -> dict[str, Tensor]:
             raise ValueError(f"{label} must be finite, but it holds {tensor[~tensor.isfinite()][0].item()}.")
     if len({(len(tensor), tensor.device) for tensor in tensors.values()}) > 1:
         found = {name: (tuple(tensor.shape), str(tensor.device)) for name, tensor in tensors.items()}
-        raise ValueError(
-            f"The tensors of init must share their leading axis of chains and their device, got {found}."
-        )
+        raise ValueError(f"The tensors of init must share their leading axis and their device, got {found}.")
     if not any(tensor.numel() for tensor in tensors.values()):
         raise ValueError("init is empty. Give at least one chain with at least one entry.")
     return tensors

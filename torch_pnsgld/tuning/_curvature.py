@@ -178,7 +178,7 @@ def outlying_directions(
     def product(vector: Tensor) -> Tensor:
         return _difference(probe, points, {index: local.length * vector})[index][1].mean(0) / local.length
 
-    def ritz_pairs(found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def ritz_pairs(found: Tensor) -> tuple[Tensor, ...]:
         basis, projected = lanczos(product, lambda: probe.random(index, d), found, size)
         return *torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0)), basis
 

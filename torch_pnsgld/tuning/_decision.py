@@ -60,9 +60,7 @@ class Decider:
         self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
         if local.noise_peak:
             ratio = local.noise_peak / (local.stiffness * local.temperature)
-            self.reasons.append(
-                f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
-            )
+            self.reasons.append(f"The minibatch noise is {ratio:.3g} times the gradient's own variance.")
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
@@ -81,9 +79,7 @@ class Decider:
             k, directions = len(curvatures) // 2, outliers[1]
             skew = Paired(directions[:k], directions[k:].flip(0), plan.skew.flip(1).diagonal()[:k])
         elif self.wants_skew:
-            self.reasons.append(
-                "No few slow directions lie well below the rest, so a skew in a few planes cannot help."
-            )
+            self.reasons.append("No few slow directions lie well below the rest, so a skew cannot help.")
         return Decision(plan, plain, skew, self.given, outliers is not None, self.reasons)
 
     def from_hessian(
@@ -110,14 +106,10 @@ class Decider:
         model, axes = self._dense_model(curvature, region.basis, softest)
         condition = float(model.curvatures[-1] / model.curvatures[0])
         self.reasons.insert(0, f"The curvature, walls included, has condition number {condition:.3g}.")
-        is_bowl = condition < _FLAT and bool(
-            ((axes.T @ concave @ axes).diagonal() < model.curvatures / 2).all()
-        )
-        if not is_bowl:
+        is_concave = ((axes.T @ concave @ axes).diagonal() >= model.curvatures / 2).any()
+        if not (is_bowl := condition < _FLAT and not is_concave):
             self.wants_skew = False
-            self.reasons.append(
-                "The potential is flat or concave in some direction, which leaves no model for a skew."
-            )
+            self.reasons.append("The potential is flat or concave in some direction, so no skew is modelled.")
         plan = plain = model.plain()
         delta = self.given
         if self.wants_skew:
@@ -146,25 +138,22 @@ class Decider:
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
-            hardness.append(
-                temperature * math.pi / 2 * float((seen.wall_density / widths).mean() / _WALLS_CROSSED) ** 2
-            )
+            density = float((seen.wall_density / widths).mean())
+            hardness.append(temperature * math.pi / 2 * (density / _WALLS_CROSSED) ** 2)
             if self.options["keep_feasible"]:
                 # The gradient at P(x) lacks H (x - P(x)). Its part along the normal only softens the wall.
                 lack, unit = normals @ hessian @ spread, normals @ spread / widths.unsqueeze(-1)
                 lack = lack - unit * (lack * unit).sum(-1, keepdim=True)
-                hardness.append(
-                    seen.wall_density * float((lack.norm(dim=-1) / widths).mean()) / self.tolerance
-                )
+                error = float((lack.norm(dim=-1) / widths).mean())
+                hardness.append(seen.wall_density * error / self.tolerance)
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
             force = self.local.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)
-            hardness.append(
-                float(torch.linalg.matrix_norm(across @ spread, 2)) ** 2 / temperature / (2 * self.tolerance)
-            )
+            coupling = float(torch.linalg.matrix_norm(across @ spread, 2))
+            hardness.append(coupling**2 / temperature / (2 * self.tolerance))
         return 2 / max(hardness) if max(hardness) else math.inf
 
     def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:

@@ -31,9 +31,7 @@ class Region:
     def __init__(self, constraint: Constraint | None, point: Tensor, seed: int) -> None:
         self.geometry, self._generator = geometry_of(constraint, point), torch.Generator().manual_seed(seed)
         if self.geometry.dimension == 0:
-            raise ValueError(
-                f"This {type(constraint).__name__} is a single point, so there is nothing to tune."
-            )
+            raise ValueError(f"This {type(constraint).__name__} is a single point: nothing can be tuned.")
         self.basis, self.has_equalities = hull_basis(self.geometry), self.geometry.dimension < len(point)
         self._project = host_projection(constraint, point)
 

@@ -120,15 +120,12 @@ def _decide(
         if small[index]:
             region = Region(group.constraint, x[0], probe.seed + index)
             basis = region.basis if group.keeps_offset else torch.eye(group.d, device="cpu").double()
-            decision = decider.from_hessian(
-                *dense_hessian(probe, points, index, local, basis, calls), basis, region, x
-            )
+            hessian, concave = dense_hessian(probe, points, index, local, basis, calls)
+            decision = decider.from_hessian(hessian, concave, basis, region, x)
         else:
             if wants_skew and group.keeps_offset:
                 decider.wants_skew = False
-                decider.reasons.append(
-                    "Under keep_feasible a skew adds bias at walls, so a large group gets none."
-                )
+                decider.reasons.append("A large group gets no skew, which adds bias under keep_feasible.")
             found = outlying_directions(probe, points, index, local, calls) if decider.wants_skew else None
             decision = decider.from_extremes(found)
         if not 0 < decision.plan.eta < math.inf:
@@ -141,6 +138,7 @@ def _try(
     probe: Probe, points: list[Tensor], known: list[Curvature], decisions: list[Decision], steps: int
 ) -> tuple[list[Decision], float]:
     """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
+    sets = [(group, group.constraint) for group in probe.groups if group.constraint is not None]
     for backoffs in range(_MOST_BACKOFFS):
         for group, decision in zip(probe.groups, decisions, strict=True):
             group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
@@ -159,19 +157,13 @@ def _try(
                         raise FloatingPointError
                 probe.sampler._advance()
                 if step >= steps // 2 and (steps - step) % 5 == 1:
-                    flags = [
-                        g.constraint.contains(g.iterate()).cpu()
-                        for g in probe.groups
-                        if g.constraint is not None
-                    ]
+                    flags = [s.contains(g.iterate()).cpu() for g, s in sets]
                     inside.append(float(torch.stack(flags).all(0).double().mean()) if flags else 1.0)
         except (FloatingPointError, DivergenceError):
             decisions = [decision.backed_off() for decision in decisions]
             continue
         if backoffs:
-            decisions[-1].reasons.append(
-                f"{backoffs} trial(s) diverged, so the step is smaller than the model's."
-            )
+            decisions[-1].reasons.append(f"{backoffs} trial(s) diverged, so the step is below the model's.")
         return decisions, sum(inside) / len(inside)
     raise FloatingPointError
 

@@ -164,7 +164,7 @@ class _Program(NamedTuple):
         return _ROOM + (self._room(point) - _ROOM) * (self.G.getnnz(1) > 1)
 
     def _deepest(self, tight: Any) -> Any:
-        """Return the Chebyshev centre for a radius of at most 1, or None if the equalities have no solution."""
+        """Return the Chebyshev centre for a radius of at most 1, or None if the equalities conflict."""
         import numpy as np
 
         depth = np.ones(((~tight).sum(), 1))
