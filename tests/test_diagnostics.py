@@ -114,3 +114,16 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match=r"torch_pnsgld\[diagnostics\]"):
         diagnostics.rhat(torch.randn(2, 9))
+
+
+def test_results_do_not_depend_on_the_default_device():
+    draws, p, labels = torch.randn(2, 20, 3), torch.rand(9), torch.arange(9) % 2
+
+    def results():
+        scores = [getattr(diagnostics, name)(p, labels) for name in ("brier", "calibration_error", "auroc")]
+        return diagnostics.rhat(draws), diagnostics.mcse(draws), diagnostics.entropy_split(p[None]), scores
+
+    expected = results()
+    with torch.device("meta"):
+        found = results()
+    torch.testing.assert_close(found, expected)

@@ -21,7 +21,7 @@ LAYERS = [
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "_temperatures", "theory"),
+    ("diagnostics", "theory"),
     ("_checks", "_extras", "_norms"),
 ]
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
+import warnings
 from types import ModuleType
 
 _DISTRIBUTIONS = {"sklearn": "scikit-learn"}  # where pip's name is not the module's
@@ -32,6 +33,12 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{problem} ({error}). If it cannot write its cache, set {_CACHE} to a folder that you can write "
             "to. Otherwise, reinstall it."
         ) from error
+
+
+def require_arviz(purpose: str) -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which is supported too
+        return require("arviz", "diagnostics", purpose)
 
 
 def _import_with_temporary_cache(module: str) -> ModuleType:

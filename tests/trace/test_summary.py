@@ -5,9 +5,10 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_pnsgld import Trace, constraints, diagnostics
+from torch_pnsgld import Trace, constraints
+from torch_pnsgld._extras import require_arviz
 
-arviz = diagnostics._arviz("These tests")
+arviz = require_arviz("These tests")
 
 
 def summary_of(x, constraint=None, **options):

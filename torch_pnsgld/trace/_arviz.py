@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..diagnostics import _arviz
+from .._extras import require_arviz
 
 
 def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: dict[str, Tensor]) -> Any:
-    arviz = _arviz("to_arviz()")
+    arviz = require_arviz("to_arviz()")
     # "chain" and "draw" name the axes, and a slash would start a path.
     renamed = {n.replace("/", ".") + "_" * (n in ("chain", "draw")): x.numpy() for n, x in draws.items()}
     statistics = {**stats, "inside": inside, "step": torch.tensor(steps, device="cpu").repeat(len(inside), 1)}

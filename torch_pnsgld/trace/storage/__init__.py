@@ -1,6 +1,6 @@
 """Where draws are kept: in memory, in a directory, or in a checkpoint."""
 
-from ._capacity import MemoryWatch
+from ._capacity import MemoryWatch, free_memory
 from ._folder import Folder
 from ._loading import Merged, load
 from ._memory import Checkpoint, DrawSchedule, Memory, Run
@@ -25,6 +25,7 @@ __all__ = [
     "check_directory",
     "copy_into",
     "digest",
+    "free_memory",
     "is_sharded",
     "load",
     "new_run",

@@ -1,38 +1,15 @@
-"""How far to trust draws and predictions. The functions of tensors take arrays and lists too.
+"""How good a classifier's probabilities are."""
 
-Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for the chance of class 1.
-"""
-
-import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ._checks import integer
-from ._extras import require
-from ._temperatures import temperatures
+from .._checks import integer
+from .._extras import require
+from ._inputs import as_float64
 
-__all__ = [
-    "EntropySplit",
-    "Reliability",
-    "accuracy",
-    "auroc",
-    "brier",
-    "calibration_error",
-    "entropy_split",
-    "ess",
-    "ess_between_chains",
-    "mcse",
-    "nll",
-    "reliability",
-    "rhat",
-    "temperatures",
-]
-
-_FEWEST_DRAWS = 4  # ArviZ's limit: it splits each chain in two
 _SUM_TOLERANCE = 0.02  # covers a softmax in bfloat16
 
 
@@ -50,64 +27,6 @@ class Reliability(NamedTuple):
     confidence: Tensor
     accuracy: Tensor
     count: Tensor  # type: ignore[assignment]
-
-
-def rhat(draws: Any) -> Tensor:
-    """Return ArviZ's rank-normalized split R-hat, `[chain, draw, ...] -> [...]`. Trust a run below 1.01.
-
-    A single chain is compared with itself, half against half. A constant entry gives NaN.
-
-    Example:
-        >>> bool(rhat(torch.randn(4, 500)) < 1.05)
-        True
-    """
-    draws = _draws(draws)
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = torch.cat([draws[:, :half], draws[:, half : 2 * half]])
-    return _from_arviz("rhat", draws, "rank")
-
-
-def ess(draws: Any, method: str = "bulk") -> Tensor:
-    """Return ArviZ's effective sample size over all chains, `[chain, draw, ...] -> [...]`.
-
-    `method` is `"bulk"`, `"tail"` or `"mean"`. The estimator sums autocorrelations until they turn negative.
-    Those of a chain that rotates go on to cancel, so with a strong skew it is too low: see
-    `ess_between_chains`.
-
-    Example:
-        >>> bool(ess(torch.randn(4, 500)) > 1000)
-        True
-    """
-    if method not in ("bulk", "tail", "mean"):
-        raise ValueError(f"method must be 'bulk', 'tail' or 'mean', got {method!r}.")
-    return _from_arviz("ess", _draws(draws), method)
-
-
-def mcse(draws: Any) -> Tensor:
-    """Return ArviZ's Monte Carlo error of the mean, sd / sqrt(ESS), `[chain, draw, ...] -> [...]`.
-
-    Example:
-        >>> bool(mcse(torch.randn(4, 2500)) < 0.02)
-        True
-    """
-    return _from_arviz("mcse", _draws(draws), "mean")
-
-
-def ess_between_chains(draws: Any) -> Tensor:
-    """Return chains x var(draws) / var(chains' means), `[chain, draw, ...] -> [...]`.
-
-    This effective sample size assumes only independent chains, not reversible ones. Its relative error is
-    about sqrt(2 / (chains - 1)), so it needs dozens of them.
-
-    Example:
-        >>> bool(5000 < ess_between_chains(torch.randn(200, 50)) < 20000)
-        True
-    """
-    draws = _draws(draws)
-    if len(draws) < 2:
-        raise ValueError(f"draws must hold at least 2 chains, got shape {tuple(draws.shape)}. Use ess().")
-    return len(draws) * draws.flatten(0, 1).var(0) / draws.mean(1).var(0)
 
 
 def accuracy(probabilities: Any, labels: Any) -> float:
@@ -142,7 +61,7 @@ def brier(probabilities: Any, labels: Any) -> float:
     table, labels = _classified(probabilities, labels)
     truth = functional.one_hot(labels, table.shape[1]).to(table)
     score = float(functional.mse_loss(table, truth, reduction="sum")) / len(labels)
-    return score / 2 if _tensor("probabilities", probabilities).ndim == 1 else score
+    return score / 2 if as_float64("probabilities", probabilities).ndim == 1 else score
 
 
 def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
@@ -155,7 +74,7 @@ def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
     bins = integer("bins", bins, at_least=1)
     probabilities, labels = _classified(probabilities, labels)
     confidence, predicted = probabilities.max(-1)
-    index = torch.bucketize(confidence, torch.arange(1, bins).to(confidence) / bins)
+    index = torch.bucketize(confidence, torch.arange(1, bins, dtype=torch.float64, device="cpu") / bins)
     count = index.bincount()
     sums = (index.bincount(values.double()) for values in (confidence, predicted == labels))
     mean_confidence, share_right = ((total / count)[count > 0] for total in sums)
@@ -183,7 +102,7 @@ def auroc(scores: Any, labels: Any) -> float:
         >>> auroc([0.1, 3.0, 2.0, 5.0], [0, 0, 1, 1])
         0.75
     """
-    scores = _tensor("scores", scores)
+    scores = as_float64("scores", scores)
     if scores.ndim == 1:
         labels, classes = _labels(labels, len(scores), 2), 2
     else:
@@ -213,60 +132,9 @@ def entropy_split(probabilities: Any) -> EntropySplit:
     return EntropySplit(total, noise, total - noise)
 
 
-def _tensor(name: str, value: Any) -> Tensor:
-    """Return `value` in float64 on the CPU."""
-    try:
-        if not isinstance(value, Tensor):
-            value = value.__array__().copy() if hasattr(value, "__array__") else value
-            value = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"{name} must be a tensor or an array of numbers, got a {type(value).__name__}."
-        ) from error
-    tensor = value.detach().cpu().double()
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} must be finite, but it holds {tensor[~tensor.isfinite()][0].item()}.")
-    return tensor
-
-
-def _draws(draws: Any) -> Tensor:
-    draws = _tensor("draws", draws)
-    if draws.ndim < 2 or 0 in draws.shape[:2]:
-        raise ValueError(
-            f"draws must be [chain, draw, ...] and not empty, got shape {tuple(draws.shape)}. For one chain, "
-            "pass draws[None]."
-        )
-    return draws
-
-
-def _arviz(purpose: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which is supported too
-        return require("arviz", "diagnostics", purpose)
-
-
-def _from_arviz(function: str, draws: Tensor, method: str) -> Tensor:
-    arviz = _arviz(f"{function}()")
-    xarray = require("xarray", "diagnostics", f"{function}()")
-    columns = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
-    result = columns.new_full(columns.shape[2:], math.nan)
-    varies = (columns != columns[:1, :1]).flatten(0, 1).any(0)
-    if draws.shape[1] >= _FEWEST_DRAWS and varies.any():
-        # A Dataset is the one input that ArviZ 0.x and 1.x read alike. Both take a narrow spread for none.
-        columns = columns[..., varies] - columns[..., varies].mean((0, 1))
-        scale = columns.abs().amax((0, 1))
-        data = xarray.Dataset({"x": (("chain", "draw", "entry"), (columns / scale).numpy())})
-        options = {"prob": (0.05, 0.95)} if method == "tail" else {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # 0 / 0 in a chain that stands still
-            values = torch.tensor(getattr(arviz, function)(data, method=method, **options)["x"].values)
-        result[varies] = values * scale if function == "mcse" else values
-    return result.reshape(draws.shape[2:])
-
-
 def _probabilities(value: Any, axes: str) -> Tensor:
     """Return `[*axes, classes]`."""
-    given, ndim = _tensor("probabilities", value), len(axes.split())
+    given, ndim = as_float64("probabilities", value), len(axes.split())
     if given.ndim not in (ndim, ndim + 1) or given.numel() == 0 or given.shape[ndim:] == (1,):
         raise ValueError(
             f"probabilities must be [{axes}, classes] with two classes or more, or [{axes}] for the chance "
@@ -282,7 +150,7 @@ def _probabilities(value: Any, axes: str) -> Tensor:
 
 
 def _labels(value: Any, cases: int, classes: int) -> Tensor:
-    labels = _tensor("labels", value)
+    labels = as_float64("labels", value)
     if labels.shape != (cases,):
         raise ValueError(f"labels must have shape ({cases},), one for each case, got {tuple(labels.shape)}.")
     wrong = (labels != labels.round()) | (labels < 0) | (labels >= classes)
