@@ -45,7 +45,7 @@ def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...], allow_infinite:
     try:
         if hasattr(value, "__array__") and not isinstance(value, Tensor):
             value = value.__array__().copy()  # torch refuses negative strides
-        is_complex = torch.as_tensor(value).is_complex()
+        is_complex = torch.as_tensor(value, device="cpu").is_complex()
         tensor = None if is_complex else torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         tensor = None

@@ -215,7 +215,7 @@ class Trace:
     @property
     def outside_fraction(self) -> float:
         """The share of draws in which some group is outside its constraint; NaN before the first draw."""
-        return float((~self.inside()).double().mean()) if len(self) else math.nan
+        return self._source.count_outside() / (self.chains * len(self)) if len(self) else math.nan
 
     def close(self) -> None:
         """Stop recording. The draws stay readable."""

@@ -45,7 +45,7 @@ class Folder(Memory):
 
     def scan(self) -> None:
         self.run, self.layout, self.keys, self.stride, self.checkpoints = None, None, [], 1, {}
-        listed = draw_files(self.path)
+        self._judged, listed = (0, 0), draw_files(self.path)
         if not (self.path / HEADER).exists():
             if listed:
                 raise ValueError(

@@ -90,5 +90,5 @@ class Memory(Source):
         }
 
     def _keep(self, keys: list[Key]) -> None:
-        self.keys = keys
+        self.keys, self._judged = keys, (0, 0)
         self._draws = {key: self._draws[key] for key in keys if key in self._draws}

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._layout import Layout
 
 # A chunk is small beside a large model's draw, and amortizes Python's overhead for a small one.
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES = 2**21
 _CHUNK_DRAWS = 256
 
 
@@ -38,6 +38,7 @@ class Source:
 
     stats: Mapping[str, Tensor] = MappingProxyType({})  # `[chain, draw]`, indexed by the draws' numbers
     warnings: Sequence[str] = ()  # those of the run that made the draws
+    _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
     def __init__(self) -> None:
         self.layout: Layout | None = None
@@ -54,18 +55,27 @@ class Source:
         pairs = zip(self.layout.groups, draw.iterates, strict=True)
         return torch.stack([group.contains(x) for group, x in pairs], -1)
 
-    def inside(self) -> Tensor:
-        """Return `flags` for every draw, `[chain, draw, groups]`."""
-        return torch.cat([self.flags(chunk) for chunk in self.chunks()], dim=1)
+    def inside(self, first: int = 0) -> Tensor:
+        """Return `flags` for every draw from the position `first` on, `[chain, draw, groups]`."""
+        return torch.cat([self.flags(chunk) for chunk in self.chunks(first=first)], dim=1)
+
+    def count_outside(self) -> int:
+        """Return how many draws, over all chains, have a group outside. A draw is judged only once."""
+        assert self.layout is not None
+        judged, count = self._judged
+        if judged < len(self.keys) and any(group.kind for group in self.layout.groups):
+            count += int((~self.inside(judged).all(-1)).sum())
+        self._judged = len(self.keys), count
+        return count
 
     def sample_stats(self) -> dict[str, Tensor]:
         numbers = [key.number for key in self.keys]
         return {name: values[:, numbers] for name, values in self.stats.items()}
 
-    def chunks(self, *, buffers: bool = False) -> Iterator[Draw]:
-        """Yield all draws in order, a few at a time, as new tensors."""
+    def chunks(self, *, buffers: bool = False, first: int = 0) -> Iterator[Draw]:
+        """Yield the draws in order, a few at a time, as new tensors."""
         held: list[Draw] = []
-        for key in self.keys:
+        for key in self.keys[first:]:
             draw = self.read(key)
             draw = draw.per_chain() if buffers else draw._replace(buffers={})
             if held and _buffer_shapes(draw) != _buffer_shapes(held[0]):

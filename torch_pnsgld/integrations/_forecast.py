@@ -1,0 +1,67 @@
+"""Running a copy of a scheduler ahead, to see whether it will bring the chain to a stop."""
+
+import copy
+import itertools
+import statistics
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..optimizer import Sampler
+
+_MOST_UPDATES = 10**6  # about ten seconds of forecasting
+# A share of the median lr while sampling. Welling and Teh's decay ends above a half of it, and one tenfold
+# drop at a tenth. Both are sound.
+_STALLED = 0.05
+
+
+def stalling_lr(
+    sampler: Sampler, scheduler: Any, first: float, last: float, remedy: str, shared: Sequence[Any] = ()
+) -> Iterator[str]:
+    """Sampling lasts from `first` to `last` updates of the scheduler. What is `shared` is not copied."""
+    is_cyclical = any("exploring_lr" in group for group in sampler.param_groups)
+    if scheduler is None or is_cyclical or not first < last <= _MOST_UPDATES:
+        return
+    try:
+        rates = _forecast(sampler, scheduler, int(last), shared)
+    except Exception:  # it needs a metric, or cannot be copied; a check must not stop the run
+        return
+    for column in zip(*rates, strict=True):
+        if max(column) > 0 and _stalls(column[int(first) :]):
+            yield (
+                f"The scheduler takes lr from {max(column):.3g} to {column[-1]:.3g} by the end of the run, "
+                f"so the chain stops, and its last draws repeat one point. {remedy}"
+            )
+            return
+
+
+def _stalls(rates: Sequence[float]) -> bool:
+    """A schedule that restarts also ends near 0, but each of its cycles has moved the chain."""
+    median = statistics.median(rates)
+    floor, after_peak = _STALLED * median, rates[rates.index(max(rates)) :]
+    after_floor = itertools.dropwhile(lambda rate: rate > floor, after_peak)
+    return rates[-1] <= floor and all(rate <= median for rate in after_floor)
+
+
+def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[Any]) -> list[list[float]]:
+    """Return every group's lr, now and after each update."""
+    groups = [
+        {name: float(v) if name == "lr" else v for name, v in group.items() if not _is_state(name, v)}
+        for group in sampler.param_groups
+    ]
+    stand_in = torch.optim.SGD([{**group, "params": [torch.zeros(0, device="cpu")]} for group in groups])
+    known = {id(thing): thing for thing in shared} | {id(o): stand_in for o in (sampler, scheduler.optimizer)}
+    ahead, rates = copy.deepcopy(scheduler, known), [[group["lr"] for group in groups]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the optimizer has taken no step
+        for _ in range(updates):
+            ahead.step()
+            rates.append([float(group["lr"]) for group in stand_in.param_groups])
+    return rates
+
+
+def _is_state(name: str, value: Any) -> bool:
+    return name in ("params", "param_names") or (isinstance(value, Tensor) and value.ndim > 0)

@@ -1,0 +1,159 @@
+"""A callback for Lightning's `Trainer`. It needs the `lightning` extra."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from .._extras import require
+from ..optimizer import Sampler
+from ..trace import Trace
+from . import _settings
+from ._forecast import stalling_lr
+from ._recording import Directory, Recording, only_sampler, refuse_shards
+
+if TYPE_CHECKING:
+    import lightning.pytorch as pl
+else:
+    pl = require("lightning.pytorch", "lightning", "The callback for Lightning")
+
+__all__ = ["TraceCallback"]
+
+
+class TraceCallback(pl.Callback):
+    """Record the draws of the sampler that `configure_optimizers` returns.
+
+    The trace is kept in Lightning's checkpoints, and resumes from them with no gap or repeat. The logger gets
+    `trace/draws`, `trace/outside_fraction` and `trace/temperature`. Before the first step, it warns of
+    settings that change the posterior or stall the chain.
+
+    Args:
+        burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch.
+        model: what `trace.predict` runs, if that is a submodule. By default, the `LightningModule`.
+
+    Example:
+        >>> callback = TraceCallback(burn_in=1000, thin=10)
+        >>> callback.trace is None  # until Trainer(callbacks=[callback]).fit(module)
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        burn_in: int = 0,
+        thin: int = 1,
+        max_draws: int | None = None,
+        directory: Directory = None,
+        model: nn.Module | None = None,
+    ) -> None:
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be an nn.Module or None, got a {type(model).__name__}.")
+        self._recording, self._model = Recording(burn_in, thin, max_draws, directory), model
+        self._loaded: dict[str, Any] | None = None  # Lightning loads callbacks before it makes the optimizers
+        self._has_begun = self._has_checked = False
+
+    @property
+    def trace(self) -> Trace | None:
+        """The draws. It is `None` until training starts, and on every rank but the first."""
+        return self._recording.trace
+
+    def setup(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", stage: str) -> None:
+        self._loaded = None
+        if stage == "fit":
+            self._has_begun = self._has_checked = False
+            if isinstance(trainer.strategy, pl.strategies.FSDPStrategy | pl.strategies.DeepSpeedStrategy):
+                raise refuse_shards()
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._loaded or self._recording.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._loaded = state_dict
+
+    def on_train_start(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
+        sampler = only_sampler(trainer.optimizers, "Return one from configure_optimizers.")
+        model, state = pl_module if self._model is None else self._model, self._loaded
+        self._recording.begin(sampler, model, state, is_first_rank=trainer.is_global_zero)
+        self._loaded, self._has_begun = None, True
+        if trainer.ckpt_path is not None and state is None:
+            self._recording.warn_if_draws_are_missing()
+
+    def on_train_batch_start(
+        self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", batch: Any, batch_idx: int
+    ) -> None:
+        if not self._has_checked and self._recording.sampler is not None:
+            self._has_checked = True
+            for message in self._doubts(trainer, self._recording.sampler, batch):
+                warnings.warn(message, stacklevel=1)
+
+    def on_before_optimizer_step(
+        self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", optimizer: Any
+    ) -> None:
+        if optimizer is self._recording.sampler:
+            self._recording.measure_temperature()
+
+    def on_train_batch_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", *_: Any) -> None:
+        every = trainer.log_every_n_steps
+        if self.trace is not None and (trainer.is_last_batch or (every and trainer.global_step % every == 0)):
+            pl_module.log_dict(self._recording.metrics(), batch_size=1, rank_zero_only=True)
+
+    def on_fit_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
+        if not self._has_begun and self._loaded is not None:  # the checkpoint's run was over already
+            self.on_train_start(trainer, pl_module)
+
+    def _doubts(self, trainer: "pl.Trainer", sampler: Sampler, batch: Any) -> Iterator[str]:
+        yield from _settings.clipping(
+            "Trainer's gradient_clip_val", trainer.gradient_clip_val, "gradient_clip_val=None"
+        )
+        yield from _settings.overridden_prior(
+            sampler, in_any_group=False, remedy="In configure_optimizers, leave it out of the groups."
+        )
+        yield from _settings.split_constraint(
+            sampler,
+            "In configure_optimizers, pass the parameters as one group; or, if that is meant, put the "
+            "constraint in each group's dict.",
+        )
+        yield from _settings.wrong_num_data(
+            sampler, trainer.train_dataloader, batch, trainer.world_size, "the data set of train_dataloader"
+        )
+        batches, together = trainer.num_training_batches, trainer.accumulate_grad_batches
+        if math.isfinite(batches) and (rest := int(batches) % together):
+            yield (
+                f"An epoch's {batches} batches leave {rest} for its last step, whose loss Lightning still "
+                f"divides by accumulate_grad_batches={together}, so the draws spread wider than the "
+                "posterior. Make accumulate_grad_batches divide the number of batches."
+            )
+        yield from self._doubts_of_length(trainer, sampler, batches / together)
+        starts_anew = getattr(trainer.strategy.launcher, "_start_method", None) is not None
+        if starts_anew and self._recording.directory is None:
+            yield (
+                "This strategy trains in other processes, and their draws are lost when fit returns. Pass "
+                "directory= to TraceCallback and open it with Trace.load, or use strategy='ddp'."
+            )
+
+    def _doubts_of_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> Iterator[str]:
+        recording, steps = self._recording, math.inf
+        per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
+        if trainer.max_epochs not in (None, -1):
+            steps = trainer.max_epochs * per_epoch - trainer.global_step / len(trainer.optimizers)
+        if trainer.max_steps != -1:
+            steps = min(steps, (trainer.max_steps - trainer.global_step) / len(trainer.optimizers))
+        if not math.isfinite(steps) or trainer.fast_dev_run:
+            return
+        waiting = recording.steps_before_sampling()
+        if not recording.trace:
+            yield from _settings.too_short(int(steps), waiting, recording.thin, "max_steps or max_epochs")
+        for config in trainer.lr_scheduler_configs:
+            if config.scheduler.optimizer is sampler:
+                between = config.frequency * (1 if config.interval == "step" else per_epoch)
+                yield from stalling_lr(
+                    sampler,
+                    config.scheduler,
+                    waiting / between,
+                    steps / between,
+                    "In configure_optimizers, return no lr_scheduler, or one that levels off by the end of "
+                    "burn_in, or schedules.CyclicalCosine.",
+                    shared=(trainer, trainer.lightning_module),
+                )
