@@ -15,6 +15,7 @@ import torch_pnsgld
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     ("__init__",),
+    ("integrations",),
     ("sampling", "tuning"),
     ("trace", "ensemble", "_stacked", "groups", "plots"),
     ("optimizer", "schedules", "_sampler", "_checkpoint", "_options"),

@@ -1,6 +1,6 @@
 """Constrained posterior sampling in PyTorch with penalized nonreversible Langevin dynamics."""
 
-from . import constraints, diagnostics, plots, schedules, skews, theory
+from . import constraints, diagnostics, integrations, plots, schedules, skews, theory
 from .ensemble import Ensemble
 from .groups import layer_groups
 from .optimizer import PNSGLD, AdaptivePNSGLD
@@ -19,6 +19,7 @@ __all__ = [
     "Trace",
     "constraints",
     "diagnostics",
+    "integrations",
     "layer_groups",
     "plots",
     "sample",

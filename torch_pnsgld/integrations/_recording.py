@@ -94,12 +94,14 @@ class Recording:
             "temperature": [self._temperature_sum, self._temperature_count],
         }
 
-    def steps_before_sampling(self) -> int:
-        """Return how many more steps the burn-in and the sampler's adaptation take."""
+    def steps_to_next_draw(self) -> int:
+        """Return how many more steps the next draw takes, given the burn-in and the sampler's adaptation."""
         assert self.sampler is not None
         groups = self.sampler.param_groups
         adapted = max(group.get("adapt_start", 0) + group.get("adapt_steps", 0) for group in groups)
-        return max(self._start + self.burn_in, adapted, self.sampler.step_count) - self.sampler.step_count
+        now, burnt_in = self.sampler.step_count, self._start + self.burn_in
+        ready = max(burnt_in, adapted, now)
+        return ready + self.thin - (ready - burnt_in) % self.thin - now
 
     def measure_temperature(self) -> None:
         """Call it before each step of the sampler, when the gradients are whole and unscaled."""

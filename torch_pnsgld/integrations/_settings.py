@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import constraints
 from ..optimizer import Sampler
+from ._recording import Recording
 
 _SIZE_TOLERANCE = 1.1  # num_data may be rounded, or leave out a last batch
 _LENGTH_TOLERANCE = 10  # between the sequences of one batch and the average sequence
@@ -43,11 +44,12 @@ def split_constraint(sampler: Sampler, remedy: str) -> Iterator[str]:
         )
 
 
-def too_short(steps: float, before_sampling: int, thin: int, argument: str) -> Iterator[str]:
-    if steps < before_sampling + thin:
+def too_short(recording: Recording, steps: int, argument: str) -> Iterator[str]:
+    first = recording.steps_to_next_draw()
+    if recording.trace is not None and len(recording.trace) == 0 and steps < first:
         yield (
-            f"The run ends in {steps} steps, with no draw: burn_in and the sampler's adapt_steps take "
-            f"{before_sampling}, and thin is {thin}. Lower those, or raise {argument}."
+            f"The run ends in {steps} steps, but the first draw comes in {first}. Lower burn_in, thin or the "
+            f"sampler's adapt_steps, or raise {argument}."
         )
 
 

@@ -125,9 +125,10 @@ class TraceCallback(pl.Callback):
                 f"divides by accumulate_grad_batches={together}, so the draws spread wider than the "
                 "posterior. Make accumulate_grad_batches divide the number of batches."
             )
-        yield from self._doubts_of_length(trainer, sampler, batches / together)
-        starts_anew = getattr(trainer.strategy.launcher, "_start_method", None) is not None
-        if starts_anew and self._recording.directory is None:
+        if trainer.lightning_module.automatic_optimization:  # else the number of steps is not known
+            yield from self._doubts_of_length(trainer, sampler, batches / together)
+        spawns = getattr(trainer.strategy.launcher, "_start_method", None) is not None
+        if spawns and self._recording.directory is None:
             yield (
                 "This strategy trains in other processes, and their draws are lost when fit returns. Pass "
                 "directory= to TraceCallback and open it with Trace.load, or use strategy='ddp'."
@@ -137,21 +138,19 @@ class TraceCallback(pl.Callback):
         recording, steps = self._recording, math.inf
         per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
         if trainer.max_epochs not in (None, -1):
-            steps = trainer.max_epochs * per_epoch - trainer.global_step / len(trainer.optimizers)
+            steps = trainer.max_epochs * per_epoch - trainer.global_step
         if trainer.max_steps != -1:
-            steps = min(steps, (trainer.max_steps - trainer.global_step) / len(trainer.optimizers))
+            steps = min(steps, trainer.max_steps - trainer.global_step)
         if not math.isfinite(steps) or trainer.fast_dev_run:
             return
-        waiting = recording.steps_before_sampling()
-        if not recording.trace:
-            yield from _settings.too_short(int(steps), waiting, recording.thin, "max_steps or max_epochs")
+        yield from _settings.too_short(recording, int(steps), "max_steps or max_epochs")
         for config in trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is sampler:
                 between = config.frequency * (1 if config.interval == "step" else per_epoch)
                 yield from stalling_lr(
                     sampler,
                     config.scheduler,
-                    waiting / between,
+                    recording.steps_to_next_draw() / between,
                     steps / between,
                     "In configure_optimizers, return no lr_scheduler, or one that levels off by the end of "
                     "burn_in, or schedules.CyclicalCosine.",

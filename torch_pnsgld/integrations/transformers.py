@@ -129,7 +129,9 @@ class TraceCallback(transformers.TrainerCallback):
 
     def _doubts(self, trainer: Any, sampler: Sampler) -> Iterator[str]:
         args, recording = trainer.args, self._recording
-        yield from _settings.clipping("TrainingArguments' max_grad_norm", args.max_grad_norm, "max_grad_norm=0")
+        yield from _settings.clipping(
+            "TrainingArguments' max_grad_norm", args.max_grad_norm, "max_grad_norm=0"
+        )
         is_trainers = trainer.optimizer_cls_and_kwargs is not None
         cause = (
             "With optimizer_cls_and_kwargs, the Trainer makes two groups, whose weight_decay is that of "
@@ -147,16 +149,17 @@ class TraceCallback(transformers.TrainerCallback):
             )
         yield from _settings.split_constraint(
             sampler,
-            cause if is_trainers else "Give the sampler in optimizers= one group; or, if that is meant, put "
+            cause
+            if is_trainers
+            else "Give the sampler in optimizers= one group; or, if that is meant, put "
             "the constraint in each group's dict.",
         )
-        steps, waiting = trainer.state.max_steps - trainer.state.global_step, recording.steps_before_sampling()
-        if not recording.trace:
-            yield from _settings.too_short(steps, waiting, recording.thin, "max_steps or num_train_epochs")
+        steps = trainer.state.max_steps - trainer.state.global_step
+        yield from _settings.too_short(recording, steps, "max_steps or num_train_epochs")
         yield from stalling_lr(
             sampler,
             trainer.lr_scheduler,
-            waiting,
+            recording.steps_to_next_draw(),
             steps,
             "Pass lr_scheduler_type='constant' or 'constant_with_warmup', and no such scheduler in "
             "optimizers=.",

@@ -1,0 +1,28 @@
+"""One of two gloo ranks. Each reads half of the data, and the run is resumed once."""
+
+import functools
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+
+from .runs import LANGEVIN, in_lightning, in_transformers
+
+if __name__ == "__main__":
+    warnings.filterwarnings("error", category=UserWarning, module="torch_pnsgld")
+    torch.set_num_threads(1)
+    rank = int(os.environ["RANK"])
+    for name, fit, settings in (
+        ("lightning", in_lightning, {"devices": 2, "strategy": "ddp"}),
+        ("transformers", in_transformers, {"ddp_backend": "gloo"}),
+    ):
+        folder = Path(sys.argv[1], name)
+        options = {"batch": 4, "settings": settings, "burn_in": 2, "thin": 2, "directory": folder / "draws"}
+        first = fit(folder, 7, save=6, **options)
+        run = fit(folder, 12, resume=first.checkpoints[6], **options)
+        assert (run.trace is None) == (rank == 1)
+        with pytest.raises(ValueError, match=r"seeds \[0, 1\]"):
+            fit(folder, 1, functools.partial(LANGEVIN, seed=rank), settings=settings)

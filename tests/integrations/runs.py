@@ -1,0 +1,159 @@
+"""One conjugate problem, the mean of a Gaussian, in each of the real frameworks."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+import transformers
+from torch import nn
+from torch.utils.data import DataLoader
+
+from torch_pnsgld import PNSGLD, Trace
+from torch_pnsgld.integrations import lightning as for_lightning
+from torch_pnsgld.integrations import transformers as for_transformers
+
+EXAMPLES, DECAY = 8, 0.5
+LANGEVIN = functools.partial(PNSGLD, lr=0.4, num_data=EXAMPLES, weight_decay=DECAY, seed=0, fused=False)
+
+
+class Mean(nn.Module):
+    """Each row of the data is N(x, I), where x is the weight followed by the bias."""
+
+    def __init__(self, size):
+        super().__init__()
+        self.weight, self.bias = nn.Parameter(torch.zeros(size - 1)), nn.Parameter(torch.zeros(1))
+
+    def forward(self, rows, labels=None):
+        return {"loss": (rows - torch.cat([self.weight, self.bias])).square().sum(1).mean() / 2}
+
+
+def data(size):
+    rows = torch.randn(EXAMPLES, size, generator=torch.Generator().manual_seed(1)) + 1
+    return [{"rows": row, "labels": 0} for row in rows]
+
+
+def flat(trace):
+    return torch.cat([x[0] for x in trace.draws().values()], dim=1)
+
+
+@dataclasses.dataclass
+class Result:
+    trace: Trace
+    logs: list[dict[str, float]]
+    checkpoints: dict[int, Path]
+    trainer: Any
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, size, build, schedule=None):
+        super().__init__()
+        self.mean, self.build, self.schedule = Mean(size), build, schedule
+
+    def training_step(self, batch, _):
+        return self.mean(**batch)["loss"]
+
+    def configure_optimizers(self):
+        sampler = self.build(self.parameters())
+        return sampler if self.schedule is None else ([sampler], [self.schedule(sampler)])
+
+
+class Logger(lightning.pytorch.loggers.logger.DummyLogger):
+    def __init__(self):
+        super().__init__()
+        self.rows = []
+
+    def log_metrics(self, metrics, step):
+        self.rows.append(metrics)
+
+
+def in_lightning(
+    folder,
+    steps,
+    build=LANGEVIN,
+    *,
+    size=4,
+    batch=8,
+    accumulate=1,
+    resume=None,
+    save=None,
+    schedule=None,
+    settings=None,
+    **options,
+):
+    callback, logger = for_lightning.TraceCallback(**options), Logger()
+    saver = lightning.pytorch.callbacks.ModelCheckpoint(
+        folder, "{step}", every_n_train_steps=save, save_top_k=-1
+    )
+    trainer = lightning.Trainer(
+        **{"accelerator": "cpu", "devices": 1, "max_steps": steps, **(settings or {})},
+        accumulate_grad_batches=accumulate,
+        callbacks=[callback, saver] if save else [callback],
+        enable_checkpointing=bool(save),
+        logger=logger,
+        log_every_n_steps=5,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(
+        Module(size, build, schedule), DataLoader(data(size), batch), ckpt_path=resume, weights_only=True
+    )
+    checkpoints = {int(path.stem[5:]): path for path in folder.glob("step=*.ckpt")}
+    return Result(callback.trace, logger.rows, checkpoints, trainer)
+
+
+class Listener(transformers.TrainerCallback):
+    """Like the reporting integrations, it comes before the user's callbacks."""
+
+    def __init__(self):
+        self.rows = []
+
+    def on_log(self, args, state, control, logs, **_):
+        self.rows.append(dict(logs))
+
+
+def in_transformers(
+    folder,
+    steps,
+    build=LANGEVIN,
+    *,
+    size=4,
+    batch=8,
+    accumulate=1,
+    resume=None,
+    save=None,
+    settings=None,
+    sound=True,
+    model=None,
+    dataset=None,
+    given=None,
+    **options,
+):
+    """`given` is `optimizer_cls_and_kwargs`, in place of `build`."""
+    model, callback, listener = model or Mean(size), for_transformers.TraceCallback(**options), Listener()
+    arguments = transformers.TrainingArguments(
+        folder,
+        max_steps=steps,
+        per_device_train_batch_size=batch,
+        gradient_accumulation_steps=accumulate,
+        save_strategy="steps" if save else "no",
+        save_steps=save or 1,
+        logging_steps=5,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
+        **{**({"max_grad_norm": 0, "lr_scheduler_type": "constant"} if sound else {}), **(settings or {})},
+    )
+    trainer = transformers.Trainer(
+        model,
+        arguments,
+        train_dataset=dataset or data(size),
+        callbacks=[listener, callback],
+        optimizers=(None if given else build(model.parameters()), None),
+        optimizer_cls_and_kwargs=given,
+    )
+    trainer.train(resume and str(resume))
+    checkpoints = {int(path.name[11:]): path for path in folder.glob("checkpoint-*")}
+    return Result(callback.trace, listener.rows, checkpoints, trainer)

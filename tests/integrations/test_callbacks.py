@@ -1,0 +1,148 @@
+"""What both callbacks do alike."""
+
+import functools
+import math
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests.helpers import z_limit
+from torch_pnsgld import AdaptivePNSGLD, Trace, constraints
+
+from .runs import DECAY, EXAMPLES, LANGEVIN, data, flat, in_lightning, in_transformers
+
+# Any warning of the callbacks fails a test that does not expect it.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+both = pytest.mark.parametrize("fit", [in_lightning, in_transformers])
+ADAPTIVE = functools.partial(
+    AdaptivePNSGLD, lr=0.05, num_data=EXAMPLES, weight_decay=DECAY, momentum=0.85, seed=0, fused=False
+)
+
+
+@both
+@pytest.mark.parametrize("accumulate", [1, 2])
+@pytest.mark.parametrize(
+    ("build", "burn_in"),
+    [(functools.partial(LANGEVIN, noise="averaged"), 20), (functools.partial(ADAPTIVE, adapt_steps=40), 100)],
+    ids=["PNSGLD", "adaptive"],
+)
+def test_the_draws_are_the_exact_gaussian_posterior(fit, build, burn_in, accumulate, tmp_path):
+    size = 4000
+    options = {"size": size, "batch": EXAMPLES // accumulate, "accumulate": accumulate}
+    run = fit(tmp_path, burn_in + 20, build, burn_in=burn_in, thin=5, **options)
+    center = torch.stack([example["rows"] for example in data(size)]).mean(0) / (1 + DECAY)
+    z = (flat(run.trace) - center) * math.sqrt(EXAMPLES * (1 + DECAY))
+    error = z_limit(24) / math.sqrt(size)  # of one draw, whose entries are independent
+    assert run.trace.steps == [burn_in + 5 * k for k in (1, 2, 3, 4)]
+    assert abs(z.mean()) < error and abs(z.square().mean() - 1) < error * 2**0.5
+    # The temperature x.g is z (z + center / sd).
+    spread = math.sqrt(2 + EXAMPLES * (1 + DECAY) * center.square().mean())
+    assert run.logs[-1]["trace/temperature"] == pytest.approx(1, abs=error * spread)
+
+
+@both
+def test_the_logger_gets_the_draws_the_share_outside_and_the_temperature(fit, tmp_path):
+    build = functools.partial(LANGEVIN, constraint=constraints.Box(lower=0.3))
+    run = fit(tmp_path, 40, build, burn_in=7, max_draws=16)
+    first, last = run.logs[0], run.logs[-1]
+    assert first["trace/draws"] == 0 and "trace/outside_fraction" not in first
+    assert first["trace/temperature"] == 0  # x.g at the start, x = 0
+    assert last["trace/draws"] == len(run.trace) == 9
+    outside = float((flat(run.trace) < 0.3).any(1).float().mean())
+    assert 0 < outside < 1 and last["trace/outside_fraction"] == pytest.approx(outside)
+
+
+@both
+@pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.parametrize(
+    "build",
+    [LANGEVIN, functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial")],
+    ids=["PNSGLD", "adaptive"],
+)
+def test_a_resumed_run_has_the_draws_of_an_unbroken_one(fit, build, on_disk, tmp_path):
+    options = {"batch": 4, "burn_in": 5, "thin": 2}
+    whole = fit(tmp_path / "whole", 24, build, **options)
+    for step in (4, 12):  # within the burn-in, and after some draws; the killed run had gone further
+        folder = tmp_path / str(step)
+        options["directory"] = folder / "draws" if on_disk else None
+        killed = fit(folder / "first", 14, build, save=4, **options)
+        moved = shutil.move(killed.checkpoints[step], folder)
+        shutil.rmtree(folder / "first")
+        run = fit(folder / "second", 24, functools.partial(build, seed=9), resume=moved, **options)
+        for trace in (run.trace, Trace.load(folder / "draws")) if on_disk else (run.trace,):
+            assert trace.steps == whole.trace.steps and torch.equal(flat(trace), flat(whole.trace))
+        assert run.logs[-1]["trace/temperature"] == whole.logs[-1]["trace/temperature"]
+
+
+@both
+def test_resuming_a_finished_run_gives_its_draws(fit, tmp_path):
+    first = fit(tmp_path, 6, save=6, thin=2)
+    assert torch.equal(flat(fit(tmp_path, 6, resume=first.checkpoints[6], thin=2).trace), flat(first.trace))
+
+
+@both
+def test_draws_in_a_directory_are_not_dropped_in_silence(fit, tmp_path):
+    first = fit(tmp_path, 4, save=4, directory=tmp_path / "draws")
+    with pytest.raises(ValueError, match="directory="):
+        fit(tmp_path, 6, resume=first.checkpoints[4])
+
+
+@both
+@pytest.mark.parametrize("num_data", [1, EXAMPLES // 2, 100 * EXAMPLES])
+def test_a_num_data_that_is_not_the_datas_size(fit, num_data, tmp_path):
+    with pytest.warns(UserWarning, match=f"num_data={num_data}, but .*train_data.* holds 8 examples"):
+        fit(tmp_path, 1, functools.partial(LANGEVIN, num_data=num_data))
+
+
+@both
+def test_a_run_that_ends_before_its_first_draw(fit, tmp_path):
+    build = functools.partial(ADAPTIVE, adapt_steps=4)
+    assert fit(tmp_path, 5, build, burn_in=2, thin=3).trace.steps == [5]
+    with pytest.warns(UserWarning, match="ends in 4 steps, but the first draw comes in 5.*max_steps"):
+        fit(tmp_path, 4, build, burn_in=2, thin=3)
+
+
+@both
+def test_groups_that_are_meant_are_quiet_and_others_are_not(fit, tmp_path):
+    def grouped(first, second, **options):
+        return lambda params: LANGEVIN(
+            [{"params": [p], **own} for p, own in zip(params, (first, second), strict=True)], **options
+        )
+
+    ball = {"constraint": constraints.L2Ball(3.0)}
+    fit(tmp_path, 1, grouped(ball, {**ball, "weight_decay": 0.1}))
+    fit(tmp_path, 1, grouped({}, {}, constraint=constraints.Box(0.0)))
+    with pytest.warns(UserWarning, match="L2Ball holds for each of 2 parameter groups alone.*optimizers"):
+        fit(tmp_path, 1, grouped({}, {}, **ball))
+    with pytest.warns(UserWarning, match=r"weight_decay=0.5.*override that with \[0, 0\].*optimizers"):
+        fit(tmp_path, 1, grouped({"weight_decay": 0}, {"weight_decay": 0}))
+
+
+@both
+def test_bad_arguments_are_refused(fit, tmp_path):
+    with pytest.raises(TypeError, match=r"exactly one PNSGLD.*\['AdamW'\]"):
+        fit(tmp_path, 1, torch.optim.AdamW)
+    with pytest.raises(ValueError, match="thin"):
+        fit(tmp_path, 1, thin=0)
+    with pytest.raises(TypeError, match="directory"):
+        fit(tmp_path, 1, directory=3)
+
+
+def test_each_framework_is_imported_only_by_its_own_module():
+    script = """
+import sys, torch_pnsgld
+assert not {"lightning", "transformers", "accelerate"} & sys.modules.keys()
+for name in ("lightning", "transformers"):
+    sys.modules[name] = None
+    try:
+        getattr(torch_pnsgld.integrations, name)
+    except ImportError as error:
+        print(error)
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert "pip install lightning" in printed and "pip install transformers" in printed

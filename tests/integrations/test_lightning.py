@@ -1,0 +1,84 @@
+import functools
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+from tests.optimizer.test_distributed import ON_LOOPBACK, ROOT
+from torch_pnsgld import Trace, schedules
+
+from .runs import flat, in_lightning
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+
+
+def test_clipping_and_an_unfinished_accumulation(tmp_path):
+    with pytest.warns(UserWarning, match="gradient_clip_val=1.0 clips"):
+        in_lightning(tmp_path, 1, settings={"gradient_clip_val": 1.0})
+    with pytest.warns(UserWarning, match="4 batches leave 1 .*accumulate_grad_batches=3"):
+        in_lightning(tmp_path, 1, batch=2, accumulate=3)
+
+
+def each_step(kind, *arguments, **options):
+    return lambda sampler: {"scheduler": kind(sampler, *arguments, **options), "interval": "step"}
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        functools.partial(lr_scheduler.CosineAnnealingLR, T_max=10),  # by epochs
+        each_step(lr_scheduler.OneCycleLR, 0.4, total_steps=20, cycle_momentum=False),
+        each_step(lr_scheduler.ExponentialLR, 0.5),
+    ],
+)
+def test_an_lr_that_decays_to_zero(schedule, tmp_path):
+    with pytest.warns(UserWarning, match="takes lr from 0.4 to .*configure_optimizers"):
+        in_lightning(tmp_path, -1, batch=4, schedule=schedule, settings={"max_epochs": 10})
+
+
+@pytest.mark.parametrize(
+    ("schedule", "last_lr"),
+    [
+        (each_step(schedules.CyclicalCosine, 20, 0.5), 0.4),
+        (each_step(schedules.PolynomialDecay, 1, 1.0), 0.4 / 21),
+        (each_step(lr_scheduler.CosineAnnealingWarmRestarts, 21 // 3), 0.0198),
+        (functools.partial(lr_scheduler.CosineAnnealingLR, T_max=20), 0.2),  # by epochs, of which 10 pass
+        (each_step(lr_scheduler.LinearLR, 1.0, 0.01, 5), 0.004),  # it levels off within the burn-in
+    ],
+)
+def test_a_sound_schedule_is_quiet_and_untouched(schedule, last_lr, tmp_path):
+    run = in_lightning(tmp_path, -1, batch=4, schedule=schedule, burn_in=5, settings={"max_epochs": 10})
+    assert run.trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(last_lr, rel=0.01)
+
+
+def test_a_checkpoint_without_a_trace(tmp_path):
+    path = in_lightning(tmp_path, 4, save=4).checkpoints[4]
+    torch.save({**torch.load(path), "callbacks": {}}, path)
+    with pytest.warns(UserWarning, match="holds no trace.*burn_in=2 counts from here"):
+        assert in_lightning(tmp_path, 7, resume=path, burn_in=2).trace.steps == [7]
+
+
+def test_two_ranks_give_one_trace(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {**ON_LOOPBACK, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    command = [sys.executable, "-m", "tests.integrations.ranks", tmp_path]
+    ranks = [
+        subprocess.Popen(command, cwd=ROOT, env={**shared, "LOCAL_RANK": rank, "RANK": rank}) for rank in "01"
+    ]
+    try:
+        assert [rank.wait(timeout=600) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    alone = in_lightning(tmp_path / "alone", 12, burn_in=2, thin=2).trace
+    for name in ("lightning", "transformers"):
+        assert os.listdir(tmp_path / name / "draws") == ["rank-0"]
+        trace = Trace.load(tmp_path / name / "draws")
+        assert trace.chains == 1 and trace.steps == alone.steps
+        torch.testing.assert_close(flat(trace), flat(alone))

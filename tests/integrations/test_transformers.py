@@ -1,0 +1,104 @@
+import functools
+
+import pytest
+import torch
+import transformers
+from accelerate import Accelerator
+
+from torch_pnsgld import PNSGLD, Moments, Trace, constraints, diagnostics
+
+from .runs import LANGEVIN, Mean, data, flat, in_transformers
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+
+
+def test_each_default_of_the_trainer_is_reported(tmp_path):
+    given = PNSGLD, {**LANGEVIN.keywords, "constraint": constraints.L2Ball(3.0)}
+    with pytest.warns(UserWarning) as caught:
+        in_transformers(tmp_path, 10, given=given, sound=False)
+    messages = [str(warning.message) for warning in caught if "torch_pnsgld" in warning.filename]
+    expected = [
+        ("max_grad_norm=1.0", "max_grad_norm=0"),
+        ("weight_decay=0.5", "optimizer_cls_and_kwargs"),
+        ("L2Ball holds for each of 2", "optimizer_cls_and_kwargs"),
+        ("lr from 0.4 to 0 ", "lr_scheduler_type"),
+    ]
+    for message, (fault, argument) in zip(messages, expected, strict=True):
+        assert fault in message and argument in message
+
+
+def test_the_arguments_weight_decay_is_not_the_prior(tmp_path):
+    with pytest.warns(UserWarning, match="weight_decay=0.1 does not reach the sampler"):
+        in_transformers(tmp_path, 1, settings={"weight_decay": 0.1})
+    with pytest.warns(UserWarning, match=r"override that with \[0.5, 0.0\]"):
+        in_transformers(tmp_path, 1, given=(PNSGLD, dict(LANGEVIN.keywords)), settings={"weight_decay": 0.5})
+
+
+def test_a_sampler_that_the_trainer_makes_resumes_too(tmp_path):
+    options = {"given": (PNSGLD, {**LANGEVIN.keywords, "weight_decay": 0}), "batch": 2, "save": 3}
+    options["settings"] = {"lr_scheduler_type": "constant_with_warmup", "warmup_steps": 2}
+    whole = in_transformers(tmp_path, 9, **options)
+    run = in_transformers(tmp_path, 9, resume=whole.checkpoints[6], **options)  # within an epoch
+    assert torch.equal(flat(run.trace), flat(whole.trace))
+    assert run.trainer.state.log_history[-1]["trace/draws"] == 8  # the first step has lr = 0
+
+
+def test_the_draws_are_saved_before_older_checkpoints_are_deleted(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        "transformers.trainer.rotate_checkpoints",
+        lambda **_: seen.append(len(list(tmp_path.glob("*/trace.pt")))),
+    )
+    in_transformers(tmp_path, 4, save=2)
+    assert seen == [1, 2]
+
+
+def test_a_checkpoint_without_the_sampler_is_refused(tmp_path):
+    first = in_transformers(tmp_path, 2, save=2, settings={"save_only_model": True})
+    with pytest.raises(ValueError, match="save_only_model=False"):
+        in_transformers(tmp_path, 4, resume=first.checkpoints[2])
+
+
+def test_training_again_goes_on_in_the_same_trace(tmp_path):
+    run = in_transformers(tmp_path, 3, burn_in=1)
+    run.trainer.train()
+    assert run.trace.steps == [2, 3, 4, 5, 6]
+
+
+def test_a_loss_that_is_not_averaged_over_accumulated_batches(tmp_path):
+    class Careless(Mean):
+        def forward(self, rows, labels, **_):
+            return super().forward(rows)
+
+    options, descent = {"batch": 4, "accumulate": 2}, functools.partial(LANGEVIN, temperature=0)
+    with pytest.warns(UserWarning, match="2 times too large.*model_accepts_loss_kwargs"):
+        wrong = in_transformers(tmp_path, 1, descent, model=Careless(4), **options)
+    torch.testing.assert_close(
+        flat(wrong.trace), 2 * flat(in_transformers(tmp_path, 1, descent, **options).trace)
+    )
+
+
+def test_a_language_model_may_count_tokens_and_accumulate(tmp_path):
+    config = transformers.GPT2Config(
+        vocab_size=9, n_embd=4, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0
+    )
+    dataset = [{"input_ids": row, "labels": row} for row in torch.randint(9, (8, 6))]
+    build = functools.partial(LANGEVIN, lr=0.01, num_data=8 * 5)
+    model = transformers.GPT2LMHeadModel(config)
+    trace = in_transformers(tmp_path, 2, build, model=model, dataset=dataset, batch=4, accumulate=2).trace
+    inputs = {"input_ids": torch.randint(9, (3, 6)), "use_cache": False}
+    each = trace.predictions(inputs, transform=lambda output: output.logits)
+    torch.testing.assert_close(each[-1], model.eval()(**inputs).logits)
+
+
+def test_accelerate_alone():
+    model, accelerator, rows = Mean(4), Accelerator(cpu=True), torch.stack([row["rows"] for row in data(4)])
+    model, sampler = accelerator.prepare(model, LANGEVIN(model.named_parameters()))
+    trace, moments = Trace(sampler, model), Moments(sampler, model)
+    for _ in range(3):
+        sampler.zero_grad()
+        accelerator.backward(model(rows)["loss"])
+        assert diagnostics.temperatures(sampler) == diagnostics.temperatures(sampler.optimizer)
+        sampler.step()
+    torch.testing.assert_close(moments.mean["weight"], trace.draws()["weight"][0].mean(0))
+    assert trace.steps == [1, 2, 3]
