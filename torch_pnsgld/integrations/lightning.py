@@ -95,7 +95,7 @@ class TraceCallback(pl.Callback):
             self._recording.measure_temperature()
 
     def on_train_batch_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", *_: Any) -> None:
-        every = trainer.log_every_n_steps
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.trace is not None and (trainer.is_last_batch or (every and trainer.global_step % every == 0)):
             pl_module.log_dict(self._recording.metrics(), batch_size=1, rank_zero_only=True)
 
@@ -141,7 +141,7 @@ class TraceCallback(pl.Callback):
             steps = trainer.max_epochs * per_epoch - trainer.global_step
         if trainer.max_steps != -1:
             steps = min(steps, trainer.max_steps - trainer.global_step)
-        if not math.isfinite(steps) or trainer.fast_dev_run:
+        if not math.isfinite(steps) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         yield from _settings.too_short(recording, int(steps), "max_steps or max_epochs")
         for config in trainer.lr_scheduler_configs:

@@ -1,0 +1,166 @@
+"""Fine-tune a pretrained ResNet-18 on a few Fashion-MNIST images in Lightning: its posterior, and AdamW.
+
+    python -m examples.fine_tune                  # downloads the model, and the data into data/
+    python -m examples.fine_tune --data FOLDER    # reads the four IDX files, gzipped or not
+
+The last residual block and a new head are trained. Each method gets the same number of gradients, and three
+tries of one setting, of which the NLL on held-out images picks the best.
+"""
+
+import argparse
+import copy
+import functools
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lightning
+import timm
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, interpolate
+from torch.utils.data import DataLoader, TensorDataset
+
+from examples.fashion_mnist import CLASSES, Split, load_data
+from torch_pnsgld import AdaptivePNSGLD, diagnostics
+from torch_pnsgld.integrations.lightning import TraceCallback
+
+MODEL, PIXELS, BATCH, DRAWS = "hf_hub:timm/resnet18.a1_in1k", 64, 32, 10
+ADAMW_RATES = (3e-4, 1e-3, 3e-3)
+PRIOR_SCALES = (0.003, 0.01, 0.03)  # how far an entry of the block may stray from its pretrained value
+
+Predict = Callable[[Tensor], Tensor]  # from features to class probabilities
+
+
+class Classifier(lightning.LightningModule):
+    """The end of the network, on the features that its frozen beginning gives."""
+
+    def __init__(self, resnet: Any, make_optimizer: Callable[["Classifier"], Any]) -> None:
+        super().__init__()
+        # In eval mode BatchNorm keeps its statistics, so the loss is a sum over images, as a likelihood is.
+        self.block, self.head = (
+            copy.deepcopy(resnet.layer4[-1]).eval(),
+            nn.Linear(resnet.num_features, CLASSES),
+        )
+        self.make_optimizer = make_optimizer
+        for param in self.head.parameters():
+            nn.init.zeros_(param)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.head(self.block(features).mean((2, 3)))
+
+    def training_step(self, batch: list[Tensor], _: int) -> Tensor:
+        return cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> Any:
+        return self.make_optimizer(self)
+
+
+@torch.no_grad()
+def features(resnet: Any, split: Split, rows: slice) -> TensorDataset:
+    stem = (resnet.conv1, resnet.bn1, resnet.act1, resnet.maxpool)
+    frozen = nn.Sequential(*stem, resnet.layer1, resnet.layer2, resnet.layer3, resnet.layer4[:-1]).eval()
+    mean, std = (torch.tensor(resnet.pretrained_cfg[name]).view(3, 1, 1) for name in ("mean", "std"))
+    batches = (interpolate(images, PIXELS, mode="bilinear") for images in split.images[rows].split(100))
+    return TensorDataset(torch.cat([frozen((images - mean) / std) for images in batches]), split.labels[rows])
+
+
+def fit(model: Classifier, train: TensorDataset, steps: int, *callbacks: TraceCallback) -> None:
+    trainer = lightning.Trainer(
+        devices=1,
+        max_steps=steps,
+        callbacks=list(callbacks),
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+    )
+    trainer.fit(model, DataLoader(train, BATCH, shuffle=True, drop_last=True))
+
+
+def adamw(resnet: Any, train: TensorDataset, steps: int, lr: float) -> Predict:
+    def make_optimizer(model: Classifier) -> Any:
+        optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        return [optimizer], [{"scheduler": decay, "interval": "step"}]
+
+    model = Classifier(resnet, make_optimizer)
+    fit(model, train, steps)
+    return lambda x: model(x).detach().double().softmax(-1)
+
+
+def posterior(resnet: Any, train: TensorDataset, steps: int, scale: float) -> Predict:
+    def make_optimizer(model: Classifier) -> AdaptivePNSGLD:
+        # The prior N(initial, s^2) is weight_decay = 1 / (num_data s^2). The head is new, and has s = 1.
+        groups = [
+            {"params": model.block.parameters(), "weight_decay": 1 / (len(train) * scale**2)},
+            {"params": model.head.parameters(), "weight_decay": 1 / len(train)},
+        ]
+        return AdaptivePNSGLD(groups, num_data=len(train), adapt_steps=steps // 2, prior_mean="initial")
+
+    callback = TraceCallback(burn_in=steps // 2, thin=max(steps // (2 * DRAWS), 1))
+    fit(Classifier(resnet, make_optimizer), train, steps, callback)
+    return lambda x: callback.trace.predict(x, transform=lambda logits: logits.double().softmax(-1))[0]
+
+
+def best_of(
+    name: str, train: Callable[[float], Predict], settings: tuple[float, ...], held_out: TensorDataset
+) -> tuple[str, Predict]:
+    best = None
+    for setting in settings:
+        predict = train(setting)
+        nll = diagnostics.nll(predict(held_out.tensors[0]), held_out.tensors[1])
+        print(f"{name}{setting}: held-out NLL {nll:.3f}", flush=True)
+        if best is None or nll < best[0]:
+            best = nll, f"{name}{setting}", predict
+    return best[1:]
+
+
+def temperature_scaled(predict: Predict, held_out: TensorDataset) -> Predict:
+    """Divide the logits by the number that suits the held-out images best (Guo et al., 2017)."""
+    logits, labels = predict(held_out.tensors[0]).log(), held_out.tensors[1]
+    temperature = min(torch.logspace(-1, 1, 201), key=lambda t: cross_entropy(logits / t, labels))
+    return lambda x: (predict(x).log() / temperature).softmax(-1)
+
+
+def compare(
+    resnet: Any, train: TensorDataset, held_out: TensorDataset, test: TensorDataset, steps: int
+) -> dict[str, tuple[float, float, float]]:
+    """Return each method's accuracy, NLL and calibration error on the test images."""
+    run_adamw, run_sampler = (
+        functools.partial(method, resnet, train, steps) for method in (adamw, posterior)
+    )
+    name, point = best_of("AdamW, lr=", run_adamw, ADAMW_RATES, held_out)
+    methods = {name: point, "the same, temperature-scaled": temperature_scaled(point, held_out)}
+    methods.update([best_of("AdaptivePNSGLD, prior sd ", run_sampler, PRIOR_SCALES, held_out)])
+    images, labels = test.tensors
+    scores = {}
+    for name, predict in methods.items():
+        p = torch.cat([predict(batch) for batch in images.split(1000)])
+        scores[name] = tuple(
+            score(p, labels)
+            for score in (diagnostics.accuracy, diagnostics.nll, diagnostics.calibration_error)
+        )
+    return scores
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--steps", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    torch.manual_seed(arguments.seed)
+    train, test = load_data(arguments.data)
+    resnet = timm.create_model(MODEL, pretrained=True)
+    splits = ((train, slice(2000)), (train, slice(2000, 2500)), (test, slice(4000)))
+    scores = compare(resnet, *(features(resnet, *split) for split in splits), arguments.steps)
+    print(f"\n{'4,000 test images':34}{'accuracy':>9}{'NLL':>7}{'ECE':>7}")
+    for name, (accuracy, nll, error) in scores.items():
+        print(f"{name:34}{accuracy:9.1%}{nll:7.3f}{error:7.3f}")
+
+
+if __name__ == "__main__":
+    main()
