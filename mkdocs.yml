@@ -43,6 +43,7 @@ nav:
   - Guides:
       - constraints.md
       - draws.md
+      - predictions.md
       - ensembles.md
       - frameworks.md
       - distributed.md
