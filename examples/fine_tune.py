@@ -3,20 +3,20 @@
     python -m examples.fine_tune                  # downloads the model, and the data into data/
     python -m examples.fine_tune --data FOLDER    # reads the four IDX files, gzipped or not
 
-The last residual block and a new head are trained. Each method gets the same number of gradients, and three
-tries of one setting, of which the NLL on held-out images picks the best.
+It needs the `pretrained` extra. The last residual block and a new head are trained. Each method gets the
+same number of gradients, and three tries of one setting, of which the NLL on held-out images picks the best.
 """
 
 import argparse
 import copy
 import functools
 import logging
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import lightning
-import timm
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
@@ -146,12 +146,15 @@ def compare(
 
 
 def main() -> None:
+    import timm
+
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", ".* in eval mode at the start of training")  # that is meant
     torch.manual_seed(arguments.seed)
     train, test = load_data(arguments.data)
     resnet = timm.create_model(MODEL, pretrained=True)

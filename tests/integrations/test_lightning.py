@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch_pnsgld import Trace, schedules
 from .runs import flat, in_lightning
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+HERE = Path(__file__).parent
 
 
 def test_clipping_and_an_unfinished_accumulation(tmp_path):
@@ -60,6 +62,13 @@ def test_a_checkpoint_without_a_trace(tmp_path):
     torch.save({**torch.load(path), "callbacks": {}}, path)
     with pytest.warns(UserWarning, match="holds no trace.*burn_in=2 counts from here"):
         assert in_lightning(tmp_path, 7, resume=path, burn_in=2).trace.steps == [7]
+
+
+def test_a_state_of_format_1_opens(tmp_path):
+    path, state = in_lightning(tmp_path, 4, save=4).checkpoints[4], torch.load(HERE / "state_1.pt")
+    torch.save({**torch.load(path), "callbacks": {"TraceCallback": state}}, path)
+    trace = in_lightning(tmp_path, 6, resume=path).trace  # the state has burn_in=2 and thin=2
+    assert trace.steps == [4, 6] and torch.equal(flat(trace)[:1], state["trace"]["draws"][0]["iterates"][0])
 
 
 def test_two_ranks_give_one_trace(tmp_path):

@@ -91,7 +91,7 @@ def test_a_language_model_may_count_tokens_and_accumulate(tmp_path):
     torch.testing.assert_close(each[-1], model.eval()(**inputs).logits)
 
 
-def test_accelerate_alone():
+def test_accelerate_alone(tmp_path):
     model, accelerator, rows = Mean(4), Accelerator(cpu=True), torch.stack([row["rows"] for row in data(4)])
     model, sampler = accelerator.prepare(model, LANGEVIN(model.named_parameters()))
     trace, moments = Trace(sampler, model), Moments(sampler, model)
@@ -100,5 +100,12 @@ def test_accelerate_alone():
         accelerator.backward(model(rows)["loss"])
         assert diagnostics.temperatures(sampler) == diagnostics.temperatures(sampler.optimizer)
         sampler.step()
+    accelerator.register_for_checkpointing(trace)
+    accelerator.save_state(tmp_path)
+    sampler.step()
+    accelerator.load_state(tmp_path)
+    moments.close()
+    assert len(moments) == 4 and len(trace) == 3
+    sampler.step()
     torch.testing.assert_close(moments.mean["weight"], trace.draws()["weight"][0].mean(0))
-    assert trace.steps == [1, 2, 3]
+    assert trace.steps == [1, 2, 3, 4]
