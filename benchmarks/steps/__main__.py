@@ -34,7 +34,7 @@ def race(steps: dict[str, Step | None], args: argparse.Namespace) -> dict[str, f
         for _ in range(calls):
             step()
         if args.device != "cpu":
-            torch.accelerator.synchronize()
+            torch.accelerator.synchronize(args.device)
         return (time.perf_counter() - start) / calls
 
     running = {name: step for name, step in steps.items() if step is not None}
@@ -81,6 +81,26 @@ def compare(args: argparse.Namespace, whole: bool) -> None:
             )
             best = min(times[name] for name in PEERS if not math.isnan(times[name]))
             row([size, chains, *(1e3 * t for t in times.values()), best / times[OURS]])
+
+
+def gpu_kernel(args: argparse.Namespace) -> None:
+    """With `fused=True`, a kernel that fails its probe is an error, and not a slow row."""
+    if not args.device.startswith("cuda"):
+        return
+    field = {
+        "PNSGLD": functools.partial(ours, fused=True),
+        "PNSGLD, check_finite=False": functools.partial(ours, fused=True, check_finite=False),
+        "PNSGLD, fused=False": functools.partial(ours, fused=False),
+        "AdaptivePNSGLD": functools.partial(adaptive, fused=True),
+        "AdaptivePNSGLD, fused=False": functools.partial(adaptive, fused=False),
+        "fused Adam": FIELD["fused Adam"],
+    }
+    heading("The Triton kernel's step, ms", ["parameters", *field, "PNSGLD / fused Adam"])
+    for size in args.sizes:
+        times = race(
+            {n: make(workloads.make(size, 1, args.device), False) for n, make in field.items()}, args
+        )
+        row([size, *(1e3 * t for t in times.values()), times["PNSGLD"] / times["fused Adam"]])
 
 
 def variants(args: argparse.Namespace) -> None:
@@ -155,11 +175,12 @@ def start_up(args: argparse.Namespace) -> None:
     heading("Imports and first step, seconds after `import torch`", [*FIELD, f"{OURS}, empty cache"])
     rounds = [[probe("first_step", name, args) for name in FIELD] for _ in range(min(args.rounds, 3))]
     with tempfile.TemporaryDirectory() as empty:
-        cold = probe("first_step", OURS, args, NUMBA_CACHE_DIR=empty)
+        cold = probe("first_step", OURS, args, NUMBA_CACHE_DIR=empty, TRITON_CACHE_DIR=empty)
     row([*map(statistics.median, zip(*rounds, strict=True)), cold])
 
 
 PARTS = {
+    "gpu": gpu_kernel,
     "step": lambda args: compare(args, whole=False),
     "variants": variants,
     "adaptive": beside_momentum,
@@ -180,14 +201,18 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--sizes", nargs="+", choices=sizes, default=sizes, help="100M needs about 12 GB")
     args = parser.parse_args()
+    is_cuda = args.device.startswith("cuda")
+    if is_cuda and not torch.cuda.is_available():
+        parser.error(f"--device {args.device}: torch finds no GPU. benchmarks/gpu/ has what needs none.")
     torch.set_num_threads(args.threads)
     if hasattr(os, "sched_setaffinity"):  # JAX uses every core that it is allowed
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: args.threads])
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    name = torch.cuda.get_device_name(args.device) if is_cuda else args.device
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("torch", "numba", "torch-sgld", "posteriors", "blackjax", "jax")
     )
-    print(f"{args.device}, {args.threads} threads; {packages}")
+    print(f"{name}, {args.threads} threads; {packages}")
     for part in args.parts:
         PARTS[part](args)
 

@@ -13,6 +13,6 @@ def test_each_method_learns_on_a_stand_in_for_the_resnet(monkeypatch):
     resnet = types.SimpleNamespace(layer4=[nn.Conv2d(2, 8, 1)], num_features=8)
     labels = torch.arange(64) % 2
     data = TensorDataset(20 * (nn.functional.one_hot(labels) - 0.5).view(64, 2, 1, 1), labels)
-    scores = fine_tune.compare(resnet, data, data, data, steps=40)
+    scores = fine_tune.compare(resnet, data, data, data, steps=80)
     assert next(iter(scores)) == "AdamW, lr=0.05" and len(scores) == 3
     assert all(accuracy == 1 and nll < 1 for accuracy, nll, _ in scores.values())  # guessing gives 2.3

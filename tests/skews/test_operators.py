@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -74,3 +75,13 @@ def test_check_accepts_a_users_valid_operator():
 def test_bad_arguments(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_large_dense_matrix_warns_before_its_norm_is_sought(monkeypatch):
+    monkeypatch.setattr("torch_pnsgld.skews._dense._LARGEST_QUICK_D", 2)
+    monkeypatch.delattr(torch.linalg, "matrix_norm")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert skews.Dense(torch.zeros(3, 3)).norm_bound(3) == 0
+        with pytest.raises(UserWarning, match=r"3 x 3.*skews\.Paired"):
+            skews.Dense(torch.ones(3, 3).triu() - torch.ones(3, 3).tril())
