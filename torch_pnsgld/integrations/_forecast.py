@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..optimizer import Sampler
+from ..step import exploration
 
 _MOST_UPDATES = 10**6  # about ten seconds of forecasting
 # A share of the median lr while sampling. Welling and Teh's decay ends above a half of it, and one tenfold
@@ -22,7 +23,7 @@ def stalling_lr(
     sampler: Sampler, scheduler: Any, first: float, last: float, remedy: str, shared: Sequence[Any] = ()
 ) -> Iterator[str]:
     """Sampling lasts from `first` to `last` updates of the scheduler. What is `shared` is not copied."""
-    is_cyclical = any("exploring_lr" in group for group in sampler.param_groups)
+    is_cyclical = any(map(exploration.has_schedule, sampler.param_groups))
     if scheduler is None or is_cyclical or not first < last <= _MOST_UPDATES:
         return
     try:
