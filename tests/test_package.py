@@ -23,7 +23,7 @@ LAYERS = [
     ("constraints",),
     ("skews",),
     ("diagnostics", "theory"),
-    ("_checks", "_extras", "_norms"),
+    ("_checks", "_extras", "_linalg", "_norms"),
 ]
 
 

@@ -12,7 +12,8 @@ from scipy.optimize import isotonic_regression, linprog, nnls
 from tests import dense
 from tests.constraints.catalogue import CASES, A, UsersOrthant, both_dtypes
 from torch_pnsgld import constraints as c
-from torch_pnsgld.constraints import _faces, _intersection, _polytope_solver
+from torch_pnsgld.constraints import _intersection, _intersection_polytope
+from torch_pnsgld.constraints.solvers import _polytope
 
 
 def assert_near(found, expected, tolerance):
@@ -48,8 +49,8 @@ def test_untidy_polytopes(guesses, seed, flaw):
     x = torch.tensor(center + rng.normal(size=(4, d)) * [[1e-2], [1], [1e2], [1e8]])
     with pytest.MonkeyPatch.context() as patch:
         if not guesses:
-            patch.setattr(_polytope_solver, "_BURSTS", ())
-            patch.setattr(_polytope_solver, "_FEW_FACES", 0)
+            patch.setattr(_polytope, "_BURSTS", ())
+            patch.setattr(_polytope, "_FEW_FACES", 0)
         polytope = c.Polytope(rows * scales[:, None], limits * scales)
         assert_optimal(rows, limits, x, polytope.project(x))
         assert polytope.float().contains(polytope.project(x.float())).all()
@@ -157,7 +158,7 @@ def test_rim_of_a_thin_lens(d, overlap, tolerance):
 @pytest.mark.parametrize("as_polytope", [False, True])
 def test_intersection_of_a_box_and_planes_from_far_away(as_polytope, monkeypatch):
     if not as_polytope:
-        monkeypatch.setattr(_faces, "_MOST_ENTRIES", 0)
+        monkeypatch.setattr(_intersection_polytope, "_MOST_ENTRIES", 0)
     rng = np.random.default_rng(0)
     rows, x = rng.normal(size=(5, 30)), torch.tensor(1e5 * rng.normal(size=(2, 30)))
     limits = rows @ np.full(30, 0.3)

@@ -1,23 +1,27 @@
 """The points that lie in several sets at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._active_set import Outcome
 from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._faces import by_faces, is_small_polytope
-from ._intersection_solver import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
+from ._geometry import Geometry
+from ._intersection_geometry import common_geometry, data_precision
+from ._intersection_polytope import as_polytope, is_small_polytope
+from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
+from .solvers._active_set import Outcome
+from .solvers._intersection import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
+from .solvers._linear_program import EmptySetError
 
 _SWEEPS = 12
 _SOLVES = 5
-_FEW_MEMBERS = 3
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -25,10 +29,11 @@ _HORIZON = 1e10
 class Intersection(BuiltinConstraint):
     """The points that lie in every one of the sets. P(x) is the nearest of them.
 
-    A point whose projection onto one member lies in the others costs one projection of each. Any other is
-    solved for in float64, until it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or
-    by the rounding of x's dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it
-    does not converge. A `Box`, and any member's sign bounds, hold exactly.
+    Linear members alone, on up to 300 entries, become one `Polytope`. Otherwise a point whose projection onto
+    one member lies in the others costs one projection of each, and any other is solved for in float64, until
+    it is the exact projection onto the members moved by at most 1e-11 |P(x)|, or by the rounding of x's
+    dtype. `project` raises ValueError if the sets do not meet, and RuntimeError if it does not converge. A
+    `Box`, and any member's sign bounds, hold exactly.
 
     Args:
         *constraints: one or more sets, built in or your own.
@@ -55,8 +60,37 @@ class Intersection(BuiltinConstraint):
             members += member._members() if type(member) is Intersection else [member]
         return members
 
+    def _polytope(self, d: int) -> Polytope | None:
+        """Return the members as one polytope if they are all linear. It is built anew only if they change."""
+        members = self._members()
+        if not is_small_polytope(members, d):
+            return None
+        values = [buffer.cpu() for buffer in self.buffers()]
+        size, known, polytope = self.__dict__.get("_merged", (0, [], None))
+        if size != d or len(known) != len(values) or not all(map(torch.equal, known, values)):
+            try:
+                with torch.inference_mode(False):
+                    polytope = as_polytope(members, d, data_precision(self))
+            except EmptySetError:
+                raise self._empty() from None
+            self.__dict__["_merged"] = (d, [value.clone() for value in values], polytope)
+        return polytope
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_merged"}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.__dict__.pop("_merged", None)
+        super()._load_from_state_dict(*args, **kwargs)
+
     def _contains_draw(self, x: Tensor) -> Tensor:
         return torch.stack([member._contains_draw(x) for member in self._members()]).all(0)
+
+    def _geometry(self, near: Tensor) -> Geometry | None:
+        try:
+            return common_geometry(self, self._members(), near)
+        except EmptySetError:
+            raise self._empty() from None
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
@@ -68,17 +102,34 @@ class Intersection(BuiltinConstraint):
             else:
                 doubts.append((member, ~accepted))
         # Where members barely overlap, there may be no floating-point vector that each of them accepts.
+        if is_small_polytope(self._members(), x.shape[-1]):
+            accepted = inside & ~torch.stack([~inside, *(refused for _, refused in doubts)]).any(0)
+            if torch.equal(accepted, inside):
+                return inside
+            try:
+                polytope = self._polytope(x.shape[-1])
+            except ValueError:
+                return accepted
+            assert polytope is not None
+            return accepted | (inside & polytope._inside(x, dtype))
         for member, refused in doubts:
             rows = indices(inside & refused)
             if len(rows):
                 y = x[rows]
                 p = _projection(member)(y)
-                near = length(y - p) <= self._reach(y, dtype)
+                near = length(y - p) <= self._tolerance(y, dtype)
                 inside[rows] = (near & ~_crosses_zero(y, p)).all(-1)
         return inside
 
     @torch.no_grad()
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        if (polytope := self._polytope(x.shape[-1])) is not None:
+            y = polytope._nearest(x, dtype)
+            if Monotone in map(type, self._members()):
+                y = y.cummax(-1).values
+            for member in self._members():
+                y = member.project(y) if isinstance(member, Box) else y
+            return y
         members = Members([_projection(member) for member in self._members()], self._margin(x))
         # If one member's projection is the answer, it is that of the furthest member.
         candidates = members.nearest(x)
@@ -91,7 +142,7 @@ class Intersection(BuiltinConstraint):
                 return result
             solution = self._solve(members, x, start, dtype)
             y = self._tidy(solution, dtype)
-            strayed = (length(y - solution) > 64 * self._reach(y, dtype)).squeeze(-1)
+            strayed = (length(y - solution) > 64 * self._tolerance(y, dtype)).squeeze(-1)
             outside = strayed | ~self._inside(rounded(y, dtype), dtype)
             if attempt == 0:
                 # A very far start drowns the solve in rounding, but shows the set's true scale to the next.
@@ -111,18 +162,9 @@ class Intersection(BuiltinConstraint):
             start = project(start)
         scale = length(x) + length(start)
         tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
-        sets = self._members()
-        is_linear = is_small_polytope(sets, x.shape[-1])
-        # Each step of splitting projects onto every member, which can cost as much as solving the whole.
-        splits_slowly = len(sets) > _FEW_MEMBERS or Polytope in map(type, sets)
-        if is_linear and splits_slowly and (exact := by_faces(sets, x)).solved.all():
-            return exact.points
         outcome = by_splitting(members, x, start, tolerance, steps=400)
         near = outcome.points.clone()
-        methods: list[Callable[[Tensor], Outcome]] = (
-            [lambda rows: by_faces(sets, x[rows])] if is_linear else []
-        )
-        methods += [
+        methods: list[Callable[[Tensor], Outcome]] = [
             lambda rows: by_tangent_planes(members, x[rows], near[rows], scale[rows]),
             lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=200),
             lambda rows: by_separation(members, near[rows], scale[rows]),
@@ -135,14 +177,11 @@ class Intersection(BuiltinConstraint):
             if outcome.contradictory.any():
                 break
         if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
-            raise ValueError(
-                f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
-                "move one of them, and check that each is convex."
-            )
+            raise self._empty()
         # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
         if len(hard := indices(~outcome.solved)):
             y = outcome.points[hard]
-            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._reach(y, dtype)).any():
+            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._tolerance(y, dtype)).any():
                 raise self._unconverged(len(hard))
         return outcome.points
 
@@ -160,7 +199,7 @@ class Intersection(BuiltinConstraint):
                     moved = moved.index_copy(0, rows, mirrored.where(deeper.unsqueeze(-1), p))
             if moved is before:
                 break
-        nearby = length(moved - y) <= 16 * self._reach(y, dtype)
+        nearby = length(moved - y) <= 16 * self._tolerance(y, dtype)
         y = moved.where(nearby & self._accepted(moved, dtype).unsqueeze(-1), y)
         for _ in range(_SWEEPS):
             before = y
@@ -174,13 +213,19 @@ class Intersection(BuiltinConstraint):
     def _accepted(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return torch.stack([member.contains(y.to(dtype)) for member in self._members()]).all(0)
 
-    def _reach(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def _tolerance(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         return (slack(y, dtype) + 5 * self._margin(y)) * length(y)
 
     def _margin(self, x: Tensor) -> float:
         """Return how far, relative to |x|, rounding their tensors may have pulled the members apart."""
         return max(
             [eps(x) ** 0.75, *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())]
+        )
+
+    def _empty(self) -> ValueError:
+        return ValueError(
+            f"Intersection is empty: its members ({self._names()}) have no point in common. Widen or "
+            "move one of them, and check that each is convex."
         )
 
     def _unconverged(self, count: int) -> RuntimeError:

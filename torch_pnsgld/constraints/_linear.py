@@ -9,6 +9,8 @@ from torch import Tensor
 from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, largest, length, rounded, slack
 from ._factored import FactoredConstraint, precision
+from ._geometry import Geometry, all_entries
+from .solvers._linear_program import LinearSystem, Rule, solve_system
 
 
 class Planes(NamedTuple):
@@ -66,6 +68,12 @@ class _Flat(NamedTuple):
 
 
 class _FlatConstraint(FactoredConstraint[_Flat]):
+    def _system(self) -> LinearSystem:
+        raise NotImplementedError
+
+    def _geometry(self, near: Tensor) -> Geometry:
+        return solve_system(self._system())
+
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         _, basis, anchor, _ = self._factors(x)
         for _ in range(2):  # the second pass removes the rounding that a far point leaves
@@ -106,6 +114,9 @@ class Halfspace(_FlatConstraint):
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         plane = self._factors(x).planes
         return (plane.excess(x) <= plane.allowance(x, dtype)).squeeze(-1)
+
+    def _system(self) -> LinearSystem:
+        return LinearSystem.of_rows(self._exact("a").unsqueeze(0), self._exact("b").reshape(1))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"a has length {len(self.a)}", len(self.a), d)
@@ -160,8 +171,13 @@ class Affine(_FlatConstraint):
         planes, basis, anchor, condition = self._factors(x)
         on_each = (planes.excess(x).abs() <= planes.allowance(x, dtype)).all(-1)
         # Near two planes that are almost parallel is not yet near the line where they meet.
-        reach = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
-        return on_each & (length((x - anchor) @ basis.mT) <= reach).squeeze(-1)
+        tolerance = (slack(x, dtype) + 256 * condition * eps(x)) * length(x)
+        return on_each & (length((x - anchor) @ basis.mT) <= tolerance).squeeze(-1)
+
+    def _system(self) -> LinearSystem:
+        A, b = self._exact("A"), self._exact("b")
+        far = torch.full_like(A[0], math.inf)
+        return LinearSystem(-far, far, (), [Rule(A, b, all_entries(len(far)))], precision(A, b))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..theory import _matrix_power
+from .._linalg import matrix_power
+from ..constraints import on_host
 from ._probe import Probe, largest_norm
 
 _SIGNAL = 3.0  # the ratio of a probe's effect to the noise
@@ -22,7 +23,7 @@ _MOST_PLANES = 4
 
 
 @dataclass
-class Gauge:
+class Curvature:
     """What is known of one group near its present point."""
 
     temperature: float
@@ -47,74 +48,74 @@ class Gauge:
 
 
 def measure_stiffness(
-    probe: Probe, points: list[Tensor], gauges: list[Gauge], rounds: int, settled: bool = False
+    probe: Probe, points: list[Tensor], known: list[Curvature], rounds: int, settled: bool = False
 ) -> None:
-    """Improve the gauges by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
+    """Improve the estimates by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
-    for gauge, first, second in zip(gauges, probe.gradients(points), probe.gradients(points), strict=True):
-        gauge.gradient_norm = largest_norm(first)
+    for local, first, second in zip(known, probe.gradients(points), probe.gradients(points), strict=True):
+        local.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
-        gauge.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * gauge.noise_norm)
+        local.noise_norm = max(largest_norm(first.sub_(second)) / math.sqrt(2), 0.7 * local.noise_norm)
     del first, second  # each is as large as the model
-    if not all(math.isfinite(gauge.noise_norm) for gauge in gauges):
+    if not all(math.isfinite(local.noise_norm) for local in known):
         raise FloatingPointError
     for done in range(rounds):
-        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(gauges)})
-        for index, gauge in enumerate(gauges):
+        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(known)})
+        for index, local in enumerate(known):
             moved, change = changes.pop(index)
             if not math.isfinite(largest_norm(change)):
-                gauge.length /= 10
+                local.length /= 10
                 continue
-            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * gauge.length)
+            sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * local.length)
             # With a flat potential, only the size of x itself bounds a step.
             extent = 1 + largest_norm(points[index])
-            least = 1e-6 * gauge.temperature / extent**2
+            least = 1e-6 * local.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
-            gauge.peaks = peaks = found + (gauge.peaks - found) * done / (done + 1) if settled else found
-            gauge.stiffness, gauge.peak = float(peaks.mean()), float(peaks.max())
-            gauge.direction = normalize(change, dim=-1, eps=1e-30).where(
-                sizes.unsqueeze(-1) > 0, gauge.direction
+            local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
+            local.stiffness, local.peak = float(peaks.mean()), float(peaks.max())
+            local.direction = normalize(change, dim=-1, eps=1e-30).where(
+                sizes.unsqueeze(-1) > 0, local.direction
             )
-            wanted = gauge.probe_length(gauge.peak, gauge.noise_norm)
+            wanted = local.probe_length(local.peak, local.noise_norm)
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
-            longest = min(30 * gauge.length, max(extent, gauge.length * 2))
-            gauge.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
+            longest = min(30 * local.length, max(extent, local.length * 2))
+            local.length = max(min(wanted, longest), min(rounding, 1e-2 * extent))
         del moved, change
-    if not all(gauge.peak for gauge in gauges):
+    if not all(local.peak for local in known):
         raise FloatingPointError
 
 
 def measure_noise(
-    probe: Probe, points: list[Tensor], gauges: list[Gauge], small: list[bool], calls: int
+    probe: Probe, points: list[Tensor], known: list[Curvature], small: list[bool], calls: int
 ) -> None:
     """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
     means = probe.gradients(points)
-    for gauge, gradient, is_small in zip(gauges, means, small, strict=True):
+    for local, gradient, is_small in zip(known, means, small, strict=True):
         if is_small:
-            gauge.gradient = gradient.double().mean(0)
-            gauge.noise = gauge.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
-    if not any(gauge.noise_norm for gauge in gauges):
+            local.gradient = on_host(gradient).mean(0)
+            local.noise = local.gradient.new_zeros(gradient.shape[1], gradient.shape[1])
+    if not any(local.noise_norm for local in known):
         return
     # In a large group, follow the noisiest direction by stochastic power iteration, from the stiffest.
-    leads = [gauge.direction * gauge.noise_norm**2 for gauge in gauges]
+    leads = [local.direction * local.noise_norm**2 for local in known]
     for count in range(1, calls):
-        for index, (gauge, gradient) in enumerate(zip(gauges, probe.gradients(points), strict=True)):
+        for index, (local, gradient) in enumerate(zip(known, probe.gradients(points), strict=True)):
             means[index].lerp_(gradient, 1 / (count + 1))
             error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
-            if gauge.noise is not None and gauge.gradient is not None:
-                gauge.noise.lerp_(error.double().T @ error.double() / len(error), 1 / count)
-                gauge.gradient.lerp_(gradient.double().mean(0), 1 / (count + 1))
+            if local.noise is not None and local.gradient is not None:
+                local.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
+                local.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
             along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
             leads[index].addcmul_(error, along.unsqueeze(-1))
-            gauge.noise_peak += (float(along.square().mean()) - gauge.noise_peak) * 2 / (count + 1)
-    if not all(math.isfinite(gauge.noise_peak) for gauge in gauges):
+            local.noise_peak += (float(along.square().mean()) - local.noise_peak) * 2 / (count + 1)
+    if not all(math.isfinite(local.noise_peak) for local in known):
         raise FloatingPointError
 
 
 def dense_hessian(
-    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, basis: Tensor, calls: int
+    probe: Probe, points: list[Tensor], index: int, local: Curvature, basis: Tensor, calls: int
 ) -> tuple[Tensor, Tensor]:
     """Estimate one group's mean Hessian along the orthonormal `basis` `[d, k]`, by symmetric least squares.
 
@@ -122,26 +123,29 @@ def dense_hessian(
     eigenvalue's size plus its standard error, since too low a curvature calls for too strong a skew; and the
     part of it that is in truth negative.
     """
-    assert gauge.noise is not None
-    noise, longest = basis.T @ gauge.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
+    assert local.noise is not None
+    noise, longest = basis.T @ local.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
-    shape = noise / loudest + 1e-3 * torch.eye(k).to(noise) if loudest > 0 else torch.eye(k).to(noise)
-    frame, coframe = basis @ _matrix_power(shape, -0.5), basis @ _matrix_power(shape, 0.5)
-    noise = frame.T @ gauge.noise @ frame
-    values, vectors = torch.full((k,), gauge.stiffness).to(noise), torch.eye(k).to(noise)
+    identity = torch.eye(k, dtype=noise.dtype, device="cpu")
+    shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
+    frame, coframe = basis @ matrix_power(shape, -0.5), basis @ matrix_power(shape, 0.5)
+    noise = frame.T @ local.noise @ frame
+    values, vectors = noise.new_full((k,), local.stiffness), identity
     spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
     passes = max(1, calls // (2 * k))
     for _ in range(passes if loudest > 0 else min(passes, 3)):
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
-            length = gauge.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
+            length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
             length = min(length, 30 * math.sqrt(max(vector @ spread @ vector, 0)) or length)
             step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
             for shrink in (1, 1e-1, 1e-2, 1e-4):
-                moved, change = _difference(probe, points, {index: shrink * step.to(points[index])})[index]
+                moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[
+                    index
+                ]
                 if change.isfinite().all():
-                    moved, change = moved.double() @ coframe, change.double() @ frame
+                    moved, change = on_host(moved) @ coframe, on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
                     response += change.T @ moved / len(moved)
                     break
@@ -157,7 +161,7 @@ def dense_hessian(
 
 
 def outlying_directions(
-    probe: Probe, points: list[Tensor], index: int, gauge: Gauge, calls: int
+    probe: Probe, points: list[Tensor], index: int, local: Curvature, calls: int
 ) -> tuple[Tensor, Tensor] | None:
     """Look for a few slow directions that lie well below all others, with O(k d) memory.
 
@@ -170,36 +174,36 @@ def outlying_directions(
         return None
 
     def product(vector: Tensor) -> Tensor:
-        return _difference(probe, points, {index: gauge.length * vector})[index][1].mean(0) / gauge.length
+        return _difference(probe, points, {index: local.length * vector})[index][1].mean(0) / local.length
 
-    def ritz(known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        basis, projected = known.new_zeros(size, d), known.new_zeros(size, size)
+    def lanczos(found: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        basis, projected = found.new_zeros(size, d), found.new_zeros(size, size)
         vector = probe.random(index, d)
         for row in range(size):
             for _ in range(2):
                 vector = normalize(
-                    vector - vector @ known.T @ known - vector @ basis.T @ basis, dim=0, eps=1e-30
+                    vector - vector @ found.T @ found - vector @ basis.T @ basis, dim=0, eps=1e-30
                 )
             basis[row] = vector
             vector = product(vector)
             projected[row] = basis @ vector
             if (vector - projected[row] @ basis).norm() <= 1e-4 * vector.norm():  # an invariant subspace
                 vector = probe.random(index, d)
-        values, weights = torch.linalg.eigh(projected.nan_to_num(0.0, 0.0, 0.0).double())
+        values, weights = torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0))
         return values, weights, basis
 
-    values, weights, basis = ritz(points[index].new_zeros(0, d))
+    values, weights, basis = lanczos(points[index].new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
-    error = math.sqrt(gauge.noise_peak / d + gauge.noise_norm**2 / d) / gauge.length
+    error = math.sqrt(local.noise_peak / d + local.noise_norm**2 / d) / local.length
     gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
-    if values[0] <= 3 * error + 1e-6 * gauge.stiffness or gaps.max() < 4:
+    if values[0] <= 3 * error + 1e-6 * local.stiffness or gaps.max() < 4:
         return None
     k = int((gaps >= 4).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]
-    directions = weights[:, chosen].T.to(basis) @ basis
+    directions = _like(weights[:, chosen].T, basis) @ basis
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
-    floor = ritz(directions[:k])[0][:1].minimum(values[k : k + 1])
+    floor = lanczos(directions[:k])[0][:1].minimum(values[k : k + 1])
     return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= 4 * values[0] else None
 
 
@@ -218,3 +222,8 @@ def _difference(
     return {
         i: (halves[i], ahead[i].sub_(pull).div_(2)) for i, pull in enumerate(probe.gradients()) if i in steps
     }
+
+
+def _like(tensor: Tensor, other: Tensor) -> Tensor:
+    """Cast before moving, since the device may have no float64."""
+    return tensor.to(other.dtype).to(other.device)

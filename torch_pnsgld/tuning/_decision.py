@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..skews import Paired
-from ..skews._paired_design import planes
-from ..theory import _matrix_power
-from ._curvature import Gauge
-from ._planner import Model, Plan
-from ._region import Region
-from ._survey import Survey, survey
+from .._linalg import matrix_power
+from ..constraints import on_host
+from ..skews import Paired, planes
+from ..step import default_softness
+from ._curvature import Curvature
+from ._planner import Model, Setting
+from ._region import Region, Truncation
 
 TUNED_DELTA = "tuned_delta"  # a group's entry, which tells a delta that `tune` chose from one that was given
 _FLAT = 1e7  # beyond this condition number, the lowest curvature may be rounding
@@ -26,10 +26,10 @@ _WALLS_CROSSED = 0.7  # on average, so that about half of the draws are inside
 
 @dataclass
 class Decision:
-    plan: Plan
-    plain: Plan  # the best with no skew
+    plan: Setting
+    plain: Setting  # the best with no skew
     skew: Paired | None
-    delta: float | None  # None: 4 eta (1 + M^2)
+    delta: float | None  # None: the default
     knows_slowest: bool
     reasons: list[str] = field(default_factory=list)
 
@@ -50,30 +50,42 @@ class Decider:
     """Plans for one group, within `tolerance`."""
 
     def __init__(
-        self, options: dict[str, Any], gauge: Gauge, tolerance: float, wants_skew: bool, is_coupled: bool
+        self,
+        options: dict[str, Any],
+        local: Curvature,
+        tolerance: float,
+        wants_skew: bool,
+        is_coupled: bool,
     ) -> None:
         self.is_coupled = is_coupled
-        self.options, self.gauge, self.tolerance, self.wants_skew = options, gauge, tolerance, wants_skew
+        self.options, self.local, self.tolerance, self.wants_skew = (
+            options,
+            local,
+            tolerance,
+            wants_skew,
+        )
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
         self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
-        if gauge.noise_peak:
-            ratio = gauge.noise_peak / (gauge.stiffness * gauge.temperature)
+        if local.noise_peak:
+            ratio = local.noise_peak / (local.stiffness * local.temperature)
             self.reasons.append(
                 f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
             )
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
-        gauge, skew = self.gauge, None
-        self.reasons.insert(0, f"The largest curvature is {gauge.stiffness:.3g}.")
+        local, skew = self.local, None
+        self.reasons.insert(0, f"The largest curvature is {local.stiffness:.3g}.")
         curvatures = (
-            torch.tensor([gauge.stiffness], dtype=torch.float64) if outliers is None else outliers[0].cpu()
+            torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
+            if outliers is None
+            else outliers[0].cpu()
         )
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
-        even = gauge.noise_norm**2 / gauge.direction.shape[1] if outliers else 0.0
-        noise = (gauge.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, gauge.noise_peak)).diag()
+        even = local.noise_norm**2 / local.direction.shape[1] if outliers else 0.0
+        noise = (local.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, local.noise_peak)).diag()
         model = self._model(curvatures, noise, self.given or math.inf)
         plan = plain = model.plain()
         if outliers is not None:
@@ -91,16 +103,20 @@ class Decider:
         self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region, x: Tensor
     ) -> Decision:
         """Decide for a small group at `x` `[chains, d]`, from `dense_hessian` along `basis`."""
-        gauge = self.gauge
-        assert gauge.noise is not None and gauge.gradient is not None
+        local = self.local
+        assert local.noise is not None and local.gradient is not None
         curvature = hessian
-        softest, in_reach = math.inf, False
+        softest, meets_walls = math.inf, False
         if self.has_walls:
-            seen = self._survey(hessian, region, x.double().mean(0))
-            if in_reach := len(seen.normals) > 0:
-                walls = _matrix_power(seen.stiffness - seen.hessian, 1) * gauge.temperature
-                curvature = hessian + seen.coframe.T @ walls @ seen.coframe
-            softest = self._softest_wall(hessian, seen, region, x.double().mean(0))
+            center, temperature = on_host(x).mean(0), local.temperature
+            seen = region.truncate(center, local.gradient / temperature, hessian / temperature)
+            if meets_walls := len(seen.normals) > 0:
+                # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
+                explained = seen.root.T @ hessian @ seen.root / temperature
+                walls = matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
+                inverse = torch.linalg.pinv(seen.root)
+                curvature = hessian + inverse.T @ walls @ inverse
+            softest = self._softest_wall(hessian, seen, region, center)
         softest = self.given or softest
 
         # Under keep_feasible, a J that crossed an equality would change the target, so it stays in the hull.
@@ -122,11 +138,11 @@ class Decider:
         if self.wants_skew and region.has_equalities and not self.options["keep_feasible"]:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
             across, fixed = (
-                torch.eye(len(basis)).to(basis) - region.basis @ region.basis.T,
-                self.given or 4 * plain.eta,
+                torch.eye(len(basis), device="cpu") - region.basis @ region.basis.T,
+                self.given or default_softness(0.0) * plain.eta,
             )
             whole, whole_axes = self._dense_model(
-                curvature + 2 / fixed * across, basis, fixed if in_reach else math.inf
+                curvature + 2 / fixed * across, basis, fixed if meets_walls else math.inf
             )
             if (borrowing := whole.best(plain)).time < plan.time:
                 plan, axes, delta = borrowing, whole_axes, fixed
@@ -138,24 +154,10 @@ class Decider:
             self.reasons.append("No skew is predicted to help.")
         return Decision(plan, plain, skew, delta, is_bowl, self.reasons)
 
-    def _survey(self, hessian: Tensor, region: Region, center: Tensor) -> Survey:
-        """Sample the quadratic model within the set, which needs no call of the closure."""
-        gradient, temperature = self.gauge.gradient, self.gauge.temperature
-        assert gradient is not None
-
-        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-            pull = (x - center) @ hessian
-            return ((x - center) * (gradient + pull / 2)).sum(-1) / temperature, (
-                gradient + pull
-            ) / temperature
-
-        return survey(evaluate, region, center.expand(48, -1), 250)
-
-    def _softest_wall(self, hessian: Tensor, seen: Survey, region: Region, center: Tensor) -> float:
+    def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
-        assert self.gauge.gradient is not None
-        temperature, normals = self.gauge.temperature, seen.normals
-        spread = seen.frame @ _matrix_power(seen.covariance, 0.5)
+        assert self.local.gradient is not None
+        temperature, normals, spread = self.local.temperature, seen.normals, seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
@@ -171,7 +173,7 @@ class Decider:
                 )
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
-            force = self.gauge.gradient + hessian @ (seen.center - center)
+            force = self.local.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)
@@ -183,26 +185,28 @@ class Decider:
     def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:
         values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
         axes = basis @ vectors
-        least = max(1e-12 * float(values[-1]), 1e-6 * self.gauge.stiffness if values[-1] <= 0 else 0.0)
+        least = max(1e-12 * float(values[-1]), 1e-6 * self.local.stiffness if values[-1] <= 0 else 0.0)
         return self._model(
-            values.clamp(min=least).cpu(), (axes.T @ self.gauge.noise @ axes).cpu(), softest
+            values.clamp(min=least).cpu(), (axes.T @ self.local.noise @ axes).cpu(), softest
         ), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
-        gauge, largest = self.gauge, float(curvatures[-1])
+        local, largest = self.local, float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:
-            return softest / (4 * (1 + float(torch.linalg.matrix_norm(skew, 2)) ** 2))
+            return softest / default_softness(
+                float(torch.linalg.matrix_norm(skew, 2)), self.options["momentum"]
+            )
 
         return Model(
             curvatures,
-            # The gauge's stiffness includes the coupling to other groups, which adds to the bias.
-            self.tolerance * (min(1.0, largest / gauge.stiffness) if self.is_coupled else 1.0),
-            gradient_noise=noise / gauge.temperature if gauge.noise_peak else None,
+            # The measured stiffness includes the coupling to other groups, which adds to the bias.
+            self.tolerance * (min(1.0, largest / local.stiffness) if self.is_coupled else 1.0),
+            gradient_noise=noise / local.temperature if local.noise_peak else None,
             momentum=self.options["momentum"],
             averaged=averaged,
             # Half of the stable range at most; less with averaged noise, which shows no bias on a Gaussian.
-            reach=min(0.5 if averaged else 1.0, largest / gauge.peak),
+            stability=min(0.5 if averaged else 1.0, largest / local.peak),
             wall_limit=wall_limit if softest < math.inf else None,
         )
