@@ -177,8 +177,9 @@ def predictive_bands(
         ...     (model(x) - x).square().mean().backward()
         ...     sampler.step()
         >>> predictive = trace.predictive(x, lambda output: torch.distributions.Normal(output, 0.7))
-        >>> predictive_bands(predictive, x).axes[0].get_legend_handles_labels()[1]
-        ['95% interval', '50% interval', 'median']
+        >>> bands, labels = predictive_bands(predictive, x).axes[0].get_legend_handles_labels()
+        >>> ", ".join(labels)
+        '95% interval, 50% interval, median'
     """
     if not isinstance(predictive, Predictive):
         raise TypeError(f"predictive must come from Trace.predictive, got a {type(predictive).__name__}.")
