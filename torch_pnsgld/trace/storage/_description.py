@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints._describe import describe, rebuild
+from ...constraints import describe, rebuild
 from .._layout import GroupLayout, Layout, plain_name
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
