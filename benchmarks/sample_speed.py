@@ -30,7 +30,7 @@ from ._posteriors import Posterior, efficiency, garch_series
 from .sample_accuracy import make_parser, run
 
 NUTS_WARMUP, NUTS_DRAWS = 500, 1000
-HOPSY_WARMUP, HOPSY_DRAWS, HOPSY_THIN = 10, 500, 400  # about as many effective samples as `sample` gives
+HOPSY_WARMUP, HOPSY_DRAWS, HOPSY_THIN = 40, 2000, 100  # the best thinning of 100, 400, 1,000 and 2,500
 Transformed = Callable[[Any], tuple[Any, Any]]  # u -> x, and the log density of u
 
 
