@@ -4,6 +4,7 @@ Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for t
 """
 
 from ._convergence import ess, ess_between_chains, mcse, rhat
+from ._mixing import mixing as mixing
 from ._scores import (
     EntropySplit,
     Reliability,

@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import integer
-from .._mixing import mixing
 from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
+from ..diagnostics import mixing
 from ..skews import Skew
 from ..step import Stream
 from ..trace import Trace, free_memory
