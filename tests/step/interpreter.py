@@ -6,7 +6,7 @@ import random
 import pytest
 import torch
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.8")  # the interpreters of 3.4 and 3.6 fail on its masks
 
 import triton.language as tl
 from triton.runtime import interpreter
