@@ -98,7 +98,7 @@ class Simulation(TorchFunctionMode):
                 self._wait()
             on_host = [tensor for tensor in _tensors(args[2:]) if not is_on_device(tensor)]
         is_in_place = name.endswith("_") and not name.endswith("__")
-        written = _tensors(kwargs.get("out")) + (_tensors(args[0]) if is_in_place else [])
+        written = _tensors(kwargs.get("out")) + (_tensors(args[:1]) if is_in_place else [])
         if name not in _MAY_MIX and (any(t.ndim for t in on_host) or not all(map(is_on_device, written))):
             raise RuntimeError(f"Expected all tensors to be on the same device, but {name} got a cpu one")
         if name in _READS or (on_host and "copy_" in name):
@@ -149,5 +149,10 @@ def simulated(kind="cuda", *, is_default=False):
     """Simulate "cuda", or "mps", which has no float64. It may be torch's default device too."""
     simulation = Simulation(kind)
     default = torch.utils._device.DeviceContext(simulation.device) if is_default else contextlib.nullcontext()
-    with mock.patch.object(torch, "Generator", _Generator), default, simulation:
+    shared_generator = mock.patch.multiple(
+        getattr(torch, kind),
+        get_rng_state=lambda device=None: torch.get_rng_state(),
+        set_rng_state=lambda state, device=None: torch.set_rng_state(state),
+    )
+    with mock.patch.object(torch, "Generator", _Generator), shared_generator, default, simulation:
         yield simulation
