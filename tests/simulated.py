@@ -149,10 +149,12 @@ def simulated(kind="cuda", *, is_default=False):
     """Simulate "cuda", or "mps", which has no float64. It may be torch's default device too."""
     simulation = Simulation(kind)
     default = torch.utils._device.DeviceContext(simulation.device) if is_default else contextlib.nullcontext()
-    shared_generator = mock.patch.multiple(
+    driver = mock.patch.multiple(
         getattr(torch, kind),
         get_rng_state=lambda device=None: torch.get_rng_state(),
         set_rng_state=lambda state, device=None: torch.set_rng_state(state),
+        is_current_stream_capturing=lambda: False,
+        create=True,
     )
-    with mock.patch.object(torch, "Generator", _Generator), shared_generator, default, simulation:
+    with mock.patch.object(torch, "Generator", _Generator), driver, default, simulation:
         yield simulation

@@ -134,7 +134,7 @@ def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, i
         torch.testing.assert_close(run(kind), expected)
 
 
-@pytest.mark.parametrize("case", ["plain", "averaged", "adaptive"])
+@pytest.mark.parametrize("case", ["plain", "momentum", "adaptive"])
 def test_the_reference_step_waits_once_for_all_groups_and_still_names_a_divergence(case):
     with simulated() as gpu:
         params = [torch.ones(5, device="cuda", requires_grad=True) for _ in range(3)]
