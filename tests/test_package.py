@@ -15,13 +15,14 @@ import torch_pnsgld
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     ("__init__",),
+    ("integrations",),
     ("sampling", "tuning"),
     ("trace", "ensemble", "_stacked", "groups", "plots"),
     ("optimizer", "schedules", "_sampler", "_checkpoint", "_options"),
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "_temperatures", "theory"),
+    ("diagnostics", "theory"),
     ("_checks", "_extras", "_linalg", "_norms"),
 ]
 
