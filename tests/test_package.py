@@ -22,7 +22,7 @@ LAYERS = [
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "theory"),
+    ("diagnostics", "_gaussian_chain", "_mixing", "theory"),
     ("_checks", "_extras", "_linalg", "_norms"),
 ]
 
@@ -43,17 +43,31 @@ def test_every_public_name_is_documented():
     ] == []
 
 
-def test_imports_point_down_the_layers():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+def imports():
+    """Yield each module's path and the path of a name that it imports from this library, as tuples."""
     for path in (ROOT / "torch_pnsgld").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
+            if isinstance(node, ast.ImportFrom):
                 module = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), ".".join(parts[:-1])
                 )
-                for alias in node.names:
-                    assert depth[f"{module}.{alias.name}".split(".")[1]] >= depth[parts[1]], (path, module)
+                if module.startswith("torch_pnsgld"):
+                    yield from ((parts, (*module.split("."), alias.name)) for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    assert [(source, target) for source, target in imports() if depth[target[1]] < depth[source[1]]] == []
+
+
+def test_what_is_private_is_imported_only_within_its_package():
+    assert [
+        (source, target)
+        for source, target in imports()
+        for level, name in enumerate(target)
+        if name.startswith("_") and target[:level] != source[:-1][:level]
+    ] == []
 
 
 def run(*command, **options):

@@ -16,9 +16,15 @@ from ._intersection_polytope import as_polytope, is_small_polytope
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
-from .solvers._active_set import Outcome
-from .solvers._intersection import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
-from .solvers._linear_program import EmptySetError
+from .solvers import (
+    EmptySetError,
+    Members,
+    Outcome,
+    by_cutting_planes,
+    by_separation,
+    by_splitting,
+    by_tangent_planes,
+)
 
 _SWEEPS = 12
 _SOLVES = 5

@@ -10,7 +10,7 @@ from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, largest, length, rounded, slack
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry, all_entries
-from .solvers._linear_program import LinearSystem, Rule, solve_system
+from .solvers import LinearSystem, Rule, solve_system
 
 
 class Planes(NamedTuple):

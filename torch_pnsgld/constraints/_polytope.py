@@ -12,8 +12,15 @@ from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
 from ._linear import Planes, linear_system
-from .solvers._linear_program import EmptySetError, LinearSystem, solve_system
-from .solvers._polytope import Faces, by_active_set, nearest_in_polytope, noise_floor
+from .solvers import (
+    EmptySetError,
+    Faces,
+    LinearSystem,
+    by_active_set,
+    nearest_in_polytope,
+    noise_floor,
+    solve_system,
+)
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30

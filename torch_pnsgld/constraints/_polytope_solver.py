@@ -1,3 +1,3 @@
 """The place where pickles of the first release look for `Faces`."""
 
-from .solvers._polytope import Faces as Faces
+from .solvers import Faces as Faces

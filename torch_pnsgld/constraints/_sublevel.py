@@ -9,8 +9,7 @@ from .._checks import real
 from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack, widen
 from ._geometry import Geometry, on_host
 from ._walls import LevelSet
-from .solvers._smooth import Excess, interior_point
-from .solvers._sublevel import nearest_on_wall
+from .solvers import Excess, interior_point, nearest_on_wall
 
 _NUDGES = 30
 

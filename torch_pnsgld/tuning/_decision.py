@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import matrix_power
+from .._linalg import identity_like, matrix_power
 from ..constraints import on_host
 from ..skews import Paired, planes
 from ..step import default_softness
@@ -50,39 +50,24 @@ class Decider:
     """Plans for one group, within `tolerance`."""
 
     def __init__(
-        self,
-        options: dict[str, Any],
-        local: Curvature,
-        tolerance: float,
-        wants_skew: bool,
-        is_coupled: bool,
+        self, options: dict[str, Any], local: Curvature, tolerance: float, wants_skew: bool, is_coupled: bool
     ) -> None:
         self.is_coupled = is_coupled
-        self.options, self.local, self.tolerance, self.wants_skew = (
-            options,
-            local,
-            tolerance,
-            wants_skew,
-        )
+        self.options, self.local, self.tolerance, self.wants_skew = (options, local, tolerance, wants_skew)
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
         self.reasons = [] if self.given is None else ["delta was given, so it is kept."]
         if local.noise_peak:
             ratio = local.noise_peak / (local.stiffness * local.temperature)
-            self.reasons.append(
-                f"The minibatch noise is {ratio:.3g} times the posterior's variance of the gradient."
-            )
+            self.reasons.append(f"The minibatch noise is {ratio:.3g} times the gradient's own variance.")
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
         local, skew = self.local, None
         self.reasons.insert(0, f"The largest curvature is {local.stiffness:.3g}.")
-        curvatures = (
-            torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
-            if outliers is None
-            else outliers[0].cpu()
-        )
+        stiffest = torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
+        curvatures = stiffest if outliers is None else outliers[0]
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
         even = local.noise_norm**2 / local.direction.shape[1] if outliers else 0.0
         noise = (local.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, local.noise_peak)).diag()
@@ -94,9 +79,7 @@ class Decider:
             k, directions = len(curvatures) // 2, outliers[1]
             skew = Paired(directions[:k], directions[k:].flip(0), plan.skew.flip(1).diagonal()[:k])
         elif self.wants_skew:
-            self.reasons.append(
-                "No few slow directions lie well below the rest, so a skew in a few planes cannot help."
-            )
+            self.reasons.append("No few slow directions lie well below the rest, so a skew cannot help.")
         return Decision(plan, plain, skew, self.given, outliers is not None, self.reasons)
 
     def from_hessian(
@@ -113,7 +96,7 @@ class Decider:
             if meets_walls := len(seen.normals) > 0:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
                 explained = seen.root.T @ hessian @ seen.root / temperature
-                walls = matrix_power(torch.eye(len(explained), device="cpu") - explained, 1) * temperature
+                walls = matrix_power(identity_like(explained) - explained, 1) * temperature
                 inverse = torch.linalg.pinv(seen.root)
                 curvature = hessian + inverse.T @ walls @ inverse
             softest = self._softest_wall(hessian, seen, region, center)
@@ -123,24 +106,18 @@ class Decider:
         model, axes = self._dense_model(curvature, region.basis, softest)
         condition = float(model.curvatures[-1] / model.curvatures[0])
         self.reasons.insert(0, f"The curvature, walls included, has condition number {condition:.3g}.")
-        is_bowl = condition < _FLAT and bool(
-            ((axes.T @ concave @ axes).diagonal().cpu() < model.curvatures / 2).all()
-        )
-        if not is_bowl:
+        is_concave = ((axes.T @ concave @ axes).diagonal() >= model.curvatures / 2).any()
+        if not (is_bowl := condition < _FLAT and not is_concave):
             self.wants_skew = False
-            self.reasons.append(
-                "The potential is flat or concave in some direction, which leaves no model for a skew."
-            )
+            self.reasons.append("The potential is flat or concave in some direction, so no skew is modelled.")
         plan = plain = model.plain()
         delta = self.given
         if self.wants_skew:
             plan = model.best(plain)
         if self.wants_skew and region.has_equalities and not self.options["keep_feasible"]:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
-            across, fixed = (
-                torch.eye(len(basis), device="cpu") - region.basis @ region.basis.T,
-                self.given or default_softness(0.0) * plain.eta,
-            )
+            across = identity_like(basis) - region.basis @ region.basis.T
+            fixed = self.given or default_softness(0.0) * plain.eta
             whole, whole_axes = self._dense_model(
                 curvature + 2 / fixed * across, basis, fixed if meets_walls else math.inf
             )
@@ -149,7 +126,7 @@ class Decider:
         skew = None
         if plan.skew is not None:
             slow, fast, coefficients = planes(plan.skew)
-            skew = Paired(slow @ axes.T.cpu(), fast @ axes.T.cpu(), coefficients)
+            skew = Paired(slow @ axes.T, fast @ axes.T, coefficients)
         elif self.wants_skew:
             self.reasons.append("No skew is predicted to help.")
         return Decision(plan, plain, skew, delta, is_bowl, self.reasons)
@@ -161,43 +138,36 @@ class Decider:
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
-            hardness.append(
-                temperature * math.pi / 2 * float((seen.wall_density / widths).mean() / _WALLS_CROSSED) ** 2
-            )
+            density = float((seen.wall_density / widths).mean())
+            hardness.append(temperature * math.pi / 2 * (density / _WALLS_CROSSED) ** 2)
             if self.options["keep_feasible"]:
                 # The gradient at P(x) lacks H (x - P(x)). Its part along the normal only softens the wall.
                 lack, unit = normals @ hessian @ spread, normals @ spread / widths.unsqueeze(-1)
                 lack = lack - unit * (lack * unit).sum(-1, keepdim=True)
-                hardness.append(
-                    seen.wall_density * float((lack.norm(dim=-1) / widths).mean()) / self.tolerance
-                )
+                error = float((lack.norm(dim=-1) / widths).mean())
+                hardness.append(seen.wall_density * error / self.tolerance)
         if region.has_equalities and not self.options["keep_feasible"]:
             # The potential's force holds the chain off the equalities, where the slope along them differs.
             force = self.local.gradient + hessian @ (seen.mean - center)
             force = force - region.basis @ (region.basis.T @ force)
             hardness.append(float((force @ hessian @ spread).norm()) / temperature / self.tolerance)
             across = hessian - region.basis @ (region.basis.T @ hessian)
-            hardness.append(
-                float(torch.linalg.matrix_norm(across @ spread, 2)) ** 2 / temperature / (2 * self.tolerance)
-            )
+            coupling = float(torch.linalg.matrix_norm(across @ spread, 2))
+            hardness.append(coupling**2 / temperature / (2 * self.tolerance))
         return 2 / max(hardness) if max(hardness) else math.inf
 
     def _dense_model(self, curvature: Tensor, basis: Tensor, softest: float) -> tuple[Model, Tensor]:
         values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
         axes = basis @ vectors
         least = max(1e-12 * float(values[-1]), 1e-6 * self.local.stiffness if values[-1] <= 0 else 0.0)
-        return self._model(
-            values.clamp(min=least).cpu(), (axes.T @ self.local.noise @ axes).cpu(), softest
-        ), axes
+        return self._model(values.clamp(min=least), (axes.T @ self.local.noise @ axes), softest), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
         local, largest = self.local, float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:
-            return softest / default_softness(
-                float(torch.linalg.matrix_norm(skew, 2)), self.options["momentum"]
-            )
+            return softest / default_softness(float(torch.linalg.norm(skew, 2)), self.options["momentum"])
 
         return Model(
             curvatures,
