@@ -27,7 +27,7 @@ class Ensemble(nn.Module):
         vectorize: `True` runs the copies with `torch.func.vmap`, and `False` in a loop. `None` uses vmap,
             except for layers on which it is slower and calls on which it fails.
 
-    Example:
+    Examples:
         >>> ensemble = Ensemble(lambda: nn.Linear(3, 1), chains=8)
         >>> sampler = PNSGLD(ensemble.parameters(), lr=0.01, num_data=20, chains=8)
         >>> x, y = torch.randn(20, 3), torch.randn(20, 1)

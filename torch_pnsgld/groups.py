@@ -44,7 +44,7 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
             A rule is a constraint, a dict of a group's options, `None` to leave the tensor with the rest, or
             a function from the tensor's shape, without the chain axis, to one of those.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 1))
         >>> groups = layer_groups(model, {nn.Linear: lambda shape: constraints.SpectralBall(1.0, shape)})
         >>> [group["param_names"] for group in PNSGLD(groups, lr=0.01, num_data=100).param_groups]

@@ -60,7 +60,7 @@ class PNSGLD(Sampler):
             cannot. `"triton"` forces the GPU kernel, also on CPU tensors under `TRITON_INTERPRET=1`.
         check_finite: raise `DivergenceError`, before anything changes, on a non-finite gradient or iterate.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1000, 2, requires_grad=True)
         >>> sampler = PNSGLD([x], lr=0.01, num_data=1, constraint=constraints.Box(lower=0.0), chains=1000)
         >>> for _ in range(300):
@@ -146,7 +146,7 @@ class AdaptivePNSGLD(Sampler):
         weight_decay: the prior N(prior_mean, s^2) is 1 / (N s^2). It is not AdamW's decoupled decay.
         temperature: 1 samples the posterior, and 0 goes on with the descent.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(100, 2, requires_grad=True)
         >>> sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=200, chains=100)
         >>> for _ in range(400):

@@ -34,7 +34,7 @@ def traces(
         rows: the most entries to show; they are spread evenly over those named.
         chains: the most chains to show.
 
-    Example:
+    Examples:
         >>> init = torch.randn(4, 2)
         >>> trace = sample(lambda x: x.square().sum(), init, warmup=200, steps=50, progress=False)
         >>> len(traces(trace, "x[1]").axes)
@@ -78,7 +78,7 @@ def draws_2d(
         x, y: entries such as `"weight[0, 2]"`. By default, the first two.
         ax: axes to draw on.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(4, 2, requires_grad=True)
         >>> sampler = PNSGLD([("x", x)], lr=0.1, num_data=1, constraint=constraints.L2Ball(1.0), chains=4)
         >>> trace = Trace(sampler)
@@ -129,7 +129,7 @@ def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | 
         bins: as in `diagnostics.reliability`. Each has a bar of one standard error (Wilson's interval).
         ax: axes to draw on.
 
-    Example:
+    Examples:
         >>> p = torch.rand(1000)
         >>> calibration({"posterior": p}, torch.rand(1000) < p).axes[0].get_ylabel()
         'accuracy'
@@ -168,7 +168,7 @@ def predictive_bands(
         observed: points `(x, y)` to scatter over the bands.
         ax: axes to draw on.
 
-    Example:
+    Examples:
         >>> model, x = nn.Linear(1, 1), torch.randn(30, 1)
         >>> sampler = PNSGLD(model.parameters(), lr=0.1, num_data=30)
         >>> trace = Trace(sampler, model)

@@ -44,7 +44,7 @@ class PolynomialDecay(_ClosedForm):
         offset: their b, the number of steps after which `lr` has fallen by 2^(-gamma).
         gamma: the step-size bias vanishes in the limit for 0 < gamma <= 1.
 
-    Example:
+    Examples:
         >>> sampler = PNSGLD([torch.zeros(3, requires_grad=True)], lr=0.1, num_data=1)
         >>> schedule = PolynomialDecay(sampler, offset=1, gamma=1.0)
         >>> sampler.step()
@@ -73,7 +73,7 @@ class CyclicalCosine(_ClosedForm):
     Each new cycle starts with zero momentum. The buffer's noise grows as lr^(-1/2), so what it holds at the
     end of a cycle would throw the chain far away at the next large step.
 
-    Example:
+    Examples:
         >>> sampler = PNSGLD([torch.zeros(3, requires_grad=True)], lr=0.1, num_data=1)
         >>> schedule = CyclicalCosine(sampler, cycle_steps=4, exploration=0.5)
         >>> for _ in range(5):

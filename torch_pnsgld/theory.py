@@ -45,7 +45,7 @@ def tuned_coefficient(slow: float, fast: float) -> float:
 
     With J = [[0, a], [-a, 0]], both eigenvalues of (I + J) diag(slow, fast) are (slow + fast) / 2.
 
-    Example:
+    Examples:
         >>> tuned_coefficient(1.0, 4.0)
         0.75
     """
@@ -56,7 +56,7 @@ def tuned_coefficient(slow: float, fast: float) -> float:
 def spectral_rate(hessian: Any, skew: Any = None) -> float:
     """Return the smallest real part of an eigenvalue of (I + J) H: the rate at which the mean converges.
 
-    Example:
+    Examples:
         >>> round(spectral_rate([[1, 0], [0, 4]], [[0, 0.75], [-0.75, 0]]), 6)
         2.5
     """
@@ -66,7 +66,7 @@ def spectral_rate(hessian: Any, skew: Any = None) -> float:
 def max_stable_step(hessian: Any, skew: Any = None) -> float:
     """Return min 2 Re(mu) / |mu|^2 over the eigenvalues of (I + J) H. The chain is stable for smaller eta.
 
-    Example:
+    Examples:
         >>> max_stable_step([[1, 0], [0, 4]])
         0.5
     """
@@ -79,7 +79,7 @@ def safe_step_size(smoothness: float, delta: float | None, skew_norm: float = 0.
     L = `smoothness` bounds the potential's curvature, and M = `skew_norm` bounds |J|. `delta=None` stands for
     no constraint. The sampler's `lr` is eta times `num_data`.
 
-    Example:
+    Examples:
         >>> safe_step_size(5.0, 0.1, skew_norm=1.0, c=0.5)
         0.01
     """
@@ -94,7 +94,7 @@ def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
     P solves (A - rate I)' P + P (A - rate I) = I. It exists for 0 < `rate` < `spectral_rate(H, J)`, and its
     `condition_number` grows as `rate` nears that limit.
 
-    Example:
+    Examples:
         >>> adapted_metric([[1, 0], [0, 3]], None, 0.5).diagonal()
         tensor([1.0000, 0.2000], dtype=torch.float64)
     """
@@ -107,7 +107,7 @@ def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
 def condition_number(matrix: Any) -> float:
     """Return the ratio of the largest to the smallest eigenvalue of a positive definite matrix.
 
-    Example:
+    Examples:
         >>> condition_number([[1, 0], [0, 4]])
         4.0
     """
@@ -131,7 +131,7 @@ def euler_moments(
     Q = 2 eta I + eta^2 (I + J) `gradient_noise` (I + J)'. The mean is measured from the potential's minimum.
     `covariance=None` starts at a point. It costs O(d^3 log(steps)).
 
-    Example:
+    Examples:
         >>> euler_moments([[1.0]], None, 0.5, 2, [4.0])
         (tensor([1.], dtype=torch.float64), tensor([[1.2500]], dtype=torch.float64))
     """
@@ -159,7 +159,7 @@ def stationary_covariance(
 
     `noise="averaged"` adds eta (M + M' - 2 I) / 2 to Q, which leaves no bias at J = 0.
 
-    Example:
+    Examples:
         >>> stationary_covariance([[1.0]], None, 1.0)
         tensor([[2.]], dtype=torch.float64)
     """
@@ -183,7 +183,7 @@ def stationary_bias(
 ) -> float:
     """Return the W2 distance from the chain's long-run law to the target N(0, inv(H)).
 
-    Example:
+    Examples:
         >>> round(stationary_bias([[1.0]], None, 1.0), 4)
         0.4142
     """
@@ -197,7 +197,7 @@ def autocorrelation_times(hessian: Any, skew: Any, eta: float, *, gradient_noise
 
     It is the diagonal of inv(eta A) Q inv(eta A)', A = (I + J) H, over that of the target's covariance.
 
-    Example:
+    Examples:
         >>> autocorrelation_times([[1, 0], [0, 4]], None, 0.1)
         tensor([20.,  5.], dtype=torch.float64)
     """
@@ -211,7 +211,7 @@ def autocorrelation_times(hessian: Any, skew: Any, eta: float, *, gradient_noise
 def gaussian_w2(mean1: Any, covariance1: Any, mean2: Any, covariance2: Any) -> float:
     """Return W2 between two Gaussians: sqrt(|m1 - m2|^2 + tr(C1 + C2 - 2 (C2^1/2 C1 C2^1/2)^1/2)).
 
-    Example:
+    Examples:
         >>> gaussian_w2([0.0], [[1.0]], [4.0], [[16.0]])
         5.0
     """
@@ -230,7 +230,7 @@ def accurate_step_size(slow: float, fast: float, accuracy: float, a: float | Lit
     It is min(1, slow accuracy^2 / c) / (slow + fast), where c is 4 for the reversible chain (`a=0`),
     32 (2 + a^2)^2 for a fixed a, and 216 for `a="tuned"`.
 
-    Example:
+    Examples:
         >>> accurate_step_size(1.0, 99.0, 1.0)
         0.0025
     """
@@ -250,7 +250,7 @@ def iteration_bound(
         a fixed      2 log(4 (2 + a^2) r) / (eta (1 + a^2) slow),   proved for large fast / slow
         a = "tuned"  4 log(2 (1 + 8 / e) r sqrt(fast / slow)) / (eta (slow + fast))
 
-    Example:
+    Examples:
         >>> iteration_bound(1.0, 4001.0, 0.5, 1.0), iteration_bound(1.0, 4001.0, 0.5, 1.0, "tuned")
         (88768, 23866)
     """

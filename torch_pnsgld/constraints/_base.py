@@ -19,7 +19,7 @@ class Constraint(nn.Module):
     A subclass writes `project`. It registers its tensors as buffers, so that they follow the parameters'
     device and dtype and are saved in the sampler's checkpoints.
 
-    Example:
+    Examples:
         >>> class Nonnegative(Constraint):
         ...     def project(self, x):
         ...         return x.clamp(min=0)

@@ -18,7 +18,7 @@ class Box(Constraint):
         lower, upper: a scalar, a vector `[d]`, or a sequence of tensors shaped like the group's. `None` and
             infinite entries leave a side open.
 
-    Example:
+    Examples:
         >>> Box(0.0, [1.0, 2.0]).project(torch.tensor([-1.0, 3.0]))
         tensor([0., 2.])
     """

@@ -32,7 +32,7 @@ class Rows(Constraint):
         constraint: a set of vectors of length `width`.
         width: the length of a run. It must divide d.
 
-    Example:
+    Examples:
         >>> Rows(constraints.L2Ball(1.0), 2).project(torch.tensor([3.0, 4.0, 0.1, 0.2]))
         tensor([0.6000, 0.8000, 0.1000, 0.2000])
     """
@@ -81,7 +81,7 @@ class Product(Constraint):
     Args:
         *parts: pairs `(constraint, size)`, whose sizes sum to d. `None` leaves a slice free.
 
-    Example:
+    Examples:
         >>> product = Product((constraints.Simplex(), 2), (None, 1), (constraints.Box(lower=0.0), 1))
         >>> product.project(torch.tensor([1.0, 1.0, -5.0, -5.0]))
         tensor([ 0.5000,  0.5000, -5.0000,  0.0000])

@@ -34,7 +34,7 @@ class Ellipsoid(FactoredConstraint[_Axes]):
             standard deviations of a covariance S, it is inv(S) / k^2.
         center: c, a scalar or a vector `[d]`; the origin by default.
 
-    Example:
+    Examples:
         >>> Ellipsoid([[0.25, 0.0], [0.0, 1.0]]).project(torch.tensor([5.0, 0.0]))
         tensor([2., 0.])
     """

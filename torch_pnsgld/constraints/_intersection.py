@@ -44,7 +44,7 @@ class Intersection(BuiltinConstraint):
     Args:
         *constraints: one or more sets, built in or your own.
 
-    Example:
+    Examples:
         >>> capped = Intersection(constraints.Simplex(), constraints.Box(upper=0.5))
         >>> capped.project(torch.tensor([2.0, 0.2, 0.0]))
         tensor([0.5000, 0.3500, 0.1500])

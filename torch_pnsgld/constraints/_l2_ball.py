@@ -22,7 +22,7 @@ class L2Ball(Constraint):
         center: a scalar, a vector `[d]`, or a sequence of tensors such as `model.parameters()`, whose
             values are copied. The origin by default.
 
-    Example:
+    Examples:
         >>> L2Ball(5.0).project(torch.tensor([6.0, 8.0]))
         tensor([3., 4.])
     """

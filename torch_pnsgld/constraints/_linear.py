@@ -90,7 +90,7 @@ class Halfspace(_FlatConstraint):
         a: a vector `[d]` that is not zero.
         b: a number.
 
-    Example:
+    Examples:
         >>> Halfspace([1.0, 1.0], 1.0).project(torch.tensor([2.0, 5.0]))
         tensor([-1.,  2.])
     """
@@ -131,7 +131,7 @@ class Affine(_FlatConstraint):
         A: a matrix `[m, d]`, or a vector `[d]` for one equation.
         b: a vector `[m]` or a scalar.
 
-    Example:
+    Examples:
         >>> Affine([[1.0, 1.0], [2.0, 2.0]], [3.0, 6.0]).project(torch.tensor([0.0, 1.0]))
         tensor([1., 2.])
     """

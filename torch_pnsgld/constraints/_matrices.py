@@ -73,7 +73,7 @@ class SpectralBall(_SingularValueBall):
         radius: a positive number.
         shape: `(rows, columns)`. Further axes, as in a convolution's weight, are flattened into the columns.
 
-    Example:
+    Examples:
         >>> SpectralBall(1.0, (2, 2)).project(torch.tensor([3.0, 0.0, 0.0, 0.5]))
         tensor([1.0000, 0.0000, 0.0000, 0.5000])
     """
@@ -112,7 +112,7 @@ class NuclearBall(_SingularValueBall):
         radius: a positive number.
         shape: `(rows, columns)`. Further axes, as in a convolution's weight, are flattened into the columns.
 
-    Example:
+    Examples:
         >>> NuclearBall(2.0, (2, 2)).project(torch.tensor([3.0, 0.0, 0.0, 2.0]))
         tensor([1.5000, 0.0000, 0.0000, 0.5000])
     """
@@ -144,7 +144,7 @@ class PositiveSemidefinite(_MatrixConstraint):
     Args:
         size: the number of rows, and of columns.
 
-    Example:
+    Examples:
         >>> PositiveSemidefinite(2).project(torch.tensor([1.0, 3.0, 3.0, 1.0]))
         tensor([2., 2., 2., 2.])
     """

@@ -21,7 +21,7 @@ class Monotone(BuiltinConstraint):
     P(x)_i = max over j <= i of min over k >= i of mean(x_j, ..., x_k). Its order holds exactly. For a falling
     curve, negate or flip x in the model.
 
-    Example:
+    Examples:
         >>> Monotone().project(torch.tensor([1.0, 4.0, 2.0, 5.0]))
         tensor([1., 3., 3., 5.])
     """

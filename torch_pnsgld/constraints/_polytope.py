@@ -75,7 +75,7 @@ class Polytope(FactoredConstraint[_Factors]):
         A: a matrix `[m, d]`. Write an equality as two opposite rows.
         b: a vector `[m]` or a scalar. An entry of infinity switches its row off.
 
-    Example:
+    Examples:
         >>> triangle = Polytope([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])
         >>> triangle.project(torch.tensor([[1.0, 1.0], [3.0, -1.0]]))
         tensor([[0.5000, 0.5000],

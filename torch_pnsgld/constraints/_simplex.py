@@ -48,7 +48,7 @@ class Simplex(BuiltinConstraint):
     Args:
         total: a positive number.
 
-    Example:
+    Examples:
         >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
         tensor([0.7500, 0.2500, 0.0000])
     """
@@ -81,7 +81,7 @@ class L1Ball(BuiltinConstraint):
         radius: a positive number.
         center: a scalar, a vector `[d]` or a sequence of tensors; the origin by default.
 
-    Example:
+    Examples:
         >>> L1Ball(2.0).project(torch.tensor([3.0, -2.0, 0.5]))
         tensor([ 1.5000, -0.5000,  0.0000])
     """

@@ -28,7 +28,7 @@ class Sublevel(BuiltinConstraint):
         alpha: a positive value makes the set strongly convex. It is the paper's regularised set, with
             h = fn - level.
 
-    Example:
+    Examples:
         >>> Sublevel(lambda x: x.pow(4).sum(-1), 2.0).project(torch.tensor([3.0, -3.0]))
         tensor([ 1., -1.])
     """

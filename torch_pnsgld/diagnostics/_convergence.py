@@ -18,7 +18,7 @@ def rhat(draws: Any) -> Tensor:
 
     A single chain is compared with itself, half against half. A constant entry gives NaN.
 
-    Example:
+    Examples:
         >>> bool(rhat(torch.randn(4, 500)) < 1.05)
         True
     """
@@ -36,7 +36,7 @@ def ess(draws: Any, method: str = "bulk") -> Tensor:
     Those of a chain that rotates go on to cancel, so with a strong skew it is too low: see
     `ess_between_chains`.
 
-    Example:
+    Examples:
         >>> bool(ess(torch.randn(4, 500)) > 1000)
         True
     """
@@ -48,7 +48,7 @@ def ess(draws: Any, method: str = "bulk") -> Tensor:
 def mcse(draws: Any) -> Tensor:
     """Return ArviZ's Monte Carlo error of the mean, sd / sqrt(ESS), `[chain, draw, ...] -> [...]`.
 
-    Example:
+    Examples:
         >>> bool(mcse(torch.randn(4, 2500)) < 0.02)
         True
     """
@@ -61,7 +61,7 @@ def ess_between_chains(draws: Any) -> Tensor:
     This effective sample size assumes only independent chains, not reversible ones. Its relative error is
     about sqrt(2 / (chains - 1)), so it needs dozens of them.
 
-    Example:
+    Examples:
         >>> bool(5000 < ess_between_chains(torch.randn(200, 50)) < 20000)
         True
     """

@@ -32,7 +32,7 @@ class Reliability(NamedTuple):
 def accuracy(probabilities: Any, labels: Any) -> float:
     """Return the share of cases whose most probable class is the label.
 
-    Example:
+    Examples:
         >>> accuracy([[0.9, 0.1], [0.6, 0.4]], [0, 1])
         0.5
     """
@@ -43,7 +43,7 @@ def accuracy(probabilities: Any, labels: Any) -> float:
 def nll(probabilities: Any, labels: Any) -> float:
     """Return the mean of -log p(label), in nats. It is infinite if a label has probability 0.
 
-    Example:
+    Examples:
         >>> round(nll([[0.5, 0.5]], [1]), 4)
         0.6931
     """
@@ -54,7 +54,7 @@ def nll(probabilities: Any, labels: Any) -> float:
 def brier(probabilities: Any, labels: Any) -> float:
     """Return the mean of |p - onehot(label)|^2, from 0 to 2; for `[n]`, of (p - label)^2, from 0 to 1.
 
-    Example:
+    Examples:
         >>> brier([[0.5, 0.5]], [1]), brier([0.5], [1])
         (0.5, 0.25)
     """
@@ -67,7 +67,7 @@ def brier(probabilities: Any, labels: Any) -> float:
 def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
     """Sort cases into equal bins (a, b] of confidence, the top class's probability, and score each bin.
 
-    Example:
+    Examples:
         >>> reliability([[0.75, 0.25]] * 4, [0, 0, 0, 1]).accuracy
         tensor([0.7500], dtype=torch.float64)
     """
@@ -84,7 +84,7 @@ def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
 def calibration_error(probabilities: Any, labels: Any, bins: int = 15) -> float:
     """Return the expected calibration error: the mean over cases of their bin's |accuracy - confidence|.
 
-    Example:
+    Examples:
         >>> calibration_error([[0.75, 0.25]] * 2, [0, 1])
         0.25
     """
@@ -98,7 +98,7 @@ def auroc(scores: Any, labels: Any) -> float:
     `scores` is any `[n]` with labels 0 and 1, such as an entropy against "is unfamiliar". For probabilities
     `[n, classes]`, the areas of each class against the rest are averaged.
 
-    Example:
+    Examples:
         >>> auroc([0.1, 3.0, 2.0, 5.0], [0, 0, 1, 1])
         0.75
     """
@@ -122,7 +122,7 @@ def entropy_split(probabilities: Any) -> EntropySplit:
 
     `probabilities` is `[draws, n, classes]`, as from `Trace.predictions`, or `[draws, n]` for class 1.
 
-    Example:
+    Examples:
         >>> entropy_split([[[1.0, 0.0]], [[0.0, 1.0]]]).model  # two draws, each sure, that disagree
         tensor([0.6931], dtype=torch.float64)
     """

@@ -19,7 +19,7 @@ def temperatures(sampler: Any) -> dict[str, float]:
     must call it. Tensors have the names that the sampler was given, else their positions. A group that takes
     no step, or has temperature 0, is left out.
 
-    Example:
+    Examples:
         >>> x = torch.randn(100_000, requires_grad=True)  # an exact draw
         >>> sampler = PNSGLD([("x", x)], lr=0.01, num_data=1)
         >>> (x.square().sum() / 2).backward()

@@ -33,7 +33,7 @@ class TraceCallback(pl.Callback):
         burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch.
         model: what `trace.predict` runs, if that is a submodule. By default, the `LightningModule`.
 
-    Example:
+    Examples:
         >>> callback = TraceCallback(burn_in=1000, thin=10)
         >>> callback.trace is None  # until Trainer(callbacks=[callback]).fit(module)
         True

@@ -39,7 +39,7 @@ class TraceCallback(transformers.TrainerCallback):
     Args:
         burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch.
 
-    Example:
+    Examples:
         >>> callback = TraceCallback(burn_in=1000, thin=10)
         >>> callback.trace is None  # until Trainer(model, callbacks=[callback], ...).train()
         True

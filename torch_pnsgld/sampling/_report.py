@@ -24,7 +24,7 @@ class Report:
         step_size: the time of one step, in units in which the posterior is about 1 wide.
         failed_steps: how many steps were rejected because they had no finite energy, over all chains.
 
-    Example:
+    Examples:
         >>> print(Report([0.1], [None], [None], 1.0, 20.0, 0.05, ["No skew helps."]))
         group 0: lr=0.1, delta=None, skew=None
         gain over no skew 1x, 20 steps per effective sample, bias 5.0%

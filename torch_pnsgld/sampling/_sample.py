@@ -66,7 +66,7 @@ def sample(
         A `Trace`, with the draws of a tensor `init` named `"x"`. All are inside the set. Its `report` says
         what was chosen and seen.
 
-    Example:
+    Examples:
         >>> init, orthant = torch.ones(64, 2), constraints.Box(lower=0.0)
         >>> trace = sample(lambda x: x @ x / 2, init, constraint=orthant, seed=0, progress=False)
         >>> trace.feasible()["x"].mean(0).round(decimals=1)

@@ -12,7 +12,7 @@ class Block(Pattern):
 
     The operator norm is |gamma|. An odd last coordinate gets 0. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Block(2.0)(torch.zeros(3), torch.tensor([1.0, 2.0, 3.0]))
         tensor([ 4., -2.,  0.])
     """
@@ -30,7 +30,7 @@ class Tridiagonal(Pattern):
 
     The operator norm is |gamma|. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Tridiagonal(2**0.5)(torch.zeros(3), torch.tensor([1.0, 2.0, 4.0]))
         tensor([ 2.,  3., -2.])
     """
@@ -52,7 +52,7 @@ class Circulant(Pattern):
     The operator norm is |gamma|. For d < 3 the two neighbours coincide and J = 0.
     Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Circulant(2.0)(torch.zeros(4), torch.tensor([1.0, 2.0, 4.0, 8.0]))
         tensor([ 6., -3., -6.,  3.])
     """

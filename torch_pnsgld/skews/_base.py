@@ -33,7 +33,7 @@ class Skew(nn.Module):
     Such a field changes how the chain moves, but not what it samples. A subclass writes `forward` and
     `norm_bound`, and registers its tensors as buffers; `skews.check` verifies it.
 
-    Example:
+    Examples:
         >>> class SwapHalves(Skew):
         ...     def forward(self, x, v):
         ...         first, second = v.chunk(2, dim=-1)

@@ -19,7 +19,7 @@ def check(skew: Skew, d: int) -> None:
     each chain alone, that J(x)' = -J(x), that |J(x)| <= `norm_bound(d)`, and that each column is
     divergence-free: sum_i dJ_ij / dx_i = 0. It builds `[d, d]` matrices, so keep d small.
 
-    Example:
+    Examples:
         >>> skews.check(skews.TanhCross(2.0), 7)
     """
     if not isinstance(skew, Skew):

@@ -21,7 +21,7 @@ class TanhCross(Pattern):
 
     The operator norm is at most |gamma|. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> TanhCross(3**0.5)(torch.tensor([50.0, 0.0, 0.0]), torch.tensor([0.0, 1.0, 0.0]))
         tensor([0., 0., 1.])
     """
@@ -47,7 +47,7 @@ class RadialCross(Pattern):
     |x| is the whole vector's norm. The operator norm is at most |gamma|, and J(x) x = 0, so the field
     leaves the push of a centred ball's wall alone. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> RadialCross(1.0)(torch.tensor([0.75, 0.0, 0.0]), torch.tensor([0.0, 1.0, 0.0]))
         tensor([0.0000, 0.0000, 0.6000])
     """

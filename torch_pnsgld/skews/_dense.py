@@ -18,7 +18,7 @@ class Dense(BuiltinSkew):
 
     Finding its norm costs O(d^3), once. Beyond d = 4096 that can take minutes, and it warns first.
 
-    Example:
+    Examples:
         >>> Dense([[0.0, 0.5], [-0.5, 0.0]])(torch.zeros(2), torch.tensor([2.0, 4.0]))
         tensor([ 2., -1.])
     """

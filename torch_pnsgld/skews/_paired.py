@@ -22,7 +22,7 @@ class Paired(BuiltinSkew):
         slow, fast: the vectors s_i and f_i as rows, `[k, d]`, or `[d]` for one plane.
         coefficients: the a_i, `[k]`, or one number for all planes.
 
-    Example:
+    Examples:
         >>> Paired([1.0, 0.0, 0.0], [0.0, 0.0, 1.0], 2.0)(torch.zeros(3), torch.tensor([1.0, 2.0, 3.0]))
         tensor([ 6.,  0., -2.])
     """
@@ -54,7 +54,7 @@ class Paired(BuiltinSkew):
         A plane with curvatures l and L gets a = `strength` (L - l) / (2 sqrt(l L)). At strength 1 both of its
         rates become (l + L) / 2. Use about 0.5 where the curvature varies over the posterior.
 
-        Example:
+        Examples:
             >>> Paired.from_hessian([[1.0, 0.0], [0.0, 4.0]]).coefficients
             tensor([0.7500], dtype=torch.float64)
         """
@@ -71,7 +71,7 @@ class Paired(BuiltinSkew):
         No J has a larger `theory.spectral_rate` (Lelievre, Nier and Pavliotis 2013). Use it when H `[d, d]`
         has fewer stiff directions than slow ones, so that `from_hessian` leaves a slow one without a partner.
 
-        Example:
+        Examples:
             >>> hessian = torch.diag(torch.tensor([1.0, 1.0, 100.0], dtype=torch.float64))
             >>> rotated = Paired.equal_rates(hessian)(hessian, hessian).T
             >>> torch.linalg.eigvals(hessian + rotated).real

@@ -15,7 +15,7 @@ class DivergenceError(RuntimeError):
         chain: the index of the first chain affected.
         step: the number of steps that the group had completed.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(2, requires_grad=True)
         >>> sampler = PNSGLD([("x", x)], lr=0.1, num_data=1)
         >>> x.grad = torch.tensor([0.0, float("nan")])

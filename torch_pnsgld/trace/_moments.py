@@ -34,7 +34,7 @@ class Moments:
             the model held them, and warns if they are outside the constraint by enough to matter. `"auto"`
             keeps the sums of every method, and chooses when a result is read.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(100, 2, requires_grad=True)
         >>> sampler = PNSGLD([("x", x)], lr=0.1, num_data=1, chains=100, noise="averaged")
         >>> moments = Moments(sampler, burn_in=50)

@@ -30,7 +30,7 @@ class Predictive(Distribution):
     It is a `torch.distributions.Distribution` with the batch and event shapes of one draw's likelihood. It
     holds each draw's parameters of the likelihood, and no longer needs the model or the trace.
 
-    Example:
+    Examples:
         >>> model = nn.Linear(1, 1)
         >>> sampler = PNSGLD(model.parameters(), lr=0.05, num_data=50)
         >>> trace, x = Trace(sampler, model, burn_in=50), torch.randn(50, 1)

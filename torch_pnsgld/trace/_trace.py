@@ -50,7 +50,7 @@ class Trace:
     Attributes:
         report: what the warm-up of `sample` chose and found; `None` for any other trace.
 
-    Example:
+    Examples:
         >>> model = nn.Linear(2, 1)
         >>> sampler = PNSGLD(model.parameters(), lr=0.1, num_data=50, constraint=constraints.L2Ball(1.0))
         >>> trace = Trace(sampler, model, burn_in=20, thin=2)

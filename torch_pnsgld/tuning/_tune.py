@@ -52,7 +52,7 @@ def tune(
         tolerance: the largest relative error of a posterior standard deviation that the step may cause.
         skew: `None` tunes with no skew.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(2, requires_grad=True)
         >>> sampler = PNSGLD([x], lr=1.0, num_data=1, seed=0)
         >>> def closure():
