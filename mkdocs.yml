@@ -5,6 +5,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [style.css]
 markdown_extensions:
   - tables
   - admonition
@@ -26,7 +27,7 @@ plugins:
             separate_signature: true
             docstring_section_style: list
             filters: ["!^_"]
-            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false }
 validation:
   omitted_files: warn
   anchors: warn
