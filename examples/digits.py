@@ -95,12 +95,13 @@ def print_table(results: dict[str, Tensor], labels: Tensor) -> None:
 
 
 def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
     for name, probabilities in results.items():
         left.hist(probabilities[labels >= KNOWN].amax(-1), 20, range=(0, 1), alpha=0.6, label=name)
     left.set(title="The unseen digits 7, 8 and 9", xlabel="confidence in a wrong answer", ylabel="images")
     plots.calibration(results, labels, bins=10, ax=right)
     right.set_title("All ten digits")
+    right.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(output, dpi=100)
     print(f"Wrote {output}")

@@ -11,11 +11,12 @@ from torch.nn.functional import pad
 from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
-from ._linear import Planes, linear_system
+from ._linear import linear_system
 from .solvers import (
     EmptySetError,
     Faces,
     LinearSystem,
+    Planes,
     by_active_set,
     nearest_in_polytope,
     noise_floor,

@@ -26,7 +26,7 @@ class Block(Pattern):
 
 
 class Tridiagonal(Pattern):
-    """(J v)_j = gamma (v_{j+1} - v_{j-1}) / (2 cos(pi / (d + 1))), with v_0 = v_{d+1} = 0.
+    """`(J v)_j = gamma (v_{j+1} - v_{j-1}) / (2 cos(pi / (d + 1)))`, with `v_0 = v_{d+1} = 0`.
 
     The operator norm is |gamma|. Shapes: `[..., d] -> [..., d]`.
 
@@ -47,7 +47,7 @@ class Tridiagonal(Pattern):
 
 
 class Circulant(Pattern):
-    """(J v)_j = gamma (v_{j-1} - v_{j+1}) / (2 max_k |sin(2 pi k / d)|), with indices modulo d.
+    """`(J v)_j = gamma (v_{j-1} - v_{j+1}) / (2 max_k |sin(2 pi k / d)|)`, with indices modulo d.
 
     The operator norm is |gamma|. For d < 3 the two neighbours coincide and J = 0.
     Shapes: `[..., d] -> [..., d]`.

@@ -10,6 +10,7 @@ from ._linear_program import EmptySetError as EmptySetError
 from ._linear_program import LinearSystem as LinearSystem
 from ._linear_program import Rule as Rule
 from ._linear_program import solve_system as solve_system
+from ._planes import Planes as Planes
 from ._polytope import Faces as Faces
 from ._polytope import by_active_set as by_active_set
 from ._polytope import nearest_in_polytope as nearest_in_polytope

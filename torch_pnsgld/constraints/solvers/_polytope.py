@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from .._builtin import dot, eps, indices, largest, length
-from .._linear import Planes
 from ._active_set import Outcome, nearest_in_halfspaces
+from ._planes import Planes
 
 _FEW_FACES = 3  # a point past so few walls is its own guess
 _BURSTS = (5, 8, 20, 40)  # before each attempt
