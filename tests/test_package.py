@@ -104,3 +104,18 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         env={**os.environ, "PYTHONPATH": str(site)},
     )
     assert Path(printed.strip()).is_relative_to(site)
+
+
+def test_the_manuals_signatures_are_the_codes():
+    """A table row that starts with a call names a prefix of its arguments, with their defaults."""
+    known, checked = dict(public_objects()), 0
+    for page in ("api.md", "constraints.md"):
+        text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+        for name, arguments in re.findall(r"^\| `(\w+)\(([^`(.]*(?:\.\d[^`(.]*)*)\)`", text, re.MULTILINE):
+            stated = inspect.signature(eval(f"lambda {arguments}: None")).parameters.values()
+            actual = inspect.signature(known[name]).parameters.values()
+            for ours, theirs in zip(stated, actual, strict=False):
+                assert (ours.name, ours.kind) == (theirs.name, theirs.kind), name
+                assert ours.default in (ours.empty, theirs.default), name
+            checked += 1
+    assert checked > 20

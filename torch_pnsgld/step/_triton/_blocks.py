@@ -32,7 +32,7 @@ from ._job import (
 )
 
 
-class Block(NamedTuple):
+class BlockView(NamedTuple):
     job: Any
     chunk: Any
     records: Any  # of the chunk's tensor
@@ -50,7 +50,7 @@ def chains_of(number: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def this_block(job: Job, V: tl.constexpr) -> Block:
+def this_block(job: Job, V: tl.constexpr) -> BlockView:
     chunk = tl.program_id(0) % job.chunks
     chain = chains_of(tl.program_id(0) // job.chunks, V)
     row = job.buffers.chunks + chunk.to(tl.int64) * CHUNK_FIELDS
@@ -58,7 +58,7 @@ def this_block(job: Job, V: tl.constexpr) -> Block:
     first, count = tl.load(row + FIRST).to(tl.int32), tl.load(row + COUNT).to(tl.int32)
     lane = tl.arange(0, V.width)[None, :]
     is_owned = (chain < job.chains) & (lane < count)
-    return Block(job, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
+    return BlockView(job, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
 
 
 @triton.jit
@@ -75,12 +75,12 @@ def at_lanes(entries: tl.tensor, lane: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _is_aligned(b: Block, record: tl.tensor) -> tl.tensor:
+def _is_aligned(b: BlockView, record: tl.tensor) -> tl.tensor:
     return (tl.load(record + ACCESS) == ALIGNED) & (b.count % VECTOR == 0)
 
 
 @triton.jit
-def _aligned_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _aligned_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """Return pointers and a mask that the compiler can prove fit for vector instructions.
 
     The roundings change nothing. They make a broken promise show in the interpreter, which ignores hints.
@@ -92,7 +92,7 @@ def _aligned_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tup
 
 
 @triton.jit
-def _strided_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
+def _strided_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
     index, offset = b.first + b.lane, b.lane * 0
     axes = b.job.buffers.records + tl.load(record + INNER_AXES)
     for axis in range(tl.load(record + AXIS_COUNT).to(tl.int32)):
@@ -105,7 +105,7 @@ def _strided_pointers(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.
 
 
 @triton.jit
-def _load(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
+def _load(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
     if _is_aligned(b, record):
         pointers, mask = _aligned_pointers(b, record, element)
         entries = tl.load(pointers, mask, other=0)
@@ -118,7 +118,7 @@ def _load(b: Block, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _store(b: Block, record: tl.tensor, entries: tl.tensor) -> None:
+def _store(b: BlockView, record: tl.tensor, entries: tl.tensor) -> None:
     if _is_aligned(b, record):
         pointers, mask = _aligned_pointers(b, record, entries.dtype)
         tl.store(pointers, entries, mask)
@@ -142,18 +142,18 @@ def _narrowed(x: tl.tensor, dtype: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def read(b: Block, role: tl.constexpr) -> tl.tensor:
+def read(b: BlockView, role: tl.constexpr) -> tl.tensor:
     """Return the block's entries of a float32 tensor. The spare lanes hold anything."""
     return _load(b, b.records + role * RECORD_FIELDS, tl.float32)
 
 
 @triton.jit
-def write(b: Block, role: tl.constexpr, entries: tl.tensor) -> None:
+def write(b: BlockView, role: tl.constexpr, entries: tl.tensor) -> None:
     _store(b, b.records + role * RECORD_FIELDS, entries)
 
 
 @triton.jit
-def read_gradient(b: Block, V: tl.constexpr) -> tl.tensor:
+def read_gradient(b: BlockView, V: tl.constexpr) -> tl.tensor:
     record = b.records + GRADIENT * RECORD_FIELDS
     if V.has_masters:
         dtype = tl.load(record + DTYPE)
@@ -167,7 +167,7 @@ def read_gradient(b: Block, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def read_values(b: Block, V: tl.constexpr) -> tl.tensor:
+def read_values(b: BlockView, V: tl.constexpr) -> tl.tensor:
     """Return the parameters, or their masters wherever those still round to them."""
     record = b.records + VALUES * RECORD_FIELDS
     if V.has_masters:
@@ -183,7 +183,7 @@ def read_values(b: Block, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def write_values(b: Block, values: tl.tensor, V: tl.constexpr) -> None:
+def write_values(b: BlockView, values: tl.tensor, V: tl.constexpr) -> None:
     record = b.records + VALUES * RECORD_FIELDS
     if V.has_masters:
         write(b, MASTER, values)

@@ -10,7 +10,7 @@ import triton.language as tl
 
 from .. import _coefficients as shared
 from .._coefficients import IsokineticCoefficients
-from ._blocks import Block, chains_of, read, read_gradient, read_values, this_block, write, write_values
+from ._blocks import BlockView, chains_of, read, read_gradient, read_values, this_block, write, write_values
 from ._job import (
     BALL,
     BOX,
@@ -94,7 +94,7 @@ def _wall(x: tl.tensor, anchor: tl.tensor, s: tl.tensor, V: tl.constexpr) -> tl.
 
 
 @triton.jit
-def _measure(b: Block, c: IsokineticCoefficients, V: tl.constexpr) -> None:
+def _measure(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
     g, anchor = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V), anchor_of(b, x, V)
     w = _wall(x, anchor, s, V)
@@ -228,7 +228,7 @@ def _idle_noise(chain: tl.tensor, step: tl.tensor, key: tl.tensor) -> tuple[tl.t
 
 
 @triton.jit
-def _update(b: Block, c: IsokineticCoefficients, V: tl.constexpr) -> None:
+def _update(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
     g = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V)
     of_gradient, of_wall = weight(b, OF_GRADIENT), weight(b, OF_WALL)

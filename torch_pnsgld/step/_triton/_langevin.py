@@ -9,7 +9,7 @@ import triton.language as tl
 
 from .._coefficients import LangevinCoefficients
 from .._taming import CAP
-from ._blocks import Block, chains_of, read, read_gradient, read_values, this_block, write, write_values
+from ._blocks import BlockView, chains_of, read, read_gradient, read_values, this_block, write, write_values
 from ._job import (
     BALL,
     BOX,
@@ -68,7 +68,7 @@ def langevin_step(
 
 
 @triton.jit
-def _terms(b: Block, grad: tl.tensor, c: LangevinCoefficients, V: tl.constexpr) -> tuple[tl.tensor, ...]:
+def _terms(b: BlockView, grad: tl.tensor, c: LangevinCoefficients, V: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Return the values, x, the gradient with the prior's, and the anchor and the arm of the wall."""
     values = read_values(b, V)
     if V.keeps_offset:
@@ -83,7 +83,7 @@ def _terms(b: Block, grad: tl.tensor, c: LangevinCoefficients, V: tl.constexpr) 
 
 
 @triton.jit
-def _measure(b: Block, c: LangevinCoefficients, V: tl.constexpr) -> None:
+def _measure(b: BlockView, c: LangevinCoefficients, V: tl.constexpr) -> None:
     grad = read_gradient(b, V)
     values, x, gradient, anchor, arm = _terms(b, grad, c, V)
     if V.constraint == BALL and not V.keeps_offset:
@@ -105,7 +105,9 @@ def _measure(b: Block, c: LangevinCoefficients, V: tl.constexpr) -> None:
 
 
 @triton.jit
-def _may_be_tamed(b: Block, values: tl.tensor, grad: tl.tensor, lr: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def _may_be_tamed(
+    b: BlockView, values: tl.tensor, grad: tl.tensor, lr: tl.tensor, V: tl.constexpr
+) -> tl.tensor:
     """Return where a step is long, and lacks the room that `_taming` looks for."""
     step = lr * tl.abs(grad)
     if V.constraint == BALL:
@@ -127,7 +129,7 @@ def _weigh(job: Job, chain: tl.tensor, V: tl.constexpr) -> None:
 
 
 @triton.jit
-def _update(b: Block, c: LangevinCoefficients, V: tl.constexpr) -> None:
+def _update(b: BlockView, c: LangevinCoefficients, V: tl.constexpr) -> None:
     values, x, gradient, _, arm = _terms(b, read_gradient(b, V), c, V)
     pull = c.penalty * weight(b, OUTSIDE) if V.constraint == BALL and not V.keeps_offset else c.penalty
     u = gradient + pull * arm
@@ -164,7 +166,7 @@ def _update(b: Block, c: LangevinCoefficients, V: tl.constexpr) -> None:
 
 
 @triton.jit
-def _split(b: Block, V: tl.constexpr) -> None:
+def _split(b: BlockView, V: tl.constexpr) -> None:
     x, shrink = read_values(b, V) + read(b, OFFSET), weight(b, SHRINK)
     center = anchor_of(b, x, V)
     tl.debug_barrier()
@@ -172,6 +174,6 @@ def _split(b: Block, V: tl.constexpr) -> None:
 
 
 @triton.jit
-def _write_split(b: Block, x: tl.tensor, nearest: tl.tensor, V: tl.constexpr) -> None:
+def _write_split(b: BlockView, x: tl.tensor, nearest: tl.tensor, V: tl.constexpr) -> None:
     write_values(b, nearest, V)
     write(b, OFFSET, x - nearest)

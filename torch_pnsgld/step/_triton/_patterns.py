@@ -8,18 +8,20 @@ at each chunk's edges, and a block builds its halo from those.
 import triton
 import triton.language as tl
 
-from ._blocks import Block, at_lanes
+from ._blocks import BlockView, at_lanes
 from ._job import BAND, CHUNK_FIELDS, EDGE_COUNT, EDGE_TERMS, HALO, PAIRS, RING, TANH_CROSS
 from ._terms import tanh
 
 
 @triton.jit
-def _edges_of_chains(b: Block) -> tl.tensor:
+def _edges_of_chains(b: BlockView) -> tl.tensor:
     return b.job.buffers.edges + b.chain * b.job.chunks * (EDGE_COUNT * EDGE_TERMS)
 
 
 @triton.jit
-def save_edges(b: Block, first: tl.tensor, second: tl.tensor, position: tl.tensor, V: tl.constexpr) -> None:
+def save_edges(
+    b: BlockView, first: tl.tensor, second: tl.tensor, position: tl.tensor, V: tl.constexpr
+) -> None:
     edge = tl.arange(0, EDGE_COUNT)[None, :]
     lane = tl.where(edge < 2, edge, b.count - EDGE_COUNT + edge)
     pointers = _edges_of_chains(b) + (b.chunk.to(tl.int64) * EDGE_COUNT + edge) * EDGE_TERMS
@@ -31,7 +33,7 @@ def save_edges(b: Block, first: tl.tensor, second: tl.tensor, position: tl.tenso
 
 
 @triton.jit
-def _halo(b: Block, place: tl.constexpr, term: tl.constexpr) -> tl.tensor:
+def _halo(b: BlockView, place: tl.constexpr, term: tl.constexpr) -> tl.tensor:
     """Return a term at one of the four entries around the chunk, `[rows, 1]`. It is 0 beyond x's ends."""
     edge = tl.load(b.job.buffers.chunks + b.chunk.to(tl.int64) * CHUNK_FIELDS + HALO + place)
     exists = (b.chain < b.job.chains) & (edge >= 0)
@@ -39,14 +41,14 @@ def _halo(b: Block, place: tl.constexpr, term: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _lane_of(b: Block, place: tl.constexpr, V: tl.constexpr) -> tl.tensor:
+def _lane_of(b: BlockView, place: tl.constexpr, V: tl.constexpr) -> tl.tensor:
     """The halo takes the last two lanes, which wrap to before the chunk, and the two after the chunk."""
     return V.width - 2 + place if place < 2 else b.count + (place - 2)
 
 
 @triton.jit
 def product(
-    b: Block,
+    b: BlockView,
     v: tl.tensor,
     p: tl.tensor,
     q: tl.tensor,

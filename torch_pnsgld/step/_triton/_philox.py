@@ -8,7 +8,7 @@ import math
 import triton
 import triton.language as tl
 
-from ._blocks import Block, at_lanes
+from ._blocks import BlockView, at_lanes
 
 LARGEST_NORMAL = tl.constexpr(7.0)  # that 32-bit uniforms can give
 _LOG_2 = tl.constexpr(math.log(2))
@@ -69,7 +69,7 @@ def _run_of_normals(
 
 
 @triton.jit
-def normals(b: Block, later: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def normals(b: BlockView, later: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return the block's noise for this step or a `later` one. A chunk may start amid a counter's four."""
     start = b.chain * b.job.d + b.column
     run = _run_of_normals(start >> 2, b.job.step.to(tl.int64) + later, b.job.key, V.rows, V.width)

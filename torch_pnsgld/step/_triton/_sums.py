@@ -6,29 +6,29 @@ With no atomic operation, a result does not depend on the order in which blocks 
 import triton
 import triton.language as tl
 
-from ._blocks import Block
+from ._blocks import BlockView
 from ._job import THREADS, Job
 
 
 @triton.jit
-def row_sum(b: Block, terms: tl.tensor) -> tl.tensor:
+def row_sum(b: BlockView, terms: tl.tensor) -> tl.tensor:
     return tl.sum(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True)
 
 
 @triton.jit
-def row_largest(b: Block, terms: tl.tensor) -> tl.tensor:
+def row_largest(b: BlockView, terms: tl.tensor) -> tl.tensor:
     return tl.max(tl.where(b.is_owned, terms, 0.0), 1, keep_dims=True)
 
 
 @triton.jit
-def save(b: Block, kind: tl.constexpr, part: tl.tensor) -> None:
+def save(b: BlockView, kind: tl.constexpr, part: tl.tensor) -> None:
     job = b.job
     pointers = job.buffers.sums + (kind * job.chains + b.chain) * job.chunks + b.chunk
     tl.store(pointers, part.to(tl.float64), b.chain < job.chains)
 
 
 @triton.jit
-def save_sum(b: Block, kind: tl.constexpr, terms: tl.tensor) -> None:
+def save_sum(b: BlockView, kind: tl.constexpr, terms: tl.tensor) -> None:
     save(b, kind, row_sum(b, terms))
 
 
@@ -64,14 +64,14 @@ def save_weight(job: Job, chain: tl.tensor, kind: tl.constexpr, value: tl.tensor
 
 
 @triton.jit
-def exact_weight(b: Block, kind: tl.constexpr) -> tl.tensor:
+def exact_weight(b: BlockView, kind: tl.constexpr) -> tl.tensor:
     """Return what `save_weight` saved for the block's chains, as float64 `[rows, 1]`."""
     job = b.job
     return tl.load(job.buffers.weights + kind * job.chains + b.chain, b.chain < job.chains, other=0)
 
 
 @triton.jit
-def weight(b: Block, kind: tl.constexpr) -> tl.tensor:
+def weight(b: BlockView, kind: tl.constexpr) -> tl.tensor:
     return exact_weight(b, kind).to(tl.float32)
 
 

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 
 from ...constraints import padded_radius
-from ._blocks import Block, read
+from ._blocks import BlockView, read
 from ._job import BALL, BOX, LOWER, PRIOR_MEAN, UPPER, Job, enumeration
 from ._sums import save_sum, total
 
@@ -16,7 +16,7 @@ _PADDING_OF_CENTER = tl.constexpr(padded_radius(0.0, 1.0, torch.float32))
 
 
 @triton.jit
-def prior_gradient(b: Block, x: tl.tensor, weight_decay: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def prior_gradient(b: BlockView, x: tl.tensor, weight_decay: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return weight_decay (x - prior_mean)."""
     if V.has_prior_mean:
         x -= read(b, PRIOR_MEAN)
@@ -31,7 +31,7 @@ def clamp(x: tl.tensor, lower: tl.tensor, upper: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def anchor_of(b: Block, x: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def anchor_of(b: BlockView, x: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return P(x), or a ball's center. The arm x - anchor is then a multiple of x - P(x)."""
     if V.constraint == BOX:
         anchor = clamp(x, read(b, LOWER), read(b, UPPER))
@@ -43,7 +43,7 @@ def anchor_of(b: Block, x: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def measure_ball(b: Block, x: tl.tensor, center: tl.tensor) -> None:
+def measure_ball(b: BlockView, x: tl.tensor, center: tl.tensor) -> None:
     save_sum(b, ARM_SQUARED, (x - center) * (x - center))
     save_sum(b, CENTER_SQUARED, center * center)
 
@@ -57,7 +57,7 @@ def shrink_of_ball(job: Job, chain: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def fold(b: Block, x: tl.tensor, velocity: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def fold(b: BlockView, x: tl.tensor, velocity: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Bounce each entry between the box's walls, however often, and reverse its velocity at each."""
     lower, upper = read(b, LOWER), read(b, UPPER)
     nearest, width = clamp(x, lower, upper), upper - lower
