@@ -43,17 +43,31 @@ def test_every_public_name_is_documented():
     ] == []
 
 
-def test_imports_point_down_the_layers():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+def imports():
+    """Yield each module's path and the path of a name that it imports from this library, as tuples."""
     for path in (ROOT / "torch_pnsgld").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
+            if isinstance(node, ast.ImportFrom):
                 module = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), ".".join(parts[:-1])
                 )
-                for alias in node.names:
-                    assert depth[f"{module}.{alias.name}".split(".")[1]] >= depth[parts[1]], (path, module)
+                if module.startswith("torch_pnsgld"):
+                    yield from ((parts, (*module.split("."), alias.name)) for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    assert [(source, target) for source, target in imports() if depth[target[1]] < depth[source[1]]] == []
+
+
+def test_what_is_private_is_imported_only_within_its_package():
+    assert [
+        (source, target)
+        for source, target in imports()
+        for level, name in enumerate(target)
+        if name.startswith("_") and target[:level] != source[:-1][:level]
+    ] == []
 
 
 def run(*command, **options):
@@ -90,3 +104,18 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         env={**os.environ, "PYTHONPATH": str(site)},
     )
     assert Path(printed.strip()).is_relative_to(site)
+
+
+def test_the_manuals_signatures_are_the_codes():
+    """A table row that starts with a call names a prefix of its arguments, with their defaults."""
+    known, checked = dict(public_objects()), 0
+    for page in ("api.md", "constraints.md"):
+        text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+        for name, arguments in re.findall(r"^\| `(\w+)\(([^`(.]*(?:\.\d[^`(.]*)*)\)`", text, re.MULTILINE):
+            stated = inspect.signature(eval(f"lambda {arguments}: None")).parameters.values()
+            actual = inspect.signature(known[name]).parameters.values()
+            for ours, theirs in zip(stated, actual, strict=False):
+                assert (ours.name, ours.kind) == (theirs.name, theirs.kind), name
+                assert ours.default in (ours.empty, theirs.default), name
+            checked += 1
+    assert checked > 20

@@ -60,7 +60,7 @@ class PNSGLD(Sampler):
             cannot. `"triton"` forces the GPU kernel, also on CPU tensors under `TRITON_INTERPRET=1`.
         check_finite: raise `DivergenceError`, before anything changes, on a non-finite gradient or iterate.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1000, 2, requires_grad=True)
         >>> sampler = PNSGLD([x], lr=0.01, num_data=1, constraint=constraints.Box(lower=0.0), chains=1000)
         >>> for _ in range(300):
@@ -132,7 +132,7 @@ class AdaptivePNSGLD(Sampler):
 
     The first `adapt_steps` steps give no draws. In them S follows (1 + mean g^2)^(-1/4), and h falls from
     `lr` to the step at which the gradient turns u by a = 0.3, if that is smaller. Their first half, up
-    to 1,000 steps, is a descent with no noise. Then S and h / `lr` are frozen, and a scheduler scales h.
+    to max(1000, N / 2) steps, is a noiseless descent. Then S and h / `lr` freeze, and a scheduler scales h.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
@@ -146,7 +146,7 @@ class AdaptivePNSGLD(Sampler):
         weight_decay: the prior N(prior_mean, s^2) is 1 / (N s^2). It is not AdamW's decoupled decay.
         temperature: 1 samples the posterior, and 0 goes on with the descent.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(100, 2, requires_grad=True)
         >>> sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=200, chains=100)
         >>> for _ in range(400):

@@ -16,9 +16,15 @@ from ._intersection_polytope import as_polytope, is_small_polytope
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
-from .solvers._active_set import Outcome
-from .solvers._intersection import Members, by_cutting_planes, by_separation, by_splitting, by_tangent_planes
-from .solvers._linear_program import EmptySetError
+from .solvers import (
+    EmptySetError,
+    Members,
+    Outcome,
+    by_cutting_planes,
+    by_separation,
+    by_splitting,
+    by_tangent_planes,
+)
 
 _SWEEPS = 12
 _SOLVES = 5
@@ -38,7 +44,7 @@ class Intersection(BuiltinConstraint):
     Args:
         *constraints: one or more sets, built in or your own.
 
-    Example:
+    Examples:
         >>> capped = Intersection(constraints.Simplex(), constraints.Box(upper=0.5))
         >>> capped.project(torch.tensor([2.0, 0.2, 0.0]))
         tensor([0.5000, 0.3500, 0.1500])

@@ -13,7 +13,7 @@ from ._linear import Affine, Halfspace
 from ._polytope import Polytope
 from ._probing import geometry_of, host_projection, scatter_within
 from ._walls import Halfspaces
-from .solvers._linear_program import LinearSystem, solve_system
+from .solvers import LinearSystem, solve_system
 
 _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
 _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one

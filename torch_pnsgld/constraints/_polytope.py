@@ -11,13 +11,21 @@ from torch.nn.functional import pad
 from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
-from ._linear import Planes, linear_system
-from .solvers._linear_program import EmptySetError, LinearSystem, solve_system
-from .solvers._polytope import Faces, by_active_set, nearest_in_polytope, noise_floor
+from ._linear import linear_system
+from .solvers import (
+    EmptySetError,
+    Faces,
+    LinearSystem,
+    Planes,
+    by_active_set,
+    nearest_in_polytope,
+    noise_floor,
+    solve_system,
+)
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30
-_SLOW_SETUP = 1e10  # m d min(m, d), from which the factorisation alone takes many seconds
+_SLOW_SETUP = 3e9  # m d min(m, d), from which the linear program of a dense A takes about a minute
 
 
 class _Section(NamedTuple):
@@ -68,7 +76,7 @@ class Polytope(FactoredConstraint[_Factors]):
         A: a matrix `[m, d]`. Write an equality as two opposite rows.
         b: a vector `[m]` or a scalar. An entry of infinity switches its row off.
 
-    Example:
+    Examples:
         >>> triangle = Polytope([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])
         >>> triangle.project(torch.tensor([[1.0, 1.0], [3.0, -1.0]]))
         tensor([[0.5000, 0.5000],
@@ -87,7 +95,7 @@ class Polytope(FactoredConstraint[_Factors]):
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
         if m * d * min(m, d) > _SLOW_SETUP:
             warnings.warn(
-                f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take many minutes, and "
+                f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take minutes, and "
                 "each projection will be slow. Write bounds on single entries as a Box, and a pattern that "
                 "repeats as Rows.",
                 stacklevel=2,

@@ -9,8 +9,7 @@ from .._checks import real
 from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack, widen
 from ._geometry import Geometry, on_host
 from ._walls import LevelSet
-from .solvers._smooth import Excess, interior_point
-from .solvers._sublevel import nearest_on_wall
+from .solvers import Excess, interior_point, nearest_on_wall
 
 _NUDGES = 30
 
@@ -29,7 +28,7 @@ class Sublevel(BuiltinConstraint):
         alpha: a positive value makes the set strongly convex. It is the paper's regularised set, with
             h = fn - level.
 
-    Example:
+    Examples:
         >>> Sublevel(lambda x: x.pow(4).sum(-1), 2.0).project(torch.tensor([3.0, -3.0]))
         tensor([ 1., -1.])
     """

@@ -12,7 +12,7 @@ class Block(Pattern):
 
     The operator norm is |gamma|. An odd last coordinate gets 0. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Block(2.0)(torch.zeros(3), torch.tensor([1.0, 2.0, 3.0]))
         tensor([ 4., -2.,  0.])
     """
@@ -26,11 +26,11 @@ class Block(Pattern):
 
 
 class Tridiagonal(Pattern):
-    """(J v)_j = gamma (v_{j+1} - v_{j-1}) / (2 cos(pi / (d + 1))), with v_0 = v_{d+1} = 0.
+    """`(J v)_j = gamma (v_{j+1} - v_{j-1}) / (2 cos(pi / (d + 1)))`, with `v_0 = v_{d+1} = 0`.
 
     The operator norm is |gamma|. Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Tridiagonal(2**0.5)(torch.zeros(3), torch.tensor([1.0, 2.0, 4.0]))
         tensor([ 2.,  3., -2.])
     """
@@ -47,12 +47,12 @@ class Tridiagonal(Pattern):
 
 
 class Circulant(Pattern):
-    """(J v)_j = gamma (v_{j-1} - v_{j+1}) / (2 max_k |sin(2 pi k / d)|), with indices modulo d.
+    """`(J v)_j = gamma (v_{j-1} - v_{j+1}) / (2 max_k |sin(2 pi k / d)|)`, with indices modulo d.
 
     The operator norm is |gamma|. For d < 3 the two neighbours coincide and J = 0.
     Shapes: `[..., d] -> [..., d]`.
 
-    Example:
+    Examples:
         >>> Circulant(2.0)(torch.zeros(4), torch.tensor([1.0, 2.0, 4.0, 8.0]))
         tensor([ 6., -3., -6.,  3.])
     """

@@ -24,8 +24,9 @@ SHORT_CHAIN = 1536
 
 # The shares of `adapt_steps` after which the descent ends, and after which h has come down from `lr`.
 _DESCENT_SHARE, _ANNEALING_SHARE = 0.5, 0.75
-# A longer descent overfits a small data set, and the chain is slow to leave that minimum.
-_LONGEST_DESCENT = 1000
+# A long descent overfits a small data set, and the chain is slow to leave that minimum. So an adaptation
+# beyond this many steps lengthens the descent only as far as there are more examples than steps.
+_SHORT_ADAPTATION = 2000
 # Running means span this share of `adapt_steps`, so the start's gradients fade by exp(-20).
 _WINDOW_SHARE = 1 / 20
 
@@ -102,7 +103,7 @@ class IsokineticCoefficients(NamedTuple):
         if done < total:
             averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
             looseness = (1 + math.cos(math.pi * min(1.0, (done + 1) / (_ANNEALING_SHARE * total)))) / 2
-        is_descending = done < min(_DESCENT_SHARE * total, _LONGEST_DESCENT)
+        is_descending = done < _DESCENT_SHARE * min(total, max(_SHORT_ADAPTATION, options["num_data"]))
         # A Gaussian that turns u by a is a spring of pull a^2, so a skew limits it as it limits the wall.
         pull = 2 / softness_of(options, group.d)
         # The limit is for the largest lr so far, which a scheduler may come back to.
