@@ -65,6 +65,12 @@ def test_many_dimensions_get_a_diagonal_metric():
     assert stats.kstest(flat(trace)[:, -1].flatten(), stats.halfnorm.cdf).pvalue > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:.*mixed")
+def test_few_chains_in_thousands_of_dimensions_settle_in_a_short_warm_up():
+    x = flat(run(half_square, torch.ones(4, 3000), constraint=ORTHANT, warmup=400, steps=20, thin=20))
+    assert stats.kstest(x.flatten(), stats.halfnorm.cdf).pvalue > 1e-4
+
+
 def test_one_chain_in_one_dimension():
     x = flat(run(lambda x: half_square((x - 7) / 30), torch.zeros(1, 1), steps=1000)).flatten()
     assert stats.kstest(x[::5], stats.norm(7, 30).cdf).pvalue > 1e-4

@@ -129,8 +129,10 @@ def choose_transform(window: Window, current: Transform, geometry: Geometry, *, 
         _nonlinearity(w, jointly) for w in (window._replace(gradient=gradient), window.through(full))
     )
     # A bounce against a force is an error of first order in the step, and those of many entries add up.
-    tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1))
-    plain += _TILT_WEIGHT * (tilt - _FREE_TILT / math.sqrt(geometry.dimension)).clamp(min=0)
+    # With fewer draws than dimensions, the chains have moved too little to show what the map would cost.
+    if window.energy.numel() > geometry.dimension:
+        tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1))
+        plain += _TILT_WEIGHT * (tilt - _FREE_TILT / math.sqrt(geometry.dimension)).clamp(min=0)
     for entries, _ in full.simplices:
         plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
     leave, enter = (_SWITCH_RATIO * a + _SWITCH_MARGIN < b for a, b in ((plain, smooth), (smooth, plain)))
