@@ -32,6 +32,7 @@ from .step import (
     propose_step,
     ruinous_setting,
     signature,
+    stalling,
     undo_start,
 )
 
@@ -47,7 +48,7 @@ class Sampler(Optimizer):
         defaults = {name: plain(value) for name, value in given.items()}
         check_options(defaults)
         self._built: dict[int, tuple[list[Any], Group | None]] = {}
-        self._warned_of_wall = self._warned_of_set = False
+        self._warned_of_wall = self._warned_of_set = self._warned_of_stall = False
         # Groups start together, so that a bad last group leaves the first one's tensors untouched.
         self._constructing = True
         super().__init__(params, defaults)
@@ -165,7 +166,7 @@ class Sampler(Optimizer):
         super().__setstate__(state)
         self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
         self._built = {}
-        self._constructing = self._warned_of_set = False
+        self._constructing = self._warned_of_set = self._warned_of_stall = False
 
     # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
     @torch._disable_dynamo
@@ -176,6 +177,9 @@ class Sampler(Optimizer):
             self._check_step_size(group)
             if group.options["check_finite"]:  # else a step reads nothing back
                 self._check_set(group)
+            if not self._warned_of_stall and (message := stalling(group)):
+                warnings.warn(message, stacklevel=2)
+                self._warned_of_stall = True
             if proposal := propose_step(group):
                 moving.append(group)
                 proposals.append(proposal)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 from tests import dense
 from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients, z_limit
 from tests.step.test_stationary import HESSIAN, assert_covariance, errors
-from torch_pnsgld import AdaptivePNSGLD, DivergenceError, constraints, diagnostics, skews
+from torch_pnsgld import AdaptivePNSGLD, DivergenceError, Moments, Trace, constraints, diagnostics, skews
 from torch_pnsgld.step import Group, _backends, _reference, default_softness
 
 SETS = {
@@ -187,3 +188,40 @@ def test_temperatures_follow_the_variance_that_gradient_noise_adds():
     assert exact["noisy"] == pytest.approx(tensors["noisy"].square().mean().item())
     assert exact["noisy"] > 1.5 > 1 > exact["rest"]
     assert abs(measured["noisy"] - exact["noisy"]) < z_limit(1) * standard_error
+
+
+def warnings_of_a_fit(start, noise=0.0, d=4, decay=1.0, **options):
+    x = torch.full((d,), start, requires_grad=True)
+    sampler = AdaptivePNSGLD([x], num_data=500, adapt_steps=400, **options)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        walk(sampler, x, lambda x: x + noise * torch.randn_like(x), 402)
+        sampler.param_groups[0]["lr"] *= decay
+        walk(sampler, x, torch.clone, 2)
+    return [str(warning.message) for warning in said]
+
+
+@pytest.mark.parametrize(("d", "noise"), [(1, 0.0), (4, 0.0), (300, 0.0), (300, 5.0)])
+def test_a_fit_that_the_adaptation_did_not_finish_is_named_once(d, noise):
+    (message,) = warnings_of_a_fit(5.0, noise, d)
+    assert "still running downhill" in message
+    assert not warnings_of_a_fit(5.0, noise, d, lr=0.05)
+    assert not warnings_of_a_fit(0.2, noise, d)
+
+
+@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+def test_a_chain_that_presses_on_a_wall_is_not_running_downhill(wall):
+    assert not warnings_of_a_fit(5.0, constraint=constraints.Box(lower=5.0), wall=wall)
+
+
+def test_a_decay_that_stops_the_chain_is_named_once_unless_it_optimizes():
+    (message,) = warnings_of_a_fit(0.0, decay=0.02)
+    assert "2.0% of its peak" in message
+    assert not warnings_of_a_fit(0.0, decay=0.5)
+    assert not warnings_of_a_fit(5.0, decay=0.02, temperature=0.0)
+
+
+@pytest.mark.parametrize("read", [lambda s: Trace(s).feasible(), lambda s: Moments(s).mean])
+def test_a_run_that_is_too_short_is_told_of_the_adaptation(read):
+    with pytest.raises(ValueError, match="adapt_steps=2000"):
+        read(AdaptivePNSGLD([torch.zeros(2, requires_grad=True)], num_data=1))

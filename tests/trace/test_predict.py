@@ -197,3 +197,15 @@ def test_a_small_spread_about_a_large_mean():
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
         recorded(7).predict(**{"inputs": torch.ones(3, 2), **options})
+
+
+def test_one_draw_warns_of_its_zero_spread_and_a_data_set_is_sent_to_a_loader():
+    model, x = nn.Linear(2, 1), torch.randn(3, 2)
+    sampler = PNSGLD(model.parameters(), 0.1, num_data=3)
+    trace = Trace(sampler, model)
+    model(x).sum().backward()
+    sampler.step()
+    with pytest.warns(UserWarning, match="only one draw"):
+        assert not trace.predict(x)[1].any()
+    with pytest.raises(TypeError, match="Wrap it in a DataLoader"):
+        trace.predict(torch.utils.data.TensorDataset(x))

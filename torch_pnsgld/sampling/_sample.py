@@ -45,7 +45,7 @@ def sample(
     The chains follow Hamiltonian dynamics with a velocity that persists, bounce off the walls, and pass a
     Metropolis test. Every step, of the warm-up too, costs one gradient for each chain, and the potential is
     evaluated only strictly inside the set. It warns if the chains have not mixed, diverge or get stuck. For
-    minibatches, use `PNSGLD` and `tune`.
+    minibatches, use `AdaptivePNSGLD`.
 
     Args:
         potential: maps one chain's position to its negative log density, a scalar. It runs under

@@ -21,6 +21,7 @@ from ._proposing import build_group as build_group
 from ._proposing import propose_step as propose_step
 from ._settings import ruinous_setting as ruinous_setting
 from ._shards import is_dtensor as is_dtensor
+from ._stalling import stalling as stalling
 from ._start import propose_start as propose_start
 from ._start import undo_start as undo_start
 from ._wall import default_softness as default_softness

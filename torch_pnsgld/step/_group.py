@@ -75,6 +75,7 @@ class Group:
         self.states: list[dict[str, Any]] = []
         self.backends: list[Backend] = []  # in order of preference
         self.unprojected: Tensor | None = None  # the weights before they were put in the set, until a step
+        self.fall_readings: dict[int, Tensor] = {}  # of the potential, late in an adaptation
         self._workspace: list[Tensor] = []
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None

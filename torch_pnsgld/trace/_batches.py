@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from .._stacked import tensors_in
 from ._warnings import warn
@@ -39,6 +40,10 @@ class BatchReader:
         self._has_warned = False
 
     def inputs(self, inputs: Any) -> Iterator[Batch]:
+        if isinstance(inputs, Dataset) and not isinstance(inputs, Iterable):
+            raise TypeError(
+                f"inputs is a {type(inputs).__name__}, which has no batches. Wrap it in a DataLoader."
+            )
         if isinstance(inputs, tuple | list) and inputs and (batch := self._single(inputs)):
             yield batch
             return

@@ -17,6 +17,7 @@ from . import _feasible
 from ._feasible import Method, Overshoot
 from ._layout import GroupLayout, Layout, unwrap_model
 from ._running import RunningMoments
+from ._warnings import adaptation_advice
 from .storage import DrawSchedule
 
 _STATE_VERSION = 1
@@ -172,7 +173,7 @@ class Moments:
             raise ValueError(
                 "There are no draws yet. The first one follows step burn_in + thin = "
                 f"{self._schedule.burn_in + self._schedule.thin}, outside any exploration or adaptation "
-                "phase."
+                "phase." + (adaptation_advice(self._sampler) if self._sampler else "")
             )
         method, total = self._method, self._draws * self._layout.chains
         if method is None:

@@ -19,6 +19,8 @@ Transform = Callable[[Any], Any]
 
 def moments(predictor: Predictor, inputs: Any) -> tuple[Any, Any]:
     joined = _joined(predictor, inputs, _MeanAndStd)
+    if sum(map(len, predictor.places)) == 1:
+        warn("There is only one draw, so the standard deviation is 0. Run longer, or lower thin.")
     return joined.row(0), joined.row(1)
 
 

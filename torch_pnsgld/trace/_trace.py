@@ -24,6 +24,7 @@ from ._predictive import Likelihood, Predictive
 from ._recorder import Recorder
 from ._results import Transform
 from ._summary import Summary, summarize
+from ._warnings import adaptation_advice
 from .storage import DrawSchedule, Finished, Folder, Memory, Source
 
 _Path = str | os.PathLike[str]
@@ -442,7 +443,7 @@ class Trace:
                 f" It has seen {self._recorder.sampler.step_count - schedule.start} steps, and keeps its "
                 f"first draw after burn_in + thin = {schedule.burn_in + schedule.thin}, outside any "
                 "exploration or adaptation phase."
-            )
+            ) + adaptation_advice(self._recorder.sampler)
         raise ValueError(message)
 
     def _gather(self, treatment: Treatment) -> dict[str, Tensor]:

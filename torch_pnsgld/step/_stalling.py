@@ -1,0 +1,74 @@
+"""Two ways in which `AdaptivePNSGLD` would give draws that are too narrow: it froze early, or it stops."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import exploration
+from ._coefficients import is_adapting
+from ._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
+
+# The fall of the potential is read this often, over the last tenth of the adaptation.
+_READINGS, _READ_SHARE = 20, 0.1
+# In equilibrium it averages 0. At this rate, 25 steps shed the whole thermal energy, d T / 2.
+_STEEP_FALL = 0.02
+_STANDARD_ERRORS = 4.0
+# A chain diffuses as lr^2, so at this share it needs a hundred times the steps.
+_STOPPED_LR = 0.1
+
+
+def stalling(group: Group) -> str | None:
+    """Before a step, return a warning if the group's draws cannot be trusted."""
+    options = group.options
+    if not group.is_adaptive or not options["step"] or not exploration.temperature(options):
+        return None
+    if is_adapting(options):
+        return _unfinished_fit(group) if options["check_finite"] and not group.params[0].is_meta else None
+    share = float(options["lr"]) / (options["peak_lr"] or math.inf)
+    if exploration.has_schedule(options) or not 0 < share < _STOPPED_LR:
+        return None
+    return (
+        f"The lr of group {group.index} has fallen to {share:.1%} of its peak, so the chain barely moves, "
+        "and its error bars will be far too narrow. Remove the scheduler: AdaptivePNSGLD needs none."
+    )
+
+
+def _unfinished_fit(group: Group) -> str | None:
+    """Take a reading if one is due. At the last step of the adaptation, judge them all, with one wait."""
+    options = group.options
+    spacing = int(_READ_SHARE * options["adapt_steps"] / _READINGS)
+    steps_left = options["adapt_start"] + options["adapt_steps"] - options["sampler_step"] - 1
+    if not spacing or steps_left % spacing or steps_left >= spacing * _READINGS:
+        return None
+    group.fall_readings[steps_left] = _fall(group)
+    if steps_left or len(group.fall_readings) < _READINGS / 2:  # a run that was just resumed has too few
+        return None
+    readings = torch.stack(list(group.fall_readings.values()))
+    group.fall_readings.clear()
+    if not readings.mean() - _STANDARD_ERRORS * readings.std() / math.sqrt(len(readings)) > _STEEP_FALL:
+        return None
+    lr, steps = float(options["lr"]), options["adapt_steps"]
+    return (
+        f"Group {group.index} is still running downhill after adapt_steps={steps}, so its draws will be far "
+        f"from the posterior. At lr={lr:g}, the adaptation moves a weight by about {lr * steps / 2:.2g} at "
+        "most. Standardise the data, or raise lr or adapt_steps."
+    )
+
+
+@torch.no_grad()
+def _fall(group: Group) -> Tensor:
+    """Return the chains' mean of how much the velocity lowers the potential in a step, over (d + 1) T."""
+    options, chains = group.options, group.flat.chains
+    sums = torch.zeros(2, chains, dtype=group.flat.dtype, device=group.flat.device)
+    means = group.state(PRIOR_MEAN) if group.has_prior_mean else [0.0] * len(group.params)
+    tensors = (group.local(group.params), group.gradients(), means, group.state(SCALE), group.state(VELOCITY))
+    for x, grad, mean, scale, velocity in zip(*tensors, strict=True):
+        gradient = (x.to(scale) - mean) * options["weight_decay"] + (0 if grad is None else grad)
+        for total, terms in zip(sums, (gradient * scale * velocity, scale.square()), strict=True):
+            total += terms.reshape(chains, terms.numel() // chains).sum(1)
+    slope, scale_squared = group.shards.sum(sums, group.shards.axes) if group.shards else sums
+    stride = (
+        options[CHAIN_STATE][:, 2] * float(options["lr"]) * (group.d * (group.d + 2) / scale_squared).sqrt()
+    )
+    return -(stride * slope).mean() * options["num_data"] / ((group.d + 1) * exploration.temperature(options))
