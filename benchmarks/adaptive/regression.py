@@ -24,7 +24,7 @@ SOURCE = "https://raw.githubusercontent.com/EmanuelSommer/MILE/main/data/"
 SHAPES = {"airfoil": (1503, 6), "concrete": (1030, 9)}
 ADAM_RATES = (1e-3, 3e-3, 1e-2)
 FULL_BATCH_STEPS = 60_000
-FULL_BATCH_SETTINGS = {"lr": 0.01, "adapt_steps": 10_000, "momentum": 0.999}
+FULL_BATCH_SETTINGS = {"lr": 0.01, "adapt_steps": 30_000, "momentum": 0.999}
 
 
 class Scores(NamedTuple):

@@ -22,6 +22,7 @@ from tests.optimizer.cases import CASES, assert_identical, assert_same_chain, bu
 from torch_pnsgld import PNSGLD, DivergenceError, Trace, constraints, skews
 
 CHECKS = {}
+HAS_CPU_FSDP = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6 lacks it
 SHARDABLE_CASES = [case for case in CASES if case != "averaged"]
 
 
@@ -210,6 +211,12 @@ def a_sharded_run_resumes(fused, folder):
 
 def main(rank, folder):
     torch.set_num_threads(1)
+    if not HAS_CPU_FSDP:  # a CPU has nothing to wait for
+        torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
+        torch.cpu.Stream.wait_event = lambda *_: None
+        # That version also asks gloo for an average, and gets a sum.
+        collectives = torch.distributed.fsdp._fully_shard._fsdp_collectives
+        collectives._get_gradient_divide_factors = lambda group, *_: (1.0, float(group.size()))
     dist.init_process_group(
         "gloo", (folder / "store").as_uri(), timedelta(seconds=120), world_size=2, rank=rank
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.optimizer.ranks import CHECKS
+from tests.optimizer.ranks import CHECKS, HAS_CPU_FSDP
 
 ROOT = Path(__file__).parents[2]
 ON_LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -33,6 +33,8 @@ def test_two_ranks(tmp_path):
 
 @pytest.mark.parametrize("name", ["ddp", "fsdp", "chains"])
 def test_torchrun_examples_fit_their_data(name, tmp_path):
+    if name == "fsdp" and not HAS_CPU_FSDP:
+        pytest.skip("this torch cannot run FSDP2 on a CPU")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

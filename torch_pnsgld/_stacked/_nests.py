@@ -80,7 +80,8 @@ class Stack:
     def of(cls, results: Sequence[tuple[list[Any], Structure | None]]) -> "Stack":
         """Stack flattened results, one for each member."""
         structure = _common([structure for _, structure in results])
-        columns = zip(*(leaves for leaves, _ in results), strict=True)
+        # A list, since torch 2.6 cannot carry a strict zip across a graph break.
+        columns = list(zip(*(leaves for leaves, _ in results), strict=True))
         return cls([_merge(column, None) for column in columns], structure, len(results))
 
     @classmethod

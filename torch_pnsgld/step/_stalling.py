@@ -1,6 +1,8 @@
 """Two ways in which `AdaptivePNSGLD` would give draws that are too narrow: it froze early, or it stops."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,7 +63,7 @@ def _fall(group: Group) -> Tensor:
     """Return the chains' mean of how much the velocity lowers the potential in a step, over (d + 1) T."""
     options, chains = group.options, group.flat.chains
     sums = torch.zeros(2, chains, dtype=group.flat.dtype, device=group.flat.device)
-    means = group.state(PRIOR_MEAN) if group.has_prior_mean else [0.0] * len(group.params)
+    means: Sequence[Any] = group.state(PRIOR_MEAN) if group.has_prior_mean else [0.0] * len(group.params)
     tensors = (group.local(group.params), group.gradients(), means, group.state(SCALE), group.state(VELOCITY))
     for x, grad, mean, scale, velocity in zip(*tensors, strict=True):
         gradient = (x.to(scale) - mean) * options["weight_decay"] + (0 if grad is None else grad)
