@@ -144,10 +144,10 @@ def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_pat
         trace = Trace(sampler, model, directory=tmp_path if on_disk else None)
         model(x).sum().backward()
         sampler.step()
-        trace.predict(x)
+        trace.predictions(x)
     torch.optim.SGD([model.bias], lr=0.1).step()
     with pytest.warns(UserWarning, match=r"\['bias'\] were not sampled, and have changed"):
-        trace.predict(x)
+        trace.predictions(x)
 
 
 def test_a_model_that_is_undefined_outside_the_set():
