@@ -21,6 +21,9 @@ Contender = Callable[[Workload, bool], Step | None]
 LR, NUM_DATA = 1e-4, 50_000
 ETA = LR / NUM_DATA
 
+# The sets are small on purpose, so that the wall is active at every step.
+warnings.filterwarnings("ignore", "The constraint of group 0, .* erases")
+
 
 def _in_a_loop(step: Step, work: Workload, whole: bool) -> Step:
     def iteration() -> None:
@@ -37,7 +40,7 @@ def _options(work: Workload, changes: dict[str, Any]) -> dict[str, Any]:
         "lr": LR,
         "num_data": NUM_DATA,
         "chains": work.chains,
-        "constraint": constraints.L2Ball(math.sqrt(squared_norm) / 2),  # so the wall is active
+        "constraint": constraints.L2Ball(math.sqrt(squared_norm) / 2),
         "skew": skews.Circulant(1.0),
         **changes,
     }
@@ -172,5 +175,5 @@ VARIANTS: dict[str, Contender] = {
     "keep_feasible": functools.partial(ours, keep_feasible=True),
     "channels_last": channels_last,
     "no noise": functools.partial(ours, temperature=0.0),
-    "no parts, no check": functools.partial(ours, constraint=None, skew=None, check_finite=False),
+    "no set, skew or check": functools.partial(ours, constraint=None, skew=None, check_finite=False),
 }

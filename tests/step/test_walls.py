@@ -13,6 +13,7 @@ from tests.step.test_adaptive import walk
 from tests.step.test_stationary import errors
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, DivergenceError, constraints, skews
 from torch_pnsgld.step import _proposing
+from torch_pnsgld.step._flat import FlatView
 
 SAMPLERS = {
     "plain": lambda x, **options: PNSGLD(x, 1e-3, num_data=1, **options),
@@ -144,6 +145,27 @@ def test_a_set_that_erases_the_weights_is_named_once(kind, options, constraint):
     assert "735" in message
     assert "is 30." in message
     assert not warnings_of(kind, constraint, 0.35, 1e-3, **options)
+
+
+@pytest.mark.parametrize("shape", ["ball", "box"])
+def test_the_erased_norm_is_that_of_the_projection_and_takes_no_copy_of_x(shape, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    params = [torch.randn(2, *size, generator=generator) for size in [(300, 500), (0,), (7,)]]
+    params[0] = params[0].mT
+    x = torch.cat([param.flatten(1) for param in params], 1)
+    center = 0.1 * x[0] + 0.2
+    if shape == "ball":
+        constraint = constraints.L2Ball(40.0, center=center)
+        nearest = center + 40 * (x - center) / (x - center).norm(dim=1, keepdim=True)
+    else:
+        constraint, nearest = constraints.Box(-0.1, center.abs()), x.clamp(min=-0.1).minimum(center.abs())
+    sampler = PNSGLD(
+        [p.requires_grad_() for p in params], 1e-3, num_data=100, chains=2, constraint=constraint
+    )
+    monkeypatch.delattr(FlatView, "empty")
+    before, after = (v.norm(dim=1).mean() for v in (x, nearest))
+    with pytest.warns(UserWarning, match=f"norm is {before:.3g}, and .* is {after:.3g}"):
+        sampler.step()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """Settings under which a set ruins a network, found before the step that would do it."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._norms import norm, wide_dtype
 from ..constraints import BallForm, BoxForm, L1Ball
 from ._group import CHAIN_STATE, Group
 from ._start import given_start
@@ -12,6 +14,7 @@ from ._wall import softness_of
 
 # A smaller group may start anywhere and cross a soft wall: many of its draws are inside all the same.
 _NETWORK_SIZE = 1000
+_SLICE = 2**16  # entries of a chain that a temporary holds
 
 
 def ruinous_setting(group: Group) -> str | None:
@@ -20,7 +23,7 @@ def ruinous_setting(group: Group) -> str | None:
     adapted = options["sampler_step"] - options.get("adapt_start", 0) == options.get("adapt_steps")
     if (options["step"] and not adapted) or not options["lr"] or not _is_network(group):
         return None
-    message = None if options["step"] else _erasure(group, given_start(group))
+    message = None if options["step"] else _erasure(group)
     return message or (_overflow(group) if adapted or not group.is_adaptive else None)
 
 
@@ -30,9 +33,9 @@ def _is_network(group: Group) -> bool:
 
 
 @torch.no_grad()
-def _erasure(group: Group, x: Tensor) -> str | None:
-    """Return a warning if the set takes more than half of the length of the starting weights x."""
-    before, after = (group.length(v).mean().item() for v in (x, group.project(x)))
+def _erasure(group: Group) -> str | None:
+    """Return a warning if the set takes more than half of the length of the starting weights."""
+    before, after = (length.mean().item() for length in _lengths_at_start(group))
     if not after < before / 2:
         return None
     return (
@@ -41,6 +44,33 @@ def _erasure(group: Group, x: Tensor) -> str | None:
         "the set hold the start: widen its radius or bounds, or put it around pretrained weights, as in "
         "L2Ball(radius, center=model.parameters()). If the start does not matter, scale it down first."
     )
+
+
+def _lengths_at_start(group: Group) -> tuple[Tensor, Tensor]:
+    """Return each chain's |x| and |P(x)|. Where a kernel would step without a copy of x, this makes none."""
+    group.move_set_and_skew()
+    form = group.local_form()
+    if form is None or group.stays_inside or group.shards:
+        x = given_start(group)
+        return group.length(x), group.length(group.project(x))
+    before = _length_of(lambda x: x, group)
+    if isinstance(form, BoxForm):
+        return before, _length_of(torch.clamp, group, *form)
+    center = form.radius.new_zeros(()) if form.center is None else form.center
+    share = (form.radius / _length_of(torch.sub, group, center)).clamp(max=1).to(group.flat.dtype)
+    return before, _length_of(lambda x, c: c + share * (x - c), group, center)
+
+
+def _length_of(entrywise: Callable[..., Tensor], group: Group, *vectors: Tensor) -> Tensor:
+    """Return each chain's norm of `entrywise(x, *vectors)`, `[chains, 1]`, a slice at a time."""
+    flat = group.flat
+    pieces = [vector.expand(flat.d).split_with_sizes(flat.sizes) for vector in vectors]
+    squared = torch.zeros(flat.chains, 1, dtype=wide_dtype(flat.device), device=flat.device)
+    for param, size, *own in zip(group.params, flat.sizes, *pieces, strict=True):
+        slices = (tensor.split(_SLICE, -1) for tensor in (param.reshape(flat.chains, size), *own))
+        for x, *others in zip(*slices, strict=True):
+            squared += norm(entrywise(x.to(flat.dtype), *others)).square()
+    return squared.sqrt()
 
 
 def _overflow(group: Group) -> str | None:
