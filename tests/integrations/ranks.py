@@ -1,6 +1,7 @@
 """One of two gloo ranks. Each reads half of the data, and the run is resumed once."""
 
 import functools
+import gc
 import os
 import sys
 import warnings
@@ -8,10 +9,12 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
 
 from .runs import LANGEVIN, in_lightning, in_transformers
 
-if __name__ == "__main__":
+
+def main():
     warnings.filterwarnings("error", category=UserWarning, module="torch_pnsgld")
     torch.set_num_threads(1)
     rank = int(os.environ["RANK"])
@@ -26,3 +29,12 @@ if __name__ == "__main__":
         assert (run.trace is None) == (rank == 1)
         with pytest.raises(ValueError, match=r"seeds \[0, 1\]"):
             fit(folder, 1, functools.partial(LANGEVIN, seed=rank), settings=settings)
+
+
+if __name__ == "__main__":
+    main()
+    # A gloo thread that frees a tensor while Python exits aborts the process. The threads end with
+    # the group's last reference, and the DDP wrappers hold some in cycles.
+    dist.barrier()
+    dist.destroy_process_group()
+    gc.collect()
