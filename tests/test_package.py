@@ -23,7 +23,7 @@ LAYERS = [
     ("constraints",),
     ("skews",),
     ("diagnostics", "theory", "_gaussian_chain"),
-    ("_checks", "_extras", "_linalg", "_norms"),
+    ("_checks", "_extras", "_linalg", "_memory", "_norms", "_warnings"),
 ]
 
 

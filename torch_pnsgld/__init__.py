@@ -1,6 +1,7 @@
 """Constrained posterior sampling in PyTorch with penalized nonreversible Langevin dynamics."""
 
 from . import constraints, diagnostics, integrations, plots, schedules, skews, theory
+from ._warnings import SamplerWarning
 from .ensemble import Ensemble
 from .groups import layer_groups
 from .optimizer import PNSGLD, AdaptivePNSGLD
@@ -16,6 +17,7 @@ __all__ = [
     "DivergenceError",
     "Ensemble",
     "Moments",
+    "SamplerWarning",
     "Trace",
     "constraints",
     "diagnostics",

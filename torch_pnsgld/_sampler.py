@@ -20,6 +20,7 @@ from ._options import (
     check_tensors,
     plain,
 )
+from ._warnings import warn
 from .step import (
     GIVEN,
     Group,
@@ -178,7 +179,7 @@ class Sampler(Optimizer):
             if group.options["check_finite"]:  # else a step reads nothing back
                 self._check_set(group)
             if not self._warned_of_stall and (message := stalling(group)):
-                warnings.warn(message, stacklevel=2)
+                warn(message)
                 self._warned_of_stall = True
             if proposal := propose_step(group):
                 moving.append(group)
@@ -240,10 +241,9 @@ class Sampler(Optimizer):
                 starts.append(propose_start(group))
         means = [g for g in self.param_groups if g["prior_mean"] is not None]
         if indices.start == 0 and means and not any(g["weight_decay"] for g in means):
-            warnings.warn(
+            warn(
                 "prior_mean has no effect at weight_decay=0. For the prior N(prior_mean, s^2), pass "
-                "weight_decay = 1 / (num_data s^2).",
-                stacklevel=5,
+                "weight_decay = 1 / (num_data s^2)."
             )
         for index, built in zip(indices, groups, strict=True):
             if built is not None:
@@ -257,12 +257,12 @@ class Sampler(Optimizer):
         if not group.is_penalized or self._warned_of_wall:
             return
         if message := instability(group.options, group.d):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
             self._warned_of_wall = True
 
     def _check_set(self, group: Group) -> None:
         if not self._warned_of_set and (message := ruinous_setting(group)):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
             self._warned_of_set = True
 
 

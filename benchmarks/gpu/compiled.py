@@ -18,7 +18,7 @@ from triton.backends.compiler import GPUTarget
 
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
 from torch_pnsgld.step._noise import Stream
-from torch_pnsgld.step._triton import _launch, _probe
+from torch_pnsgld.step.kernels._triton import _launch, _probe
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

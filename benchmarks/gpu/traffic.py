@@ -23,7 +23,7 @@ from triton.runtime.interpreter import interpreter_builder as builder
 
 from benchmarks.steps.workloads import resnet
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
-from torch_pnsgld.step._triton import _job, _launch, _tables
+from torch_pnsgld.step.kernels._triton import _job, _launch, _tables
 
 _OVERWRITE = {"copy_", "_foreach_copy_", "normal_", "zero_", "fill_"}  # they do not read their first argument
 

@@ -15,8 +15,8 @@ _CACHED_ENTRIES = 2**18
 
 def profile(rounds: int) -> dict[str, float]:
     """Return the median seconds of each part of a ResNet-18 step on the CPU, and of its floors."""
-    from torch_pnsgld.step._cpu import _job, _launch
     from torch_pnsgld.step._noise import Stream
+    from torch_pnsgld.step.kernels._cpu import _job, _launch
 
     times: dict[str, list[float]] = defaultdict(list)
 

@@ -12,7 +12,7 @@ import triton.language as tl
 from triton.runtime import interpreter
 
 from tests.simulated import is_on_device, simulated
-from torch_pnsgld.step._triton import _launch, _probe
+from torch_pnsgld.step.kernels._triton import _launch, _probe
 
 DEVICE = "cpu" if _launch.is_interpreted() else "cuda"
 interpreted_only = pytest.mark.skipif(DEVICE != "cpu", reason="it needs Triton's interpreter")

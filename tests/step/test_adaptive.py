@@ -13,7 +13,8 @@ from tests import dense
 from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients, z_limit
 from tests.step.test_stationary import HESSIAN, assert_covariance, errors
 from torch_pnsgld import AdaptivePNSGLD, DivergenceError, Moments, Trace, constraints, diagnostics, skews
-from torch_pnsgld.step import Group, _backends, _reference, default_softness
+from torch_pnsgld.step import Group, _reference, default_softness
+from torch_pnsgld.step.kernels import _choice as _backends
 
 SETS = {
     "none": (lambda: None, lambda x: x),

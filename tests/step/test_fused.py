@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import flatten, odd_tensors, set_random_gradients, torch_threads
 from torch_pnsgld import PNSGLD, constraints, skews
 from torch_pnsgld.step import _reference
-from torch_pnsgld.step._cpu import _launch, _threads
+from torch_pnsgld.step.kernels._cpu import _launch, _threads
 
 PATTERNS = [skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross]
 

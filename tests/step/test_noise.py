@@ -13,8 +13,8 @@ from scipy import stats
 from tests.helpers import both_paths, flatten, odd_tensors, torch_threads, z_limit
 from torch_pnsgld import PNSGLD
 from torch_pnsgld.step import _noise
-from torch_pnsgld.step._cpu import _philox
 from torch_pnsgld.step._noise import Stream, _generator, philox_key
+from torch_pnsgld.step.kernels._cpu import _philox
 
 philox = numba.njit(lambda *words: _philox.philox(*words))
 

@@ -13,7 +13,7 @@ from tests.step.triton_cases import ADAPTIVE, CASES, build, device_of, run_case,
 from torch_pnsgld import DivergenceError, skews
 from torch_pnsgld.constraints import Box, L2Ball
 from torch_pnsgld.step import _reference
-from torch_pnsgld.step._triton import _job, _launch, _tables
+from torch_pnsgld.step.kernels._triton import _job, _launch, _tables
 
 
 def everything(sampler):

@@ -8,8 +8,8 @@ from tests.step.interpreter import DEVICE, interpreted_only, probe, quick, simul
 from tests.step.triton_cases import CASES, build, walk
 from torch_pnsgld import skews
 from torch_pnsgld.constraints import L1Ball
-from torch_pnsgld.step import _backends
-from torch_pnsgld.step._triton import _backend, _launch, _probe, _tables
+from torch_pnsgld.step.kernels import _choice as _backends
+from torch_pnsgld.step.kernels._triton import _backend, _launch, _probe, _tables
 
 
 @interpreted_only

@@ -8,7 +8,7 @@ import types
 import pytest
 import torch
 
-from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Trace, constraints
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Trace, _memory, constraints
 from torch_pnsgld.trace.storage import _capacity
 
 from .runs import Ball, Run, assert_same, contents, make_model, recorded
@@ -211,10 +211,10 @@ def test_free_memory_respects_a_containers_limit(monkeypatch):
         "/proc/self/cgroup": "0::/job/step\n",
         "/sys/fs/cgroup/job/step/memory.max": "max\n",
     }
-    monkeypatch.setattr(_capacity, "_text", lambda path: files.get(str(path), ""))
-    assert _capacity.free_memory(0) == 8000 * 1024
+    monkeypatch.setattr(_memory, "_text", lambda path: files.get(str(path), ""))
+    assert _memory.free_memory(0) == 8000 * 1024
     files["/sys/fs/cgroup/job/memory.max"] = f"{3000 * 1024}\n"
-    assert _capacity.free_memory(0) == 2000 * 1024
+    assert _memory.free_memory(0) == 2000 * 1024
 
 
 def test_draws_share_a_buffer_that_does_not_change():

@@ -1,13 +1,13 @@
 """Any number of linear inequalities."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._warnings import warn
 from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._geometry import Geometry
@@ -94,11 +94,10 @@ class Polytope(FactoredConstraint[_Factors]):
         if (system["b"] == -math.inf).any():
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
         if m * d * min(m, d) > _SLOW_SETUP:
-            warnings.warn(
+            warn(
                 f"Polytope: A has {m:,} rows and {d:,} columns, so setting it up may take minutes, and "
                 "each projection will be slow. Write bounds on single entries as a Box, and a pattern that "
-                "repeats as Rows.",
-                stacklevel=2,
+                "repeats as Rows."
             )
         self._keep(A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0))
 

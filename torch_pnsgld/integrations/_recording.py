@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import nn
 
 from .. import diagnostics
 from .._checks import integer
+from .._warnings import warn
 from ..optimizer import Sampler, unwrap
 from ..step import is_dtensor
 from ..trace import Trace
@@ -77,10 +77,9 @@ class Recording:
     def warn_if_draws_are_missing(self) -> None:
         """Call it after resuming from a checkpoint that held no trace."""
         if self.trace is not None and not len(self.trace):
-            warnings.warn(
+            warn(
                 "The checkpoint holds no trace, so there are no earlier draws, and "
-                f"burn_in={self.burn_in} counts from here.",
-                stacklevel=2,
+                f"burn_in={self.burn_in} counts from here."
             )
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """A callback for Lightning's `Trainer`. It needs the `lightning` extra."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
 from .._extras import require
+from .._warnings import warn
 from ..optimizer import Sampler
 from ..trace import Trace
 from . import _settings
@@ -86,7 +86,7 @@ class TraceCallback(pl.Callback):
         if not self._has_checked and self._recording.sampler is not None:
             self._has_checked = True
             for message in self._doubts(trainer, self._recording.sampler, batch):
-                warnings.warn(message, stacklevel=1)
+                warn(message)
 
     def on_before_optimizer_step(
         self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", optimizer: Any

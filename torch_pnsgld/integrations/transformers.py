@@ -1,7 +1,6 @@
 """A callback for the `Trainer` of Transformers. It needs the `transformers` extra."""
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from .._extras import require
+from .._warnings import warn
 from ..optimizer import Sampler
 from ..trace import Trace
 from . import _settings
@@ -77,7 +77,7 @@ class TraceCallback(transformers.TrainerCallback):
         if checkpoint is not None and saved is None:
             self._recording.warn_if_draws_are_missing()
         for message in self._doubts(trainer, sampler):
-            warnings.warn(message, stacklevel=1)
+            warn(message)
         self._first_batches = _FirstBatches(trainer, may_probe=not sampler.step_count)
 
         # The loggers are callbacks too, and see only what earlier ones have added.
@@ -96,7 +96,7 @@ class TraceCallback(transformers.TrainerCallback):
         if self._first_batches is not None and self._recording.sampler is not None:
             first, self._first_batches = self._first_batches, None
             for message in first.doubts(self._recording.sampler, objects["train_dataloader"]):
-                warnings.warn(message, stacklevel=1)
+                warn(message)
         self._recording.measure_temperature()
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:

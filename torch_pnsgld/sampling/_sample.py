@@ -1,7 +1,6 @@
 """The `sample` function."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import integer
+from .._warnings import warn
 from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
 from ..diagnostics import mixing
 from ..skews import Skew
@@ -118,7 +118,7 @@ def sample(
             device=start.device,
         )
     for message in report.warnings:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return trace
 
 

@@ -1,12 +1,12 @@
 """Any constant skew-symmetric matrix."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import real_tensor
+from .._warnings import warn
 from ._base import BuiltinSkew
 
 _ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
@@ -66,10 +66,9 @@ def _operator_norm(matrix: Tensor) -> float:
     if not matrix.any():  # as in the blank that a checkpoint is loaded into
         return 0.0
     if (d := len(matrix)) > _LARGEST_QUICK_D:
-        warnings.warn(
+        warn(
             f"Dense: matrix is {d:,} x {d:,}. Its norm takes O(d^3) to find, which can be minutes or hours, "
             f"and each step then reads all {d * d:,} entries. Use skews.Paired for a matrix of low rank, or "
-            "a pattern such as skews.Circulant.",
-            stacklevel=3,
+            "a pattern such as skews.Circulant."
         )
     return float(torch.linalg.matrix_norm(matrix, 2))

@@ -1,7 +1,6 @@
 """How one parameter group takes a step. Only the error is public; the other names serve the layers above."""
 
 from . import exploration as exploration
-from ._coefficients import is_adapting as is_adapting
 from ._divergence import DivergenceError
 from ._group import CHAIN_STATE as CHAIN_STATE
 from ._group import MASTER as MASTER
@@ -21,10 +20,11 @@ from ._proposing import build_group as build_group
 from ._proposing import propose_step as propose_step
 from ._settings import ruinous_setting as ruinous_setting
 from ._shards import is_dtensor as is_dtensor
-from ._stalling import stalling as stalling
 from ._start import propose_start as propose_start
 from ._start import undo_start as undo_start
 from ._wall import default_softness as default_softness
 from ._wall import instability as instability
+from .dynamics.isokinetic._coefficients import is_adapting as is_adapting
+from .dynamics.isokinetic._stalling import stalling as stalling
 
 __all__ = ["DivergenceError"]

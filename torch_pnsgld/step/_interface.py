@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ._coefficients import Coefficients
 from ._noise import AddNoise, add_torch_noise
+from .dynamics.isokinetic._coefficients import Coefficients
 
 # Takes a step. Nothing has changed before it is called.
 Commit = Callable[[], None]

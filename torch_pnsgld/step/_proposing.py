@@ -5,12 +5,12 @@ import weakref
 from typing import Any
 
 from . import exploration
-from ._backends import choose
-from ._coefficients import Coefficients, IsokineticCoefficients, LangevinCoefficients
 from ._group import Group
 from ._interface import Commit, Proposal
 from ._start import confirm_start
-from ._taming import is_tamed, tamed
+from .dynamics.isokinetic._coefficients import Coefficients, IsokineticCoefficients, LangevinCoefficients
+from .dynamics.langevin._taming import is_tamed, tamed
+from .kernels._choice import choose
 
 _SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 

@@ -9,14 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _isokinetic, _langevin
-from ._coefficients import Coefficients, LangevinCoefficients
 from ._divergence import DivergenceError, alarms_of, within
 from ._group import MOMENTUM, OFFSET, VELOCITY, Group
 from ._interface import Commit, Proposal
 from ._mirror import reflect
 from ._noise import AddNoise, add_torch_noise
-from ._taming import is_tamed
+from .dynamics.isokinetic import _step as _isokinetic
+from .dynamics.isokinetic._coefficients import Coefficients, LangevinCoefficients
+from .dynamics.langevin import _step as _langevin
+from .dynamics.langevin._taming import is_tamed
 
 
 class ReferenceBackend:

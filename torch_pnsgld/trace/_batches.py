@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from .._stacked import tensors_in
-from ._warnings import warn
+from .._warnings import warn
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from ._layout import GroupLayout, Layout
 from ._running import RunningMoments
-from ._warnings import warn
 from .storage import Source
 
 Method = Literal["auto", "drop", "reflect", "project"]

@@ -12,12 +12,12 @@ from torch.distributions import Distribution
 
 from .._checks import real_tensor
 from .._stacked import Stack, tensors_in
+from .._warnings import warn
 from . import _quantiles
 from ._batches import Batch
 from ._predict import Predictor
 from ._results import check_batch_axis, device_of
 from ._running import RunningMoments, in_dtype
-from ._warnings import warn
 
 Likelihood = Callable[[Any], Distribution]
 

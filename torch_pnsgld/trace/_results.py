@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._stacked import Stack, tensors_in
+from .._warnings import warn
 from ._batches import Batch
 from ._predict import Predictor
 from ._running import RunningMoments
-from ._warnings import warn
 
 Transform = Callable[[Any], Any]
 

@@ -2,7 +2,6 @@
 
 import math
 import reprlib
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._checks import integer, real
 from .._options import set_lr
+from .._warnings import warn
 from ..optimizer import PNSGLD, unwrap
 from ..step import MOMENTUM, DivergenceError, default_softness, exploration
 from ._approach import approach
@@ -84,7 +84,7 @@ def tune(
             report = _report(probe, decisions, inside)
             # A warning may be set to raise, so it comes while everything can still be put back.
             for message in report.warnings:
-                warnings.warn(message, stacklevel=2)
+                warn(message)
         except BaseException as error:
             probe.restore_tensors()
             if type(error) is FloatingPointError:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from .._layout import Layout, plain_name
-from .._warnings import warn
 from . import _files
 from ._description import describe_layout, rebuild_layout, under
 from ._files import DamagedFile

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from ..._warnings import warn
 from ...constraints import Constraint
 from .._layout import Layout
-from .._warnings import warn
 from ._folder import HEADER, Folder, draw_files, rank_folders
 from ._resuming import as_path
 from ._source import Draw, Key, Source, agree, join

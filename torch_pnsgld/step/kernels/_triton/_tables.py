@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._flat import merged_axes
-from .._group import is_plain
+from ..._flat import merged_axes
+from ..._group import is_plain
 from . import _job as j
 
 DTYPES = {torch.float32: j.FLOAT32.value, torch.bfloat16: j.BFLOAT16.value, torch.float16: j.FLOAT16.value}

@@ -8,8 +8,8 @@ products with each other and with the velocity. WEIGH turns those into weights, 
 import triton
 import triton.language as tl
 
-from .. import _coefficients as shared
-from .._coefficients import IsokineticCoefficients
+from ...dynamics.isokinetic import _coefficients as shared
+from ...dynamics.isokinetic._coefficients import IsokineticCoefficients
 from ._blocks import BlockView, chains_of, read, read_gradient, read_values, this_block, write, write_values
 from ._job import (
     BALL,

@@ -1,7 +1,7 @@
 """What the Triton kernel can do for a group of ordinary tensors."""
 
-from .._group import Group
-from .._interface import Offer
+from ..._group import Group
+from ..._interface import Offer
 from . import _launch, _probe
 from ._backend import TritonBackend, variant_of
 from ._tables import DTYPES, LONGEST_SPAN

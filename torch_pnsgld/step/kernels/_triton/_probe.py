@@ -13,12 +13,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import skews
-from ...constraints import Box, L2Ball
-from .._coefficients import SHORT_CHAIN, Coefficients, IsokineticCoefficients, LangevinCoefficients
-from .._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
-from .._noise import Stream, philox_key
-from .._reference import ReferenceBackend
+from .... import skews
+from ....constraints import Box, L2Ball
+from ..._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from ..._noise import Stream, philox_key
+from ..._reference import ReferenceBackend
+from ...dynamics.isokinetic._coefficients import (
+    SHORT_CHAIN,
+    Coefficients,
+    IsokineticCoefficients,
+    LangevinCoefficients,
+)
 from . import _job as j
 from . import _launch
 from ._backend import TritonBackend

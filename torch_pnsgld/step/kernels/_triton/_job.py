@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
-from ...skews import Template
+from ....skews import Template
 
 THREADS = tl.constexpr(128)  # in a block of Triton's usual four warps; AMD's have twice as many
 LANES = 1024  # rows times width: two 16-byte loads for each thread

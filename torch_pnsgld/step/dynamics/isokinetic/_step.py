@@ -10,7 +10,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constraints import BoxForm
+from ....constraints import BoxForm
+from ..._group import CHAIN_STATE, SCALE, VELOCITY, Group
+from ..._noise import AddNoise
 from ._coefficients import (
     DESCENT_MOMENTUM,
     LARGEST_GRADIENT,
@@ -20,8 +22,6 @@ from ._coefficients import (
     SQUARED_GRADIENT_FLOOR,
     IsokineticCoefficients,
 )
-from ._group import CHAIN_STATE, SCALE, VELOCITY, Group
-from ._noise import AddNoise
 
 
 def update(

@@ -2,8 +2,8 @@
 
 import ctypes
 
-from ...skews import Template
-from .._coefficients import SHORT_CHAIN
+from ....skews import Template
+from ...dynamics.isokinetic._coefficients import SHORT_CHAIN
 
 # A pass works tile by tile. A tile is a run of one long chain, or several whole short chains. Its size fits
 # the L1 cache, and is a multiple of 6 so that no pair or triple straddles two tiles.

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._noise import Stream, philox_key
+from ..._noise import Stream, philox_key
 from . import _philox
 from ._job import LANES
 

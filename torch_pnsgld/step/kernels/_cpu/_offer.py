@@ -5,8 +5,8 @@ from types import ModuleType
 
 import torch
 
-from .._group import Group
-from .._interface import Offer
+from ..._group import Group
+from ..._interface import Offer
 from . import _isokinetic, _langevin, _launch
 from ._backend import backend
 

@@ -12,7 +12,7 @@ import numba
 import torch
 from torch import Tensor
 
-from .._noise import CPU_PIECE, Stream, philox_key
+from ..._noise import CPU_PIECE, Stream, philox_key
 from . import _job as j
 from . import _langevin, _threads
 

@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from . import exploration
-from ._group import Group
-from ._wall import softness_of
+from ... import exploration
+from ..._group import Group
+from ..._wall import softness_of
 
 # The most that the gradient may turn the velocity in a step, in radians. Its square is near the share of
 # the velocity that minibatch noise replaces. At 0.3 a step spans at most a third of a Gaussian's sd.

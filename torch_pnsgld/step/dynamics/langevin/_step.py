@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import BallForm, BoxForm
-from ._coefficients import LangevinCoefficients
-from ._group import MOMENTUM, OFFSET, Group
-from ._noise import AddNoise
+from ....constraints import BallForm, BoxForm
+from ..._group import MOMENTUM, OFFSET, Group
+from ..._noise import AddNoise
+from ..isokinetic._coefficients import LangevinCoefficients
 
 
 def update(

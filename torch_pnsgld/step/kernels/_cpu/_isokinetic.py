@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy import float32, int32, uint64
 
-from .._coefficients import (
+from ...dynamics.isokinetic._coefficients import (
     DESCENT_MOMENTUM,
     LARGEST_GRADIENT,
     LARGEST_TURN,

@@ -4,7 +4,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ...constraints import padded_radius
+from ....constraints import padded_radius
 from ._blocks import BlockView, read
 from ._job import BALL, BOX, LOWER, PRIOR_MEAN, UPPER, Job, enumeration
 from ._sums import save_sum, total

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._norms import norm
-from ...constraints import BallForm, BoxForm, padded_radius
-from .._flat import merged_axes
-from .._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
-from .._noise import philox_key
+from ...._norms import norm
+from ....constraints import BallForm, BoxForm, padded_radius
+from ..._flat import merged_axes
+from ..._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from ..._noise import philox_key
 from . import _isokinetic, _langevin, _launch
 from . import _job as j
 

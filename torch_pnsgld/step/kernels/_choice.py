@@ -2,14 +2,14 @@
 
 import functools
 import importlib
-import warnings
 from types import ModuleType
 
-from .._extras import require
+from ..._extras import require
+from ..._warnings import warn
+from .._group import Group, is_plain
+from .._interface import Backend, Offer
+from .._reference import ReferenceBackend
 from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
-from ._group import Group, is_plain
-from ._interface import Backend, Offer
-from ._reference import ReferenceBackend
 
 _PACKAGES = {"numba": "_cpu", "triton": "_triton"}
 _warned_of: set[str] = set()
@@ -37,7 +37,7 @@ def choose(group: Group) -> list[Backend]:
         if compiler not in _warned_of:
             _warned_of.add(compiler)
             consequence = "The slower reference step takes its place, and a seed may give other noise there"
-            warnings.warn(f"{consequence}: {problem}. {remedy}", stacklevel=2)
+            warn(f"{consequence}: {problem}. {remedy}")
     if fused and offer.obstacle:
         raise ValueError(
             f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints import BallForm, BoxForm
-from .._coefficients import SHORT_CHAIN, Coefficients
-from .._group import CHAIN_STATE, MASTER, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
-from .._interface import Commit, Proposal
-from .._noise import philox_key
-from .._taming import untamed_step
+from ....constraints import BallForm, BoxForm
+from ..._group import CHAIN_STATE, MASTER, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from ..._interface import Commit, Proposal
+from ..._noise import philox_key
+from ...dynamics.isokinetic._coefficients import SHORT_CHAIN, Coefficients
+from ...dynamics.langevin._taming import untamed_step
 from . import _isokinetic, _langevin, _launch
 from . import _job as j
 from ._tables import Records, chunk_table, upload, width_for

@@ -15,9 +15,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constraints import BallForm, BoxForm
-from . import exploration
-from ._group import Group
+from ....constraints import BallForm, BoxForm
+from ... import exploration
+from ..._group import Group
 
 # A Gaussian's drift at four times the noise is far in its tail, and a kick of that size is soon forgotten.
 CAP = 4.0

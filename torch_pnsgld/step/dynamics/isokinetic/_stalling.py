@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import exploration
+from ... import exploration
+from ..._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
 from ._coefficients import is_adapting
-from ._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
 
 # The fall of the potential is read this often, over the last tenth of the adaptation.
 _READINGS, _READ_SHARE = 20, 0.1

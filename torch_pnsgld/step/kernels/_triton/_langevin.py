@@ -7,8 +7,8 @@ draws the noise and moves x. In a ball under `keep_feasible`, WEIGH and SPLIT th
 import triton
 import triton.language as tl
 
-from .._coefficients import LangevinCoefficients
-from .._taming import CAP
+from ...dynamics.isokinetic._coefficients import LangevinCoefficients
+from ...dynamics.langevin._taming import CAP
 from ._blocks import BlockView, chains_of, read, read_gradient, read_values, this_block, write, write_values
 from ._job import (
     BALL,

@@ -1,0 +1,52 @@
+"""How much memory is free, and the one check before an allocation that grows with a run."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+_ASSUMED_MEMORY = 2**34  # where the system does not say
+
+
+def free_memory(held: int) -> int:
+    """Return how many more bytes this process may take, given that it holds at least `held`."""
+    resident, mapped = (_kilobytes("/proc/self/status", name) or held for name in ("VmRSS", "VmSize"))
+    available = _kilobytes("/proc/meminfo", "MemAvailable")
+    bounds = [_physical_memory() - held if available is None else available]
+    bounds += [limit - resident for limit in _container_limits()]
+    with contextlib.suppress(ImportError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            bounds.append(limit - mapped)
+    return max(min(bounds), 0)
+
+
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
+
+
+def _container_limits() -> Iterator[int]:
+    """Yield the limits of Linux's control groups, versions 1 and 2, as Docker and Slurm set them."""
+    for controller, path in re.findall(r"^\d+:(memory|):/(.*)$", _text("/proc/self/cgroup"), re.MULTILINE):
+        for folder in (Path(path), *Path(path).parents):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            if (limit := _text(Path("/sys/fs/cgroup", controller, folder, name)).strip()).isdecimal():
+                yield int(limit)
+
+
+def _kilobytes(path: str, name: str) -> int | None:
+    """Return in bytes a figure that the file gives in kB."""
+    match = re.search(rf"^{name}:\s*(\d+) kB", _text(path), re.MULTILINE)
+    return 1024 * int(match[1]) if match else None
+
+
+def _text(path: str | Path) -> str:
+    try:
+        return Path(path).read_text(errors="replace")
+    except OSError:
+        return ""
