@@ -25,7 +25,7 @@ def kernel_of(passes: ModuleType) -> Any:
     """Return a module's `work` as a C function, compiled now or loaded from disk."""
     # Numba's cache watches only the entry point's own file, so name the entry after all the sources.
     folder = Path(__file__).parent
-    paths = [*sorted(folder.glob("*.py")), folder.with_name("_coefficients.py")]
+    paths = [*sorted(folder.glob("*.py")), folder.parents[1] / "dynamics/isokinetic/_coefficients.py"]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
     passes.work.__qualname__ = f"work_{digest[:12]}"
     build = functools.partial(numba.cfunc, "void(int64)", error_model="numpy")
