@@ -6,7 +6,30 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import torch
+
 _ASSUMED_MEMORY = 2**34  # where the system does not say
+_UNCHECKED_BYTES = 2**24  # below this, asking the system costs more than allocating
+
+
+def require_memory(nbytes: float, what: str, remedy: str, device: torch.device | str | None = None) -> None:
+    """Raise ValueError unless `nbytes` more fit on the device, by default the CPU.
+
+    The message reads "{what} would take 40 GB, but only 1 GB are free. {remedy}". Count working copies in
+    `nbytes`. A device that does not report its free memory is not checked.
+    """
+    device = torch.device(device or "cpu")
+    if nbytes < _UNCHECKED_BYTES or device.type not in ("cpu", "cuda"):
+        return
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free, place = torch.cuda.mem_get_info(device)[0] + cached, f" on {device}"
+    else:
+        free, place = free_memory(0), ""
+    if nbytes > free:
+        raise ValueError(
+            f"{what} would take {nbytes / 1e9:.3g} GB, but only {free / 1e9:.3g} GB are free{place}. {remedy}"
+        )
 
 
 def free_memory(held: int) -> int:
