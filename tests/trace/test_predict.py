@@ -8,7 +8,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
-from torch_pnsgld.trace import _predict
+from torch_pnsgld.trace.answers import _predict
 from torch_pnsgld.trace.storage import _source
 
 from .runs import make_model, recorded

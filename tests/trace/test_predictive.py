@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.helpers import z_limit
 from torch_pnsgld import PNSGLD, Ensemble, Moments, Trace
-from torch_pnsgld.trace import _predict, _predictive
+from torch_pnsgld.trace.answers import _predict, _predictive
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

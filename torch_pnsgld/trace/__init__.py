@@ -1,13 +1,13 @@
 """The draws of a run: recording, storage, prediction and summaries."""
 
+from .._memory import free_memory as free_memory
 from . import _old_pickles
-from ._entries import Entries as Entries
 from ._layout import GroupLayout as GroupLayout
-from ._moments import Moments
-from ._predictive import Predictive
 from ._trace import Trace
+from .answers import Entries as Entries
+from .answers import Predictive
+from .recording import Moments
 from .storage import Source as Source
-from .storage import free_memory as free_memory
 
 __all__ = ["Moments", "Predictive", "Trace"]
 

@@ -1,23 +1,20 @@
-"""Traces pickled by release 0.1, which name classes and attributes as they were then."""
+"""Traces pickled by earlier releases, which name classes and attributes as they were then."""
 
 import sys
 import types
 
-from . import _layout, storage
+from . import _layout, answers, recording, storage
 
 PICKLE_VERSION = 2  # release 0.1 wrote none
 
-_MOVED: dict[str, dict[str, type]] = {
-    "_store": {
-        "Draw": storage.Draw,
-        "Finished": storage.Finished,
-        "Key": storage.Key,
-        "Mark": storage.Checkpoint,
-        "Memory": storage.Memory,
-        "Plan": storage.DrawSchedule,
-    },
-    "_disk": {"Folder": storage.Folder, "Run": storage.Run},
-    "_loading": {"Merged": storage.Merged},
+# The modules that pickles may name, and what each of them held.
+_MOVED = {
+    "_store": {**vars(storage), "Mark": storage.Checkpoint, "Plan": storage.DrawSchedule},
+    "_disk": vars(storage),
+    "_loading": vars(storage),
+    "_moments": vars(recording._moments),
+    "_predictive": vars(answers._predictive),
+    "_summary": vars(answers._summary),
 }
 _RENAMED = {"blocks": "groups", "marks": "checkpoints", "plan": "schedule", "_parts": "_folders"}
 
@@ -27,7 +24,7 @@ def register() -> None:
     vars(_layout)["Block"] = _layout.GroupLayout
     for name, classes in _MOVED.items():
         module = sys.modules[f"{__package__}.{name}"] = types.ModuleType(f"{__package__}.{name}")
-        vars(module).update(classes)
+        vars(module).update({key: value for key, value in classes.items() if isinstance(value, type)})
 
 
 def migrate(value: object) -> None:

@@ -15,16 +15,12 @@ from torch.optim import Optimizer
 from .._checks import integer
 from ..constraints import Constraint
 from ..optimizer import unwrap
-from . import _arviz, _feasible, _old_pickles, _predictive, _results, storage
-from ._entries import Entries
+from . import _feasible, _old_pickles, answers, storage
 from ._feasible import Method, Treatment
 from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
-from ._predict import Predictor
-from ._predictive import Likelihood, Predictive
-from ._recorder import Recorder
-from ._results import Transform
-from ._summary import Summary, summarize
 from ._warnings import adaptation_advice
+from .answers import Entries, Likelihood, Predictive, Predictor, Summary, Transform, summarize
+from .recording import Recorder
 from .storage import DrawSchedule, Finished, Folder, Memory, Source
 
 _Path = str | os.PathLike[str]
@@ -322,9 +318,7 @@ class Trace:
                 they are outside the constraint by enough to matter.
             model: a model to run in place of the trace's own.
         """
-        return _results.moments(
-            self._predictor(model, feasible, _results.returning_tensors(transform)), inputs
-        )
+        return answers.moments(self._predictor(model, feasible, answers.returning_tensors(transform)), inputs)
 
     def predictions(
         self,
@@ -335,8 +329,8 @@ class Trace:
         model: nn.Module | None = None,
     ) -> Any:
         """Return each draw's prediction, `[n, batch, ...]`, chain after chain. Arguments as in `predict`."""
-        return _results.everything(
-            self._predictor(model, feasible, _results.returning_tensors(transform)), inputs
+        return answers.everything(
+            self._predictor(model, feasible, answers.returning_tensors(transform)), inputs
         )
 
     def predictive(
@@ -358,8 +352,8 @@ class Trace:
                 draw's parameters in the model, so it may read a noise scale from there. It may run under
                 `vmap`, and must have no side effects. Leave it out if the model returns the distribution.
         """
-        predictor = self._predictor(model, feasible, _predictive.checked(likelihood), may_vectorize=True)
-        return _predictive.predictive(predictor, inputs)
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        return answers.predictive(predictor, inputs)
 
     def log_predictive_density(
         self,
@@ -379,8 +373,8 @@ class Trace:
                 `(a, b, y)` for a model of two arguments, or a dict with the target under `"labels"`.
             likelihood, feasible, model: as in `predictive`.
         """
-        predictor = self._predictor(model, feasible, _predictive.checked(likelihood), may_vectorize=True)
-        return _predictive.log_predictive_density(predictor, loader)
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        return answers.log_predictive_density(predictor, loader)
 
     def summary(
         self,
@@ -426,7 +420,7 @@ class Trace:
                 "select with data.posterior[name].where(data.sample_stats['inside'])."
             )
         draws = self._gather(_feasible.treatment(self._recorded(), feasible, may_drop=False))
-        return _arviz.export(draws, self.inside(), self.steps, self._source.sample_stats())
+        return answers.export(draws, self.inside(), self.steps, self._source.sample_stats())
 
     @property
     def _layout(self) -> Layout:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from .._extras import require
+from ..._extras import require
 
 _TOLERANCE = 1e-9  # of a quantile's probability, relative to the nearer tail
 _NEWTON_STEPS, _BITS = 30, 64  # after the first, bisecting a float's bits surely ends

@@ -8,14 +8,14 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._stacked import Job, Runner, Stack, cloned, map_tensors, tensors_in
-from .._warnings import warn
-from ..ensemble import Ensemble
-from ..step import is_plain
+from ..._stacked import Job, Runner, Stack, cloned, map_tensors, tensors_in
+from ..._warnings import warn
+from ...ensemble import Ensemble
+from ...step import is_plain
+from .._feasible import Treatment
+from .._layout import fingerprint, named_tensors, plain_name, saved_buffers, unwrap_model
+from ..storage import Source
 from ._batches import Batch, BatchReader
-from ._feasible import Treatment
-from ._layout import fingerprint, named_tensors, plain_name, saved_buffers, unwrap_model
-from .storage import Source
 
 _HELD_INPUTS = 2**22  # entries of the batches that share one pass over the draws
 _ACTIVATIONS = 2**22  # entries that one call may hold, roughly

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import diagnostics
-from .._extras import require
-from . import _feasible
+from ... import diagnostics
+from ..._extras import require
+from .. import _feasible
+from .._feasible import Method
 from ._entries import Entries
-from ._feasible import Method
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _FORMATS = {"r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f", "mcse": ".2g"}

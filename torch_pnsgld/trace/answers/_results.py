@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._stacked import Stack, tensors_in
-from .._warnings import warn
+from ..._stacked import Stack, tensors_in
+from ..._warnings import warn
+from .._running import RunningMoments
 from ._batches import Batch
 from ._predict import Predictor
-from ._running import RunningMoments
 
 Transform = Callable[[Any], Any]
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._extras import require_arviz
+from ..._extras import require_arviz
 
 
 def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: dict[str, Tensor]) -> Any:

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from .._checks import integer
-from ..optimizer import unwrap
-from . import _feasible
-from ._feasible import Method, Overshoot
-from ._layout import GroupLayout, Layout, unwrap_model
-from ._running import RunningMoments
-from ._warnings import adaptation_advice
-from .storage import DrawSchedule
+from ..._checks import integer
+from ...optimizer import unwrap
+from .. import _feasible
+from .._feasible import Method, Overshoot
+from .._layout import GroupLayout, Layout, unwrap_model
+from .._running import RunningMoments
+from .._warnings import adaptation_advice
+from ..storage import DrawSchedule
 
 _STATE_VERSION = 1
 

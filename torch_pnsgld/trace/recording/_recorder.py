@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._warnings import warn
-from ..ensemble import Ensemble
-from ..optimizer import Sampler
-from . import storage
-from ._layout import Layout, saved_buffers
-from .storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
+from ..._warnings import warn
+from ...ensemble import Ensemble
+from ...optimizer import Sampler
+from .. import storage
+from .._layout import Layout, saved_buffers
+from ..storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
 
 # A notebook's cell may run twice. The newer trace then takes the folder over.
 _WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDictionary()

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._checks import real_tensor
-from .._stacked import Stack, tensors_in
-from .._warnings import warn
+from ..._checks import real_tensor
+from ..._stacked import Stack, tensors_in
+from ..._warnings import warn
+from .._running import RunningMoments, in_dtype
 from . import _quantiles
 from ._batches import Batch
 from ._predict import Predictor
 from ._results import check_batch_axis, device_of
-from ._running import RunningMoments, in_dtype
 
 Likelihood = Callable[[Any], Distribution]
 

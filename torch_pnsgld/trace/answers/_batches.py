@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from .._stacked import tensors_in
-from .._warnings import warn
+from ..._stacked import tensors_in
+from ..._warnings import warn
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._feasible import Treatment
-from .storage import Source
+from .._feasible import Treatment
+from ..storage import Source
 
 
 class Entries:

@@ -1,0 +1,9 @@
+"""What is made of stored draws: predictions, models, summaries and verdicts."""
+
+# ruff: noqa: F401
+from ._arviz import export
+from ._entries import Entries
+from ._predict import Predictor
+from ._predictive import Likelihood, Predictive, checked, log_predictive_density, predictive
+from ._results import Transform, everything, moments, returning_tensors
+from ._summary import Summary, summarize
