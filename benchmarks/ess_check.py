@@ -58,7 +58,9 @@ def main() -> None:
             draws[: 50 * GROUP].unflatten(0, (GROUP, -1)).movedim(1, -1)
         )  # each "entry" is a run of its own
         estimate = float(diagnostics.ess(groups, "mean").median())
-        runs = (Trace._from_draws({"x": group}).summary(show=False) for group in groups.unbind(-1))
+        runs = (
+            Trace._from_flat(group[..., None], {"x": ()}).summary(show=False) for group in groups.unbind(-1)
+        )
         warned = sum(any("ESS is too high" in text for text in summary.warnings) for summary in runs)
         print(
             f"{title:36}{true:8.0f}{estimate:8.0f}{estimate / true:8.2f}{warned / groups.shape[-1]:8.0%}",

@@ -4,7 +4,8 @@ import pytest
 import torch
 from matplotlib import pyplot
 
-from torch_pnsgld import Trace, constraints, diagnostics, plots
+from tests.draws import trace_of
+from torch_pnsgld import constraints, diagnostics, plots
 
 matplotlib.use("agg")
 
@@ -17,7 +18,7 @@ def _close_figures():
 
 def test_traces_show_each_chain_against_the_step():
     x = torch.randn(3, 10, 40)
-    figure = plots.traces(Trace._from_draws({"x": x}, steps=range(5, 55, 5)), rows=2, chains=2)
+    figure = plots.traces(trace_of({"x": x}, steps=range(5, 55, 5)), rows=2, chains=2)
     figure.canvas.draw()
     ax = figure.axes[2]
     assert ax.get_ylabel() == "x[20]" and len(ax.lines) == 2
@@ -36,7 +37,7 @@ def test_traces_show_each_chain_against_the_step():
 )
 def test_draws_2d_outlines_the_shadow_of_the_set(constraint, d, gauge):
     x = torch.randn(2, 50, d)
-    (ax,) = plots.draws_2d(Trace._from_draws({"x": x}, constraint), f"x[{d - 1}]", "x[0]").axes
+    (ax,) = plots.draws_2d(trace_of({"x": x}, constraint), f"x[{d - 1}]", "x[0]").axes
     outline = ax.lines[0].get_xydata()
     np.testing.assert_allclose(gauge(*outline.T), 1, atol=2e-3)
     np.testing.assert_allclose(outline.min(0), -outline.max(0), atol=0.01)
@@ -46,7 +47,7 @@ def test_draws_2d_outlines_the_shadow_of_the_set(constraint, d, gauge):
 
 def test_draws_2d_stays_near_the_draws_of_an_unbounded_set():
     _, ax = pyplot.subplots()
-    trace = Trace._from_draws({"a": torch.rand(1, 99), "b": torch.rand(1, 99, 1)}, constraints.Box(0.0))
+    trace = trace_of({"a": torch.rand(1, 99), "b": torch.rand(1, 99, 1)}, constraints.Box(0.0))
     assert plots.draws_2d(trace, ax=ax) is ax.figure
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b[0]") and -1 < ax.get_xlim()[0] < 0 < ax.get_xlim()[
         1
@@ -71,7 +72,7 @@ def test_calibration_plots_the_reliability_of_each_model():
 
 
 def test_predictive_bands_lie_at_the_quantiles():
-    x, trace = torch.tensor([[2.0], [0.0], [1.0]]), Trace._from_draws({"weight": torch.ones(1, 2, 1, 1)})
+    x, trace = torch.tensor([[2.0], [0.0], [1.0]]), trace_of({"weight": torch.ones(1, 2, 1, 1)})
     model = torch.nn.Linear(1, 1, bias=False)
     predictive = trace.predictive(x, lambda output: torch.distributions.Normal(output, 1.0), model=model)
     (ax,) = plots.predictive_bands(predictive, x, levels=0.95, observed=(x, -x[:, 0].numpy())).axes

@@ -3,6 +3,7 @@ import torch
 from scipy import stats
 
 from benchmarks import feasible_accuracy as truncated
+from tests.draws import trace_of
 from tests.helpers import z_limit
 from torch_pnsgld import PNSGLD, Trace, constraints
 
@@ -47,14 +48,14 @@ def test_methods_act_across_groups():
     ],
 )
 def test_drop_names_the_method_that_fits(constraint, method):
-    trace = Trace._from_draws({"x": torch.randn(2, 10, 60)}, constraint)
+    trace = trace_of({"x": torch.randn(2, 10, 60)}, constraint)
     with pytest.raises(ValueError, match=f"None of the 20 draws.*Use '{method}'"):
         trace.feasible()
     assert constraint.contains(trace.feasible(method)["x"]).all()
 
 
 def test_drop_warns_when_few_are_left():
-    trace = Trace._from_draws({"x": torch.arange(40.0).view(2, 20)}, constraints.Box(upper=1.5))
+    trace = trace_of({"x": torch.arange(40.0).view(2, 20)}, constraints.Box(upper=1.5))
     with pytest.warns(UserWarning, match="Only 2 of the 40.*'reflect'"):
         assert trace.feasible()["x"].tolist() == [0, 1]
 
@@ -98,7 +99,7 @@ def test_a_large_entry_does_not_excuse_a_small_one_that_is_outside(constraint, w
     if wall:
         constraint = constraints.Intersection(constraint, constraints.Halfspace([0.0, 1.0], wall))
     expected = (x[..., 1] >= 0) & (x[..., 1] <= (wall or 1))
-    assert torch.equal(Trace._from_draws({"x": x}, constraint).inside(), expected)
+    assert torch.equal(trace_of({"x": x}, constraint).inside(), expected)
 
 
 def test_a_projection_that_rounds_points_inside_loses_none_of_them():
@@ -109,7 +110,7 @@ def test_a_projection_that_rounds_points_inside_loses_none_of_them():
 
     x = torch.randn(2, 500, 4)
     expected = torch.linalg.matrix_norm(x.double().unflatten(-1, (2, 2)), 2) <= 2
-    assert torch.equal(Trace._from_draws({"x": x}, Spectral()).inside(), expected)
+    assert torch.equal(trace_of({"x": x}, Spectral()).inside(), expected)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

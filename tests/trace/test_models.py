@@ -11,6 +11,7 @@ from torch import nn
 from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.draws import trace_of
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
 
 from .runs import make_model
@@ -243,7 +244,7 @@ def test_under_keep_feasible_predictions_use_the_weights_that_the_model_held(tmp
 
 def test_draws_outside_are_reported_only_if_that_matters():
     def predict(weights, constraint):
-        trace = Trace._from_draws({"weight": weights[None, :, None]}, constraint)
+        trace = trace_of({"weight": weights[None, :, None]}, constraint)
         assert trace.outside_fraction > 0
         trace.predict(torch.ones(1, 500), model=nn.Linear(500, 1, bias=False))
 

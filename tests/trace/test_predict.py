@@ -7,6 +7,7 @@ from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.draws import trace_of
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
 from torch_pnsgld.trace.answers import _predict
 from torch_pnsgld.trace.storage import _source
@@ -151,7 +152,7 @@ def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_pat
 
 
 def test_a_model_that_is_undefined_outside_the_set():
-    trace = Trace._from_draws({"weight": torch.tensor([-1.0, 4.0]).view(1, 2, 1, 1)}, constraints.Box(0.0))
+    trace = trace_of({"weight": torch.tensor([-1.0, 4.0]).view(1, 2, 1, 1)}, constraints.Box(0.0))
     options = {"inputs": torch.ones(1, 1), "model": nn.Linear(1, 1, bias=False), "transform": torch.sqrt}
     with pytest.warns(UserWarning, match="NaN.*feasible="):
         trace.predict(**options)
@@ -162,7 +163,7 @@ def test_a_model_that_changes_its_input_in_place():
     weights, x = torch.randn(1, 900, 1, 2), torch.randn(5, 2)
     model = nn.Linear(2, 1, bias=False)
     model.register_forward_pre_hook(lambda _, args: args[0].div_(2))
-    outputs = Trace._from_draws({"weight": weights}).predictions(x, model=model)
+    outputs = trace_of({"weight": weights}).predictions(x, model=model)
     torch.testing.assert_close(outputs, x / 2 @ weights[0].mT)
 
 
@@ -179,7 +180,7 @@ def test_an_ensemble_within_a_model_is_left_in_training_mode():
 def test_a_small_spread_about_a_large_mean():
     weights = 1e8 + torch.randn(1, 600, 1, 1, dtype=torch.float64) * 1e-3
     model = nn.Linear(1, 1, bias=False).double()
-    _, std = Trace._from_draws({"weight": weights}).predict(torch.ones(1, 1).double(), model=model)
+    _, std = trace_of({"weight": weights}).predict(torch.ones(1, 1).double(), model=model)
     assert std.item() == pytest.approx((weights - 1e8).std().item(), rel=1e-4)
 
 

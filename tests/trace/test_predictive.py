@@ -9,6 +9,7 @@ from torch import distributions as D
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.draws import trace_of
 from tests.helpers import z_limit
 from torch_pnsgld import PNSGLD, Ensemble, Moments, Trace
 from torch_pnsgld.trace.answers import _predict, _predictive
@@ -53,7 +54,7 @@ def test_a_conjugate_regression_and_its_coverage():
     held_out = 2 * torch.randn(3000, d)
     truths = D.MultivariateNormal(center[:, 0], covariance).sample([3000])
     observed = (held_out * truths).sum(1, keepdim=True) + noise * torch.randn(3000, 1)
-    few = Trace._from_draws({"weight": trace.draws()["weight"][:100]})
+    few = trace_of({"weight": trace.draws()["weight"][:100]})
     low, high = few.predictive(held_out, **options).quantile([0.025, 0.975])
     assert 0.93 < ((low < observed) & (observed < high)).double().mean() < 0.97
 
@@ -108,7 +109,7 @@ FAMILIES = {
 def lines(outputs=1, draws=7):
     weights = torch.randn(1, draws, outputs, 2, dtype=torch.float64) / 2
     x = torch.randn(5, 2, dtype=torch.float64)
-    trace = Trace._from_draws({"weight": weights})
+    trace = trace_of({"weight": weights})
     trace._model = nn.Linear(2, outputs, bias=False).double()
     return trace, x, x @ weights[0].mT
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from tests.draws import trace_of
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
 
 from .runs import Run, assert_same, flat, make_model, recorded
@@ -132,7 +133,7 @@ def test_changes_after_the_first_draw_are_noticed():
 
 def test_finished_draws():
     draws = {"a": torch.randn(2, 5), "b": torch.randn(2, 5, 3, dtype=torch.float64)}
-    trace = Trace._from_draws(draws, constraints.Box(upper=1.0), steps=range(3, 8), report="report")
+    trace = trace_of(draws, constraints.Box(upper=1.0), steps=range(3, 8), report="report")
     torch.testing.assert_close(trace.draws(), draws, check_dtype=False)
     assert torch.equal(trace.inside(), (draws["a"] <= 1) & (draws["b"] <= 1).all(-1))
     assert (trace.steps, trace.report) == ([3, 4, 5, 6, 7], "report")

@@ -8,6 +8,7 @@ import types
 import pytest
 import torch
 
+from tests.draws import trace_of
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Trace, _memory, constraints
 from torch_pnsgld.trace.storage import _capacity
 
@@ -148,7 +149,7 @@ def test_saving_keeps_what_sample_measured(tmp_path):
     trace = Trace._from_flat(x, {"x": (3,)}, Ball(1.5), report=report, sample_stats={"lp": lp})
     trace.save(tmp_path / "a")
     Trace.load(tmp_path / "a").save(tmp_path / "b")
-    other = Trace._from_draws({"x": torch.zeros(2, 1, 3)})
+    other = trace_of({"x": torch.zeros(2, 1, 3)})
     other.load_state_dict(through_file(trace.state_dict()))
     for loaded in (Trace.load(tmp_path / "b"), other):
         assert_same(loaded, trace)

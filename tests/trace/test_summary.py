@@ -5,19 +5,20 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_pnsgld import Trace, constraints
+from tests.draws import trace_of
+from torch_pnsgld import constraints
 from torch_pnsgld._extras import require_arviz
 
 arviz = require_arviz("These tests")
 
 
 def summary_of(x, constraint=None, **options):
-    return Trace._from_draws({"x": x}, constraint).summary(show=False, **options)
+    return trace_of({"x": x}, constraint).summary(show=False, **options)
 
 
 def test_the_table_agrees_with_numpy_and_arviz(capsys):
     x = torch.randn(4, 400, 2, 2, dtype=torch.float64) * 3 + 1e4
-    summary = Trace._from_draws({"x": x, "s": x[..., 0, 0] * 1e-12}).summary()
+    summary = trace_of({"x": x, "s": x[..., 0, 0] * 1e-12}).summary()
     assert summary.names == ["x[0, 0]", "x[0, 1]", "x[1, 0]", "x[1, 1]", "s"] and not summary.warnings
     entry = x[..., 1, 0].numpy()
     expected = {
@@ -86,14 +87,14 @@ def test_draws_outside_and_the_reports_warnings_are_mentioned():
     assert summary_of(x[..., 0], box, feasible="reflect").columns["mean"] == pytest.approx(
         [x[..., 0].abs().mean().item()]
     )
-    trace = Trace._from_draws({"x": x[..., 0]}, report=types.SimpleNamespace(warnings=["From the warm-up."]))
+    trace = trace_of({"x": x[..., 0]}, report=types.SimpleNamespace(warnings=["From the warm-up."]))
     assert trace.summary(show=False).warnings == ["From the warm-up."]
 
 
 def test_choosing_entries():
     draws = {"big": torch.randn(2, 50, 30, 4), "small": torch.randn(2, 50, 2)}
     draws["big"][0, :, 14, 1] += 9
-    trace = Trace._from_draws(draws)
+    trace = trace_of(draws)
     summary = trace.summary(max_entries=6, show=False)
     assert (
         summary.names[-3:] == ["big[22, 2]", "small[0]", "small[1]"] and "6 of 122 entries" in summary.title
@@ -113,7 +114,7 @@ def test_choosing_entries():
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_to_arviz():
     draws = {"0.weight": torch.randn(8, 6, 2, 3), "draw": torch.randn(8, 6), "a/b": torch.randn(8, 6)}
-    trace = Trace._from_draws(draws, constraints.Box(-2.0), steps=range(10, 16))
+    trace = trace_of(draws, constraints.Box(-2.0), steps=range(10, 16))
     data = trace.to_arviz()
     assert data.posterior["0.weight"].dims[:2] == ("chain", "draw")
     for name, x in zip(["0.weight", "draw_", "a.b"], draws.values(), strict=True):

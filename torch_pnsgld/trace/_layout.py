@@ -18,6 +18,7 @@ from ..optimizer import Sampler
 from ..step import is_dtensor, is_plain
 
 _FINGERPRINT_ENTRIES = 256
+_LARGEST_COPIED = 2**14  # entries
 _SOFTEST_MIRROR = 1.5  # the delta / eta at which dropping and reflecting err alike on a truncated Gaussian
 # What torch.compile, checkpoint_wrapper and FSDP call the module that they wrap.
 _WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
@@ -34,10 +35,14 @@ class GroupLayout:
     device: torch.device | str = "cpu"  # where the constraint works
     keep_feasible: bool = False  # whether the model held P(x), and not x
     mirrors: bool = False  # whether the penalty's step was a reflection in the wall
+    shared: Sequence[list[float]] = ()  # fingerprints of the constraint's tensors that were not copied
 
     def hold(self, constraint: Constraint, device: torch.device | str) -> None:
+        """Keep a copy of the constraint. A tensor as large as a model, such as a ball's centre, is shared."""
         self.kind, self.device = type(constraint).__name__, device
-        self.constraint = copy.deepcopy(constraint).to(device, self.dtype)
+        shared = {id(buffer): buffer for buffer in constraint.buffers() if buffer.numel() > _LARGEST_COPIED}
+        self.shared = [fingerprint(buffer) for buffer in shared.values()]
+        self.constraint = copy.deepcopy(constraint, shared).to(device, self.dtype)
 
     @property
     def size(self) -> int:
@@ -79,6 +84,7 @@ class Layout:
     groups: list[GroupLayout]
     # Fingerprints of the model's tensors that the draws do not hold.
     unsampled: dict[str, list[float]] = field(default_factory=dict)
+    num_data: float | None = None
 
     @classmethod
     def of(cls, sampler: Sampler, model: nn.Module | None) -> "Layout":
@@ -97,7 +103,8 @@ class Layout:
             groups.append(group)
         recorded = {name for group in groups for name in group.shapes} | saved_buffers(model).keys()
         others = {name: t for name, t in named_tensors(model).items() if name not in recorded}
-        return cls(chains or 1, groups, {name: fingerprint(tensor) for name, tensor in others.items()})
+        unsampled = {name: fingerprint(tensor) + _checksum(tensor) for name, tensor in others.items()}
+        return cls(chains or 1, groups, unsampled, sampler.param_groups[0]["num_data"])
 
     def complete_from(self, live: "Layout") -> None:
         """Fill in the constraints that could not be stored."""
@@ -120,7 +127,9 @@ class Layout:
 
     def has_constraints_of(self, other: "Layout") -> bool:
         return all(
-            ours.kind == theirs.kind and _same_state(ours.constraint, theirs.constraint)
+            ours.kind == theirs.kind
+            and (not ours.shared or ours.shared == theirs.shared)
+            and _same_state(ours.constraint, theirs.constraint)
             for ours, theirs in zip(self.groups, other.groups, strict=True)
         )
 
@@ -134,10 +143,34 @@ class Layout:
 
 def fingerprint(tensor: Tensor) -> list[float]:
     """Return a few entries, by which to know a tensor again. One that is not plain and dense gives none."""
-    if not is_plain(tensor) or tensor.is_meta or tensor.layout is not torch.strided:
+    if not _is_readable(tensor):
         return []
     entries = tensor.detach().flatten()
     return entries[:: len(entries) // _FINGERPRINT_ENTRIES + 1].real.to(torch.float32).tolist()
+
+
+def is_unchanged(tensor: Tensor, known: list[float]) -> bool:
+    """Say whether `Layout.unsampled` describes this tensor, or the same one in another dtype."""
+    entries = fingerprint(tensor)
+    stored, checksum = known[: len(entries)], known[len(entries) :]  # older traces have no checksum
+    if len(stored) != len(entries) or len(checksum) not in (0, 2):
+        return False
+    if checksum[:1] == [tensor.itemsize] and checksum != _checksum(tensor):
+        return False
+    rounded = torch.tensor(stored, device="cpu").to(tensor.dtype).real.float().tolist()
+    return repr(entries) in (repr(stored), repr(rounded))  # by their text, NaN equals NaN
+
+
+def _checksum(tensor: Tensor) -> list[float]:
+    """Return the size of an entry, and the sum of the entries' bits, which is the same on any device."""
+    if not _is_readable(tensor):
+        return []
+    word = {1: torch.int8, 2: torch.int16}.get(tensor.itemsize, torch.int32)
+    return [tensor.itemsize, int(tensor.detach().flatten().contiguous().view(word).sum(dtype=word))]
+
+
+def _is_readable(tensor: Tensor) -> bool:
+    return is_plain(tensor) and not tensor.is_meta and tensor.layout is torch.strided
 
 
 def unwrap_model(model: nn.Module | None) -> nn.Module | None:

@@ -5,7 +5,7 @@ import types
 
 from . import _layout, answers, recording, storage
 
-PICKLE_VERSION = 2  # release 0.1 wrote none
+PICKLE_VERSION = 3  # release 0.1 wrote none
 
 # The modules that pickles may name, and what each of them held.
 _MOVED = {

@@ -1,7 +1,7 @@
 """The `Trace` class."""
 
+import copy
 import dataclasses
-import functools
 import math
 import os
 import weakref
@@ -21,7 +21,7 @@ from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
 from ._warnings import adaptation_advice
 from .answers import Entries, Likelihood, Predictive, Predictor, Summary, Transform, summarize
 from .recording import Recorder
-from .storage import DrawSchedule, Finished, Folder, Memory, Source
+from .storage import DrawSchedule, Finished, Folder, Memory, Selection, Source
 
 _Path = str | os.PathLike[str]
 
@@ -116,32 +116,6 @@ class Trace:
         return cls._reading(storage.load(directory, constraint), unwrap_model(model))
 
     @classmethod
-    def _from_draws(
-        cls,
-        draws: Mapping[str, Tensor],
-        constraint: Constraint | None = None,
-        *,
-        steps: Sequence[int] | None = None,
-        inside: Tensor | None = None,
-        report: Any = None,
-    ) -> "Trace":
-        """Hold a copy of name -> `[chain, draw, *shape]`, which in order form one group."""
-        first, shapes = next(iter(draws.values())), {name: x.shape[2:] for name, x in draws.items()}
-        dtype = functools.reduce(torch.promote_types, (x.dtype for x in draws.values()), torch.float32)
-        flat = [
-            x.detach().to("cpu", dtype).reshape(*x.shape[:2], x.shape[2:].numel()) for x in draws.values()
-        ]
-        return cls._from_flat(
-            torch.cat(flat, dim=2),
-            shapes,
-            constraint,
-            steps=steps,
-            inside=inside,
-            report=report,
-            device=first.device,
-        )
-
-    @classmethod
     def _from_flat(
         cls,
         iterates: Tensor,
@@ -152,6 +126,7 @@ class Trace:
         inside: Tensor | None = None,
         report: Any = None,
         sample_stats: Mapping[str, Tensor] | None = None,
+        continuation: Mapping[str, Tensor] | None = None,
         device: torch.device | str = "cpu",
     ) -> "Trace":
         """Hold one group's draws, `[chain, draw, d]` on the CPU, without a copy.
@@ -167,6 +142,7 @@ class Trace:
         source = Finished(Layout(chains, [group]), iterates, steps, None if inside is None else inside.cpu())
         source.stats = {name: values.detach().cpu() for name, values in (sample_stats or {}).items()}
         source.warnings = list(getattr(report, "warnings", ()))
+        source.continuation = dict(continuation or {})
         trace = cls._reading(source, None)
         trace.report = report
         return trace
@@ -183,6 +159,22 @@ class Trace:
         """Return the number of draws of each chain."""
         return len(self._source.keys)
 
+    def __getitem__(self, index: slice) -> "Trace":
+        """Return a trace of these draws of every chain, such as `trace[10::2]`, with no copy of them.
+
+        It records nothing. The draws of a directory stay there, and last as long as their files do.
+        """
+        if not isinstance(index, slice):
+            raise TypeError(
+                f"A Trace takes a slice, as in trace[10:], got {index!r}. For one draw as a model, call "
+                "trace.member(i)."
+            )
+        if index.indices(len(self))[2] < 0:
+            raise ValueError(f"The draws stay in order, so the step must be positive, got {index.step}.")
+        part = copy.copy(self)
+        part._source, part._live = Selection(self._source, index), self._live
+        return part
+
     def __repr__(self) -> str:
         return f"Trace(chains={self.chains}, draws={len(self)}, tensors={len(self._layout.shapes)})"
 
@@ -193,8 +185,7 @@ class Trace:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_live": {}, **state})
         version = vars(self).pop("_version", 1)
-        if version > _old_pickles.PICKLE_VERSION:
-            raise ValueError(f"The trace's pickle has the newer version {version}. Upgrade torch_pnsgld.")
+        storage.check_version("The trace's pickle", version, _old_pickles.PICKLE_VERSION)
         if version == 1:
             _old_pickles.migrate(self._source)
             _old_pickles.migrate(self._first_layout)

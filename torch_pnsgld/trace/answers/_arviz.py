@@ -14,7 +14,10 @@ def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: di
     # "chain" and "draw" name the axes, and a slash would start a path.
     renamed = {n.replace("/", ".") + "_" * (n in ("chain", "draw")): x.numpy() for n, x in draws.items()}
     statistics = {**stats, "inside": inside, "step": torch.tensor(steps, device="cpu").repeat(len(inside), 1)}
-    groups = {"posterior": renamed, "sample_stats": {name: x.numpy() for name, x in statistics.items()}}
+    groups = {"posterior": renamed}
+    for path, x in statistics.items():  # such as "step", or "log_likelihood/y"
+        group, name = path.split("/", 1) if "/" in path else ("sample_stats", path)
+        groups.setdefault(group, {})[name.replace("/", ".")] = x.numpy()
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", ".*(More chains|chain dimension to be longer)"

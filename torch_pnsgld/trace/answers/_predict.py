@@ -13,7 +13,7 @@ from ..._warnings import warn
 from ...ensemble import Ensemble
 from ...step import is_plain
 from .._feasible import Treatment
-from .._layout import fingerprint, named_tensors, plain_name, saved_buffers, unwrap_model
+from .._layout import is_unchanged, named_tensors, plain_name, saved_buffers, unwrap_model
 from ..storage import Source
 from ._batches import Batch, BatchReader
 
@@ -223,15 +223,18 @@ class Predictor:
         """What the draws do not hold comes from the model, so it must be what the sampler saw."""
         known, sampled = self.layout.unsampled, self.layout.shapes
         recorded = sampled.keys() | self.source.read(self.source.keys[-1]).buffers.keys()
-        needed = self.params.keys() | saved_buffers(self.model).keys() | known.keys()
+        # The buffers that a model does not save are caches, and another instance need not have the same.
+        needed = {*self.params, *saved_buffers(self.model), *(known if self.live else ())}
         doubted = [
             n
             for n, t in (self.params | self.buffers).items()
-            if n in needed and n not in recorded and known.get(n) != fingerprint(t)
+            if n in needed and n not in recorded and not (n in known and is_unchanged(t, known[n]))
         ]
         if params := [name for name in doubted if name in self.params]:
             fact = (
-                "have changed since the first draw" if params[0] in known else "are not stored in the trace"
+                "have changed since the first draw, or this is another backbone"
+                if params[0] in known
+                else "are not stored in the trace"
             )
             warn(
                 f"The parameters {reprlib.repr(params)} were not sampled, and {fact}. Every draw uses the "

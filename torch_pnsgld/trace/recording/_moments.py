@@ -18,7 +18,7 @@ from .._feasible import Method, Overshoot
 from .._layout import GroupLayout, Layout, unwrap_model
 from .._running import RunningMoments
 from .._warnings import adaptation_advice
-from ..storage import DrawSchedule
+from ..storage import DrawSchedule, check_version
 
 _STATE_VERSION = 1
 
@@ -118,11 +118,7 @@ class Moments:
             raise ValueError(
                 f"state_dict must come from Moments.state_dict(), got {reprlib.repr(state_dict)}."
             )
-        if state_dict["format_version"] > _STATE_VERSION:
-            raise ValueError(
-                f"state_dict has format version {state_dict['format_version']}, which is newer than this "
-                f"release's {_STATE_VERSION}. Upgrade torch_pnsgld."
-            )
+        check_version("state_dict", state_dict["format_version"], _STATE_VERSION)
         for name, ours in (("shapes", self._shapes(self._layout)), ("feasible", self._method)):
             if state_dict[name] != ours:
                 raise ValueError(

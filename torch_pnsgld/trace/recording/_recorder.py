@@ -39,6 +39,7 @@ class Recorder:
         self.loaded_step: int | None = None  # the sampler's step when the loaded state was saved
         if not isinstance(store, Folder):
             store.run = storage.new_run(sampler, schedule)
+        self._lock = storage.FolderLock(store.path) if isinstance(store, Folder) else None
         self._handles = [
             sampler.register_step_pre_hook(self._before_step),
             sampler.register_step_post_hook(self._after_step),
@@ -53,6 +54,8 @@ class Recorder:
     def detach(self) -> None:
         for handle in self._handles:
             handle.remove()
+        if self._lock is not None:
+            self._lock.close()
 
     def flush(self) -> None:
         """Store the latest draw. One that could not be written is kept for the next call."""

@@ -12,9 +12,12 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Return what JSON can hold, and the constraints' tensors."""
+    """Return what JSON can hold, and the tensors of the fingerprints and the constraints."""
     groups = []
-    tensors: dict[str, Tensor] = {}
+    tensors = {
+        f"unsampled/{name}": torch.tensor(values, dtype=torch.float64, device="cpu")
+        for name, values in layout.unsampled.items()
+    }
     for index, group in enumerate(layout.groups):
         description = group.kind and {"format_version": 1, "kind": group.kind, "arguments": None}
         if group.constraint is not None:
@@ -29,11 +32,12 @@ def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 "mirrors": group.mirrors,
             }
         )
-    return {"chains": layout.chains, "groups": groups}, tensors
+    return {"chains": layout.chains, "num_data": layout.num_data, "groups": groups}, tensors
 
 
 def rebuild_layout(facts: dict[str, Any], tensors: dict[str, Tensor]) -> Layout:
-    layout = Layout(facts["chains"], [])
+    unsampled = {name: values.tolist() for name, values in under("unsampled/", tensors).items()}
+    layout = Layout(facts["chains"], [], unsampled, facts.get("num_data"))
     for index, stored in enumerate(facts["groups"]):
         group = GroupLayout(
             {plain_name(n): tuple(shape) for n, shape in stored["shapes"]}, _DTYPES[stored["dtype"]]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._extras import require
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNFINISHED = ".partial"
 
 
@@ -24,6 +24,14 @@ class DamagedFile(ValueError):
 
     def __str__(self) -> str:
         return f"{self.args[0]} is damaged ({self.args[1]})."
+
+
+def check_version(what: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"{what} has format version {version}, which is newer than this release's {newest}. Upgrade "
+            "torch_pnsgld."
+        )
 
 
 def library(module: str = "safetensors.torch") -> Any:
@@ -95,11 +103,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, str]]]:
             metadata = file.metadata() or {}
             if not metadata.get("format_version", "").isdecimal():
                 raise DamagedFile(path, "it has no format version")
-            if int(metadata["format_version"]) > FORMAT_VERSION:
-                raise ValueError(
-                    f"{path} has format version {metadata['format_version']}, which is newer than this "
-                    f"release's {FORMAT_VERSION}. Upgrade torch_pnsgld."
-                )
+            check_version(str(path), int(metadata["format_version"]), FORMAT_VERSION)
             yield file, metadata
     except (safetensors.SafetensorError, json.JSONDecodeError, KeyError) as error:
         raise DamagedFile(path, error) from error

@@ -3,11 +3,11 @@
 import contextlib
 import itertools
 import re
+import reprlib
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._warnings import warn
 from .._layout import Layout, plain_name
@@ -17,7 +17,7 @@ from ._files import DamagedFile
 from ._memory import Checkpoint, Memory, Run
 from ._source import Draw, Key
 
-HEADER, _CHECKPOINTS = "run.safetensors", "checkpoints.txt"
+HEADER, _TALLY, _CHECKPOINTS = "run.safetensors", "tally.safetensors", "checkpoints.txt"
 _DRAW = re.compile(r"draw-(\d+)-step-(\d+)\.safetensors")
 _CHECKPOINT = re.compile(rb"(\d+) (\d+) ([0-9a-f]{16})")
 
@@ -39,12 +39,12 @@ class Folder(Memory):
         super().__init__()
         self.path = path
         self.described = Layout(0, [])  # what the header says; before the first draw it may still change
-        self._facts: dict[str, Any] = {}  # with the next, the description of `described`
-        self._tensors: dict[str, Tensor] = {}
+        self.neighbours: list[str] = []  # the ranks' folders that were there at the last draw
         self.scan()
 
     def scan(self) -> None:
         self.run, self.layout, self.keys, self.stride, self.checkpoints = None, None, [], 1, {}
+        tally = self._read_tally()  # first, because a run may be adding draws
         self._judged, listed = (0, 0), draw_files(self.path)
         if not (self.path / HEADER).exists():
             if listed:
@@ -52,7 +52,8 @@ class Folder(Memory):
                     f"{self.path} holds draws, but not the {HEADER} that describes them. Restore it."
                 )
             return
-        self._read_header()
+        if self._read_header() and tally is None:
+            warn(f"{self.path / _TALLY} is missing or damaged, so the last draws may be missing too.")
         with contextlib.suppress(FileNotFoundError):
             lines = _CHECKPOINT.findall((self.path / _CHECKPOINTS).read_bytes())
             self.checkpoints = {
@@ -66,10 +67,12 @@ class Folder(Memory):
                     self.keys.append(key)
                 except DamagedFile as error:
                     faults.append(str(error))
-        if listed and (missing := len(range(0, listed[-1].number + 1, self.stride)) - len(self.keys)) > 0:
+        count = max(tally or 0, listed[-1].number + 1 if listed else 0)
+        if missing := sorted(set(range(0, count, self.stride)) - {key.number for key in self.keys}):
             warn(
-                f"{missing} draw(s) in {self.path} are missing or damaged, and the other {len(self.keys)} "
-                f"are used. {' '.join(faults[:3])}"
+                f"{len(missing)} draw(s) in {self.path} are missing or damaged, and the other "
+                f"{len(self.keys)} are used. Their numbers are {reprlib.repr(missing)}, up to {missing[-1]}. "
+                + " ".join(faults[:3])
             )
         self.layout = self.described if self.keys else None
 
@@ -88,6 +91,7 @@ class Folder(Memory):
         self._delete([key for key in draw_files(self.path) if key.number % self.stride])
         self.run = run
         if not self.keys:
+            self.write_tally(0)
             self._write_header(layout, self.stride)
 
     def read(self, key: Key) -> Draw:
@@ -113,6 +117,10 @@ class Folder(Memory):
         super().start(layout)
 
     def append(self, key: Key, draw: Draw) -> None:
+        self.write_draw(key, draw)
+        self.write_tally(key.number + 1)
+
+    def write_draw(self, key: Key, draw: Draw) -> None:
         assert self.run is not None and self.layout is not None
         tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
         for name, value in draw.buffers.items():
@@ -145,6 +153,7 @@ class Folder(Memory):
             _line(step, checkpoint) for step, checkpoint in self.checkpoints.items() if step < first.step
         )
         _files.write_atomically(self.path / _CHECKPOINTS, kept)
+        self.write_tally(first.number)
         place = self._set_aside([key for key in draw_files(self.path) if key >= first])
         super().abandon(first)
         warn(
@@ -176,21 +185,36 @@ class Folder(Memory):
 
     def _write_header(self, layout: Layout, stride: int) -> None:
         assert self.run is not None
-        if layout is not self.described:
-            self._facts, self._tensors = describe_layout(layout)
-        stats = {f"stats/{name}": values for name, values in self.stats.items()}
-        facts = {**self._facts, **self.run.facts(), "stride": stride, "warnings": list(self.warnings)}
-        _files.write(self.path / HEADER, self._tensors | stats, facts)
+        facts, tensors = describe_layout(layout)
+        tensors |= {f"stats/{name}": values for name, values in self.stats.items()}
+        tensors |= {f"continuation/{name}": values for name, values in self.continuation.items()}
+        facts |= {**self.run.facts(), "stride": stride, "warnings": list(self.warnings)}
+        _files.write(self.path / HEADER, tensors, facts | {"has_tally": (self.path / _TALLY).exists()})
         self.described = layout
 
-    def _read_header(self) -> None:
+    def _read_header(self) -> bool:
+        """Return whether the folder should have a tally, as it does since format 3."""
         try:
-            self._tensors, facts = _files.read(self.path / HEADER)
+            tensors, facts = _files.read(self.path / HEADER)
         except DamagedFile as error:
             raise ValueError(f"{error} It describes the draws, so restore it from a copy.") from error
-        self._facts, self.stride, self.run = facts, facts["stride"], Run.from_facts(facts)
-        self.stats, self.warnings = under("stats/", self._tensors), facts.get("warnings", [])
-        self.described = rebuild_layout(facts, self._tensors)
+        self.stride, self.run = facts["stride"], Run.from_facts(facts)
+        self.stats, self.warnings = under("stats/", tensors), facts.get("warnings", [])
+        self.continuation, self.described = under("continuation/", tensors), rebuild_layout(facts, tensors)
+        return facts.get("has_tally", False)
+
+    def write_tally(self, count: int) -> None:
+        """Note that the draws numbered below `count` are written. No gap would show the loss of the last."""
+        folders = [folder.name for folder in rank_folders(self.path.parent) if (folder / HEADER).exists()]
+        _files.write(self.path / _TALLY, {}, {"count": count, "folders": folders})
+
+    def _read_tally(self) -> int | None:
+        try:
+            _, tally = _files.read(self.path / _TALLY)
+        except (FileNotFoundError, DamagedFile):
+            return None
+        self.neighbours = tally["folders"]
+        return tally["count"]
 
 
 def _line(step: int, checkpoint: Checkpoint) -> bytes:

@@ -1,5 +1,6 @@
 """Reading the folders of several ranks or runs as one set of chains."""
 
+import dataclasses
 import reprlib
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,6 @@ import torch
 
 from ..._warnings import warn
 from ...constraints import Constraint
-from .._layout import Layout
 from ._folder import HEADER, Folder, draw_files, rank_folders
 from ._resuming import as_path
 from ._source import Draw, Key, Source, agree, join
@@ -27,7 +27,14 @@ class Merged(Source):
                     f"{folder.path} does not fit {first.path}: it has {difference or 'another constraint'}. "
                     "Load each of them alone."
                 )
-        self.layout = Layout(sum(folder.described.chains for folder in folders), first.described.groups)
+        chains = sum(folder.described.chains for folder in folders)
+        self.layout = dataclasses.replace(first.described, chains=chains)
+        self.layout.unsampled = {  # one model cannot stand for ranks with different frozen weights
+            name: values
+            for name, values in self.layout.unsampled.items()
+            if all(folder.described.unsampled.get(name) == values for folder in folders[1:])
+        }
+        self.continuation = first.continuation if len(folders) == 1 else {}
         for index, group in enumerate(self.layout.groups):
             group.mirrors = all(folder.described.groups[index].mirrors for folder in folders)
         self._folders = [(folder, {key.number: key for key in folder.keys}) for folder in folders]
@@ -52,16 +59,18 @@ class Merged(Source):
 
 
 def load(directories: Any, constraint: Any) -> Source:
-    paths = []
+    folders = []
     for path in map(as_path, directories if isinstance(directories, list | tuple) else [directories]):
         candidates = [path] if (path / HEADER).exists() or draw_files(path) else rank_folders(path)
-        found = [folder for folder in candidates if (folder / HEADER).exists() or draw_files(folder)]
+        found = [Folder(folder) for folder in candidates if (folder / HEADER).exists() or draw_files(folder)]
         if not found:
             raise FileNotFoundError(f"{path} holds no trace. Pass the directory that was given to Trace.")
-        paths += found
-    if not paths:
+        lost = {name for folder in found for name in folder.neighbours} - {f.path.name for f in found}
+        if lost and candidates != [path]:
+            warn(f"The folders {sorted(lost)} of {path} are missing, so their chains are left out.")
+        folders += found
+    if not folders:
         raise ValueError("directory must name at least one folder, got an empty list.")
-    folders = [Folder(path) for path in paths]
     filled = [folder for folder in folders if folder.keys]
     if filled and len(filled) < len(folders):
         empty = ", ".join(str(folder.path) for folder in folders if not folder.keys)

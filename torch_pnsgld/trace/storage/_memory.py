@@ -24,6 +24,9 @@ class DrawSchedule:
     def is_due(self, step: int) -> bool:
         return self.due_until(step) > self.due_until(step - 1)
 
+    def next_due(self, step: int) -> int:
+        return self.start + self.burn_in + self.thin * (self.due_until(step) + 1)
+
 
 class Checkpoint(NamedTuple):
     """Where the trace stood when a checkpoint was saved."""
@@ -80,15 +83,15 @@ class Memory(Source):
     def halve(self) -> None:
         """Forget every other draw."""
         self.stride *= 2
-        self._keep([key for key in self.keys if key.number % self.stride == 0])
+        self.keep([key for key in self.keys if key.number % self.stride == 0])
 
     def abandon(self, first: Key) -> None:
         """Forget the draws from `first` on: the run went back to a checkpoint and took another path."""
-        self._keep([key for key in self.keys if key < first])
+        self.keep([key for key in self.keys if key < first])
         self.checkpoints = {
             step: checkpoint for step, checkpoint in self.checkpoints.items() if step < first.step
         }
 
-    def _keep(self, keys: list[Key]) -> None:
-        self.keys, self._judged = keys, (0, 0)
-        self._draws = {key: self._draws[key] for key in keys if key in self._draws}
+    def keep(self, keys: list[Key]) -> None:
+        draws = {key: self._draws[key] for key in keys if key in self._draws}
+        self.keys, self._draws, self._judged = keys, draws, (0, 0)

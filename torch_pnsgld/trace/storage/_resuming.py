@@ -15,6 +15,7 @@ from ...step import is_dtensor
 from .._layout import Layout, fingerprint
 from . import _files
 from ._folder import HEADER, Folder, draw_files, rank_folders
+from ._lock import remove_dead_saves
 from ._memory import DrawSchedule, Run
 from ._source import agree
 
@@ -74,6 +75,7 @@ def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: Draw
                 raise refusal(folder, f"it was not written by {ranks} rank(s)")
     _files.make_folder(path)
     tempfile.TemporaryFile(dir=path).close()  # fail now, not after the burn-in
+    remove_dead_saves(folder.path)
     return folder
 
 
@@ -162,7 +164,7 @@ def _check_gap(folder: Folder, step: int) -> None:
 
 def _complete(folder: Folder, layout: Layout) -> None:
     """Fill in, from the sampler, what could not be stored."""
-    folder.described.unsampled = layout.unsampled
+    folder.described.unsampled = folder.described.unsampled or layout.unsampled  # format 2 has none
     folder.described.complete_from(layout)
 
 

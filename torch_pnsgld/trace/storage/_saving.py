@@ -1,5 +1,6 @@
 """Copying draws to a directory, and to and from a `state_dict`. docs/draws.md describes both formats."""
 
+import contextlib
 import copy
 import dataclasses
 import os
@@ -10,15 +11,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..._stacked import map_tensors
 from .._layout import Layout
 from . import _files
 from ._description import describe_layout, rebuild_layout
 from ._folder import HEADER, Folder, rank_folders
+from ._lock import LOCK, FolderLock, remove_dead_saves
 from ._memory import Checkpoint, DrawSchedule, Memory, Run
 from ._resuming import as_path, rank_and_ranks
 from ._source import Draw, Key, Source
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class State(NamedTuple):
@@ -40,15 +43,19 @@ def save(source: Source, directory: Any) -> None:
         for f in rank_folders(path)
         if (f / HEADER).exists() and _files.read_facts(f / HEADER)["ranks"] != ranks
     ]
-    if (path / HEADER).exists() or others or (target.exists() and any(target.iterdir())):
+    if (path / HEADER).exists() or others or any(file.name != LOCK for file in target.glob("*")):
         raise FileExistsError(
             f"{path} holds a trace already, which has not been touched. Choose a new directory."
         )
     unfinished = path / f".{target.name}.{os.getpid()}{_files.UNFINISHED}"
-    shutil.rmtree(unfinished, ignore_errors=True)
+    remove_dead_saves(target)
     try:
-        copy_into(Folder(unfinished), source, dataclasses.replace(_run_of(source), ranks=ranks))
+        with contextlib.closing(FolderLock(unfinished)):
+            copy_into(Folder(unfinished), source, dataclasses.replace(_run_of(source), ranks=ranks))
+        (unfinished / LOCK).unlink(missing_ok=True)
         if target.exists():
+            FolderLock(target).close()  # no other process is about to record there
+            (target / LOCK).unlink(missing_ok=True)
             target.rmdir()
         unfinished.rename(target)
     except BaseException:
@@ -62,10 +69,13 @@ def copy_into(folder: Folder, source: Source, run: Run) -> None:
     assert source.layout is not None
     folder.begin(copy.deepcopy(run), source.layout)
     folder.stats, folder.warnings = source.sample_stats(), source.warnings
+    folder.continuation = dict(source.continuation)
     folder.stride = source.stride if isinstance(source, Memory) else 1
     folder.start(source.layout)
-    for key, stored in zip(source.keys, _numbered(source), strict=True):
-        folder.append(stored, source.read(key))
+    numbered = _numbered(source)
+    folder.write_tally(numbered[-1].number + 1)
+    for key, stored in zip(source.keys, numbered, strict=True):
+        folder.write_draw(stored, source.read(key))
     for step, checkpoint in source.checkpoints.items() if isinstance(source, Memory) else ():
         folder.note_checkpoint(step, checkpoint)
 
@@ -86,7 +96,7 @@ def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
         state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
     if source.layout is not None and source.keys:
         facts, tensors = describe_layout(source.layout)
-        state["layout"] = {**facts, "tensors": tensors, "unsampled": source.layout.unsampled}
+        state["layout"] = {**facts, "tensors": tensors}
         draws = [source.read(key) for key in source.keys]
         if any(group.kind and group.constraint is None for group in rebuild_layout(facts, tensors).groups):
             # A user's own constraint cannot be stored, so its verdicts are.
@@ -94,6 +104,7 @@ def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
         pairs = zip(_numbered(source), draws, strict=True)
         state["draws"] = [{**key._asdict(), **draw._asdict()} for key, draw in pairs]
         state["stats"], state["warnings"] = source.sample_stats(), list(source.warnings)
+        state["continuation"] = dict(source.continuation)
     return state
 
 
@@ -101,11 +112,7 @@ def unpack(state: Any, live: Layout) -> State:
     """Read what `pack` returned, for a trace whose tensors are `live`. Raise if it does not fit."""
     if not isinstance(state, Mapping) or not {"format_version", "run", "layout"} <= state.keys():
         raise ValueError(f"state_dict must come from Trace.state_dict(), got {reprlib.repr(state)}.")
-    if state["format_version"] > STATE_VERSION:
-        raise ValueError(
-            f"state_dict has format version {state['format_version']}, which is newer than this release's "
-            f"{STATE_VERSION}. Upgrade torch_pnsgld."
-        )
+    _files.check_version("state_dict", state["format_version"], STATE_VERSION)
     store = Memory()
     try:
         store.run, store.stride = Run.from_facts(state["run"]), state.get("stride", 1)
@@ -144,7 +151,7 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
     difference = f"{layout.chains} chain(s), not {live.chains}" if layout.chains != live.chains else None
     if difference := difference or live.difference(layout):
         raise ValueError(f"state_dict is of another run: it has {difference}. Nothing has changed.")
-    layout.unsampled = copy.deepcopy(state["layout"]["unsampled"])
+    layout.unsampled = copy.deepcopy(state["layout"].get("unsampled", layout.unsampled))  # in version 1
     layout.complete_from(live)
     store.start(layout)
     for draw in state["draws"]:
@@ -154,10 +161,8 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
         buffers = {name: own(tensor) for name, tensor in draw["buffers"].items()}
         inside = None if draw["inside"] is None else own(draw["inside"])
         store.append(Key(draw["number"], draw["step"]), Draw(iterates, buffers, inside))
-    store.stats, store.warnings = (
-        {name: own(t) for name, t in state["stats"].items()},
-        list(state["warnings"]),
-    )
+    store.stats, store.warnings = map_tensors(own, dict(state["stats"])), list(state["warnings"])
+    store.continuation = map_tensors(own, state.get("continuation", {}))  # since version 2
 
 
 def _run_of(source: Source) -> Run:

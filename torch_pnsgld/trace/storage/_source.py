@@ -1,5 +1,6 @@
 """Draws that can be read, in chunks of bounded size."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
@@ -38,6 +39,8 @@ class Source:
 
     stats: Mapping[str, Tensor] = MappingProxyType({})  # `[chain, draw]`, indexed by the draws' numbers
     warnings: Sequence[str] = ()  # those of the run that made the draws
+    continuation: Mapping[str, Tensor] = MappingProxyType({})  # what `sample` needs to go on
+    fit: Draw | None = None  # the weights when the sampler first added noise; it is not saved
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
     def __init__(self) -> None:
@@ -46,6 +49,10 @@ class Source:
 
     def read(self, key: Key) -> Draw:
         raise NotImplementedError
+
+    def keep(self, keys: list[Key]) -> None:
+        """Forget all but these draws."""
+        self.keys, self._judged = keys, (0, 0)
 
     def flags(self, draw: Draw) -> Tensor:
         """Return whether each group of a draw or a chunk is in its set, `[..., groups]`."""
@@ -99,6 +106,20 @@ class Finished(Source):
     def read(self, key: Key) -> Draw:
         inside = None if self._inside is None else self._inside[:, key.number, None]
         return Draw([self._iterates[:, key.number]], {}, inside)
+
+
+class Selection(Source):
+    """Some of the draws that a source holds now, with no copy of them. Later recording leaves it alone."""
+
+    def __init__(self, source: Source, index: slice = slice(None)) -> None:
+        self._whole = copy.copy(source)
+        self._whole.keep(self._whole.keys[index])
+        self.layout, self.keys, self.fit = source.layout, self._whole.keys, source.fit
+        self.stats, self.warnings = dict(source.stats), source.warnings
+        self.continuation = dict(source.continuation)
+
+    def read(self, key: Key) -> Draw:
+        return self._whole.read(key)
 
 
 def join(draws: list[Draw], dim: int, combine: Callable[..., Tensor] = torch.cat) -> Draw:

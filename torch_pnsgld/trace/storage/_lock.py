@@ -1,0 +1,45 @@
+"""One writer for each folder. The system holds the lock, so a killed process leaves none behind."""
+
+import contextlib
+import os
+import shutil
+import weakref
+from pathlib import Path
+from typing import Any
+
+from ..._warnings import warn
+from . import _files
+
+LOCK = ".lock"
+
+# The traces of one process share a folder's lock, because the newer one takes over from the older.
+_LOCKS: "weakref.WeakValueDictionary[tuple[int, Path], Any]" = weakref.WeakValueDictionary()
+
+
+class FolderLock:
+    """Keeps other processes from writing to a folder, until it is closed or dropped."""
+
+    def __init__(self, folder: Path) -> None:
+        filelock = _files.library("filelock")
+        _files.make_folder(folder)
+        lock = _LOCKS.setdefault((os.getpid(), folder), filelock.FileLock(folder / LOCK, thread_local=False))
+        self._release = contextlib.ExitStack()
+        try:
+            self._release.enter_context(lock.acquire(blocking=False))
+        except filelock.Timeout:
+            raise FileExistsError(
+                f"Another process is writing draws to {folder}. They have not been touched. Stop that "
+                "process, call trace.close() in it, or choose a new directory."
+            ) from None
+        except (NotImplementedError, OSError) as error:  # some network file systems have no locks
+            warn(f"{folder} cannot be locked ({error}). Make sure that no other process writes to it.")
+
+    def close(self) -> None:
+        self._release.close()
+
+
+def remove_dead_saves(target: Path) -> None:
+    """Delete what killed calls of `save` left on their way to this folder. Raise if one is still alive."""
+    for folder in target.parent.glob(f".{target.name}.*{_files.UNFINISHED}"):
+        FolderLock(folder).close()
+        shutil.rmtree(folder, ignore_errors=True)
