@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import integer
-from ._options import CHAINS_ATTRIBUTE
 from ._stacked import Job, Runner, Stack, copy_with, tensors_in
+from .optimizer import CHAINS_ATTRIBUTE
 
 __all__ = ["Ensemble"]
 

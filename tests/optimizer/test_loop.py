@@ -260,7 +260,7 @@ def test_a_step_under_inference_mode_does_not_spoil_later_ones(build):
 @every_case
 def test_a_dropped_sampler_frees_its_groups_without_the_collector(build):
     sampler = unbroken(build, 1)
-    group = weakref.ref(*sampler._groups())
+    group = weakref.ref(sampler._moving()[0].group)
     gc.disable()
     try:
         sampler._built.clear()

@@ -27,7 +27,7 @@ def test_a_gpu_group_that_the_kernel_cannot_step_still_gets_the_cpus_noise(dtype
 def variant(name):
     d, chains, options = CASES[name]
     sampler = build(odd_tensors(d, chains), False, chains=chains, **options(d))
-    return _backend.variant_of(*sampler._groups())
+    return _backend.variant_of(sampler._moving()[0].group)
 
 
 @pytest.mark.parametrize(

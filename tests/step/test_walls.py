@@ -12,8 +12,8 @@ from tests.helpers import both_paths, z_limit
 from tests.step.test_adaptive import walk
 from tests.step.test_stationary import errors
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, DivergenceError, constraints, skews
-from torch_pnsgld.step import _proposing
 from torch_pnsgld.step._flat import FlatView
+from torch_pnsgld.step.dynamics.langevin import _taming
 
 SAMPLERS = {
     "plain": lambda x, **options: PNSGLD(x, 1e-3, num_data=1, **options),
@@ -96,7 +96,7 @@ def test_a_poisson_rate_with_one_count_is_a_gamma(options, offset, fused):
 
 
 def test_without_taming_that_rate_is_thrown_far(monkeypatch):
-    monkeypatch.setattr(_proposing, "tamed", lambda group, grads: grads)
+    monkeypatch.setattr(_taming, "tamed", lambda group, grads: grads)
     with pytest.raises(AssertionError):
         test_a_poisson_rate_with_one_count_is_a_gamma({"wall": "reflect"}, 0.0, None)
 

@@ -1,8 +1,8 @@
 """A parameter group as one vector x: which tensors it has, and where x and its state are kept."""
 
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,21 +10,23 @@ from torch import Tensor
 from .._norms import norm, wide_dtype
 from ..constraints import BallForm, BoxForm, Constraint
 from ..skews import Skew
-from ._divergence import DivergenceError, locate
 from ._flat import FlatView
 from ._noise import Stream
 from ._prior import GIVEN, INITIAL, given_means
 from ._shards import Shards, is_dtensor
 
-if TYPE_CHECKING:
-    from ._interface import Backend
+# The state that a group keeps for each tensor, in that tensor's shape, whatever its dynamics.
+OFFSET, MASTER, PRIOR_MEAN = GROUP_STATE = "offset", "master", "prior_mean"
+# The state of a dynamics that a kernel reads too.
+MOMENTUM, VELOCITY, SCALE, CHAIN_STATE = "momentum_buffer", "velocity", "scale", "chain_state"
 
-# A tensor's state. Each has the tensor's shape.
-MOMENTUM, OFFSET, MASTER, PRIOR_MEAN = "momentum_buffer", "offset", "master", "prior_mean"
-VELOCITY, SCALE = "velocity", "scale"
-STATE_KEYS = (MOMENTUM, OFFSET, MASTER, PRIOR_MEAN, VELOCITY, SCALE)
-# An adaptive group's entry, `[chains, 4]`: the velocity's two idle entries, h / lr, and the running force.
-CHAIN_STATE = "chain_state"
+
+class Slot(NamedTuple):
+    """One entry of the state that a dynamics keeps for a tensor."""
+
+    shape: tuple[int, ...] | None = None  # None for a tensor like the parameter, sharded as that is
+    fill: float = 0.0
+    is_needed: bool = True  # else it is not made. One that exists stays, as SGD's buffer does at momentum 0
 
 
 def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
@@ -33,8 +35,6 @@ def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
         id(options),
         options["constraint"],
         options["skew"],
-        options["momentum"] > 0,
-        options["fused"],
         options.get("wall"),
         id(options.get("prior_mean")),
         *[(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]],
@@ -63,7 +63,6 @@ class Group:
         self.options, self.index = options, index
         self.constraint: Constraint | None = options["constraint"]
         self.skew: Skew | None = options["skew"]
-        self.is_adaptive = "adapt_steps" in options
         self.reflects = self.constraint is not None and options.get("wall") == "reflect"
         self.is_penalized = self.constraint is not None and not self.reflects
         self.keeps_offset = self.is_penalized and options.get("keep_feasible", False)
@@ -73,9 +72,7 @@ class Group:
         self.params: list[Any] = [p for p in options["params"] if p.requires_grad]
         self.names = [name for name, p in zip(names, options["params"], strict=True) if p.requires_grad]
         self.states: list[dict[str, Any]] = []
-        self.backends: list[Backend] = []  # in order of preference
         self.unprojected: Tensor | None = None  # the weights before they were put in the set, until a step
-        self.fall_readings: dict[int, Tensor] = {}  # of the potential, late in an adaptation
         self._workspace: list[Tensor] = []
 
         self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
@@ -125,40 +122,34 @@ class Group:
                         "the group's order; all chains share the set."
                     )
 
-    def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
+    def adopt(self, state: dict[Tensor, dict[str, Any]], slots: Callable[[Tensor], dict[str, Slot]]) -> None:
         """Create, move or drop the state of each tensor, and move the set and the skew to x."""
         options = self.options
         if self.has_prior_mean and self._given_means is None and options["prior_mean"] != INITIAL:
             self._require_prior_means(state)
         self.states = [state[p] for p in self.params]
-        if self.is_adaptive:
-            self._adopt_chain_state()
-        needed = {
-            MOMENTUM: options["momentum"] > 0 and not self.is_adaptive,
-            OFFSET: self.keeps_offset,
-            MASTER: self.has_masters,
-            PRIOR_MEAN: self.has_prior_mean,
-            VELOCITY: self.is_adaptive,
-            SCALE: self.is_adaptive,
-        }
+        own = {OFFSET: self.keeps_offset, MASTER: self.has_masters, PRIOR_MEAN: self.has_prior_mean}
         for position, (param, entry) in enumerate(zip(self.params, self.states, strict=True)):
             if self._given_means is not None:
-                entry[PRIOR_MEAN] = self._new_state(param).copy_(self._given_means[position])
-            for key, is_needed in needed.items():
-                if is_needed and key in entry:
+                entry[PRIOR_MEAN] = self._new_state(param, Slot()).copy_(self._given_means[position])
+            wanted = {key: Slot() for key, is_needed in own.items() if is_needed} | slots(param)
+            for key in own.keys() - wanted.keys():
+                entry.pop(key, None)
+            for key, slot in wanted.items():
+                if key in entry:
                     entry[key] = entry[key].to(param.device, self.flat.dtype)
-                elif is_needed:
-                    entry[key] = self._new_state(param, float(key == SCALE))
+                elif slot.is_needed:
+                    entry[key] = self._new_state(param, slot)
                     if key in (MASTER, PRIOR_MEAN):
                         entry[key].copy_(param)
-                elif key != MOMENTUM:  # as in SGD, a buffer outlives a spell of zero momentum
-                    entry.pop(key, None)
         if self._given_means is not None:
             options["prior_mean"], self._given_means = GIVEN, None
         self.move_set_and_skew()
 
-    def _new_state(self, param: Tensor, value: float = 0.0) -> Tensor:
-        return torch.full_like(param, value, dtype=self.flat.dtype, memory_format=torch.contiguous_format)
+    def _new_state(self, param: Tensor, slot: Slot) -> Tensor:
+        if slot.shape is not None:
+            return torch.full(slot.shape, slot.fill, dtype=self.flat.dtype, device=self.flat.device)
+        return torch.full_like(param, slot.fill, dtype=self.flat.dtype, memory_format=torch.contiguous_format)
 
     def _require_prior_means(self, state: dict[Tensor, dict[str, Any]]) -> None:
         for name, param in zip(self.names, self.params, strict=True):
@@ -167,15 +158,6 @@ class Group:
                     f"prior_mean has no tensor for {name}, which was frozen or absent when it was given. Set "
                     f"the 'prior_mean' of group {self.index} to its tensors, 'initial' or None."
                 )
-
-    def _adopt_chain_state(self) -> None:
-        options, device = self.options, self.flat.device
-        if CHAIN_STATE not in options:
-            options[CHAIN_STATE] = torch.zeros(self.flat.chains, 4, device=device)
-            options[CHAIN_STATE][:, 2] = 1
-        options[CHAIN_STATE] = options[CHAIN_STATE].to(wide_dtype(device)).to(device)
-        if any(SCALE not in entry for entry in self.states):  # a tensor that joins x needs a scale
-            options["adapt_start"] = options["sampler_step"]
 
     def move_set_and_skew(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
@@ -305,21 +287,17 @@ class Group:
         if self.has_masters:
             self.flat.scatter(values, self.state(MASTER))
         for key, flat in (state or {}).items():
-            if key == CHAIN_STATE:
+            if key in self.options and key not in self.states[0]:  # one row for each chain
                 self.options[key].copy_(flat)
             else:
                 self.flat.scatter(flat, self.state(key))
 
-    def divergence(self, what: str, tensors: Sequence[Tensor | None]) -> DivergenceError | None:
-        advice = "Try a smaller lr, a weaker skew or a larger delta, and check num_data."
-        if self.is_adaptive:
-            advice = "Check the data and the loss, or try a smaller lr."
+    def advice_on_walls(self, staying_inside: str = "wall='reflect'") -> str:
+        """Return what to try if a divergence may come from the set."""
         if self.keeps_offset:
-            advice += " keep_feasible puts the model on the wall: if the loss is infinite there, use"
-            advice += " wall='reflect'."
-        elif self.reflects:
-            advice += " If the loss is infinite on the wall, start strictly inside the set."
-        else:
-            option = "wall='reflect'" if self.is_adaptive else "wall='reflect' or keep_feasible=True"
-            advice += f" If the loss is undefined outside the constraint, pass {option}."
-        return locate(what, tensors, self.names, self.flat.chains, self.options["step"], advice)
+            return (
+                "keep_feasible puts the model on the wall: if the loss is infinite there, use wall='reflect'."
+            )
+        if self.reflects:
+            return "If the loss is infinite on the wall, start strictly inside the set."
+        return f"If the loss is undefined outside the constraint, pass {staying_inside}."

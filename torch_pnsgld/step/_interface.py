@@ -1,16 +1,18 @@
 """The interface of a backend, and the one wait in which a sampler checks all of its groups' proposals."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ._group import Group
 from ._noise import AddNoise, add_torch_noise
-from .dynamics.isokinetic._coefficients import Coefficients
 
 # Takes a step. Nothing has changed before it is called.
 Commit = Callable[[], None]
+# One for each of a group's tensors, with None for zeros.
+Gradients = Sequence[Tensor | None]
 
 
 class Proposal(NamedTuple):
@@ -20,13 +22,31 @@ class Proposal(NamedTuple):
     alarms: Tensor | None = None
 
 
+class Rule(Protocol):
+    """What a backend asks of the dynamics that it serves. `dynamics.Dynamics` documents it."""
+
+    group: Group
+
+    @property
+    def velocity(self) -> str | None: ...
+
+    @property
+    def kernel(self) -> str | None: ...
+
+    def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]: ...
+
+    def untamed_step(self) -> float: ...
+
+    def advice(self) -> str: ...
+
+
 class Backend(Protocol):
     """The code that steps one group. Either method may return None, and so decline this step."""
 
-    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Commit | None:
+    def propose(self, c: Any, grads: Gradients) -> Commit | None:
         """Do all that can fail, change nothing, and return the function that takes the step."""
 
-    def propose_unchecked(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Proposal | None:
+    def propose_unchecked(self, c: Any, grads: Gradients) -> Proposal | None:
         """The same with no wait for the device, and with gradients that have not been tamed."""
 
 

@@ -3,57 +3,48 @@
 import contextlib
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._divergence import DivergenceError, alarms_of, within
-from ._group import MOMENTUM, OFFSET, VELOCITY, Group
-from ._interface import Commit, Proposal
+from ._divergence import DivergenceError, alarms_of, locate, within
+from ._group import OFFSET
+from ._interface import Commit, Gradients, Proposal, Rule
 from ._mirror import reflect
 from ._noise import AddNoise, add_torch_noise
-from .dynamics.isokinetic import _step as _isokinetic
-from .dynamics.isokinetic._coefficients import Coefficients, LangevinCoefficients
-from .dynamics.langevin import _step as _langevin
-from .dynamics.langevin._taming import is_tamed
 
 
 class ReferenceBackend:
     """It takes any step, and explains one that diverges."""
 
-    def __init__(self, group: Group, add_noise: AddNoise = add_torch_noise) -> None:
-        self.group, self.add_noise = group, add_noise
+    def __init__(self, rule: Rule, add_noise: AddNoise = add_torch_noise) -> None:
+        self.rule, self.group, self.add_noise = rule, rule.group, add_noise
 
-    def propose(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Commit:
-        return propose(self.group, c, grads, self.add_noise, waits=True).commit
+    def propose(self, c: Any, grads: Gradients) -> Commit:
+        return propose(self.rule, c, grads, self.add_noise, waits=True).commit
 
-    def propose_unchecked(self, c: Coefficients, grads: Sequence[Tensor | None]) -> Proposal | None:
+    def propose_unchecked(self, c: Any, grads: Gradients) -> Proposal | None:
         group = self.group
-        if group.flat.device.type in ("cpu", "meta") or group.shards or is_tamed(group):
+        if group.flat.device.type in ("cpu", "meta") or group.shards or self.rule.untamed_step() < math.inf:
             return None
-        return propose(group, c, grads, self.add_noise, waits=False)
+        return propose(self.rule, c, grads, self.add_noise, waits=False)
 
 
 @torch.no_grad()
-def propose(
-    group: Group, c: Coefficients, grads: Sequence[Tensor | None], add_noise: AddNoise, waits: bool
-) -> Proposal:
+def propose(rule: Rule, c: Any, grads: Gradients, add_noise: AddNoise, waits: bool) -> Proposal:
     """Compute the group's next state. If it is not finite, raise, or with no wait leave an alarm."""
+    group = rule.group
     group.move_set_and_skew()
     checks = group.options["check_finite"]
     x = None
     try:
         with _full_precision(group.flat.device):
-            if isinstance(c, LangevinCoefficients):
-                x, state = _langevin.update(group, c, grads, add_noise)
-            else:
-                x, state = _isokinetic.update(group, c, grads, add_noise)
-            values = _settle(group, x, state)
+            x, state = rule.update(c, grads, add_noise)
+            values = _settle(rule, x, state)
     except Exception as error:
         # A projection that fails on NaN is a symptom; report the cause.
-        cause = _diagnose(group, grads, x) if checks else None
+        cause = _diagnose(rule, grads, x) if checks else None
         if cause is None:
             raise
         raise cause from error
@@ -66,7 +57,7 @@ def propose(
         return Proposal(commit, torch.cat([alarms_of(*each) for each in limits]))
     diverged = not all(within(*each) for each in limits)
     if group.shards.any(diverged, x.device) if group.shards else diverged:
-        raise _diagnose(group, grads, x, values) or DivergenceError(
+        raise _diagnose(rule, grads, x, values) or DivergenceError(
             f"A gradient or iterate of group {group.index} is not finite on another rank at step "
             f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
             step=group.options["step"],
@@ -74,15 +65,15 @@ def propose(
     return Proposal(commit)
 
 
-def _settle(group: Group, x: Tensor, state: dict[str, Tensor]) -> Tensor:
+def _settle(rule: Rule, x: Tensor, state: dict[str, Tensor]) -> Tensor:
     """Return the values that the parameters get for the proposal x, and bring `state` in line with them."""
+    group, key = rule.group, rule.velocity
     if not group.reflects:
         values, offset = group.split(x)
         state |= offset
         return values
-    key = VELOCITY if group.is_adaptive else MOMENTUM
-    values, velocity = reflect(group, x, state.get(key))
-    if velocity is not None:
+    values, velocity = reflect(group, x, state.get(key or ""))
+    if key and velocity is not None:
         state[key] = velocity.contiguous()
     return values.contiguous()
 
@@ -94,10 +85,10 @@ def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[A
     return contextlib.nullcontext()
 
 
-def _diagnose(
-    group: Group, grads: Sequence[Tensor | None], *proposals: Tensor | None
-) -> DivergenceError | None:
+def _diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
     """Return the error for the earliest non-finite quantity on this rank, if there is one."""
+    group = rule.group
     suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
     suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
-    return next(filter(None, (group.divergence(what, tensors) for what, tensors in suspects)), None)
+    place = group.names, group.flat.chains, group.options["step"], rule.advice()
+    return next(filter(None, (locate(what, tensors, *place) for what, tensors in suspects)), None)

@@ -8,33 +8,26 @@ from torch import Tensor
 
 from .._norms import norm, wide_dtype
 from ..constraints import BallForm, BoxForm, L1Ball
-from ._group import CHAIN_STATE, Group
+from ._group import Group
+from ._interface import Rule
 from ._start import given_start
-from ._wall import softness_of
 
 # A smaller group may start anywhere and cross a soft wall: many of its draws are inside all the same.
-_NETWORK_SIZE = 1000
+NETWORK_SIZE = 1000
 _SLICE = 2**16  # entries of a chain that a temporary holds
 
 
-def ruinous_setting(group: Group) -> str | None:
-    """Return a warning if the set cannot work. It looks before the first step and the first draw only."""
-    options = group.options
-    adapted = options["sampler_step"] - options.get("adapt_start", 0) == options.get("adapt_steps")
-    if (options["step"] and not adapted) or not options["lr"] or not _is_network(group):
-        return None
-    message = None if options["step"] else _erasure(group)
-    return message or (_overflow(group) if adapted or not group.is_adaptive else None)
-
-
 def _is_network(group: Group) -> bool:
-    """Return whether a group is large, has a set, and holds values that can be read."""
-    return group.constraint is not None and group.d >= _NETWORK_SIZE and not group.params[0].is_meta
+    """Return whether a group is large, has a set, moves, and holds values that can be read."""
+    is_large = group.constraint is not None and group.d >= NETWORK_SIZE
+    return is_large and group.options["lr"] > 0 and not group.params[0].is_meta
 
 
-@torch.no_grad()
-def _erasure(group: Group) -> str | None:
-    """Return a warning if the set takes more than half of the length of the starting weights."""
+def erasure(rule: Rule) -> str | None:
+    """Before the first step, return a warning if the set takes over half of the weights' length."""
+    group = rule.group
+    if group.options["step"] or not _is_network(group):
+        return None
     before, after = (length.mean().item() for length in _lengths_at_start(group))
     if not after < before / 2:
         return None
@@ -46,6 +39,7 @@ def _erasure(group: Group) -> str | None:
     )
 
 
+@torch.no_grad()
 def _lengths_at_start(group: Group) -> tuple[Tensor, Tensor]:
     """Return each chain's |x| and |P(x)|. Where a kernel would step without a copy of x, this makes none."""
     group.move_set_and_skew()
@@ -73,22 +67,17 @@ def _length_of(entrywise: Callable[..., Tensor], group: Group, *vectors: Tensor)
     return squared.sqrt()
 
 
-def _overflow(group: Group) -> str | None:
-    """Return a warning if the penalty's wall is thicker than the set is wide.
+def overflow(group: Group, delta: float) -> str | None:
+    """Return a warning if the penalty's wall is thicker than the set is wide. `delta` includes T.
 
-    An entry strays sqrt(delta T / 2) beyond a wall. Around a ball of radius R, the norm settles at
-    (R + sqrt(R^2 + 2 delta T d)) / 2.
+    An entry strays sqrt(delta / 2) beyond a wall. Around a ball of radius R, the norm settles at
+    (R + sqrt(R^2 + 2 delta d)) / 2.
     """
-    options, half_width = group.options, _half_width(group)
-    lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
-    if group.is_adaptive:
-        step = lr * (options[CHAIN_STATE][:, 2].max().item() if options["step"] else 1)
-        delta = softness_of(options, group.d) * step**2 * (options["temperature"] > 0)
-    else:
-        delta = options["delta"] or softness_of(options, group.d) * lr / options["num_data"]
-        delta *= float(options["temperature"])
+    if not group.is_penalized or not _is_network(group):
+        return None
+    half_width = half_width_of(group)
     stray = math.sqrt(delta * group.d / 2)
-    if not group.is_penalized or stray <= half_width:
+    if stray <= half_width:
         return None
     return (
         f"The noise is too long for the constraint of group {group.index}, {type(group.constraint).__name__}"
@@ -98,7 +87,7 @@ def _overflow(group: Group) -> str | None:
     )
 
 
-def _half_width(group: Group) -> float:
+def half_width_of(group: Group) -> float:
     """Return the radius of a ball that holds the set, or infinity if none is known."""
     assert group.constraint is not None
     form = group.constraint._form()

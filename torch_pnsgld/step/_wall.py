@@ -4,6 +4,8 @@ import cmath
 import functools
 from typing import Any
 
+from ._interface import Rule
+
 
 def default_softness(bound: float, momentum: float = 0.0) -> float:
     """Return the default delta / eta beside a skew of norm `bound`: 4 (1 + M^2), or more if that is unstable.
@@ -20,9 +22,12 @@ def softness_of(options: dict[str, Any], d: int) -> float:
     return default_softness(_norm_bound(options, d), momentum)
 
 
-def instability(options: dict[str, Any], d: int) -> str | None:
-    """Return a warning if the penalty alone can make a group with a constraint diverge."""
-    delta, momentum = options.get("delta"), options["momentum"]
+def instability(rule: Rule) -> str | None:
+    """Return a warning if the penalty alone can make a group of `PNSGLD` diverge."""
+    if not rule.group.is_penalized:
+        return None
+    options, d = rule.group.options, rule.group.d
+    delta, momentum = options["delta"], options["momentum"]
     eta = float(options["lr"]) / options["num_data"]
     if delta is not None and delta < eta * (1 - 1e-6):  # delta = eta, computed with rounding, is a mirror
         return (

@@ -20,7 +20,7 @@ class Probe:
 
     def __init__(self, sampler: PNSGLD, closure: Callable[[], Any]) -> None:
         self.sampler, self.closure = sampler, closure
-        self.groups = [g for g in sampler._groups() if g.d and g.options["lr"] > 0]
+        self.groups = [each.group for each in sampler._moving() if each.group.d and each.options["lr"] > 0]
         _check_groups(self.groups)
         self.calls = 0
         options = self.groups[0].options

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, real
-from .._options import set_lr
 from .._warnings import warn
-from ..optimizer import PNSGLD, unwrap
+from ..optimizer import PNSGLD, set_lr, unwrap
 from ..step import MOMENTUM, DivergenceError, default_softness, exploration
 from ._approach import approach
 from ._curvature import Curvature, dense_hessian, measure_noise, measure_stiffness, outlying_directions
@@ -155,7 +154,7 @@ def _try(
                 for local, gradient in zip(known, probe.gradients(), strict=True):
                     if not local.is_calm(gradient, local.gradient_norm).all():
                         raise FloatingPointError
-                probe.sampler._advance()
+                probe.sampler._propose()()
                 if step >= steps // 2 and (steps - step) % 5 == 1:
                     flags = [s.contains(g.iterate()).cpu() for g, s in sets]
                     inside.append(float(torch.stack(flags).all(0).double().mean()) if flags else 1.0)

@@ -7,7 +7,7 @@ from types import ModuleType
 from ..._extras import require
 from ..._warnings import warn
 from .._group import Group, is_plain
-from .._interface import Backend, Offer
+from .._interface import Backend, Offer, Rule
 from .._reference import ReferenceBackend
 from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
 
@@ -15,14 +15,15 @@ _PACKAGES = {"numba": "_cpu", "triton": "_triton"}
 _warned_of: set[str] = set()
 
 
-def choose(group: Group) -> list[Backend]:
+def choose(rule: Rule) -> list[Backend]:
     """Return the group's backends in order of preference. The last is the reference, which never declines.
 
     It gets a kernel's noise wherever that can be had, so the stream is the same whichever takes the step.
     """
-    fused, device = group.options["fused"], group.flat.device
+    group = rule.group
+    fused, device = group.options.get("fused"), group.flat.device
     if fused is False:
-        return [ReferenceBackend(group)]
+        return [ReferenceBackend(rule)]
     is_triton = fused == "triton" or device.type == "cuda"
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
@@ -43,7 +44,7 @@ def choose(group: Group) -> list[Backend]:
             f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "
             "fused=None to use a kernel only where it applies."
         )
-    return [*filter(None, [offer.backend]), ReferenceBackend(group, offer.add_noise)]
+    return [*filter(None, [offer.backend if rule.kernel else None]), ReferenceBackend(rule, offer.add_noise)]
 
 
 def _offer(group: Group, compiler: str) -> Offer:

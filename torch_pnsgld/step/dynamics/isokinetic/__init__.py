@@ -1,0 +1,3 @@
+"""`AdaptivePNSGLD`'s dynamics."""
+
+from ._dynamics import Isokinetic as Isokinetic

@@ -20,13 +20,14 @@ _STANDARD_ERRORS = 4.0
 _STOPPED_LR = 0.1
 
 
-def stalling(group: Group) -> str | None:
+def stalling(dynamics: Any) -> str | None:
     """Before a step, return a warning if the group's draws cannot be trusted."""
-    options = group.options
-    if not group.is_adaptive or not options["step"] or not exploration.temperature(options):
+    group, options = dynamics.group, dynamics.options
+    if not options["step"] or not exploration.temperature(options):
         return None
     if is_adapting(options):
-        return _unfinished_fit(group) if options["check_finite"] and not group.params[0].is_meta else None
+        may_read = options["check_finite"] and not group.params[0].is_meta
+        return _unfinished_fit(group, dynamics.fall_readings) if may_read else None
     share = float(options["lr"]) / (options["peak_lr"] or math.inf)
     if exploration.has_schedule(options) or not 0 < share < _STOPPED_LR:
         return None
@@ -36,18 +37,18 @@ def stalling(group: Group) -> str | None:
     )
 
 
-def _unfinished_fit(group: Group) -> str | None:
+def _unfinished_fit(group: Group, fall_readings: dict[int, Tensor]) -> str | None:
     """Take a reading if one is due. At the last step of the adaptation, judge them all, with one wait."""
     options = group.options
     spacing = int(_READ_SHARE * options["adapt_steps"] / _READINGS)
     steps_left = options["adapt_start"] + options["adapt_steps"] - options["sampler_step"] - 1
     if not spacing or steps_left % spacing or steps_left >= spacing * _READINGS:
         return None
-    group.fall_readings[steps_left] = _fall(group)
-    if steps_left or len(group.fall_readings) < _READINGS / 2:  # a run that was just resumed has too few
+    fall_readings[steps_left] = _fall(group)
+    if steps_left or len(fall_readings) < _READINGS / 2:  # a run that was just resumed has too few
         return None
-    readings = torch.stack(list(group.fall_readings.values()))
-    group.fall_readings.clear()
+    readings = torch.stack(list(fall_readings.values()))
+    fall_readings.clear()
     if not readings.mean() - _STANDARD_ERRORS * readings.std() / math.sqrt(len(readings)) > _STEEP_FALL:
         return None
     lr, steps = float(options["lr"]), options["adapt_steps"]

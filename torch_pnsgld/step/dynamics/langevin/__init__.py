@@ -1,0 +1,3 @@
+"""`PNSGLD`'s dynamics."""
+
+from ._dynamics import Langevin as Langevin

@@ -26,7 +26,7 @@ _INFINITE_STEP = 1e4
 
 
 def is_tamed(group: Group) -> bool:
-    return group.stays_inside and group.options["check_finite"] and not (group.is_adaptive or group.shards)
+    return group.stays_inside and group.options["check_finite"] and not group.shards
 
 
 def untamed_step(group: Group) -> float:

@@ -23,7 +23,7 @@ _ORIGIN = array("f", [0.0])
 
 
 def backend(group: Group) -> "_Backend":
-    return _IsokineticBackend(group) if group.is_adaptive else _LangevinBackend(group)
+    return _IsokineticBackend(group) if ("adapt_steps" in group.options) else _LangevinBackend(group)
 
 
 class _Backend:

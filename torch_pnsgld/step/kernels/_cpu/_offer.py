@@ -13,7 +13,7 @@ from ._backend import backend
 
 def offer(group: Group) -> Offer:
     obstacle = group.kernel_obstacle((torch.float32,))
-    if fault := _fault(_isokinetic if group.is_adaptive and not obstacle else _langevin):
+    if fault := _fault(_isokinetic if ("adapt_steps" in group.options) and not obstacle else _langevin):
         return Offer(fault=fault)
     return Offer(None if obstacle else backend(group), _launch.add_noise, obstacle)
 

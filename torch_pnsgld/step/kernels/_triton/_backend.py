@@ -29,11 +29,11 @@ def variant_of(group: Group) -> j.Variant:
         skew=j.NO_SKEW.value if skew is None else int(skew.template),
         reflects=group.reflects,
         keeps_offset=group.keeps_offset,
-        has_momentum=bool(group.options["momentum"] > 0) and not group.is_adaptive,
+        has_momentum=bool(group.options["momentum"] > 0) and "adapt_steps" not in group.options,
         has_prior_mean=group.has_prior_mean,
         has_masters=group.has_masters,
-        is_adaptive=group.is_adaptive,
-        normalizes=group.is_adaptive and group.d <= SHORT_CHAIN,
+        is_adaptive=("adapt_steps" in group.options),
+        normalizes=("adapt_steps" in group.options) and group.d <= SHORT_CHAIN,
     )
 
 
@@ -45,8 +45,10 @@ class TritonBackend:
 
     def __init__(self, group: Group, variant: j.Variant) -> None:
         self.group, self.variant, flat = group, variant, group.flat
-        passes = _isokinetic if group.is_adaptive else _langevin
-        self.kernel = _isokinetic.isokinetic_step if group.is_adaptive else _langevin.langevin_step
+        passes = _isokinetic if ("adapt_steps" in group.options) else _langevin
+        self.kernel = (
+            _isokinetic.isokinetic_step if ("adapt_steps" in group.options) else _langevin.langevin_step
+        )
         self.records = Records(flat.shapes, group.options["chains"] is not None, flat.device)
         chunks = chunk_table(flat.sizes, variant.width, wraps=variant.skew == j.RING.value)
         self.chunks, self.chain_blocks = len(chunks), -(-flat.chains // variant.rows)
@@ -131,7 +133,7 @@ class TritonBackend:
         if isinstance(form, BallForm):
             is_readable &= records.is_readable(form.radius) and form.radius.numel() == 1
             buffers = buffers._replace(radius=form.radius)
-        if group.is_adaptive:
+        if "adapt_steps" in group.options:
             state = group.options[CHAIN_STATE]
             expected = (group.flat.device, torch.float64, (group.flat.chains, 4))
             is_readable &= (state.device, state.dtype, state.shape) == expected and state.is_contiguous()

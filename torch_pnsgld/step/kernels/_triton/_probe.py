@@ -18,6 +18,7 @@ from ....constraints import Box, L2Ball
 from ..._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
 from ..._noise import Stream, philox_key
 from ..._reference import ReferenceBackend
+from ...dynamics import Isokinetic, Langevin
 from ...dynamics.isokinetic._coefficients import (
     SHORT_CHAIN,
     Coefficients,
@@ -30,6 +31,7 @@ from ._backend import TritonBackend
 from ._tables import DTYPES
 
 _TOLERANCE = 1e-4  # of the largest entry: far above rounding, and far below any one term of the probe's step
+_KINDS = (Langevin, Isokinetic)
 _SEED, _STEP = 1, 2**32 + 5  # the step fills both of its words in Philox's counter
 _SKEWS = (skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross)
 
@@ -64,7 +66,10 @@ def _check_noise(device: torch.device) -> None:
 
 def _check_steps(device: torch.device, variant: j.Variant) -> None:
     ours, theirs = _group(variant, device), _group(variant, torch.device("cpu"))
-    backends = TritonBackend(ours, variant), ReferenceBackend(theirs, add_exact_noise)
+    backends = (
+        TritonBackend(ours, variant),
+        ReferenceBackend(_KINDS[variant.is_adaptive](theirs), add_exact_noise),
+    )
     for c in _coefficients(theirs):
         for backend in backends:
             commit = backend.propose(c, backend.group.gradients())
@@ -89,7 +94,7 @@ def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
 
 
 def _coefficients(group: Group) -> list[Coefficients]:
-    if not group.is_adaptive:
+    if "adapt_steps" not in group.options:
         penalty, momentum = 2.0 * group.is_penalized, group.options["momentum"]
         return [LangevinCoefficients(0.1, 0.3, penalty, momentum, noise=0.2, averaged=not momentum)]
     sampling = IsokineticCoefficients(
@@ -139,7 +144,7 @@ def _group(variant: j.Variant, device: torch.device) -> Group:
         **({"adapt_steps": 0} if variant.is_adaptive else {}),
     }
     group = Group(options, 0)
-    group.adopt(collections.defaultdict(dict))
+    _KINDS[variant.is_adaptive](group).adopt(collections.defaultdict(dict))
     for key in (MOMENTUM, OFFSET, PRIOR_MEAN, VELOCITY, SCALE):
         if key in group.states[0]:
             flat = random(chains, d) / (math.sqrt(d) if key == VELOCITY else 2)

@@ -4,8 +4,9 @@ It is torch's `{"state", "param_groups"}`. All else lives inside each group, bec
 `torch.distributed.checkpoint` drops other top-level keys. A constraint or a skew is saved as the tuple
 `(kind, state_dict)`: that tool keeps a tuple whole, so a sampler can load a skew that it was not built with.
 
-Version 2 adds `AdaptivePNSGLD`, `wall` and `prior_mean`, and softens a default `delta` that is unstable. A
-group of version 1 is valid as it is, and keeps its number, so that it goes on with the wall that it had.
+Version 2 adds `AdaptivePNSGLD`, `wall` and `prior_mean`, and softens a default `delta` that is unstable.
+Version 3 adds `FisherPNSGLD`, and only its groups have that number. An older group is valid as it is, and
+keeps its number, so that it goes on with the wall that it had.
 """
 
 import copy
@@ -14,15 +15,28 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from . import skews
-from ._options import GroupOptions, check_options, plain
-from .skews import BuiltinSkew
-from .step import CHAIN_STATE, STATE_KEYS, build_group, exploration, tensor_names
+from .. import skews
+from ..skews import BuiltinSkew
+from ..step import GROUP_STATE, Group, Slot, exploration, tensor_names
+from ..step.dynamics import Dynamics
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-# These describe the machine or the script, not the chain, so a checkpoint does not overwrite them.
-_KEPT_ON_LOAD = ("params", "param_names", "fused", "check_finite")
+# `torch.distributed.checkpoint` looks for every key of a live group in the checkpoint. So that it opens those
+# of format 1, a group of `PNSGLD` holds these newer options only where they are set.
+NEWER_DEFAULTS = {"wall": "penalty", "prior_mean": None}
+
+
+class GroupOptions(dict[str, Any]):
+    """A parameter group, in which a newer option that is absent reads as its default."""
+
+    def __missing__(self, name: str) -> Any:
+        return NEWER_DEFAULTS[name]
+
+
+def plain(value: Any) -> Any:
+    """Return a NumPy scalar as the Python number that `weights_only=True` can load."""
+    return value.item() if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0 else value
 
 
 def shapes(options: dict[str, Any]) -> tuple[tuple[int, ...], ...]:
@@ -52,7 +66,7 @@ class Unpacked(NamedTuple):
     state: dict[Tensor, dict[str, Tensor]]
 
 
-def unpack(groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unpacked]:
+def unpack(kind: type[Dynamics], groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unpacked]:
     """Check a checkpoint against the sampler's groups, and read it. Nothing is changed."""
     saved_groups = checkpoint.get("param_groups")
     if not saved_groups or "state" not in checkpoint or any("format_version" not in g for g in saved_groups):
@@ -68,7 +82,7 @@ def unpack(groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unp
         )
     _require_equal("number of parameter groups", len(saved_groups), len(groups))
     return [
-        _unpack_group(options, saved, checkpoint["state"], index)
+        _unpack_group(kind, options, saved, checkpoint["state"], index)
         for index, (options, saved) in enumerate(zip(groups, saved_groups, strict=True))
     ]
 
@@ -89,59 +103,61 @@ def reuse_modules(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) ->
 
 
 def _unpack_group(
-    options: dict[str, Any], saved: dict[str, Any], state: dict[Any, Any], index: int
+    kind: type[Dynamics], options: dict[str, Any], saved: dict[str, Any], state: dict[Any, Any], index: int
 ) -> Unpacked:
-    _require_equal("kind of sampler", _sampler_kind(saved), _sampler_kind(options))
-    missing = [key for key in (*_REQUIRED, *_REQUIRED_BY[_sampler_kind(saved)]) if key not in saved]
-    if missing:
+    if missing := _missing(kind, saved):
+        for other in Dynamics.__subclasses__():
+            if not _missing(other, saved):
+                _require_equal("kind of sampler", other.optimizer, kind.optimizer)
         raise ValueError(f"Group {index} of the checkpoint lacks {missing}, so the checkpoint is damaged.")
+    saved = GroupOptions(saved)
     _require_equal(f"number of tensors in group {index}", len(saved["params"]), len(options["params"]))
     names = tensor_names(options, index)
     for name, saved_shape, shape in zip(names, saved["shapes"], shapes(options), strict=True):
         _require_equal(f"shape of tensor {name}", tuple(saved_shape), shape)
-    for key in ("chains", "keep_feasible"):
-        _require_equal(key, saved.get(key), options.get(key))
-    # Else a checkpoint from before these options would drop them in silence.
-    _require_equal("wall", saved.get("wall", "penalty"), options.get("wall", "penalty"))
-    if saved.get("prior_mean") is None:
-        _require_equal("prior_mean", None, options.get("prior_mean"))
-    if CHAIN_STATE in saved:
-        shape = tuple(saved[CHAIN_STATE].shape)
-        _require_equal(f"shape of the {CHAIN_STATE} of group {index}", shape, (options["chains"] or 1, 4))
+    for key, option in kind.declared.items():
+        if option.is_structural:
+            _require_equal(key, saved[key], options[key])
+    if saved["prior_mean"] is None:  # else a checkpoint from before this option would drop it in silence
+        _require_equal("prior_mean", None, options["prior_mean"])
+    for key in kind.progress_type.names():
+        if isinstance(saved.get(key), Tensor) and key in options:
+            _require_equal(f"shape of the {key} of group {index}", saved[key].shape, options[key].shape)
 
-    new = GroupOptions(copy.deepcopy({key: saved[key] for key in saved if key not in _KEPT_ON_LOAD}))
-    new.update({key: options[key] for key in _KEPT_ON_LOAD if key in options})
+    kept = [
+        "params",
+        "param_names",
+        *(key for key, option in kind.declared.items() if option.is_kept_on_load),
+    ]
+    new = GroupOptions(copy.deepcopy({key: saved[key] for key in saved if key not in kept}))
+    new.update({key: options[key] for key in kept if key in options})
     new["constraint"] = _read_module(f"constraint of group {index}", new["constraint"], options["constraint"])
     new["skew"] = _read_skew(f"skew of group {index}", new["skew"], options["skew"])
     if not exploration.has_schedule(options):  # the phase would never end
         exploration.stop(new)
-    check_options(new)
+    kind.check(new)
     if any(param.requires_grad for param in new["params"]):
-        build_group(new, index)
+        kind(Group(new, index)).backends  # noqa: B018 (it raises if the group cannot take a step)
 
     tensors: dict[Tensor, dict[str, Tensor]] = {}
     for name, key, param in zip(names, saved["params"], options["params"], strict=True):
-        entry = {k: value for k, value in state.get(key, {}).items() if k in STATE_KEYS}
+        slots = dict.fromkeys(GROUP_STATE, Slot()) | kind.slots(new, param)
+        entry = {k: value for k, value in state.get(key, {}).items() if k in slots}
         for k, value in entry.items():
-            _require_equal(f"shape of the {k} of tensor {name}", tuple(value.shape), tuple(param.shape))
+            _require_equal(
+                f"shape of the {k} of tensor {name}", tuple(value.shape), tuple(slots[k].shape or param.shape)
+            )
         tensors[param] = {
             k: v.detach().clone(memory_format=torch.contiguous_format) for k, v in entry.items()
         }
     return Unpacked(new, tensors)
 
 
-_REQUIRED = (
-    *("params", "lr", "num_data", "constraint", "skew", "momentum", "weight_decay", "temperature", "chains"),
-    *("seed", exploration.EXPLORING, "step", "sampler_step", "shapes"),
-)
-_REQUIRED_BY = {
-    "PNSGLD": ("delta", "noise", "keep_feasible"),
-    "AdaptivePNSGLD": ("wall", "prior_mean", "adapt_start", "peak_lr"),
-}
-
-
-def _sampler_kind(options: dict[str, Any]) -> str:
-    return "AdaptivePNSGLD" if "adapt_steps" in options else "PNSGLD"
+def _missing(kind: type[Dynamics], saved: dict[str, Any]) -> list[str]:
+    """Return the keys that a saved group of this dynamics has, and this one lacks."""
+    options = [key for key, option in kind.declared.items() if not option.is_kept_on_load]
+    required = ("params", "shapes", *options, *kind.progress_type.defaults())
+    return [key for key in required if key not in saved and key not in NEWER_DEFAULTS]
 
 
 def _read_module(what: str, saved: Any, module: nn.Module | None) -> nn.Module | None:

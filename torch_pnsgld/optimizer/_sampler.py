@@ -1,0 +1,367 @@
+"""The `torch.optim` contract, which the optimizers share."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Literal, TypeVar, overload
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .._checks import real
+from .._warnings import warn
+from ..step import GIVEN, Group, alarmed, paired, propose_start, signature, undo_start
+from ..step.dynamics import Dynamics
+from . import _checkpoint, _interrupts
+from ._checkpoint import GroupOptions, plain
+from ._priors import ruinous_prior
+from ._tensors import check_distinct, check_tensors, identity
+
+Wall = Literal["penalty", "reflect"]
+PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
+_Loss = TypeVar("_Loss")
+
+
+class Sampler(Optimizer):
+    """The base of the optimizers: groups, steps that change all or nothing, and checkpoints.
+
+    A subclass names its dynamics, and passes on its arguments, of which it takes those that are options.
+    """
+
+    _kind: ClassVar[type[Dynamics]]
+
+    def __init__(self, params: ParamsT, arguments: dict[str, Any]) -> None:
+        names = (*self._kind.declared, "prior_mean")
+        defaults = GroupOptions({name: plain(arguments[name]) for name in names if name in arguments})
+        if defaults["seed"] is None:
+            defaults["seed"] = _fresh_seed()
+        self._kind.check(defaults)
+        self._warned: set[str] = set()  # the names of the checks that have given their warning
+        self._forget_groups()
+        # Groups start together, so that a bad last group leaves the first one's tensors untouched.
+        self._constructing = True
+        super().__init__(params, dict(defaults))
+        self._constructing = False
+        if isinstance(means := defaults.get("prior_mean"), list):
+            self._share_out(means)
+        self._start(range(len(self.param_groups)))
+
+    @property
+    def step_count(self) -> int:
+        """The number of calls to `step` that moved at least one group."""
+        return int(self.param_groups[0]["sampler_step"])
+
+    @property
+    def warming_up(self) -> bool:
+        """Whether the next step gives no draw, because the sampler fits, adapts or explores."""
+        return any(map(self._kind.is_warming_up, self.param_groups))
+
+    @property
+    def planned_steps(self) -> int | None:
+        """The length of the run that the sampler's own schedule is made for; None if it is open-ended."""
+        return None
+
+    def sampling_steps(self) -> range | None:
+        """Return the values of `step_count` at which the planned run has a draw; None if it is open-ended."""
+        return None
+
+    def warm_up_advice(self) -> str:
+        """Return a sentence on why a run has given no draw yet, or "" if the sampler has no warm-up."""
+        return ""
+
+    @property
+    def num_data(self) -> float:
+        """The size of the data set. Assigning it calls `set_num_data`."""
+        return self.param_groups[0]["num_data"]
+
+    @num_data.setter
+    def num_data(self, value: float) -> None:
+        self.set_num_data(value)
+
+    def set_num_data(self, n: float) -> None:
+        """Change the size of the data set, and keep the prior.
+
+        A `weight_decay` is 1 / (num_data s^2), so it is rescaled. `AdaptivePNSGLD` then adapts again for a
+        quarter of `adapt_steps`. Earlier draws belong to another posterior: start a new `Trace`.
+
+        Examples:
+            >>> sampler = PNSGLD([torch.zeros(3, requires_grad=True)], 0.1, num_data=20, weight_decay=0.05)
+            >>> sampler.set_num_data(200)
+            >>> sampler.param_groups[0]["weight_decay"]
+            0.005
+        """
+        real("n", n, above=0)
+        n = n.item() if hasattr(n, "item") else n
+        for options in self.param_groups:
+            if options["num_data"] != n:
+                self._kind.set_num_data(options, n)
+        Dynamics.set_num_data(self.defaults, n)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, with its own x, noise and step count. A refused group changes nothing."""
+        groups, index = self.param_groups, len(self.param_groups)
+        if isinstance(param_group, dict):
+            param_group = self._new_options(param_group)
+        # torch would search all groups for duplicates, as `_start` does at less cost.
+        self.param_groups = groups[:1]
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*duplicate parameters")
+                super().add_param_group(param_group)
+        finally:
+            self.param_groups = groups
+        groups.append(param_group)
+        param_group["shapes"] = _checkpoint.shapes(param_group)
+        if not self._constructing:
+            try:
+                self._start(range(index, index + 1))
+            except BaseException:
+                del groups[index]
+                raise
+
+    @staticmethod
+    def profile_hook_step(func: Any) -> Any:
+        """torch wraps `step` in its hooks with this. An interrupt that `step` holds back comes after them."""
+        with_hooks = Optimizer.profile_hook_step(func)
+
+        # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
+        @functools.wraps(func)
+        @torch._disable_dynamo
+        def whole(*args: Any, **kwargs: Any) -> Any:
+            try:
+                return with_hooks(*args, **kwargs)
+            finally:
+                _interrupts.release()
+
+        return whole
+
+    @overload
+    def step(self, closure: None = None) -> None: ...
+
+    @overload
+    def step(self, closure: Callable[[], _Loss]) -> _Loss: ...
+
+    def step(self, closure: Callable[[], _Loss] | None = None) -> _Loss | None:
+        """Take one step. `closure`, if given, runs once to compute the gradients; its loss is returned."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        commit = self._propose()
+        _interrupts.hold()
+        commit()
+        return loss
+
+    @torch.no_grad()
+    def iterates(self) -> list[Tensor]:
+        """Return a copy of each group's x as `[chains, d]`. With sharded tensors, all ranks must call it."""
+        return [
+            torch.empty(options["chains"] or 1, 0) if dynamics is None else dynamics.group.whole_iterate()
+            for options, dynamics in zip(self.param_groups, self._current(), strict=True)
+        ]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the sampler's state as tensors and plain values, for `torch.load(weights_only=True)`."""
+        self._current()  # creates any buffer that a checkpoint is about to be loaded into
+        with self.register_state_dict_post_hook(
+            lambda _, packed: _checkpoint.pack(self.param_groups, packed), prepend=True
+        ):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict()`. One that does not fit raises ValueError and changes nothing."""
+        unpacked: list[_checkpoint.Unpacked] = []
+
+        # torch would cast the state to the parameters' dtype and copy the sets and skews, so it is left only
+        # the users' hooks to run, between these two.
+        def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
+            unpacked.extend(_checkpoint.unpack(self._kind, self.param_groups, checkpoint))
+            if (saved := unpacked[0].options["num_data"]) != self.num_data:
+                warn(
+                    f"The checkpoint's num_data={saved} replaces this sampler's {self.num_data}. If the data "
+                    f"have changed since then, call sampler.set_num_data({self.num_data}) after loading."
+                )
+            for dynamics, (options, _state) in zip(self._current(), unpacked, strict=True):
+                if dynamics is not None and options["step"] > 0:
+                    undo_start(dynamics.group)
+            _checkpoint.reuse_modules(self.param_groups, unpacked)
+            return {
+                "state": {},
+                "param_groups": [{"params": g["params"]} for g in checkpoint["param_groups"]],
+            }
+
+        def install(_: Optimizer) -> None:
+            self.param_groups = [options for options, _ in unpacked]
+            Dynamics.set_num_data(self.defaults, self.num_data)
+            for _options, state in unpacked:
+                self.state.update(state)
+            self._current()
+
+        with (
+            torch.inference_mode(False),
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_warned": self._warned}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
+        self._warned = set(getattr(self, "_warned", ()))
+        self._constructing = False
+        self._forget_groups()
+
+    def _forget_groups(self) -> None:
+        self._built: dict[int, tuple[object, Dynamics | None]] = {}
+        self._identities: set[object] = set()  # of the tensors that have been checked for duplicates
+
+    def _propose(self) -> Callable[[], None]:
+        """Do all of a step that can fail, and return the function that changes the groups."""
+        moving, proposals = [], []
+        for dynamics in self._moving():
+            dynamics.check_changes()
+            if dynamics.options["num_data"] != self.defaults["num_data"]:
+                self._warn_once(self._edited_num_data, dynamics)
+            self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
+            if proposal := dynamics.propose():
+                moving.append(dynamics)
+                proposals.append(proposal)
+        for position in alarmed(proposals):
+            proposals[position] = moving[position].propose(waits=True) or proposals[position]
+
+        def commit() -> None:
+            for proposal in proposals:
+                proposal.commit()
+            for options in self.param_groups if proposals else ():
+                options["sampler_step"] += 1
+
+        return commit
+
+    def _new_options(self, given: dict[str, Any]) -> GroupOptions:
+        """Return a new group's options. It shares no run state with a group that it was copied from."""
+        kind, name = self._kind, type(self).__name__
+        shared = self.param_groups[0] if self.param_groups else self.defaults
+        for key in kind.refused:
+            if key in given:
+                raise ValueError(f"{name} has no option {key!r}. Leave it out of the group.")
+        options = GroupOptions({key: given[key] for key in given if key not in kind.progress_type.names()})
+        if "sampler_step" in given and "param_names" in given:  # they are the other group's
+            options["param_names"] = []
+        for key, option in kind.declared.items():
+            if option.is_sampler_wide and options.setdefault(key, shared[key]) != shared[key]:
+                raise ValueError(
+                    f"{key}={given[key]!r} cannot be set for one group. Pass it to {name} itself."
+                )
+        options.update(kind.progress_type.defaults(), sampler_step=shared.get("sampler_step", 0))
+        return options
+
+    def _share_out(self, means: list[Any]) -> None:
+        """Give each group its own tensors of a `prior_mean` that spans all groups."""
+        by_param = paired(means, [param for options in self.param_groups for param in options["params"]])
+        for options in self.param_groups:
+            if options["prior_mean"] is means:
+                options["prior_mean"] = [by_param[p] for p in options["params"] if p.requires_grad] or GIVEN
+        self.defaults["prior_mean"] = GIVEN
+
+    def _moving(self) -> list[Dynamics]:
+        """Return the dynamics of the groups that have a trainable tensor."""
+        return [dynamics for dynamics in self._current() if dynamics is not None]
+
+    def _current(self) -> list[Dynamics | None]:
+        """Return each group's dynamics, rebuilt if the group has changed; None where all is frozen."""
+        current = []
+        for index, options in enumerate(self.param_groups):
+            known, dynamics = self._built.get(index, (None, None))
+            if self._signature(options) != known:
+                with torch.inference_mode(False), torch.no_grad():
+                    dynamics = self._build(index)
+                    self._install(index, dynamics)
+            current.append(dynamics)
+        return current
+
+    def _signature(self, options: dict[str, Any]) -> object:
+        return signature(options, self.state), self._kind.signature(options)
+
+    def _build(self, index: int) -> Dynamics | None:
+        """Check a group's options against its tensors, and change nothing."""
+        options = self.param_groups[index]
+        self._kind.check(options)
+        check_tensors(options, index)
+        is_frozen = not any(param.requires_grad for param in options["params"])
+        return None if is_frozen else self._kind(Group(options, index))
+
+    def _install(self, index: int, dynamics: Dynamics | None) -> None:
+        if dynamics is not None:
+            dynamics.adopt(self.state)
+        self._built[index] = (self._signature(self.param_groups[index]), dynamics)
+
+    @torch.no_grad()
+    def _start(self, indices: range) -> None:
+        """Check new groups, give them their state, and move those that must stay in their sets there."""
+        built = [self._build(index) for index in indices]
+        identities = [identity(param) for index in indices for param in self.param_groups[index]["params"]]
+        is_new = len(set(identities)) == len(identities) and self._identities.isdisjoint(identities)
+        if not (is_new and self._identities):
+            check_distinct(self.param_groups)
+            identities = [identity(param) for options in self.param_groups for param in options["params"]]
+        moving, starts = list(filter(None, built)), []
+        for dynamics in moving:
+            dynamics.backends  # noqa: B018 (a kernel that cannot run says so now)
+            self._run_checks(dynamics, reads_values=not dynamics.options["check_finite"])
+            if dynamics.group.stays_inside:
+                starts.append(propose_start(dynamics.group))
+        if indices.start == 0:
+            self._warn_once(ruinous_prior, moving)
+        for index, each in zip(indices, built, strict=True):
+            self._install(index, each)
+        self._identities.update(identities)
+        for commit in starts:
+            commit()
+
+    def _run_checks(self, dynamics: Dynamics, reads_values: bool) -> None:
+        for check in dynamics.option_checks + (dynamics.value_checks if reads_values else ()):
+            self._warn_once(check, dynamics)
+
+    def _warn_once(self, check: Callable[[Any], str | None], subject: Any) -> None:
+        if check.__name__ not in self._warned and (message := check(subject)):
+            warn(message)
+            self._warned.add(check.__name__)
+
+    def _edited_num_data(self, dynamics: Dynamics) -> str:
+        return (
+            f"num_data of group {dynamics.group.index} was changed in param_groups, from "
+            f"{self.defaults['num_data']} to {dynamics.options['num_data']}. That rescales a prior given as "
+            "weight_decay, and leaves the other groups and any adapted step as they were. Call "
+            "sampler.set_num_data(n) instead, and start a new Trace."
+        )
+
+
+def unwrap(optimizer: Any) -> Sampler:
+    """Return the sampler itself, given it or a framework's wrapper around it, such as Accelerate's."""
+    inner, seen = optimizer, set()
+    while inner is not None and id(inner) not in seen:
+        seen.add(id(inner))
+        # Lightning's wrapper is a subclass of what it wraps, so the type alone does not tell.
+        held = [getattr(inner, "__dict__", {}).get(name) for name in ("optimizer", "_optimizer")]
+        wrapped = next((value for value in held if isinstance(value, Optimizer)), None)
+        if wrapped is None and isinstance(inner, Sampler):
+            return inner
+        optimizer, inner = inner, wrapped
+    raise TypeError(
+        f"sampler must be one of the optimizers of torch_pnsgld, got a {type(optimizer).__name__}."
+    )
+
+
+def _fresh_seed() -> int:
+    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        raise ValueError(
+            f"seed=None is ambiguous with {dist.get_world_size()} ranks. For replicas or shards of one chain "
+            "(DDP, FSDP), pass the same seed on every rank, such as seed=0. For an independent chain on each "
+            "rank, pass different seeds, such as seed=rank."
+        )
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
