@@ -78,6 +78,14 @@ class AdaptivePNSGLD(Sampler):
     ) -> None:
         super().__init__(params, locals())
 
+    @property
+    def is_fitting(self) -> bool:
+        return any(map(Isokinetic.is_descending, self.param_groups))
+
+    @property
+    def warm_up_end(self) -> int:
+        return max(options["adapt_start"] + options["adapt_steps"] for options in self.param_groups)
+
     def step_sizes(self) -> list[Tensor]:
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""
         return [

@@ -59,6 +59,16 @@ class Sampler(Optimizer):
         return any(map(self._kind.is_warming_up, self.param_groups))
 
     @property
+    def is_fitting(self) -> bool:
+        """Whether the next step belongs to the noiseless descent with which the run begins."""
+        return False
+
+    @property
+    def warm_up_end(self) -> int:
+        """The `step_count` at which the sampler's own warm-up ends, or 0 if it has none."""
+        return 0
+
+    @property
     def planned_steps(self) -> int | None:
         """The length of the run that the sampler's own schedule is made for; None if it is open-ended."""
         return None

@@ -17,7 +17,13 @@ from ..._wall import softness_of
 from .._base import Dynamics, Progress
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
 from . import _step
-from ._coefficients import _ANNEALING_SHARE, IsokineticCoefficients, is_adapting
+from ._coefficients import (
+    _ANNEALING_SHARE,
+    _DESCENT_SHARE,
+    _SHORT_ADAPTATION,
+    IsokineticCoefficients,
+    is_adapting,
+)
 from ._stalling import stalling
 
 
@@ -71,6 +77,11 @@ class Isokinetic(Dynamics):
     @classmethod
     def is_warming_up(cls, options: dict[str, Any]) -> bool:
         return super().is_warming_up(options) or is_adapting(options)
+
+    @classmethod
+    def is_descending(cls, options: dict[str, Any]) -> bool:
+        length = min(options["adapt_steps"], max(_SHORT_ADAPTATION, options["num_data"]))
+        return bool(options["sampler_step"] - options["adapt_start"] < _DESCENT_SHARE * length)
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
