@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import integer
-from ._stacked import Job, Runner, Stack, copy_with, tensors_in
+from ._memory import require_memory
 from .optimizer import CHAINS_ATTRIBUTE
+from ._stacked import Request, Runner, Stack, copy_with, tensors_in
 
 __all__ = ["Ensemble"]
 
@@ -62,8 +63,8 @@ class Ensemble(nn.Module):
         and a `Distribution` gets it in its batch shape. What cannot be stacked raises TypeError.
         """
         kind = ("forward", self.training)
-        job = Job(lambda model, data: model(*data[0], **data[1]), (args, kwargs), kind, per_chain)
-        return self._run(job).whole()
+        request = Request(lambda model, data: model(*data[0], **data[1]), (args, kwargs), kind, per_chain)
+        return self._run(request).whole()
 
     def loss(self, loss_fn: Callable[..., Tensor], x: Any, y: Any, *, per_chain: bool = False) -> Tensor:
         """Return the sum over chains of `loss_fn(model(x), y)`, so that each gets its own full gradient.
@@ -81,8 +82,10 @@ class Ensemble(nn.Module):
             return loss
 
         kind, data = (_origin(loss_fn), self.training), (x if type(x) is tuple else (x,), y)
-        job = Job(lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=one_loss)
-        return self._run(job).whole().sum()
+        request = Request(
+            lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=one_loss
+        )
+        return self._run(request).whole().sum()
 
     def member(self, index: int) -> nn.Module:
         """Return a copy of one chain as a plain model. Later steps do not change it."""
@@ -109,14 +112,14 @@ class Ensemble(nn.Module):
         model = self._runner.model
         return f"{self.chains} chains of {type(model).__name__}({model.extra_repr()})".removesuffix("()")
 
-    def _run(self, job: Job) -> Stack:
-        for leaf in tensors_in(job.data) if job.per_member else ():
+    def _run(self, request: Request) -> Stack:
+        for leaf in tensors_in(request.data) if request.per_member else ():
             if leaf.shape[:1] != (self.chains,):
                 raise ValueError(
                     f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
-        result = self._runner(job)
+        result = self._runner(request)
         if (
             self.training not in self._checked_modes
             and not torch.compiler.is_compiling()
@@ -178,6 +181,9 @@ def _stack(make_model: Callable[[], nn.Module], chains: int) -> nn.Module:
     first = make_model()
     columns = {name: [tensor] for name, tensor in _checked_tensors(first).items()}
     expected = {name: (column[0].shape, column[0].dtype) for name, column in columns.items()}
+    own = [column[0] for column in columns.values()]
+    nbytes = 2 * chains * sum(tensor.nbytes for tensor in own if tensor.layout is torch.strided)
+    require_memory(nbytes, f"Stacking {chains} models", "Use fewer chains.", own[0].device)
     for index in range(1, chains):
         tensors = _checked_tensors(make_model())
         found = {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}

@@ -131,8 +131,7 @@ def test_unusual_buffers_and_frozen_weights(tmp_path):
         model.weight.grad = torch.ones(2, 2)
         sampler.step()
         expected.append(model(x).detach())
-    with pytest.warns(UserWarning, match=r"\['bias'\] were not sampled, and are not stored"):
-        torch.testing.assert_close(Trace.load(tmp_path, model).predictions(x), torch.stack(expected))
+    torch.testing.assert_close(Trace.load(tmp_path, model).predictions(x), torch.stack(expected))
     assert model.calls == 3
 
 

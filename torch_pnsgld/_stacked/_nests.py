@@ -110,6 +110,15 @@ class Stack:
         leaves = [function(leaf) if isinstance(leaf, Tensor) else leaf for leaf in self.leaves]
         return Stack(leaves, self.structure, self.members if members is None else members)
 
+    def with_numbers_as_tensors(self) -> "Stack":
+        """Give an axis of members to the numbers that they all share, too."""
+        device = self.tensors[0].device
+        leaves = [
+            torch.full((self.members,), leaf, device=device) if isinstance(leaf, int | float) else leaf
+            for leaf in self.leaves
+        ]
+        return Stack(leaves, self.structure, self.members)
+
     def row(self, index: int) -> Any:
         """Return one member's result."""
         return unflatten(self.map(lambda tensor: tensor[index]).leaves, self.structure)

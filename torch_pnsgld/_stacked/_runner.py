@@ -18,12 +18,12 @@ _WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention, nn.
 _SMALL_ACTIVATIONS = 2**17
 
 
-class Job(NamedTuple):
+class Request(NamedTuple):
     """`then(task(model, data))` for each member, while the model holds that member's tensors."""
 
     task: Callable[[nn.Module, Any], Any]
     data: Any
-    kind: Hashable = None  # jobs of one kind can be run in the same ways
+    kind: Hashable = None  # requests of one kind can be run in the same ways
     per_member: bool = False  # whether the data's tensors have a leading axis of members
     then: Callable[[Any], Any] | None = None
     then_may_vectorize: bool = True  # if not, it sees ordinary tensors, and so may have side effects
@@ -45,28 +45,37 @@ def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
 
 
 class Runner:
-    """Runs a job once for each row of stacked parameters and buffers. Stacked buffers change in place.
+    """Runs a request once for each row of stacked parameters and buffers. Stacked buffers change in place.
 
-    It tries the ways of doing so from the fastest, and remembers which have failed on each kind of job. The
-    choice never depends on timing, so seeded runs repeat.
+    It tries the ways of doing so from the fastest, and remembers which have failed on each kind of request.
+    The choice never depends on timing, so seeded runs repeat.
+
+    A model that `is_twin` stands in for the user's, which their code may still reach by another way.
     """
 
-    def __init__(self, model: nn.Module, vectorize: bool | None = None) -> None:
+    is_twin = False
+    kept: Sequence[tuple[Tensor, dict[str, Any], str]] = ()  # the original's plain tensors, and their slots
+
+    def __init__(self, model: nn.Module, vectorize: bool | None = None, *, is_twin: bool = False) -> None:
         self.model, self.vectorize = model, vectorize
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
-        self.has_aliases = _has_aliases(model)
+        self.has_aliases: bool | None = _has_aliases(model)  # None until the first call shows
+        if is_twin:
+            self.is_twin, self.has_aliases = True, self.has_aliases or None
+            self.kept = [(t, vars(m), name) for m in model.modules() for name, t in _plain_tensors(m).items()]
         self.then_has_aliases: dict[Hashable, bool] = {}  # by kind, as its first call showed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"has_aliases": False, "then_has_aliases": {}, **state})  # release 0.1 had neither
 
-    def __call__(self, job: Job) -> Stack:
-        call, kind = _Call(self, job), (job.kind, job.per_member)
+    def __call__(self, request: Request) -> Stack:
+        call, kind = _Call(self, request), (request.kind, request.per_member)
         *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
         failures = []
         for way in shortcuts:
-            undo = _snapshot(call.buffers, call.device)
+            # A twin may run beside training, whose random numbers must not be wound back.
+            undo = _snapshot(call.buffers, None if self.is_twin else call.device)
             try:
                 result = self._attempt(call, way, kind)
                 break
@@ -116,12 +125,16 @@ class _RefuseWrongGradients(TorchFunctionMode):
 class _Substitution(TorchFunctionMode):
     """Gives one member's tensors to code that reaches the originals by an alias, such as a closure."""
 
-    def __init__(self, replacements: dict[int, Tensor]) -> None:
+    def __init__(self, replacements: dict[int, Tensor], evaluates: bool) -> None:
         super().__init__()
-        self.replacements, self.was_needed = replacements, False
+        self.replacements, self.evaluates, self.was_needed = replacements, evaluates, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*self.replace(args), **self.replace(kwargs or {}))
+        kwargs = self.replace(kwargs or {})
+        needs_batch = func is nn.functional.batch_norm and args[1] is None  # it has no running statistics
+        if self.evaluates and kwargs.get("training") and not needs_batch:
+            kwargs["training"], self.was_needed = False, True  # the original's layers are in their own mode
+        return func(*self.replace(args), **kwargs)
 
     def replace(self, value: Any) -> Any:
         if type(value) in (tuple, list):
@@ -135,10 +148,10 @@ class _Substitution(TorchFunctionMode):
 
 
 class _Call:
-    """One run of a job. It walks the model once; `functional_call` would be slow for a small one."""
+    """One run of a request. It walks the model once; `functional_call` would be slow for a small one."""
 
-    def __init__(self, runner: Runner, job: Job) -> None:
-        self.runner, self.job, self.data = runner, job, job.data
+    def __init__(self, runner: Runner, request: Request) -> None:
+        self.runner, self.request, self.data = runner, request, request.data
         self.modules = list(runner.model.modules())
         # A tied tensor has several slots.
         slots: list[tuple[dict[str, Any], str, Tensor, bool]] = [
@@ -148,10 +161,10 @@ class _Call:
             for key, own in table.items()
             if own is not None
         ]
-        stacks = {id(own): own for _, _, own, _ in slots} if job.stacks is None else job.stacks
+        stacks = {id(own): own for _, _, own, _ in slots} if request.stacks is None else request.stacks
         self.stacks = list(stacks.values())
         self.indices = indices = {key: index for index, key in enumerate(stacks)}
-        shared = job.shared or {}
+        shared = request.shared or {}
         self.slots = [(t, key, own, indices[id(own)]) for t, key, own, _ in slots if id(own) in indices]
         self.shared_slots = [(t, key, own, shared[id(own)]) for t, key, own, _ in slots if id(own) in shared]
         self.buffer_indices = {
@@ -168,7 +181,7 @@ class _Call:
         for module in self.modules:
             if isinstance(module, _WITHOUT_BATCHING_RULE) or vars(module).get("sparse") is True:
                 return False
-            if self.job.per_member and vars(module).get("padding_idx") is not None:
+            if self.request.per_member and vars(module).get("padding_idx") is not None:
                 return False
             if isinstance(module, nn.modules.conv._ConvNd):
                 channels = max(channels, module.out_channels)
@@ -176,7 +189,7 @@ class _Call:
             entries = sum(tensor.numel() for tensor in tensors_in(self.data))
             return (
                 members > 1
-                and channels * entries // (members if self.job.per_member else 1) <= _SMALL_ACTIVATIONS
+                and channels * entries // (members if self.request.per_member else 1) <= _SMALL_ACTIVATIONS
             )
         return members > 1
 
@@ -192,18 +205,18 @@ class _Call:
 
     def vmap(self, mapper: Callable[..., Any] = vmap) -> Stack:
         # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
-        job, count = self.job, len(self.stacks)
+        request, count = self.request, len(self.stacks)
         inputs, input_structure = (
-            flatten(self.data, whole_without_tensors=True) if job.per_member else ([], None)
+            flatten(self.data, whole_without_tensors=True) if request.per_member else ([], None)
         )
         seen: list[Any] = []
 
         def member(*tensors: Tensor) -> tuple[Tensor, ...]:
-            data = (
-                unflatten(_refill(inputs, tensors[count:]), input_structure) if job.per_member else self.data
-            )
-            then = job.then if job.then_may_vectorize else None
-            leaves, structure, new = self._member(tensors[:count], job.task, data, then)
+            data = self.data
+            if request.per_member:
+                data = unflatten(_refill(inputs, tensors[count:]), input_structure)
+            then = request.then if request.then_may_vectorize else None
+            leaves, structure, new = self._member(tensors[:count], request.task, data, then)
             if odd := [leaf for leaf in leaves if not is_plain_leaf(leaf)]:
                 raise TypeError(f"vmap cannot return a {type(odd[0]).__name__}. Leave out vectorize=True.")
             seen.extend((leaves, structure, list(new)))
@@ -219,7 +232,7 @@ class _Call:
                 for name, value in _plain_tensors(module).items():
                     has_kept |= value is not before.get(name)
                     vars(module)[name] = before.get(name)
-        if has_kept and job.then is not None and not job.then_may_vectorize:
+        if has_kept and request.then is not None and not request.then_may_vectorize:
             raise RuntimeError("What follows the model may read a tensor that the model kept.")
         leaves, structure, replaced = seen
         for index, value in zip(replaced, results, strict=False):
@@ -228,12 +241,12 @@ class _Call:
 
     def finish(self, outputs: Stack) -> Stack:
         """Apply `then`, member by member, if vmap has not."""
-        if self.job.then is None or self.job.then_may_vectorize:
+        if self.request.then is None or self.request.then_may_vectorize:
             return outputs
         rows = zip(*(stack.unbind() for stack in self.stacks), strict=True)
         return Stack.of(
             [
-                self._member(r, lambda _, out: out, outputs.row(i), self.job.then)[:2]
+                self._member(r, lambda _, out: out, outputs.row(i), self.request.then)[:2]
                 for i, r in enumerate(rows)
             ]
         )
@@ -246,14 +259,14 @@ class _Call:
             # unbind has the cheaper backward pass, but its rows may not be changed in place.
             return [stack[i] for i in range(len(stack))] if renormalizes else stack.unbind()
 
-        job, renormalizes = self.job, self._renormalizes()
+        request, renormalizes = self.request, self._renormalizes()
         columns = [rows_of(index, stack) for index, stack in enumerate(self.stacks)]
         inputs = Stack(*flatten(self.data, whole_without_tensors=True), self.members)
         results = []
         for i, rows in enumerate(zip(*columns, strict=True)):
-            copies = inputs.map(lambda x, i=i: (x[i] if job.per_member else x).clone())  # type: ignore[misc]
+            copies = inputs.map(lambda x, i=i: (x[i] if request.per_member else x).clone())  # type: ignore[misc]
             data = unflatten(copies.leaves, copies.structure)
-            leaves, structure, new = self._member(rows, job.task, data, job.then)
+            leaves, structure, new = self._member(rows, request.task, data, request.then)
             for index, value in new.items():
                 rows[index].data.copy_(value.detach())
             results.append((leaves, structure))
@@ -270,21 +283,22 @@ class _Call:
         then: Callable[[Any], Any] | None,
     ) -> tuple[list[Any], Structure | None, dict[int, Tensor]]:
         """Return the flattened result, and the buffers that the model replaced rather than updated."""
-        runner, kind = self.runner, self.job.kind
+        runner, kind = self.runner, self.request.kind
         try:
             for table, key, _, index in self.slots:
                 table[key] = rows[index]
             for table, key, _, value in self.shared_slots:
                 table[key] = value
-            if runner.has_aliases or self.job.reads_other_tensors:
-                with self._substitution(rows):
+            if runner.has_aliases is not False or self.request.reads_other_tensors:
+                with self._substitution(rows, evaluates=False) as substitution:
                     result = task(runner.model, data)
+                runner.has_aliases = runner.has_aliases or substitution.was_needed
             else:
                 result = task(runner.model, data)
             if then is not None and runner.then_has_aliases.get(kind, not torch.compiler.is_compiling()):
-                with self._substitution(rows) as substitution:
-                    result = then(result)
-                if kind not in runner.then_has_aliases and self.job.then_may_vectorize:
+                with self._substitution(rows, evaluates=runner.is_twin) as substitution:
+                    result = substitution.replace(then(result))
+                if kind not in runner.then_has_aliases and self.request.then_may_vectorize:
                     runner.then_has_aliases[kind] = substitution.was_needed
             elif then is not None:
                 result = then(result)
@@ -301,8 +315,10 @@ class _Call:
             for table, key, own, _ in (*self.slots, *self.shared_slots):
                 table[key] = own
 
-    def _substitution(self, rows: Sequence[Tensor]) -> _Substitution:
-        return _Substitution({**(self.job.shared or {}), **dict(zip(self.indices, rows, strict=True))})
+    def _substitution(self, rows: Sequence[Tensor], *, evaluates: bool) -> _Substitution:
+        kept = {id(old): slot[name] for old, slot, name in self.runner.kept if slot.get(name, old) is not old}
+        drawn = dict(zip(self.indices, rows, strict=True))
+        return _Substitution({**kept, **(self.request.shared or {}), **drawn}, evaluates)
 
 
 def _refill(leaves: list[Any], tensors: Sequence[Tensor]) -> list[Any]:
@@ -328,17 +344,18 @@ def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in vars(module).items() if type(value) is Tensor}
 
 
-def _snapshot(buffers: list[Tensor], device: torch.device) -> Callable[[], None]:
-    """Return a function that puts the buffers and the random generators back as they are now."""
+def _snapshot(buffers: list[Tensor], device: torch.device | None) -> Callable[[], None]:
+    """Return a function that puts the buffers back as they are now, and the generators, given a device."""
     values = [buffer.clone() for buffer in buffers]
     cpu_state = torch.get_rng_state()
-    backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+    backend = None if device is None or device.type in ("cpu", "meta") else torch.get_device_module(device)
     device_state = backend.get_rng_state(device) if backend else None
 
     def undo() -> None:
         for buffer, value in zip(buffers, values, strict=True):
             buffer.data.copy_(value)
-        torch.set_rng_state(cpu_state)
+        if device is not None:
+            torch.set_rng_state(cpu_state)
         if backend:
             backend.set_rng_state(device_state, device)
 

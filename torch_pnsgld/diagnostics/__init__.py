@@ -1,10 +1,12 @@
 """How far to trust draws and predictions. The functions of tensors take arrays and lists too.
 
-Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for the chance of class 1.
+Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for the chance of class 1. A case
+whose label is -100 is left out.
 """
 
 from ._convergence import ess, ess_between_chains, mcse, rhat
 from ._mixing import mixing as mixing
+from ._scores import IGNORED_LABEL as IGNORED_LABEL
 from ._scores import (
     EntropySplit,
     Reliability,

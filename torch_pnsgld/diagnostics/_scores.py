@@ -10,6 +10,7 @@ from .._checks import integer
 from .._extras import require
 from ._inputs import as_float64
 
+IGNORED_LABEL = -100  # as in cross_entropy, and in the padding of Transformers
 _SUM_TOLERANCE = 0.02  # covers a softmax in bfloat16
 
 
@@ -104,7 +105,7 @@ def auroc(scores: Any, labels: Any) -> float:
     """
     scores = as_float64("scores", scores)
     if scores.ndim == 1:
-        labels, classes = _labels(labels, len(scores), 2), 2
+        (scores, labels), classes = _labelled(scores, labels, 2), 2
     else:
         scores, labels = _classified(scores, labels)
         classes = scores.shape[1]
@@ -149,16 +150,19 @@ def _probabilities(value: Any, axes: str) -> Tensor:
     return table.clamp(0, 1)
 
 
-def _labels(value: Any, cases: int, classes: int) -> Tensor:
-    labels = as_float64("labels", value)
+def _labelled(table: Tensor, value: Any, classes: int) -> tuple[Tensor, Tensor]:
+    """Return the rows that have a label, and those labels."""
+    labels, cases = as_float64("labels", value), len(table)
     if labels.shape != (cases,):
         raise ValueError(f"labels must have shape ({cases},), one for each case, got {tuple(labels.shape)}.")
+    if (counted := labels != IGNORED_LABEL).any():
+        table, labels = table[counted], labels[counted]
     wrong = (labels != labels.round()) | (labels < 0) | (labels >= classes)
     if wrong.any():
         raise ValueError(f"labels must be whole numbers from 0 to {classes - 1}, got {labels[wrong][0]:g}.")
-    return labels.long()
+    return table, labels.long()
 
 
 def _classified(probabilities: Any, labels: Any) -> tuple[Tensor, Tensor]:
     table = _probabilities(probabilities, "n")
-    return table, _labels(labels, *table.shape)
+    return _labelled(table, labels, table.shape[1])

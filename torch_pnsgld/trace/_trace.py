@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._checks import integer
+from .._memory import require_memory
 from ..constraints import Constraint
 from ..optimizer import unwrap
 from . import _feasible, _old_pickles, answers, storage
@@ -296,8 +297,9 @@ class Trace:
     ) -> tuple[Any, Any]:
         """Return the mean and the standard deviation of `transform(model(inputs))` over chains and draws.
 
-        The model runs in eval mode with each draw's weights and buffers; its own are not touched. Memory does
-        not grow with the number of draws. The deviation divides by n - 1, and is 0 for a single draw.
+        The model runs in eval mode with each draw's weights and buffers, on a twin of the model, so this is
+        safe in threads and beside training. Memory does not grow with the number of draws. The deviation
+        divides by n - 1, and is 0 for a single draw.
 
         Args:
             inputs: a tensor, a tuple of the model's arguments, a dict of its keyword arguments, or a
@@ -356,8 +358,8 @@ class Trace:
     ) -> float:
         """Return the mean over examples of log((1 / n) sum_i p(y | x, draw i)), in nats. Higher is better.
 
-        A target with several entries counts once, with their joint density. Memory does not grow with the
-        number of draws.
+        A target with several entries counts once, with their joint density. Class labels and counts of -100
+        are left out. Memory does not grow with the number of draws.
 
         Args:
             loader: a batch `(x, y)`, or a `DataLoader` or other iterable of those. A batch may also be
@@ -366,6 +368,47 @@ class Trace:
         """
         predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
         return answers.log_predictive_density(predictor, loader)
+
+    def member(
+        self, index: int, *, feasible: Method | None = None, model: nn.Module | None = None
+    ) -> nn.Module:
+        """Return a model of its own, in eval mode, with one draw's weights and buffers.
+
+        Draws are counted chain after chain, as in `predictions`. Frozen weights share their memory with the
+        trace's model, so `copy.deepcopy` the member before changing those, as merging an adapter does.
+        """
+        return answers.member(self._predictor(model, feasible, None), index)
+
+    def map(
+        self,
+        function: Callable[[nn.Module], Any],
+        *,
+        feasible: Method | None = None,
+        model: nn.Module | None = None,
+    ) -> Any:
+        """Return `function(member)` for each draw: stacked as `[n, ...]` where it can be, and else a list.
+
+        The function may take gradients, or call a method such as `generate`. Its results are detached.
+
+        Examples:
+            >>> model = nn.Linear(2, 1)
+            >>> sampler = PNSGLD(model.parameters(), lr=0.1, num_data=50)
+            >>> trace, x = Trace(sampler, model), torch.ones(2, requires_grad=True)
+            >>> for _ in range(3):
+            ...     model(x).backward()
+            ...     sampler.step()
+            >>> trace.map(lambda member: torch.autograd.grad(member(x), x)[0]).shape
+            torch.Size([3, 2])
+        """
+        return answers.mapped(self._predictor(model, feasible, None), function)
+
+    def as_module(self, *, feasible: Method | None = None, model: nn.Module | None = None) -> nn.Module:
+        """Return a module that takes the model's arguments, and gives what `predictions` does.
+
+        It holds every member, with one set of frozen weights for all, and needs the trace no more. It is
+        differentiable in its inputs, stays in eval mode, and suits threads and `torch.export`.
+        """
+        return answers.committee(self._predictor(model, feasible, None))
 
     def summary(
         self,
@@ -432,7 +475,10 @@ class Trace:
         raise ValueError(message)
 
     def _gather(self, treatment: Treatment) -> dict[str, Tensor]:
-        layout = self._layout
+        layout, copies = self._layout, 1 if treatment.kept is None else 2
+        nbytes = layout.chains * len(self) * sum(group.size * group.dtype.itemsize for group in layout.groups)
+        remedy = "Use a slice such as trace[::10], or summary or predict, which read a few at a time."
+        require_memory(copies * nbytes, f"A copy of the {len(self)} draws", remedy)
         whole = {
             name: torch.empty(layout.chains, len(self), *shape, dtype=group.dtype, device="cpu")
             for group in layout.groups
@@ -457,7 +503,7 @@ class Trace:
         model = self._model if model is None else unwrap_model(model)
         if model is None:
             raise ValueError("This trace has no model to run. Pass model=, here or when making the Trace.")
-        source = self._recorded()
+        source = Selection(self._recorded())  # another thread may be recording
         treatment = (
             _feasible.treatment(source, method) if method else _feasible.as_the_model_held_them(source)
         )

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from ._arviz import export
 from ._entries import Entries
+from ._members import committee, mapped, member
 from ._predict import Predictor
 from ._predictive import Likelihood, Predictive, checked, log_predictive_density, predictive
 from ._results import Transform, everything, moments, returning_tensors

@@ -3,11 +3,11 @@
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, Literal, NamedTuple
 
 from torch import Tensor, nn
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
 from ..._stacked import tensors_in
 from ..._warnings import warn
@@ -19,6 +19,11 @@ class Batch(NamedTuple):
     inputs: Any
     passed_as: Literal["one", "several", "one or several", "keywords"]
     target: Any = None
+
+    @property
+    def rows(self) -> int:
+        """The length of the first input."""
+        return next((len(tensor) for tensor in tensors_in(self.inputs) if tensor.ndim), 1)
 
     def call(self, model: Callable[..., Any], inputs: Any) -> Any:
         """Run the model on `inputs`, a copy of this batch's."""
@@ -53,6 +58,12 @@ class BatchReader:
             batch = self._without_target(item) if isinstance(item, tuple | list) and item else self._of(item)
             yield _checked(batch, "inputs", inputs)
 
+    def count_rows(self, inputs: Any) -> int:
+        """Return the rows of all the batches together, or 0 if only reading them would tell."""
+        if isinstance(inputs, DataLoader) and inputs.batch_size and isinstance(inputs.sampler, Sized):
+            return len(inputs.sampler) - inputs.drop_last * (len(inputs.sampler) % inputs.batch_size)
+        return sum(batch.rows for batch in self.inputs(inputs)) if isinstance(inputs, tuple | list) else 0
+
     def labelled(self, loader: Any) -> Iterator[Batch]:
         is_one = isinstance(loader, Tensor | Mapping) or not isinstance(loader, Iterable)
         is_one |= isinstance(loader, tuple | list) and bool(loader) and isinstance(loader[-1], Tensor)
@@ -64,7 +75,9 @@ class BatchReader:
         fits, are_tensors = self.fewest <= len(items) <= self.most, all(isinstance(x, Tensor) for x in items)
         if isinstance(items, list) or not isinstance(items[0], Tensor):
             needs_all = fits and self.fewest > 1 and isinstance(items[0], Tensor)
-            return Batch(tuple(items), "several") if needs_all else None
+            if needs_all:
+                return Batch(tuple(items), "several")
+            return self._without_target(items) if are_tensors and self._is_collated(items) else None
         if self.fewest <= 1 and are_tensors and _are_split(items):
             return None
         if fits:
@@ -78,12 +91,29 @@ class BatchReader:
             )
         return self._without_target(items)
 
+    def _is_collated(self, tensors: Sequence[Tensor]) -> bool:
+        """Say whether a list is one batch `[x, y]`, as a DataLoader yields it, and not several batches."""
+        if len({x.shape[:1] for x in tensors}) > 1 or _are_split(tensors):
+            return False
+        # Batches of sequences may differ in length, but tables of features not in width.
+        kinds = {(x.dtype, x.shape if x.is_floating_point() and x.ndim == 2 else x.ndim) for x in tensors}
+        if len(tensors) == 2 and len(kinds) == 1 and tensors[0].shape == tensors[1].shape:
+            self._warn_once(
+                f"inputs is a list of two tensors of shape {tuple(tensors[0].shape)}, which are taken for "
+                "two batches. If it is one batch [x, y], pass x alone; if not, pass iter(inputs)."
+            )
+        return len(kinds) > 1
+
+    def _warn_once(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(message)
+
     def _without_target(self, items: tuple[Any, ...] | list[Any]) -> Batch:
         if self.fewest > 1 and not isinstance(items[0], tuple | list | Mapping):
             return Batch(tuple(items[: self.fewest]), "several")
-        if len(items) > 2 and self.most > 1 and not self._has_warned:
-            self._has_warned = True
-            warn(
+        if len(items) > 2 and self.most > 1:
+            self._warn_once(
                 f"Each batch has {len(items)} items, and the model is given only the first. To give it more, "
                 "make each batch ((x, mask), y), or a dict of keyword arguments."
             )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._memory import require_memory
 from .._feasible import Treatment
 from ..storage import Source
 
@@ -58,6 +59,8 @@ class Entries:
     def read(self, treatment: Treatment | None = None) -> Tensor:
         """Return `[chain, draw, entry]` in float64."""
         groups, columns = torch.tensor(self.places, device="cpu").unbind(1)
+        nbytes = 16 * self.layout.chains * len(self.source.keys) * len(columns)  # float64, twice
+        require_memory(nbytes, f"The draws of {len(columns)} entries", "Name fewer, or lower max_entries.")
         pieces = []
         for chunk in self.source.chunks():
             iterates = chunk.iterates if treatment is None else treatment.moved(chunk.iterates)

@@ -1,14 +1,14 @@
 """Running a model on every draw, a few draws at a time, without touching its own weights."""
 
-import contextlib
+import copy
 import reprlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from ..._stacked import Job, Runner, Stack, cloned, map_tensors, tensors_in
+from ..._stacked import Request, Runner, Stack, cloned, map_tensors, tensors_in, twinning
 from ..._warnings import warn
 from ...ensemble import Ensemble
 from ...step import is_plain
@@ -25,7 +25,8 @@ _FEWEST_VECTORIZED = 8  # members that must fit in one call; larger ones gain no
 class Total(Protocol):
     """What becomes of one batch's results."""
 
-    def add(self, results: Stack) -> None: ...
+    def add(self, results: Stack, ranks: Tensor) -> None:
+        """Take some members' results. `ranks` are their positions among all that are kept."""
 
 
 _Total = TypeVar("_Total", bound=Total)
@@ -36,7 +37,7 @@ class Members:
 
     def __init__(self, stacks: dict[str, Tensor], shared: dict[str, Tensor], places: Tensor) -> None:
         self.stacks, self.shared = stacks, shared  # `[members, ...]`, and what all the members have alike
-        self.places = places  # each member's position when the draws are listed chain after chain
+        self.places = places  # each member's position when those kept are listed chain after chain
         self.copies: dict[str, Tensor] = {}  # of shared buffers, which the model might change
 
 
@@ -57,21 +58,36 @@ class Predictor:
     ) -> None:
         assert source.layout is not None
         self.source, self.layout, self.treatment = source, source.layout, treatment
-        self.model, self.then, self.then_may_vectorize = model, then, then_may_vectorize
+        twin = twinning(model)
+        self.then, self.then_may_vectorize = twin(then), then_may_vectorize
         self.is_ensemble = isinstance(model, Ensemble)
-        plain = model._runner.model if isinstance(model, Ensemble) else model
-        self.vectorized, self.looped = Runner(plain), Runner(plain, vectorize=False)
-        self.reader = BatchReader(unwrap_model(plain) or plain)
-        self.params = {plain_name(name): param for name, param in model.named_parameters()}
-        self.own = {name: t for name, t in named_tensors(model).items() if t.layout is torch.strided}
+        self.plain = model._runner.model if isinstance(model, Ensemble) else model
+        self.vectorized = Runner(twin(self.plain), is_twin=True)
+        self.looped = Runner(self.vectorized.model, vectorize=False, is_twin=True)
+        self.reader = BatchReader(unwrap_model(self.plain) or self.plain)
+        renamed = _renaming(model, self.layout.shapes)
+        self.params = renamed({plain_name(name): param for name, param in model.named_parameters()})
+        self.own = renamed({name: t for name, t in named_tensors(model).items() if t.layout is torch.strided})
         self.buffers = {name: t for name, t in self.own.items() if name not in self.params}
+        self.saved_buffers = renamed(saved_buffers(model))
         self.live = {name: tensor for name, tensor in live.items() if name in self.layout.shapes}
         self.own_chains = self._count_own_chains()
         self.device = next(iter(self.params.values())).device
         self.width = max(max(param.shape, default=1) for param in self.params.values())
         self.changing: set[str] = set()  # buffers that the model updates even in eval mode
-        self.places: list[Tensor] = []  # those of the members, in the order of the results
         self._check_unrecorded()
+
+    @property
+    def kept(self) -> Tensor:
+        """Which draws are used, `[chain, draw]`."""
+        everything = torch.ones(self.layout.chains, len(self.source.keys), dtype=torch.bool, device="cpu")
+        return everything if self.treatment.kept is None else self.treatment.kept
+
+    def on(self, source: Source, kept: Tensor | None) -> "Predictor":
+        """Return the same for other draws of the run."""
+        other = copy.copy(self)
+        other.source, other.treatment = source, self.treatment._replace(kept=kept)
+        return other
 
     def run(
         self, batches: Iterable[Batch], start: Callable[[Batch], _Total]
@@ -80,25 +96,25 @@ class Predictor:
         is_empty = True
         # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
         for held in _in_passes(batches):
-            is_empty, self.places = False, []
-            with torch.inference_mode(False), torch.no_grad(), _evaluating(self.model):
+            is_empty = False
+            with torch.inference_mode(False), torch.no_grad():
                 moved = [b._replace(inputs=map_tensors(lambda t: t.to(self.device), b.inputs)) for b in held]
                 totals = [start(batch) for batch in held]
                 run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
-                for members in self._members():
-                    self.places.append(members.places[members.places >= 0])
+                for members in self.members():
                     for batch, total in zip(moved, totals, strict=True):
+                        ranks = members.places[members.places >= 0]
                         for results in run(members, batch):
-                            total.add(results)
+                            total.add(results, ranks[: results.members])
+                            ranks = ranks[results.members :]
             yield from zip(held, totals, strict=True)
         if is_empty:
             raise ValueError("The inputs hold no batch. Pass a tensor, or a DataLoader that is not empty.")
 
-    def _members(self) -> Iterator[Members]:
+    def members(self) -> Iterator[Members]:
         """Yield all that are kept. A model with its own axis of chains gets the others too, placed at -1."""
-        chains, count, done = self.layout.chains, len(self.source.keys), 0
-        places = torch.arange(chains * count, device="cpu").view(chains, count)
-        places = places if self.treatment.kept is None else places.where(self.treatment.kept, -1)
+        chains, kept, done = self.layout.chains, self.kept, 0
+        places = (kept.flatten().cumsum(0) - 1).view_as(kept).where(kept, -1)
         unsampled = {n: p for n, p in self.params.items() if n not in self.layout.shapes}
         for chunk in self.source.chunks(buffers=True):
             drawn = self.layout.split(self.treatment.moved(chunk.iterates))
@@ -160,7 +176,7 @@ class Predictor:
                     members.copies[name] = shared[name].clone()
                 shared[name] = members.copies[name]
         versions = {name: copy._version for name, copy in members.copies.items()}
-        results = runner(self._job(batch.call, cloned(batch.inputs), stacks, shared, self.then))
+        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared, self.then))
         if changed := {name for name, copy in members.copies.items() if copy._version != versions[name]}:
             self.changing |= changed
             return self._run_some(runner, members, chosen, batch)
@@ -182,7 +198,7 @@ class Predictor:
     def _run_whole(self, members: Members, batch: Batch) -> Iterator[Stack]:
         """Run a model that has its own axis of chains, in its parameters and in its output."""
         stacks, shared = {name: t[None].clone() for name, t in members.stacks.items()}, cloned(members.shared)
-        outputs = self.looped(self._job(batch.call, batch.inputs, stacks, shared, None)).row(0)
+        outputs = self.looped(self._request(batch.call, batch.inputs, stacks, shared, None)).row(0)
         if (
             not (tensors := tensors_in(outputs))
             or any(t.shape[:1] != (self.own_chains,) for t in tensors)
@@ -194,19 +210,19 @@ class Predictor:
             )
         kept = (members.places >= 0).nonzero()[:, 0]
         outputs, stacks = map_tensors(lambda t: t[kept], (outputs, members.stacks))
-        job = self._job(lambda _, output: output, outputs, stacks, shared, self.then)
-        yield self.looped(job._replace(per_member=True))
+        request = self._request(lambda _, output: output, outputs, stacks, shared, self.then)
+        yield self.looped(request._replace(per_member=True))
 
-    def _job(
+    def _request(
         self,
         task: Callable[[nn.Module, Any], Any],
         data: Any,
         stacks: dict[str, Tensor],
         shared: dict[str, Tensor],
         then: Callable[[Any], Any] | None,
-    ) -> Job:
+    ) -> Request:
         holders = (self.own, self.live)
-        return Job(
+        return Request(
             task,
             data,
             then=then,
@@ -224,7 +240,7 @@ class Predictor:
         known, sampled = self.layout.unsampled, self.layout.shapes
         recorded = sampled.keys() | self.source.read(self.source.keys[-1]).buffers.keys()
         # The buffers that a model does not save are caches, and another instance need not have the same.
-        needed = {*self.params, *saved_buffers(self.model), *(known if self.live else ())}
+        needed = {*self.params, *self.saved_buffers, *(known if self.live else ())}
         doubted = [
             n
             for n, t in (self.params | self.buffers).items()
@@ -258,8 +274,8 @@ class Predictor:
         shapes = {name: shape for name, shape in self.layout.shapes.items() if name in self.params}
         if not shapes:
             raise ValueError(
-                f"The model has none of the trace's tensors, {list(self.layout.shapes)[:5]}. Pass the model "
-                "to Trace when recording, so that the draws get its names."
+                f"The model has none of the trace's tensors, {list(self.layout.shapes)[:5]}; its own are "
+                f"{list(self.params)[:5]}. The draws take their names from the model given to Trace."
             )
         first = next(iter(shapes))
         lead = self.params[first].shape[:1] if self.params[first].ndim > len(shapes[first]) else ()
@@ -288,17 +304,19 @@ def _in_passes(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
         yield held
 
 
-@contextlib.contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    modules = list(model.modules())
-    modes = [module.training for module in modules]
-    # A compiled submodule would be compiled anew for each way of running it.
-    is_compiled = any("_orig_mod" in module._modules for module in modules)
-    model.eval()
-    try:
-        with torch.compiler.set_stance("force_eager") if is_compiled else contextlib.nullcontext():
-            yield
-    finally:
-        for module, mode in zip(modules, modes, strict=True):
-            if module.training != mode:
-                module.training = mode
+def _renaming(model: nn.Module, drawn: Collection[str]) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """Return what gives the model's tensors the draws' names, if it is a wrapper around the sampled one."""
+    names = {plain_name(name) for name, _ in model.named_parameters()}
+    if not names.isdisjoint(drawn):
+        return dict
+    paths = {f"{plain_name(path)}." for path, _ in model.named_modules()}
+    prefixes = sorted(path for path in paths if all(path + name in names for name in drawn))
+    if len(prefixes) > 1:
+        raise ValueError(
+            f"The draws fit the model under each of the prefixes {prefixes}. Pass a model that holds the "
+            "sampled one once, or call the wrapper within trace.map."
+        )
+    prefix = prefixes[0] if prefixes else ""
+    return lambda named: {
+        name.removeprefix(prefix) if name.startswith(prefix) else f"/{name}": t for name, t in named.items()
+    }

@@ -8,16 +8,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, Independent
 
 from ..._checks import real_tensor
+from ..._memory import require_memory
 from ..._stacked import Stack, tensors_in
 from ..._warnings import warn
+from ...diagnostics import IGNORED_LABEL
 from .._running import RunningMoments, in_dtype
 from . import _quantiles
 from ._batches import Batch
 from ._predict import Predictor
-from ._results import check_batch_axis, device_of
+from ._results import check_batch_axis, device_of, require_room
 
 Likelihood = Callable[[Any], Distribution]
 
@@ -99,6 +101,9 @@ class Predictive(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Return `[*sample_shape, *batch_shape, *event_shape]`. All the inputs of a sample share one draw."""
         shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
+        like, entries = self._mixtures[0].like, self._extended_shape(shape).numel()
+        copies = 1 + len(self._mixtures[0].stack.tensors)  # each sample has its draw's parameters beside it
+        require_memory(copies * entries * like.itemsize, "The samples", "Take fewer at a time.", like.device)
         chosen = torch.randint(self._mixtures[0].stack.members, (max(shape.numel(), 1),), device="cpu")
         samples = self._joined(
             [mixture.sample(chosen) for mixture in self._mixtures], len(self._extended_shape())
@@ -130,7 +135,9 @@ class Predictive(Distribution):
 
 def predictive(predictor: Predictor, inputs: Any) -> Predictive:
     mixtures, lengths = [], []
-    for batch, collected in predictor.run(predictor.reader.inputs(inputs), _Collected):
+    rows = predictor.reader.count_rows(inputs)
+    start = functools.partial(_Collected, int(predictor.kept.sum()), rows)
+    for batch, collected in predictor.run(predictor.reader.inputs(inputs), start):
         mixtures.append(_Mixture(Stack.concatenate(collected.stacks)))
         lengths.append({len(tensor) for tensor in tensors_in(batch.inputs) if tensor.ndim})
     if len(mixtures) > 1:
@@ -141,8 +148,10 @@ def predictive(predictor: Predictor, inputs: Any) -> Predictive:
 
 
 def log_predictive_density(predictor: Predictor, loader: Any) -> float:
-    totals = predictor.run(predictor.reader.labelled(loader), _LogDensity)
-    densities = torch.cat([total.log_sum.cpu() - math.log(total.count) for _, total in totals])
+    totals = predictor.run(predictor.reader.labelled(loader), LogDensity)
+    densities = torch.cat([total.result() for _, total in totals])
+    if not len(densities):
+        raise ValueError(f"Every target is {IGNORED_LABEL}, which marks one to leave out.")
     if impossible := int((densities == -math.inf).sum()):
         warn(
             f"{impossible} of the {len(densities)} targets are outside the likelihood's support, in every "
@@ -171,22 +180,32 @@ def checked(likelihood: Likelihood | None) -> Likelihood:
 
 
 class _Collected:
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, members: int, rows: int, batch: Batch) -> None:
         self.stacks: list[Stack] = []
-        self.device = device_of(batch)
+        self.members, self.device = members, device_of(batch)
+        self.copies = 1 + max(rows / max(batch.rows, 1), 1)  # all the batches, and one as it is joined
 
-    def add(self, results: Stack) -> None:
+    def add(self, results: Stack, _: Tensor) -> None:
+        if not self.stacks:
+            require_room(self.members, self.copies * sum(t[0].nbytes for t in results.tensors), self.device)
         self.stacks.append(results.map(lambda tensor: tensor.to(self.device)))
 
 
-class _LogDensity:
+class LogDensity:
     """Sums each example's density over the draws."""
 
     def __init__(self, batch: Batch) -> None:
         self.target, self.count, self.log_sum = batch.target, 0, torch.tensor(-math.inf, device="cpu")
+        self.counted = torch.ones((), dtype=torch.bool, device="cpu")  # the examples that have a label
 
-    def add(self, results: Stack) -> None:
-        mixture = _Mixture(results)
+    def add(self, results: Stack, _: Tensor) -> None:
+        self.take(_Mixture(results))
+
+    def result(self) -> Tensor:
+        return (self.log_sum.cpu() - math.log(self.count))[self.counted]
+
+    def take(self, mixture: "_Mixture") -> tuple[Tensor, Tensor]:
+        """Return the draws' log densities, `[members, examples]`, and the target in the likelihood's form."""
         shape, target = mixture.batch_shape + mixture.event_shape, self.target.to(mixture.like.device)
         if _squeezed(target.shape) == _squeezed(shape):
             target = target.reshape(shape if mixture.batch_shape or target.shape[:1] != (1,) else (1, *shape))
@@ -197,10 +216,14 @@ class _LogDensity:
             )
         if target.ndim == len(mixture.event_shape):
             raise _no_batch_axis()
-        for log_probs in mixture.each(_log_prob, target.to(mixture.like.dtype)):
-            joint = log_probs.flatten(2).sum(2) if log_probs.ndim > 2 else log_probs
-            self.log_sum = torch.logaddexp(joint.logsumexp(0), self.log_sum.to(joint))
-        self.count += results.members
+        target = target.to(mixture.like.dtype)
+        log_probs = torch.cat(list(mixture.each(_log_prob, target)))
+        joint = log_probs.flatten(2).sum(2) if log_probs.ndim > 2 else log_probs
+        self.log_sum = torch.logaddexp(joint.logsumexp(0), self.log_sum.to(joint))
+        self.count += len(joint)
+        labelled = ~_is_ignored(mixture.stack.row(0), target)
+        self.counted = labelled.unsqueeze(-1).flatten(1).any(1).cpu()
+        return joint, target
 
 
 class _Mixture:
@@ -243,10 +266,15 @@ class _Mixture:
 
     def precise(self) -> "_Mixture":
         """Return the same in float64, which a far tail's probability needs."""
-        device = in_dtype(self.like, torch.float64).device
-        return _Mixture(
-            self.stack.map(lambda t: t.to(device).double() if t.is_floating_point() else t.to(device))
-        )
+        like = in_dtype(self.like, torch.float64)
+        moved = self.stack.map(lambda t: t.to(like.device))
+        mixture = _Mixture(moved.map(lambda t: t.double() if t.is_floating_point() else t))
+        try:
+            _quantiles.cdf(_quantiles.marginal(_unvalidated(mixture.stack.row(0))), like.new_zeros(()))
+        except RuntimeError:  # some compare their parameters with float32 constants
+            mixture = _Mixture(moved)
+            mixture.like = like
+        return mixture
 
     def average(self, name: str) -> Tensor:
         sums = (in_dtype(values, torch.float64).sum(0) for values in self.each(lambda d, _: getattr(d, name)))
@@ -294,13 +322,24 @@ class _Mixture:
 
 def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     """One draw may rule out a value that others allow, and so must give -inf where torch would raise."""
-    log_prob = distribution.log_prob(value)
+    if isinstance(distribution, Independent) and (axes := distribution.reinterpreted_batch_ndims):
+        return _log_prob(distribution.base_dist, value).flatten(-axes).sum(-1)
+    is_possible = _quantiles.support_of(distribution).check(value)
+    if isinstance(distribution, Categorical):  # it uses the value as an index
+        log_prob = distribution.log_prob(value.where(is_possible, 0)).masked_fill(value.isnan(), math.nan)
+    else:
+        log_prob = distribution.log_prob(value)
     is_missing = (
         value.isnan().flatten(-len(distribution.event_shape)).any(-1)
         if distribution.event_shape
         else value.isnan()
     )
-    return log_prob.where(_quantiles.support_of(distribution).check(value) | is_missing, -math.inf)
+    log_prob = log_prob.where(is_possible | is_missing, -math.inf)
+    return log_prob if distribution.event_shape else log_prob.masked_fill(_is_ignored(distribution, value), 0)
+
+
+def _is_ignored(distribution: Distribution, value: Tensor) -> Tensor:
+    return (value == IGNORED_LABEL) & _quantiles.support_of(distribution).is_discrete
 
 
 def _unvalidated(distribution: Distribution) -> Distribution:

@@ -1,5 +1,7 @@
 """What `predict` and `predictions` make of the draws' outputs, and joining that over batches."""
 
+import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..._memory import require_memory
 from ..._stacked import Stack, tensors_in
 from ..._warnings import warn
 from .._running import RunningMoments
@@ -19,16 +22,20 @@ Transform = Callable[[Any], Any]
 
 def moments(predictor: Predictor, inputs: Any) -> tuple[Any, Any]:
     joined = _joined(predictor, inputs, _MeanAndStd)
-    if sum(map(len, predictor.places)) == 1:
+    if predictor.kept.sum() == 1:
         warn("There is only one draw, so the standard deviation is 0. Run longer, or lower thin.")
     return joined.row(0), joined.row(1)
 
 
 def everything(predictor: Predictor, inputs: Any) -> Any:
     """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
-    joined = _joined(predictor, inputs, _Collected)
-    order = torch.cat(predictor.places).argsort()
-    return joined.map(lambda tensor: tensor[order]).whole()
+    room = _Room(int(predictor.kept.sum()), predictor.reader.count_rows(inputs))
+    return _joined(predictor, inputs, functools.partial(_Collected, room)).whole()
+
+
+def require_room(count: int, entry_bytes: float, device: torch.device) -> None:
+    remedy = "Use fewer inputs or outputs, a slice such as trace[::10], or predict, which keeps only sums."
+    require_memory(count * entry_bytes, f"The results of {count} draws", remedy, device)
 
 
 def returning_tensors(transform: Transform | None) -> Transform | None:
@@ -56,15 +63,54 @@ def device_of(batch: Batch) -> torch.device:
     return tensors_in(batch.inputs)[0].device
 
 
-class _Collected:
-    def __init__(self, _: Batch) -> None:
-        self.stacks: list[Stack] = []
+class _Room:
+    """Allocates the results of all the batches side by side, so that joining them copies nothing."""
 
-    def add(self, results: Stack) -> None:
-        self.stacks.append(_numeric(results))
+    def __init__(self, members: int, rows: int) -> None:
+        self.members, self.rows, self.taken = members, rows, 0
+        self._blocks: dict[int, Tensor] = {}  # by the position of a tensor in the results
+
+    def take(self, index: int, like: Tensor, rows: range, device: torch.device) -> Tensor:
+        """Return room for every member's result on these rows, given some members' as `like`."""
+        if like.shape[1:2] == (len(rows),) and rows.stop <= self.rows:
+            if index not in self._blocks:
+                self._blocks[index] = self._empty((self.rows, *like.shape[2:]), like.dtype, device)
+            block = self._blocks[index]
+            if (block.shape[2:], block.dtype, block.device) == (like.shape[2:], like.dtype, device):
+                return block[:, rows.start : rows.stop]
+        return self._empty(like.shape[1:], like.dtype, device)
+
+    def _empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        require_room(self.members, math.prod(shape) * dtype.itemsize, device)
+        return torch.empty(self.members, *shape, dtype=dtype, device=device)
+
+
+class _Collected:
+    """Writes each member's results straight to their place."""
+
+    def __init__(self, room: _Room, batch: Batch) -> None:
+        self.room, self.device = room, device_of(batch)
+        self.rows = range(room.taken, room.taken + batch.rows)
+        room.taken = self.rows.stop
+        self.empty: Stack | None = None
+        self.tensors: list[Tensor] = []
+
+    def add(self, results: Stack, ranks: Tensor) -> None:
+        results = _numeric(results)
+        self.empty = _checked_form(self.empty, results)
+        if not self.tensors:
+            self.tensors = [
+                self.room.take(*pair, self.rows, self.device) for pair in enumerate(results.tensors)
+            ]
+        for index, values in enumerate(results.tensors):
+            whole = self.tensors[index].to(self.empty.tensors[index].dtype)  # a 0 may be followed by a 0.5
+            whole[ranks.to(self.device)] = values.to(whole)
+            self.tensors[index] = whole
 
     def result(self) -> Stack:
-        return Stack.concatenate(self.stacks)
+        assert self.empty is not None
+        tensors = iter(self.tensors)
+        return self.empty.map(lambda _: next(tensors), self.room.members)
 
 
 class _MeanAndStd:
@@ -72,12 +118,10 @@ class _MeanAndStd:
         self.moments: list[RunningMoments] = []
         self.empty: Stack | None = None  # the results' structure, shapes and dtypes
 
-    def add(self, results: Stack) -> None:
+    def add(self, results: Stack, _: Tensor) -> None:
         results = _numeric(results)
-        empty = results.map(lambda tensor: tensor.new_empty(0, *tensor.shape[1:]), members=0)
-        if self.empty is None:
-            self.moments = [RunningMoments() for _ in results.tensors]
-        self.empty = empty if self.empty is None else Stack.concatenate([self.empty, empty])  # it checks them
+        self.empty = _checked_form(self.empty, results)
+        self.moments = self.moments or [RunningMoments() for _ in results.tensors]
         for moments, tensor in zip(self.moments, results.tensors, strict=True):
             if tensor.is_complex():
                 raise TypeError("The prediction is complex. Pass transform=torch.view_as_real.")
@@ -92,6 +136,12 @@ class _MeanAndStd:
         )
 
 
+def _checked_form(earlier: Stack | None, results: Stack) -> Stack:
+    """Return the results with no member. Raise unless their structure and shapes are the earlier ones."""
+    empty = results.map(lambda tensor: tensor.new_empty(0, *tensor.shape[1:]), members=0)
+    return empty if earlier is None else Stack.concatenate([earlier, empty])
+
+
 def _numeric(results: Stack) -> Stack:
     """Raise unless the results are tensors, alone or in a container. Numbers beside them become tensors."""
     if not results.tensors:
@@ -103,20 +153,15 @@ def _numeric(results: Stack) -> Stack:
             "The prediction is a Distribution, whose parameters cannot be averaged. Use predictive(inputs), "
             "or pass a transform that returns a tensor, such as lambda output: output.mean."
         )
-    device = results.tensors[0].device
-    leaves = [
-        torch.full((results.members,), leaf, device=device) if isinstance(leaf, int | float) else leaf
-        for leaf in results.leaves
-    ]
-    return Stack(leaves, results.structure, results.members)
+    return results.with_numbers_as_tensors()
 
 
-def _joined(predictor: Predictor, inputs: Any, total: type[_Collected] | type[_MeanAndStd]) -> Stack:
+def _joined(predictor: Predictor, inputs: Any, total: Callable[[Batch], Any]) -> Stack:
     """Return the results of all the batches side by side, on the inputs' device."""
     stacks, lengths = [], []
     for batch, finished in predictor.run(predictor.reader.inputs(inputs), total):
         device = device_of(batch)
-        stacks.append(finished.result().map(lambda tensor, device=device: tensor.to(device)))  # type: ignore[attr-defined,misc]
+        stacks.append(finished.result().map(lambda tensor, device=device: tensor.to(device)))
         lengths.append({len(tensor) for tensor in tensors_in(batch.inputs) if tensor.ndim})
     joined = stacks[0]
     if len(stacks) > 1:
@@ -125,7 +170,8 @@ def _joined(predictor: Predictor, inputs: Any, total: type[_Collected] | type[_M
         columns = zip(*(stack.tensors for stack in stacks), strict=True)
         joined = joined.map(lambda _: _side_by_side(next(columns), lengths))
     as_they_are = predictor.treatment.kept is None and not any(predictor.treatment.moves)
-    if as_they_are and any(t.isnan().any() for t in joined.tensors) and not predictor.source.inside().all():
+    floats = [tensor for tensor in joined.tensors if tensor.is_floating_point() and tensor.numel()]
+    if as_they_are and any(t.amax().isnan() for t in floats) and not predictor.source.inside().all():
         warn(
             "The prediction holds NaN. Some draws are outside the constraint, where the model may be "
             "undefined. Pass feasible='auto'."
@@ -143,6 +189,11 @@ def _side_by_side(tensors: tuple[Tensor, ...], lengths: list[set[int]]) -> Tenso
         t.unsqueeze(1) if t.ndim == ndim - 1 and 1 in n else t for t, n in zip(tensors, lengths, strict=True)
     ]
     check_batch_axis([piece.shape[1:] for piece in pieces], lengths)
+    block = tensors[0]._base  # `_Room` may have put them side by side already
+    is_shared = all(tensor._base is block for tensor in tensors)
+    if block is not None and is_shared and block.shape[1] == sum(piece.shape[1] for piece in pieces):
+        return block
+    require_room(len(pieces[0]), sum(piece[0].nbytes for piece in pieces), pieces[0].device)
     return torch.cat(pieces, dim=1)
 
 
