@@ -127,3 +127,8 @@ def test_results_do_not_depend_on_the_default_device():
     with torch.device("meta"):
         found = results()
     torch.testing.assert_close(found, expected)
+
+
+def test_cases_labelled_minus_100_are_left_out():
+    probabilities, labels = [[0.9, 0.1], [0.6, 0.4], [0.2, 0.8]], [0, -100, 1]
+    assert diagnostics.accuracy(probabilities, labels) == diagnostics.auroc([0.1, 9.0, 0.8], labels) == 1

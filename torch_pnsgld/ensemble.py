@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ._checks import integer
 from ._memory import require_memory
-from .optimizer import CHAINS_ATTRIBUTE
 from ._stacked import Request, Runner, Stack, copy_with, tensors_in
+from .optimizer import CHAINS_ATTRIBUTE
 
 __all__ = ["Ensemble"]
 

@@ -257,3 +257,11 @@ def test_draws_outside_are_reported_only_if_that_matters():
         with pytest.warns(UserWarning, match="outside the constraint.*feasible='auto'") as caught:
             predict(weights, constraint)
         assert caught[0].filename == __file__
+
+
+def test_one_batch_of_a_loader_is_not_taken_for_several():
+    trace, members = sampled(nn.Linear(3, 1))
+    for y in (torch.zeros(5), torch.zeros(5, 1), torch.zeros(5, 3, dtype=torch.long)):
+        torch.testing.assert_close(trace.predictions([X, y]), each(members, lambda member: member(X)))
+    with pytest.warns(UserWarning, match=r"one batch \[x, y\]"):
+        assert trace.predictions([X, X + 1]).shape == (5, 10, 1)

@@ -259,3 +259,34 @@ def normal(output):
 def test_bad_arguments(call, error, words):
     with pytest.raises(error, match=words):
         call(*lines()[:2])
+
+
+@pytest.mark.parametrize("axes", [0, 1])
+def test_labels_of_minus_100_are_left_out(axes):
+    weights, tokens = torch.randn(1, 3, 5, 4), torch.tensor([[1, 2, 0], [3, 0, 0], [4, 4, 4]])
+    labels, model = torch.tensor([[0, 2, -100], [1, -100, -100], [-100] * 3]), nn.Embedding(5, 4)
+    trace = trace_of({"weight": weights})
+    losses = [nn.functional.cross_entropy(w[tokens].mT, labels, reduction="none").sum(1) for w in weights[0]]
+    expected = torch.stack(losses).neg().exp().mean(0).log()[:2].mean()
+
+    def density(labels):
+        def likelihood(logits):
+            return torch.distributions.Independent(torch.distributions.Categorical(logits=logits), axes)
+
+        return trace.log_predictive_density({"input": tokens, "labels": labels}, likelihood, model=model)
+
+    assert density(labels) == pytest.approx(expected.item(), rel=1e-5)
+    with pytest.warns(UserWarning, match="outside the likelihood's support"):
+        assert density(labels.where(labels != 1, 4)) == -torch.inf
+    with pytest.raises(ValueError, match="Every target is -100"):
+        density(torch.full_like(labels, -100))
+
+
+@pytest.mark.skipif(not hasattr(torch.distributions, "GeneralizedPareto"), reason="torch lacks it")
+def test_a_likelihood_whose_cdf_fails_in_float64():
+    predictive = trace_of({"weight": torch.ones(1, 2, 1, 1)}).predictive(
+        torch.tensor([[2.0]]),
+        lambda scale: torch.distributions.GeneralizedPareto(0.0, scale, 0.2),
+        model=nn.Linear(1, 1, bias=False),
+    )
+    assert predictive.quantile(0.9).item() == pytest.approx(2 * (0.1**-0.2 - 1) / 0.2, rel=1e-5)

@@ -191,9 +191,10 @@ def _merge(column: Sequence[Any], sizes: list[int] | None) -> Any:
         leaf if isinstance(leaf, Tensor) else torch.full((sizes[i],) if sizes else (), leaf, device=device)
         for i, leaf in enumerate(column)
     ]
-    if len(shapes := {tuple(tensor.shape[bool(sizes) :]) for tensor in tensors}) > 1:
+    shapes = [tuple(tensor.shape[bool(sizes) :]) for tensor in tensors]  # symbolic ones have no hash
+    if others := [shape for shape in shapes if shape != shapes[0]]:
         raise ValueError(
-            f"The result's shape depends on the weights: it is {shapes.pop()} for some and {shapes.pop()} "
+            f"The result's shape depends on the weights: it is {shapes[0]} for some and {others[0]} "
             "for others, so the results cannot be stacked. Pad them to one shape."
         )
     return torch.cat(tensors) if sizes else torch.stack(tensors)

@@ -4,8 +4,8 @@ import contextlib
 import copy
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from types import CellType, FunctionType, MethodType
+from collections.abc import Callable, Container, Iterator
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import torch
@@ -35,9 +35,10 @@ def twinning(model: nn.Module, tensors: dict[int, Tensor] | None = None) -> Call
             new[id(module)] = object.__new__(type(module))
             originals.append(module)
     new |= {id(module): new[id(_uncompiled(module))] for module in _parts_of(model)}
+    followed = set(new) if tensors else ()  # a helper object that holds a layer must then hold the twin's
 
     def rebound(value: Any, is_table: bool = False) -> Any:
-        if id(value) not in new and (opened := _open(value)):
+        if id(value) not in new and (opened := _open(value, followed)):
             new[id(value)] = value  # it may hold itself
             contents, build = opened
             replaced = [rebound(item) for item in contents]
@@ -74,8 +75,11 @@ def _copy_scripted(script: nn.Module, new: dict[int, Any]) -> None:
                 getattr(copied, table)[name] = new.get(id(tensor), tensor)
 
 
-def _open(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
-    """Return what a container or a callable holds, and a function that makes another of such contents."""
+def _open(value: Any, followed: Container[int]) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
+    """Return what `value` holds, and a function that makes another like it of such contents.
+
+    Containers and callables are opened, and other objects only if an attribute's id is `followed`.
+    """
     kind = type(value)
     if kind in (list, tuple, set):
         return list(value), kind
@@ -90,7 +94,18 @@ def _open(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
     if kind is CellType:
         with contextlib.suppress(ValueError):  # it is empty
             return [value.cell_contents], lambda items: CellType(*items)
+    attributes = (
+        getattr(value, "__dict__", None) if followed and kind not in (FunctionType, ModuleType) else None
+    )
+    if type(attributes) is dict and any(id(item) in followed for item in attributes.values()):
+        return [attributes], functools.partial(_with_attributes, value)
     return None
+
+
+def _with_attributes(value: Any, attributes: list[dict[str, Any]]) -> Any:
+    other = copy.copy(value)
+    vars(other).update(attributes[0])
+    return other
 
 
 def _with_cells(function: FunctionType, cells: list[CellType]) -> FunctionType:

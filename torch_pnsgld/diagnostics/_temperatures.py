@@ -10,7 +10,7 @@ import torch
 def temperatures(sampler: Any) -> dict[str, float]:
     """Return name -> x.g / (d T) for each sampled tensor, its configurational temperature over T.
 
-    g = num_data (grad + weight_decay (x - prior_mean)) is the gradient of the potential, and d counts the
+    g = num_data grad + (x - prior_mean) / prior_sd^2 is the gradient of the potential, and d counts the
     tensor's entries in all chains. Away from walls the value averages 1 on a faithful chain (Wenzel et al.,
     2020). It is more where minibatch noise or a large step heats a tensor, and less where that cools it. One
     step's value is noisy, so average it over many.
@@ -28,7 +28,7 @@ def temperatures(sampler: Any) -> dict[str, float]:
     """
     groups = getattr(sampler, "param_groups", None)
     if not groups or any("num_data" not in group for group in groups):
-        raise TypeError(f"sampler must be a PNSGLD or an AdaptivePNSGLD, got a {type(sampler).__name__}.")
+        raise TypeError(f"sampler must be a PNSGLD or another sampler, got a {type(sampler).__name__}.")
     if all(group["temperature"] == 0 for group in groups):
         raise ValueError("The sampler has temperature=0, so it optimizes. Measure one that samples.")
     if all(param.grad is None for group in groups for param in group["params"]):
@@ -40,17 +40,22 @@ def temperatures(sampler: Any) -> dict[str, float]:
             continue
         for name, param in zip(group.get("param_names") or numbers, group["params"], strict=True):
             if param.requires_grad and param.numel():
-                virial = group["num_data"] * _virial(
-                    param, sampler.state.get(param, {}), group["weight_decay"]
-                )
+                virial = _virial(param, sampler.state.get(param, {}), group)
                 values[name] = virial / (param.numel() * float(group["temperature"]))
-    return values
+    if not values:
+        return {}
+    device = next(iter(values.values())).device  # one read, so one wait for the device
+    return dict(zip(values, torch.stack([t.to(device) for t in values.values()]).tolist(), strict=True))
 
 
-def _virial(param: Any, state: dict[str, Any], weight_decay: float) -> float:
+def _virial(param: Any, state: dict[str, Any], group: dict[str, Any]) -> torch.Tensor:
     x = param.to(torch.promote_types(param.dtype, torch.float32))
-    gradient = (x - state["prior_mean"] if "prior_mean" in state else x) * weight_decay
+    precision = group["num_data"] * group.get("weight_decay", 0.0)
+    if "prior_sd" in state:  # one for each chain
+        precision = state["prior_sd"].to(x.dtype).pow(-2).reshape([-1, *[1] * x.ndim][: x.ndim])
+    gradient = (x - state["prior_mean"] if "prior_mean" in state else x) * precision
     if param.grad is not None:
-        gradient += param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+        dense = param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+        gradient.add_(dense, alpha=group["num_data"])
     total = (x * gradient).sum()
-    return float(total.full_tensor() if hasattr(total, "full_tensor") else total)
+    return total.full_tensor() if hasattr(total, "full_tensor") else total

@@ -1,7 +1,7 @@
 """From draws of the penalized law to points of the set."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 import torch
@@ -161,9 +161,30 @@ class Overshoot:
         return (self.gaps.squares + self.gaps.mean.square() * self.gaps.count) / self.points.count
 
 
-def are_enough(kept: int, total: int) -> bool:
-    """Say whether "auto" should drop, which has no bias, but leaves fewer draws."""
-    return kept >= max(FEW_INSIDE * total, min(total / 2, _FEWEST_KEPT))
+def choose(
+    crossed: dict[int, GroupLayout],
+    count_inside: Callable[[list[int]], int],
+    total: int,
+    overshoot_of: Callable[[int], Overshoot],
+) -> dict[int, Method]:
+    """Return the method of "auto" for each group that has draws outside, by its index.
+
+    Dropping has no bias, so it is used where it leaves enough of the `total` draws. `count_inside` says how
+    many have all of some groups inside.
+    """
+    enough = max(FEW_INSIDE * total, min(total / 2, _FEWEST_KEPT))
+    # After a mirror's step the draws inside are too thin at the wall, and only reflecting restores them.
+    dropped = [i for i, group in crossed.items() if not group.mirrors and count_inside([i]) >= enough]
+    if count_inside(dropped) < enough:
+        dropped = []
+    # Without its constraint, a group cannot be moved.
+    dropped += [i for i, group in crossed.items() if group.constraint is None and count_inside([i])]
+    methods: dict[int, Method] = dict.fromkeys(dropped, "drop")
+    for index in sorted(crossed.keys() - methods.keys()):
+        overshoot = overshoot_of(index)
+        methods[index] = overshoot.best_move()
+        overshoot.warn_if_moving_is_biased(methods[index])
+    return methods
 
 
 def treatment(source: Source, method: Method | None, *, may_drop: bool = True) -> Treatment:
@@ -191,25 +212,16 @@ def as_the_model_held_them(source: Source) -> Treatment:
 
 def _automatic(source: Source, layout: Layout, may_drop: bool) -> Treatment:
     flags = source.inside()
-    moves: list[Method | None] = [None] * len(layout.groups)
-    crossed = [index for index in range(len(moves)) if not flags[..., index].all()]
-
-    def is_droppable(indices: list[int]) -> bool:
-        return may_drop and are_enough(int(flags[..., indices].all(-1).sum()), flags[..., 0].numel())
-
-    # After a mirror's step the draws inside are too thin at the wall, and only reflecting restores them.
-    dropped = [i for i in crossed if not layout.groups[i].mirrors and is_droppable([i])]
-    if not is_droppable(dropped):
-        dropped = []
-    if may_drop:  # without its constraint, a group cannot be moved
-        dropped += [i for i in crossed if layout.groups[i].constraint is None and flags[..., i].any()]
-    for index in crossed:
-        if index not in dropped:
-            overshoot = Overshoot.of(source, index, to_choose=True)
-            moves[index] = method = overshoot.best_move()
-            overshoot.warn_if_moving_is_biased(method)
-    ignored = torch.tensor([index not in dropped for index in range(len(moves))], device="cpu")
-    return Treatment(layout, moves, _kept_by_drop(source, flags | ignored) if dropped else None)
+    methods = choose(
+        {index: group for index, group in enumerate(layout.groups) if not flags[..., index].all()},
+        lambda indices: int(flags[..., indices].all(-1).sum()) if may_drop else 0,
+        flags[..., 0].numel(),
+        lambda index: Overshoot.of(source, index, to_choose=True),
+    )
+    chosen = [methods.get(index) for index in range(len(layout.groups))]
+    ignored = torch.tensor([method != "drop" for method in chosen], device="cpu")
+    moves: list[Method | None] = [None if method == "drop" else method for method in chosen]
+    return Treatment(layout, moves, _kept_by_drop(source, flags | ignored) if "drop" in chosen else None)
 
 
 def _kept_by_drop(source: Source, flags: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ class Layout:
         recorded = {name for group in groups for name in group.shapes} | saved_buffers(model).keys()
         others = {name: t for name, t in named_tensors(model).items() if name not in recorded}
         unsampled = {name: fingerprint(tensor) + _checksum(tensor) for name, tensor in others.items()}
-        return cls(chains or 1, groups, unsampled, sampler.param_groups[0]["num_data"])
+        return cls(chains or 1, groups, unsampled, sampler.num_data)
 
     def complete_from(self, live: "Layout") -> None:
         """Fill in the constraints that could not be stored."""

@@ -19,10 +19,9 @@ from ..optimizer import unwrap
 from . import _feasible, _old_pickles, answers, storage
 from ._feasible import Method, Treatment
 from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
-from ._warnings import adaptation_advice
 from .answers import Entries, Likelihood, Predictive, Predictor, Summary, Transform, summarize
-from .recording import Recorder
-from .storage import DrawSchedule, Finished, Folder, Memory, Selection, Source
+from .recording import Recorder, draw_schedule
+from .storage import Finished, Folder, Memory, Selection, Source
 
 _Path = str | os.PathLike[str]
 
@@ -32,14 +31,15 @@ class Trace:
 
     Counting from now, it keeps the iterates after steps `burn_in + thin`, `burn_in + 2 thin`, ..., as copies
     on the CPU, with the model's buffers. A call to `step` that moves nothing is not counted, and nothing is
-    kept while a cyclical schedule explores or the sampler adapts.
+    kept while a cyclical schedule explores or the sampler fits or adapts.
 
     Args:
-        sampler: either optimizer, or a framework's wrapper around it.
+        sampler: any of the optimizers, or a framework's wrapper around it.
         model: gives the tensors their names, and is what `predict` runs. Without it, the names are those
             that the sampler was given, else `"0"`, `"1"`, ...
         burn_in: the number of steps to let pass first.
-        thin: the number of steps from one draw to the next.
+        thin: the number of steps from one draw to the next. By default it is 1, but a sampler that knows
+            the length of its run, as `FisherPNSGLD` does, gives about 20 draws unless `max_draws` is set.
         max_draws: the most draws to keep of each chain. At the limit every other draw is forgotten and the
             spacing doubles, so between half this number and all of it stay, evenly spread over the run.
         directory: write each draw there instead of keeping it in memory. A sampler that has loaded a
@@ -70,17 +70,12 @@ class Trace:
         model: nn.Module | None = None,
         *,
         burn_in: int = 0,
-        thin: int = 1,
+        thin: int | None = None,
         max_draws: int | None = None,
         directory: _Path | None = None,
     ) -> None:
         sampler = unwrap(sampler)
-        schedule = DrawSchedule(
-            sampler.step_count,
-            integer("burn_in", burn_in, at_least=0),
-            integer("thin", thin, at_least=1),
-            None if max_draws is None else integer("max_draws", max_draws, at_least=1),
-        )
+        schedule = draw_schedule(sampler, burn_in, thin, max_draws)
         self._model = unwrap_model(model)
         self._first_layout = Layout.of(sampler, self._model)
         store = (
@@ -460,6 +455,12 @@ class Trace:
     def _layout(self) -> Layout:
         return self._source.layout or self._first_layout
 
+    def _next_draw_step(self, after: int = 0) -> int:
+        """Return the step of the first draw beyond `after`, the present step and the sampler's warm-up."""
+        assert self._recorder is not None
+        sampler = self._recorder.sampler
+        return self._recorder.schedule.next_due(max(after, sampler.step_count, sampler.warm_up_end))
+
     def _recorded(self) -> Source:
         """Return the draws, or explain why there are none."""
         if len(self):
@@ -470,8 +471,8 @@ class Trace:
             message += (
                 f" It has seen {self._recorder.sampler.step_count - schedule.start} steps, and keeps its "
                 f"first draw after burn_in + thin = {schedule.burn_in + schedule.thin}, outside any "
-                "exploration or adaptation phase."
-            ) + adaptation_advice(self._recorder.sampler)
+                f"exploration or adaptation phase. {self._recorder.sampler.warm_up_advice()}"
+            )
         raise ValueError(message)
 
     def _gather(self, treatment: Treatment) -> dict[str, Tensor]:

@@ -48,9 +48,8 @@ def member(predictor: Predictor, index: int) -> nn.Module:
 
 def committee(predictor: Predictor) -> Committee:
     count = int(predictor.kept.sum())
-    copied = [
-        predictor.own[name] for name in predictor.own.keys() & {*predictor.layout.shapes, *predictor.buffers}
-    ]
+    names = predictor.layout.shapes.keys() | predictor.buffers.keys()
+    copied = [tensor for name, tensor in predictor.own.items() if name in names]
     nbytes = count * sum(tensor.nbytes for tensor in copied) / max(predictor.own_chains, 1)
     require_memory(nbytes, f"{count} models", "Use a slice, such as trace[::10].", predictor.device)
     return Committee(module for _, module in sorted(_modules(predictor)))

@@ -322,8 +322,9 @@ class _Mixture:
 
 def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
     """One draw may rule out a value that others allow, and so must give -inf where torch would raise."""
-    if isinstance(distribution, Independent) and (axes := distribution.reinterpreted_batch_ndims):
-        return _log_prob(distribution.base_dist, value).flatten(-axes).sum(-1)
+    if isinstance(distribution, Independent):
+        entries = _log_prob(distribution.base_dist, value).unsqueeze(-1)
+        return entries.flatten(-1 - distribution.reinterpreted_batch_ndims).sum(-1)
     is_possible = _quantiles.support_of(distribution).check(value)
     if isinstance(distribution, Categorical):  # it uses the value as an index
         log_prob = distribution.log_prob(value.where(is_possible, 0)).masked_fill(value.isnan(), math.nan)

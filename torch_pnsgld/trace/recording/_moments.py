@@ -2,25 +2,22 @@
 
 import dataclasses
 import reprlib
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils.hooks import RemovableHandle
 
-from ..._checks import integer
 from ...optimizer import unwrap
 from .. import _feasible
 from .._feasible import Method, Overshoot
 from .._layout import GroupLayout, Layout, unwrap_model
 from .._running import RunningMoments
-from .._warnings import adaptation_advice
 from ..storage import DrawSchedule, check_version
+from ._clock import Clock, draw_schedule
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
 class Moments:
@@ -30,7 +27,7 @@ class Moments:
     entry, so its memory does not grow with the run. The deviation divides by n - 1.
 
     Args:
-        sampler, model, burn_in, thin: as for `Trace`.
+        sampler, model, burn_in, thin: as for `Trace`. By default it takes every step that gives a draw.
         feasible: a method of `Trace.feasible`, applied to each draw as it comes. `None` takes the weights as
             the model held them, and warns if they are outside the constraint by enough to matter. `"auto"`
             keeps the sums of every method, and chooses when a result is read.
@@ -46,6 +43,8 @@ class Moments:
         (tensor([3., 3.]), tensor([1., 1.]))
     """
 
+    _clock: Clock | None = None  # a copy has none
+
     def __init__(
         self,
         sampler: Optimizer,
@@ -56,24 +55,13 @@ class Moments:
         feasible: Method | None = None,
     ) -> None:
         self._sampler, self._model = unwrap(sampler), unwrap_model(model)
-        self._schedule = DrawSchedule(
-            self._sampler.step_count,
-            integer("burn_in", burn_in, at_least=0),
-            integer("thin", thin, at_least=1),
-            None,
-        )
+        self._schedule = draw_schedule(self._sampler, burn_in, thin, None)
         _feasible.check_method("feasible", feasible)
         self._method = feasible
         self._start(Layout.of(self._sampler, self._model))
         self._draws, self._last_step = 0, 0  # a run that goes back to a checkpoint repeats no draw
-        self._step_before, self._is_warming_up, self._was_loaded = 0, False, False
-        # Weak references, so that moments which nobody can read stop being updated.
-        before, after = weakref.WeakMethod(self._before_step), weakref.WeakMethod(self._after_step)
-        self._handles = [
-            self._sampler.register_step_pre_hook(lambda *_: _call(before)),
-            self._sampler.register_step_post_hook(lambda *_: _call(after)),
-        ]
-        weakref.finalize(self, _remove, self._handles)
+        self._was_loaded = False
+        self._clock = Clock(self._sampler, self._before_step, self._after_step)
 
     def __len__(self) -> int:
         """Return the number of draws of each chain so far."""
@@ -84,7 +72,7 @@ class Moments:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds the results so far, and takes no more draws."""
-        return {**vars(self), "_sampler": None, "_model": None, "_handles": [], "_version": _STATE_VERSION}
+        return {**vars(self), "_sampler": None, "_model": None, "_clock": None, "_version": _STATE_VERSION}
 
     @property
     def mean(self) -> dict[str, Tensor]:
@@ -98,7 +86,8 @@ class Moments:
 
     def close(self) -> None:
         """Stop taking draws. The results stay readable."""
-        _remove(self._handles)
+        if self._clock is not None:
+            self._clock.stop()
 
     def state_dict(self) -> dict[str, Any]:
         """Return the sums and the place in the run, as tensors and plain values."""
@@ -108,13 +97,14 @@ class Moments:
             "feasible": self._method,
             "schedule": [self._schedule.start, self._schedule.burn_in, self._schedule.thin],
             "draws": self._draws,
+            "num_data": self._layout.num_data,  # since version 2
             "last_step": self._last_step,
             "groups": [sums.state() for sums in self._sums],
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Resume from `state_dict()`, with its `burn_in` and `thin`. One that does not fit is refused."""
-        if not isinstance(state_dict, Mapping) or not state_dict.keys() >= self.state_dict().keys():
+        if not isinstance(state_dict, Mapping) or self.state_dict().keys() - {*state_dict, "num_data"}:
             raise ValueError(
                 f"state_dict must come from Moments.state_dict(), got {reprlib.repr(state_dict)}."
             )
@@ -129,21 +119,18 @@ class Moments:
         sums = [_GroupSums.restored(group, self._method, state) for group, state in pairs]
         start, burn_in, thin = state_dict["schedule"]
         self._sums, self._schedule = sums, DrawSchedule(start, burn_in, thin, None)
+        self._layout.num_data = state_dict.get("num_data")
         self._draws, self._last_step, self._was_loaded = state_dict["draws"], state_dict["last_step"], True
 
     def _start(self, layout: Layout) -> None:
         self._layout, self._sums = layout, [_GroupSums(group, self._method) for group in layout.groups]
 
     def _before_step(self) -> None:
-        self._step_before, self._is_warming_up = self._sampler.step_count, self._sampler.warming_up
+        if self._clock and self._draws:
+            self._clock.check_num_data(self._layout.num_data, self._sampler.num_data, "Moments")
 
-    def _after_step(self) -> None:
-        step = self._sampler.step_count
-        if (
-            step <= max(self._step_before, self._last_step)
-            or self._is_warming_up
-            or not self._schedule.is_due(step)
-        ):
+    def _after_step(self, step: int) -> None:
+        if step <= self._last_step or not (self._clock and self._clock.is_due(self._schedule, step)):
             return
         if not self._draws:  # the groups and their settings may have changed during the burn-in
             self._start(Layout.of(self._sampler, self._model))
@@ -169,7 +156,7 @@ class Moments:
             raise ValueError(
                 "There are no draws yet. The first one follows step burn_in + thin = "
                 f"{self._schedule.burn_in + self._schedule.thin}, outside any exploration or adaptation "
-                "phase." + (adaptation_advice(self._sampler) if self._sampler else "")
+                f"phase. {self._sampler.warm_up_advice() if self._sampler else ''}"
             )
         method, total = self._method, self._draws * self._layout.chains
         if method is None:
@@ -177,8 +164,12 @@ class Moments:
         if method not in ("auto", "drop"):
             return [sums.by_method[method] for sums in self._sums]
         kept = self._sums[0].by_method["drop"].count
-        if method == "auto" and not _feasible.are_enough(kept, total):
-            return [sums.best_moved() for sums in self._sums]
+        if method == "auto":
+            # The sums hold only the draws that have every group inside, so all are dropped or none.
+            crossed = {i: sums.group for i, sums in enumerate(self._sums) if sums.may_be_outside}
+            chosen = _feasible.choose(crossed, lambda _: kept, total, lambda i: self._sums[i].overshoot)
+            if chosen and "drop" not in chosen.values():
+                return [sums.by_method[chosen.get(i)] for i, sums in enumerate(self._sums)]
         if kept < _feasible.FEW_INSIDE * total:
             _feasible.report_few_inside(
                 kept, total, "Run again with feasible='auto', or with wall='reflect'."
@@ -228,13 +219,6 @@ class _GroupSums:
             elif moments is not self.overshoot.points:
                 moments.add(_feasible.move(self.group, x, method) if self.may_be_outside else x)
 
-    def best_moved(self) -> RunningMoments:
-        if not self.may_be_outside:
-            return self.by_method[None]
-        method = self.overshoot.best_move()
-        self.overshoot.warn_if_moving_is_biased(method)
-        return self.by_method[method]
-
     def state(self) -> dict[str, Any]:
         return {
             "sums": [[moments.count, moments.mean, moments.squares] for moments in self._all()],
@@ -255,15 +239,3 @@ class _GroupSums:
 
     def _all(self) -> list[RunningMoments]:
         return [self.overshoot.points, self.overshoot.gaps, *self.by_method.values()]
-
-
-# The hooks read counters that change at every step, and would each time recompile a graph.
-@torch._disable_dynamo
-def _call(reference: "weakref.WeakMethod[Any]") -> None:
-    if (method := reference()) is not None:
-        method()
-
-
-def _remove(handles: list[RemovableHandle]) -> None:
-    for handle in handles:
-        handle.remove()

@@ -1,6 +1,7 @@
 """Deciding, after each step of a sampler, whether to keep a draw."""
 
 import bisect
+import reprlib
 import weakref
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from ...optimizer import Sampler
 from .. import storage
 from .._layout import Layout, saved_buffers
 from ..storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
+from ._clock import Clock
 
 # A notebook's cell may run twice. The newer trace then takes the folder over.
 _WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDictionary()
@@ -33,16 +35,17 @@ class Recorder:
         self._unwritten: tuple[Key, Draw] | None = None
         self._signature: list[Any] = []
         self._warned_of_constraint = False
-        self._is_warming_up = False  # during the present step
+        self._is_fitting = False  # during the present step
+        # Masks hold infinities from the start. Any other buffer that is not finite is reported once.
+        self._excused = {name for name, buffer in saved_buffers(model).items() if buffer.isinf().any()}
         self._last_buffers: dict[str, Tensor] = {}
         self._memory_watch = storage.MemoryWatch()
         self.loaded_step: int | None = None  # the sampler's step when the loaded state was saved
         if not isinstance(store, Folder):
             store.run = storage.new_run(sampler, schedule)
         self._lock = storage.FolderLock(store.path) if isinstance(store, Folder) else None
-        self._handles = [
-            sampler.register_step_pre_hook(self._before_step),
-            sampler.register_step_post_hook(self._after_step),
+        self._clock = Clock(sampler, self._before_step, self._after_step)
+        self._handles = [  # through these, the sampler keeps the recorder alive
             sampler.register_load_state_dict_post_hook(self._after_load),
             sampler.register_state_dict_pre_hook(self.note_checkpoint),
         ]
@@ -52,6 +55,7 @@ class Recorder:
             writer.detach()
 
     def detach(self) -> None:
+        self._clock.stop()
         for handle in self._handles:
             handle.remove()
         if self._lock is not None:
@@ -120,7 +124,8 @@ class Recorder:
             store.checkpoints[step].number if step in store.checkpoints else last.number + 1 + passed_over
         )
         self._step, self._number = step, min(reached, following)
-        if reached > following and isinstance(store, Folder) and not self._replayed and self._is_due(step):
+        is_lost = reached > following and isinstance(store, Folder) and not self._replayed
+        if is_lost and self._clock.is_due(self.schedule, step):
             self._number = reached - 1 if step in store.checkpoints else following
             self._record(step, iterates)  # this very step's draw was lost, to a full disk or to damage
         elif step in store.checkpoints:
@@ -141,12 +146,6 @@ class Recorder:
                 f"The trace was saved at step {self.loaded_step}, but the sampler is at step {step}, so "
                 "the draws in between will be missing or replaced. Load both from the same checkpoint."
             )
-
-    def _is_due(self, step: int) -> bool:
-        if self._is_warming_up:
-            self.schedule.explores = True
-            return False
-        return self.schedule.is_due(step)
 
     def _record(self, step: int, iterates: list[Tensor] | None) -> None:
         """Deal with a draw that is due. `iterates` is given if they have been fetched already."""
@@ -171,21 +170,21 @@ class Recorder:
         self._number = key.number + 1
         self.flush()
 
-    # The hooks read counters that change at every step, and would each time recompile a graph.
-    @torch._disable_dynamo
-    def _before_step(self, *_: Any) -> None:
+    def _before_step(self) -> None:
         self.flush()
-        self._is_warming_up = self.sampler.warming_up
+        self._is_fitting = self.sampler.is_fitting
         if self._step is None:
             self._find_place()
+        if self.store.keys and self.store.layout is not None:
+            self._clock.check_num_data(self.store.layout.num_data, self.sampler.num_data, "Trace")
 
-    @torch._disable_dynamo
-    def _after_step(self, *_: Any) -> None:
-        step = self.sampler.step_count
-        if step != self._step:
-            self._step = step
-            if self._is_due(step):
-                self._record(step, self._iterates() if storage.is_sharded(self.sampler) else None)
+    def _after_step(self, step: int) -> None:
+        self._step = step
+        if self._is_fitting and not self.sampler.is_fitting:
+            self.store.fit = Draw(self._iterates(), self._buffers())
+        if self._clock.is_due(self.schedule, step):
+            self._record(step, self._iterates() if storage.is_sharded(self.sampler) else None)
+            self._check_buffers(step)
 
     def _after_load(self, _: Any) -> None:
         self._step = None
@@ -203,6 +202,16 @@ class Recorder:
             copies[name] = self._last_buffers[name] = last if last is not None and is_same else value
         return copies
 
+    def _check_buffers(self, step: int) -> None:
+        buffers = self._last_buffers.items()
+        if spoilt := [name for name, t in buffers if name not in self._excused and not t.isfinite().all()]:
+            self._excused.update(spoilt)
+            warn(
+                f"The buffers {reprlib.repr(spoilt)} are not finite at step {step}, so the draws from here "
+                "on predict NaN. One bad batch does that to BatchNorm, even if its step is refused. Call the "
+                "layer's reset_running_stats(), and leave those draws out with a slice of the trace."
+            )
+
     def _check_layout(self) -> None:
         """Make sure that this draw has the tensors and the constraints of the first."""
         signature = _signature(self.sampler)
@@ -218,7 +227,7 @@ class Recorder:
                 self._warned_of_constraint = True
                 warn(
                     "A constraint has changed since the first draw, so the trace mixes two targets, and "
-                    "judges all draws by the first constraint. Start a new Trace, or lengthen burn_in."
+                    "judges all draws by one constraint. Start a new Trace, or lengthen burn_in."
                 )
         self._signature = signature
 

@@ -1,0 +1,66 @@
+"""What would not fit in memory is refused first, and nothing is held twice."""
+
+import pytest
+import torch
+from torch import nn
+from torch.distributions import Normal
+from torch.utils.data import DataLoader
+
+from tests.draws import trace_of
+from torch_pnsgld import PNSGLD, Ensemble, Trace, _memory, constraints
+
+from .test_moments import walk
+
+X, MODEL = torch.ones(100, 10), nn.Linear(10, 10, bias=False)
+
+
+def normal(output):
+    return Normal(output, 1.0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda trace: trace.predictions(X, model=MODEL),
+        lambda trace: trace.predictions(DataLoader(X, batch_size=1), model=MODEL),
+        lambda trace: trace.predictive(DataLoader(X, batch_size=1), normal, model=MODEL),
+        lambda trace: trace[:1].predictive(X, normal, model=MODEL).sample([100]),
+        lambda trace: trace.map(lambda member: member(X), model=MODEL),
+        lambda trace: trace.as_module(model=MODEL),
+        lambda trace: trace.draws(),
+        lambda trace: trace.feasible("project"),
+        lambda trace: trace.summary(max_entries=None),
+        lambda trace: Ensemble(lambda: MODEL, 200),
+    ],
+)
+def test_what_does_not_fit_is_refused_with_a_remedy(call, monkeypatch):
+    monkeypatch.setattr(_memory, "_UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(_memory, "free_memory", lambda _: 50_000)
+    trace = trace_of({"weight": torch.randn(2, 100, 10, 10)})
+    with pytest.raises(ValueError, match=r"would take .* GB are free\. \w+"):
+        call(trace)
+    trace.predict(X, model=MODEL)
+
+
+@pytest.mark.parametrize("inputs", [X, X.split(30), DataLoader(X, batch_size=30)])
+def test_predictions_are_written_once(inputs, monkeypatch):
+    weights, made, empty = torch.randn(2, 9, 10, 10), [], torch.empty
+    monkeypatch.setattr(torch, "empty", lambda *a, **k: made.append(empty(*a, **k)) or made[-1])
+    result = trace_of({"weight": weights}).predictions(inputs, model=MODEL)
+    torch.testing.assert_close(result, X @ weights.flatten(0, 1).mT)
+    assert result.is_contiguous() and result.data_ptr() in [tensor.data_ptr() for tensor in made]
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_large_centre_is_shared_and_still_watched(tmp_path, on_disk):
+    x = torch.zeros(20_000, requires_grad=True)
+    ball = constraints.L2Ball(1e3, torch.ones(20_000))
+    sampler = PNSGLD([x], 0.1, num_data=1, constraint=ball, fused=False)
+    trace = Trace(sampler, directory=tmp_path if on_disk else None)
+    walk(sampler, 2)
+    assert all(
+        layout.groups[0].constraint.center is ball.center for layout in (trace._layout, trace._first_layout)
+    )
+    ball.center.add_(1)
+    with pytest.warns(UserWarning, match="constraint has changed"):
+        walk(sampler, 1)
