@@ -4,7 +4,7 @@ from . import constraints, diagnostics, integrations, plots, schedules, skews, t
 from ._warnings import SamplerWarning
 from .ensemble import Ensemble
 from .groups import layer_groups
-from .optimizer import PNSGLD, AdaptivePNSGLD
+from .optimizer import PNSGLD, AdaptivePNSGLD, FisherPNSGLD
 from .sampling import sample
 from .step import DivergenceError
 from .trace import Moments, Trace
@@ -16,6 +16,7 @@ __all__ = [
     "AdaptivePNSGLD",
     "DivergenceError",
     "Ensemble",
+    "FisherPNSGLD",
     "Moments",
     "SamplerWarning",
     "Trace",

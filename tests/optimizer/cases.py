@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, FisherPNSGLD, constraints, skews
 
 CASES = {
     "plain": lambda: {},
@@ -45,6 +45,21 @@ CASES = {
         "prior_mean": "initial",
     },
     "adaptive_box": lambda: {"adapt_steps": 2, "constraint": constraints.Box(-0.3, 0.3), "wall": "reflect"},
+    # Resumed at steps 3 and 4, these are in the fit, at its end and beyond it.
+    "fisher": lambda: {"total_steps": 8},
+    "fisher_ball": lambda: {
+        "total_steps": 6,
+        "constraint": constraints.L2Ball(1.5),
+        "skew": skews.Circulant(1.0),
+        "prior_sd": 0.5,
+        "prior_mean": "initial",
+    },
+    "fisher_box": lambda: {
+        "total_steps": 2,
+        "constraint": constraints.Box(-0.3, 0.3),
+        "wall": "reflect",
+        "prior_sd": 1.0,
+    },
 }
 
 
@@ -54,6 +69,7 @@ def every_case(test):
         pytest.param(builder(case, fused), id=f"{case}-{path}")
         for case in CASES
         for path, fused in (("reference", False), ("fused", None))
+        if fused is None or "total_steps" not in CASES[case]()
     ]
     return pytest.mark.parametrize("build", builders)(test)
 
@@ -61,6 +77,9 @@ def every_case(test):
 def builder(case, fused):
     def build(params, **overrides):
         options = {"lr": 0.05, "num_data": 100, "seed": 1, "fused": fused, **CASES[case](), **overrides}
+        if "total_steps" in options:
+            del options["fused"]
+            return FisherPNSGLD(params, **options)
         return (AdaptivePNSGLD if "adapt_steps" in options else PNSGLD)(params, **options)
 
     return build

@@ -183,17 +183,24 @@ MODELS = {
 
 @every_case
 @pytest.mark.parametrize("name", MODELS)
-def test_unusual_models_step_like_their_flat_vector(build, name, device):
+def test_unusual_models_step_like_plain_tensors(build, name, device):
     model, inputs = (part.to(device) for part in MODELS[name]())
-    vector = flatten(model.parameters()).requires_grad_()
-    sampler, flat = build(model.parameters()), build([vector])
+    start = copy.deepcopy(list(model.parameters()))
+    sampler = build(model.parameters())
+    # A metric that has a basis for each side of a tensor needs the same shapes.
+    arrange = (
+        (lambda tensors: [t.contiguous() for t in tensors]) if "max_side" in sampler.defaults else flatten
+    )
+    plain = [tensor.detach().clone().requires_grad_() for tensor in arrange(start)]
+    other = build(plain)
     for _ in range(3):
         sampler.zero_grad()
         model(inputs)[0].square().sum().backward()
-        vector.grad = flatten([p.grad.to_dense() for p in model.parameters()])
+        for tensor, grad in zip(plain, arrange([p.grad.to_dense() for p in model.parameters()]), strict=True):
+            tensor.grad = grad
         sampler.step()
-        flat.step()
-    assert_same_chain(sampler, flat)
+        other.step()
+    assert_same_chain(sampler, other)
 
 
 @every_case

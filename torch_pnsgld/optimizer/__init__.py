@@ -2,6 +2,7 @@
 
 from ._adaptive import AdaptivePNSGLD
 from ._checkpoint import GroupOptions as GroupOptions
+from ._fisher import FisherPNSGLD
 from ._pnsgld import PNSGLD
 from ._sampler import Sampler as Sampler
 from ._sampler import unwrap as unwrap
@@ -10,4 +11,4 @@ from ._schedules import PolynomialDecay as PolynomialDecay
 from ._schedules import set_lr as set_lr
 from ._tensors import CHAINS_ATTRIBUTE as CHAINS_ATTRIBUTE
 
-__all__ = ["PNSGLD", "AdaptivePNSGLD"]
+__all__ = ["PNSGLD", "AdaptivePNSGLD", "FisherPNSGLD"]

@@ -61,12 +61,12 @@ class Sampler(Optimizer):
     @property
     def is_fitting(self) -> bool:
         """Whether the next step belongs to the noiseless descent with which the run begins."""
-        return False
+        return any(map(self._kind.is_fitting, self.param_groups))
 
     @property
     def warm_up_end(self) -> int:
         """The `step_count` at which the sampler's own warm-up ends, or 0 if it has none."""
-        return 0
+        return max(map(self._kind.warm_up_end, self.param_groups))
 
     @property
     def planned_steps(self) -> int | None:
@@ -75,7 +75,7 @@ class Sampler(Optimizer):
 
     def sampling_steps(self) -> range | None:
         """Return the values of `step_count` at which the planned run has a draw; None if it is open-ended."""
-        return None
+        return None if self.planned_steps is None else range(self.warm_up_end + 1, self.planned_steps + 1)
 
     def warm_up_advice(self) -> str:
         """Return a sentence on why a run has given no draw yet, or "" if the sampler has no warm-up."""

@@ -29,9 +29,11 @@ class Stream(NamedTuple):
     seed: int
     group: int
     shard: int
+    tensor: int = 0  # the first that it serves, where a group draws its noise in parts
 
     def digest(self, size: int, step: int | None = None) -> bytes:
-        return hashlib.shake_128(f"{self.seed},{self.group},{self.shard},{step}".encode()).digest(size)
+        part = f",{self.tensor}" if self.tensor else ""
+        return hashlib.shake_128(f"{self.seed},{self.group},{self.shard},{step}{part}".encode()).digest(size)
 
     def integer(self, size: int, step: int | None = None) -> int:
         """Return a seed of `size` bytes for another generator."""

@@ -39,12 +39,12 @@ def propose(rule: Rule, c: Any, grads: Gradients, add_noise: AddNoise, waits: bo
     checks = group.options["check_finite"]
     x = None
     try:
-        with _full_precision(group.flat.device):
+        with full_precision(group.flat.device):
             x, state = rule.update(c, grads, add_noise)
             values = _settle(rule, x, state)
     except Exception as error:
         # A projection that fails on NaN is a symptom; report the cause.
-        cause = _diagnose(rule, grads, x) if checks else None
+        cause = diagnose(rule, grads, x) if checks else None
         if cause is None:
             raise
         raise cause from error
@@ -56,13 +56,19 @@ def propose(rule: Rule, c: Any, grads: Gradients, add_noise: AddNoise, waits: bo
     if not waits:
         return Proposal(commit, torch.cat([alarms_of(*each) for each in limits]))
     diverged = not all(within(*each) for each in limits)
-    if group.shards.any(diverged, x.device) if group.shards else diverged:
-        raise _diagnose(rule, grads, x, values) or DivergenceError(
+    raise_if_diverged(rule, diagnose(rule, grads, x, values) if diverged else None, diverged)
+    return Proposal(commit)
+
+
+def raise_if_diverged(rule: Rule, error: DivergenceError | None, diverged: bool = False) -> None:
+    """Raise on every rank if any has an error, or has `diverged`."""
+    group, diverged = rule.group, diverged or error is not None
+    if group.shards.any(diverged, group.flat.device) if group.shards else diverged:
+        raise error or DivergenceError(
             f"A gradient or iterate of group {group.index} is not finite on another rank at step "
             f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
             step=group.options["step"],
         )
-    return Proposal(commit)
 
 
 def _settle(rule: Rule, x: Tensor, state: dict[str, Tensor]) -> Tensor:
@@ -78,14 +84,14 @@ def _settle(rule: Rule, x: Tensor, state: dict[str, Tensor]) -> Tensor:
     return values.contiguous()
 
 
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Under autocast, the matrix products of a skew or a projection would run in half precision."""
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
 
-def _diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
+def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
     """Return the error for the earliest non-finite quantity on this rank, if there is one."""
     group = rule.group
     suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]

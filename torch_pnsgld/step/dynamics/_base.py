@@ -97,9 +97,19 @@ class Dynamics:
         return options["momentum"] > 0, options.get("fused")
 
     @classmethod
+    def warm_up_end(cls, options: dict[str, Any]) -> int:
+        """Return the sampler's step count at which the group's own warm-up ends."""
+        return 0
+
+    @classmethod
+    def is_fitting(cls, options: dict[str, Any]) -> bool:
+        """Return whether the group's next step belongs to the descent with which the run begins."""
+        return False
+
+    @classmethod
     def is_warming_up(cls, options: dict[str, Any]) -> bool:
         """Return whether the group's next step gives no draw."""
-        return exploration.is_exploring(options)
+        return exploration.is_exploring(options) or options["sampler_step"] < cls.warm_up_end(options)
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:

@@ -1,0 +1,94 @@
+"""The sampler that takes AdamW's place."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..constraints import Constraint
+from ..skews import Skew
+from ..step.dynamics import Fisher
+from ._sampler import PriorMean, Sampler, Wall
+
+
+class FisherPNSGLD(Sampler):
+    """Fit a network, and then sample its posterior, in the eigenbasis of the Fisher information.
+
+    Keep AdamW's `lr`, drop the scheduler, and say how long the run is. The loss must be a mean negative log
+    likelihood. Each tensor is a matrix G, of its first axis by the rest, and the running means of G G' and
+    G' G give each side an eigenbasis (SOAP: Vyas et al., 2024). In that basis, g is the gradient of the loss
+    and the prior, and v the running mean of g^2. With N = `num_data`, T = `temperature` and the prior's sd s:
+
+        in the fit:   P = lr_t / sqrt(v);                m <- 0.9 m + 0.1 g
+        after it:     P = c / (v + (c / (0.05 s))^2);    m <- 0.9 m + 0.1 (g + sqrt(2 T / (N P) - v / 2) xi)
+        always:       x <- x - P m,                      with c = 0.4 T / N and xi ~ N(0, I)
+
+    The second phase is underdamped Langevin dynamics in a damped Fisher metric (Ahn, Korattikara and Welling,
+    2012). Minibatch noise supplies at most a fifth of its heat. It does not depend on `lr`, and goes on
+    past `total_steps`. Inside the set, the target is exp(-(N loss + |x - prior_mean|^2 / (2 s^2)) / T).
+
+    With `prior_sd=None` the fit runs under a weak prior. Each tensor's prior is then centred on the fit, as
+    wide as the fit has moved that tensor. This is a *local* posterior: the true one in directions that the
+    data determine well, and narrower in the others.
+
+    Args:
+        params: tensors, named tensors or groups, as for any optimizer.
+        lr: as for AdamW. lr_t warms up to the largest `lr` so far, and falls to a tenth of it by the end of
+            the fit, so a scheduler's decay has no effect.
+        num_data: N, the number of terms that the loss is a mean of in the whole data set, such as tokens.
+        total_steps: the number of calls to `step` that the run will make.
+        fit_fraction: the share of them that fits, and gives no draws.
+        prior_sd: s, as a number or a mapping from the parameters' names. It can be set for each group.
+        prior_mean: with `prior_sd`, the prior's centre in place of 0. Its forms are as in `PNSGLD`.
+        constraint: a convex set from `torch_pnsgld.constraints`. The fit stays inside it.
+        skew: an operator J from `torch_pnsgld.skews`. While sampling, it turns P^(1/2) m.
+        wall: under `"penalty"`, a draw may lie a little outside the set. `"reflect"` keeps every one inside.
+        temperature: 1 samples the posterior, and 0 stays at the fit.
+        max_side: a longer side of a tensor stays unrotated, as does a sharded one, and a group of more
+            entries than this in a `Box`.
+        chains, seed, check_finite: as in `PNSGLD`.
+
+    Examples:
+        >>> x = torch.zeros(500, 2, requires_grad=True)
+        >>> sampler = FisherPNSGLD([x], lr=0.01, num_data=1, total_steps=600, fit_fraction=0.3, chains=500)
+        >>> for _ in range(600):
+        ...     sampler.zero_grad()
+        ...     (((x - 0.5) / 0.02).square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> print(f"{x.mean():.2f} {x.std():.2f}")
+        0.50 0.02
+    """
+
+    _kind = Fisher
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        num_data: float,
+        total_steps: int,
+        fit_fraction: float = 0.7,
+        prior_sd: float | Mapping[str, float] | None = None,
+        prior_mean: PriorMean = None,
+        constraint: Constraint | None = None,
+        skew: Skew | None = None,
+        wall: Wall = "penalty",
+        temperature: float = 1.0,
+        max_side: int = 256,
+        chains: int | None = None,
+        seed: int | None = None,
+        check_finite: bool = True,
+    ) -> None:
+        super().__init__(params, {**locals(), "momentum": 0.9})  # an option, since OneCycleLR asks for it
+
+    @property
+    def planned_steps(self) -> int:
+        return int(self.param_groups[0]["total_steps"])
+
+    def warm_up_advice(self) -> str:
+        return (
+            f"The sampler has taken {self.step_count} of total_steps={self.planned_steps}, and its fit gives "
+            f"no draw until after step {self.warm_up_end}. Set total_steps to the length of the run, with "
+            "fit_fraction below 1."
+        )

@@ -1,0 +1,3 @@
+"""`FisherPNSGLD`'s dynamics."""
+
+from ._dynamics import Fisher as Fisher

@@ -1,0 +1,142 @@
+"""The order of a step over all blocks, so that one which fails has changed nothing."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._divergence import within
+from ..._hull import hull_projector
+from ..._interface import Commit, Gradients, Proposal, Rule
+from ..._noise import AddNoise
+from ..._reference import diagnose, full_precision, raise_if_diverged
+from ..._settings import half_width_of
+from . import _step, _walls
+from ._block import MEAN, SIZE, Block
+from ._schedule import Coefficients
+
+# Beside a wall, v gets this share of its mean. Else entries with no gradient would take all its push.
+_WALL_FLOOR = 1e-4
+
+
+class FisherBackend:
+    """Finite inputs give a finite step, so it checks those, and then writes in place.
+
+    A set or a skew may raise halfway. With one, the step is taken on a copy of the state.
+    """
+
+    def __init__(self, rule: Rule, blocks: Sequence[Block], add_noise: AddNoise) -> None:
+        self.rule, self.blocks, self.add_noise = rule, blocks, add_noise
+        self.group = group = rule.group
+        self.is_local = group.options["prior_sd"] is None
+        self.has_parts = group.constraint is not None or group.skew is not None
+        self.is_direct = all(param.dtype == group.flat.dtype for param in group.params) and not self.has_parts
+        self.tangent, self.width = hull_projector(group), math.inf  # a set bounds the stride, as a prior does
+        if group.constraint is not None and group.d and not group.params[0].is_meta:
+            self.width = half_width_of(group) / math.sqrt(group.d) or math.inf
+
+    @torch.no_grad()
+    def propose(self, c: Coefficients, grads: Gradients) -> Commit:
+        stacks, sizes, probe = self._measure(grads)
+        if probe is not None and not within(probe):
+            raise_if_diverged(self.rule, diagnose(self.rule, grads))
+        return self._prepare(c, stacks, sizes)
+
+    @torch.no_grad()
+    def propose_unchecked(self, c: Coefficients, grads: Gradients) -> Proposal | None:
+        group = self.group
+        if group.flat.device.type in ("cpu", "meta") or group.shards or group.formless():
+            return None
+        stacks, sizes, probe = self._measure(grads)
+        alarms = None if probe is None else (~probe.isfinite()).to(torch.int8)
+        return Proposal(self._prepare(c, stacks, sizes), alarms)
+
+    def _measure(self, grads: Gradients) -> tuple[list[Tensor], list[Tensor], Tensor | None]:
+        """Return each block's gradient and its mean squares, and a vector that is finite if x and it are."""
+        group = self.group
+        stacks = [block.stack(grads) for block in self.blocks]
+        if not stacks:
+            return [], [], None
+        norms = [torch.linalg.vector_norm(stack.flatten(1), dim=1) for stack in stacks]
+        checks = group.options["check_finite"]
+        values = [param.sum(dtype=group.flat.dtype).view(1) for param in group.local(group.params) if checks]
+        squares = self.blocks[0].total(torch.cat(norms + values).square_())
+        parts = squares.split([*map(len, norms), len(values)])
+        sizes = [part.view(-1, 1, 1) / block.size for part, block in zip(parts, self.blocks, strict=False)]
+        return stacks, sizes, squares if checks else None
+
+    def _prepare(self, c: Coefficients, stacks: list[Tensor], sizes: list[Tensor]) -> Commit:
+        if not (self.has_parts and stacks):
+            return functools.partial(self._step_in_place, c, stacks, sizes)
+        self.group.move_set_and_skew()
+        copies = [block.copy() for block in self.blocks]
+        with full_precision(self.group.flat.device):
+            x = self._step_with_parts(c, copies, stacks, sizes)
+        if self.group.options["check_finite"] and self.group.formless():
+            raise_if_diverged(self.rule, diagnose(self.rule, [None] * len(self.group.params), x))
+        return functools.partial(self._store, x, copies)
+
+    @torch.no_grad()
+    def _step_in_place(self, c: Coefficients, stacks: list[Tensor], sizes: list[Tensor]) -> None:
+        group = self.group
+        x = None if self.is_direct else group.iterate()
+        values = group.local(group.params) if x is None else group.flat.views(x)
+        with full_precision(group.flat.device):
+            for block, stack, size in zip(self.blocks, stacks, sizes, strict=True):
+                gradient = self._gradient(block, c, block.stack(values), stack, size)
+                step, _ = _step.move(block, c, gradient, self._noise(block, c), 0.0, math.inf)
+                torch._foreach_sub_([values[index] for index in block.indices], block.unstack(step))
+        if x is not None:
+            group.store(x)
+        torch.autograd.graph.increment_version(group.params)
+
+    def _step_with_parts(
+        self, c: Coefficients, blocks: list[Block], stacks: list[Tensor], sizes: list[Tensor]
+    ) -> Tensor:
+        """Return the next x. Across an equality there is no force and no step, whatever the metric."""
+        group, frame = self.group, _walls.Frame(self.group, blocks, self.tangent)
+        x = group.iterate()
+        if group.is_penalized and c.step == 0:
+            x = group.project(x).contiguous()
+        inputs = zip(blocks, frame.split(x), stacks, sizes, strict=True)
+        gradients = [self._gradient(block, c, *each) for block, *each in inputs]
+        if frame.has_equalities:
+            gradients = frame.split(frame.tangent(frame.join(gradients)))
+        totals = (block.size * block.state[SIZE].view(-1, group.flat.chains).sum(0) for block in blocks)
+        has_floor = group.constraint is not None and not _walls.is_entrywise(group.options, group.d)
+        floor = torch.stack(list(totals)).sum(0).view(-1, 1, 1) * (has_floor * _WALL_FLOOR / group.d)
+        moves = [
+            _step.move(
+                block, c, gradient, self._noise(block, c), floor.repeat(len(block.indices), 1, 1), self.width
+            )
+            for block, gradient in zip(blocks, gradients, strict=True)
+        ]
+        step, scale = (frame.join(each) for each in zip(*moves, strict=True))
+        x, mean = x - frame.tangent(step), frame.join(block.state[MEAN] for block in blocks)
+        if group.skew is not None and not c.is_fitting:
+            mean = _walls.turn_by_skew(frame, x, mean, 1 - c.momentum)
+        if group.constraint is not None:
+            x, mean = _walls.meet_wall(frame, x, mean, scale.sqrt() if c.is_fitting else scale, c.is_fitting)
+        for block, part in zip(blocks, frame.split(mean), strict=True):
+            block.state[MEAN] = part
+        return x.contiguous()
+
+    def _gradient(self, block: Block, c: Coefficients, x: Tensor, of_loss: Tensor, size: Tensor) -> Tensor:
+        if self.is_local:
+            _step.centre_local_prior(block, c, x)
+        return _step.gradient_of(block, c, x, of_loss, size)
+
+    def _noise(self, block: Block, c: Coefficients) -> Tensor | None:
+        if not c.is_noisy:
+            return None
+        noise = torch.zeros_like(block.state[MEAN])
+        self.add_noise(noise, 1.0, self.group.stream()._replace(tensor=block.indices[0]), c.step)
+        return noise
+
+    @torch.no_grad()
+    def _store(self, x: Tensor, copies: list[Block]) -> None:
+        self.group.store(x)
+        for block, twin in zip(self.blocks, copies, strict=True):
+            torch._foreach_copy_(list(block.state.values()), list(twin.state.values()))
