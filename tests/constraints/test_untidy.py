@@ -7,7 +7,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import isotonic_regression, linprog, nnls
+from scipy.optimize import linprog, nnls
+from sklearn.isotonic import isotonic_regression
 
 from tests import dense
 from tests.constraints.catalogue import CASES, A, UsersOrthant, both_dtypes
@@ -54,6 +55,12 @@ def test_untidy_polytopes(guesses, seed, flaw):
         polytope = c.Polytope(rows * scales[:, None], limits * scales)
         assert_optimal(rows, limits, x, polytope.project(x))
         assert polytope.float().contains(polytope.project(x.float())).all()
+
+
+def test_very_many_faces_are_not_swept_over(monkeypatch):
+    monkeypatch.delattr(_polytope, "_split_dual")  # its sweeps would grow faster than the faces
+    rows, x = np.random.default_rng(0).normal(size=(2000, 5)), torch.randn(8, 5, dtype=torch.float64)
+    assert_optimal(rows, 1.0, x, c.Polytope(rows, 1.0).project(x))
 
 
 def test_a_very_far_point_finds_the_vertex_of_the_linear_program():
@@ -124,7 +131,7 @@ def test_ellipsoid_with_axes_of_every_length(dtype):
 def test_monotone_matches_pooling(d):
     ramp, noise = torch.linspace(0, 1, d, dtype=torch.float64), torch.randn(d, dtype=torch.float64)
     x = torch.stack([noise, noise.round(), -ramp, 1e6 + ramp + 0.01 * noise, (30 * ramp).exp().roll(-1)])
-    expected = torch.from_numpy(np.stack([isotonic_regression(row).x for row in x.numpy()]))
+    expected = torch.from_numpy(np.stack([isotonic_regression(row) for row in x.numpy()]))
     torch.testing.assert_close(c.Monotone().project(x), expected, atol=1e-12, rtol=1e-12)
 
 

@@ -15,6 +15,9 @@ from ._planes import Planes
 
 _FEW_FACES = 3  # a point past so few walls is its own guess
 _BURSTS = (5, 8, 20, 40)  # before each attempt
+# A point touches at most d faces. Among many more than that, sweeps are slow to tell which, while the
+# active-set method looks at each face only once a step. The two are level at 50 to 400 faces an entry.
+_FACES_PER_ENTRY = 150
 _SWEEPS = 10  # in a burst
 _PENALTY = 0.3
 _BALANCE = 0.7
@@ -68,7 +71,8 @@ def nearest_in_polytope(faces: Faces, x: Tensor, dtype: torch.dtype) -> Outcome:
     unit = excess.amax(-1, keepdim=True)
     excess = (excess / unit).clamp(min=-100)  # so that float32 can do the guessing
     scores, penalty = excess.float(), torch.full_like(excess[:, :1], _PENALTY)
-    for bursts in _BURSTS:
+    is_tall = len(planes.offsets) > _FACES_PER_ENTRY * x.shape[1]
+    for bursts in () if is_tall else _BURSTS:
         if not len(rows):
             return outcome
         for _ in range(bursts):
