@@ -203,9 +203,8 @@ def autocorrelation_times(hessian: Any, skew: Any, eta: float, *, gradient_noise
     """
     _, added = _euler_step(hessian, skew, eta, gradient_noise)
     response = (eta * _drift(hessian, skew)).inverse()
-    return (response @ added @ response.T).diagonal() / as_positive_definite(
-        "hessian", hessian
-    ).inverse().diagonal()
+    target = as_positive_definite("hessian", hessian).inverse()
+    return (response @ added @ response.T).diagonal() / target.diagonal()
 
 
 def gaussian_w2(mean1: Any, covariance1: Any, mean2: Any, covariance2: Any) -> float:
@@ -291,8 +290,6 @@ def _vector(name: str, value: Any, d: int) -> Tensor:
 
 
 def _skew(value: Any, d: int) -> Tensor:
-    return (
-        torch.zeros(d, d, dtype=torch.float64, device="cpu")
-        if value is None
-        else as_symmetric("skew", value, d, -1)
-    )
+    if value is None:
+        return torch.zeros(d, d, dtype=torch.float64, device="cpu")
+    return as_symmetric("skew", value, d, -1)

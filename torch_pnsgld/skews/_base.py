@@ -58,13 +58,16 @@ class Skew(nn.Module):
 
     def _add_product(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         """Add `weight` J(x) v to `out`, which may be x itself."""
+        out.add_(self._product(x, v), alpha=weight)
+
+    def _product(self, x: Tensor, v: Tensor) -> Tensor:
         product = self(x, v)
         if product.shape != v.shape:
             raise ValueError(
                 f"{type(self).__name__}.forward must return v's shape {tuple(v.shape)}, got "
                 f"{tuple(product.shape)}. skews.check(skew, d) tests an operator."
             )
-        out.add_(product, alpha=weight)
+        return product
 
     def _check_size(self, d: int) -> None:
         """Raise ValueError if the operator cannot act on vectors of length d."""

@@ -40,13 +40,7 @@ def check(skew: Skew, d: int) -> None:
 
 
 def _apply(skew: Skew, x: Tensor, v: Tensor) -> Tensor:
-    product = skew(x.clone(), v.clone())
-    if product.shape != v.shape:
-        raise ValueError(
-            f"{type(skew).__name__}.forward must return v's shape {tuple(v.shape)}, "
-            f"got {tuple(product.shape)}."
-        )
-    return product
+    return skew._product(x.clone(), v.clone())
 
 
 def _fault_at(skew: Skew, x: Tensor, v: Tensor, product: Tensor, bound: float) -> str | None:

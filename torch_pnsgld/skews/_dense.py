@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import real_tensor
+from .._linalg import as_symmetric
 from .._warnings import warn
 from ._base import BuiltinSkew
 
-_ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
 _LARGEST_QUICK_D = 4096  # up to here, the singular values take seconds; their cost grows as d^3
 
 
@@ -28,16 +27,7 @@ class Dense(BuiltinSkew):
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        given = real_tensor("matrix", matrix, ndim=(2,))
-        if given.shape[0] != given.shape[1] or given.numel() == 0:
-            raise ValueError(f"matrix must be square and not empty, got shape {tuple(given.shape)}.")
-        asymmetry = (given + given.T).abs().max().item()
-        if asymmetry > _ROUNDING * given.abs().max().item():
-            raise ValueError(
-                f"matrix must be skew-symmetric, but matrix + matrix.T reaches {asymmetry:.3g}. "
-                "Pass (matrix - matrix.T) / 2 for its skew part."
-            )
-        self.register_buffer("matrix", (given - given.T) / 2)
+        self.register_buffer("matrix", as_symmetric("matrix", matrix, None, sign=-1))
         self._norm = _operator_norm(self.matrix)
 
     def forward(self, x: Tensor, v: Tensor) -> Tensor:
