@@ -11,11 +11,13 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from .runs import LANGEVIN, in_lightning, in_transformers
+from torch_pnsgld import SamplerWarning
+
+from .runs import LANGEVIN, Careless, in_lightning, in_transformers
 
 
 def main():
-    warnings.filterwarnings("error", category=UserWarning, module="torch_pnsgld")
+    warnings.filterwarnings("error", category=SamplerWarning)
     torch.set_num_threads(1)
     rank = int(os.environ["RANK"])
     for name, fit, settings in (
@@ -24,8 +26,8 @@ def main():
     ):
         folder = Path(sys.argv[1], name)
         options = {"batch": 4, "settings": settings, "burn_in": 2, "thin": 2, "directory": folder / "draws"}
-        first = fit(folder, 7, save=6, **options)
-        run = fit(folder, 12, resume=first.checkpoints[6], **options)
+        first = fit(folder, 7, save=6, model=Careless(4), **options)
+        run = fit(folder, 12, resume=first.checkpoints[6], model=Careless(4), **options)
         assert (run.trace is None) == (rank == 1)
         with pytest.raises(ValueError, match=r"seeds \[0, 1\]"):
             fit(folder, 1, functools.partial(LANGEVIN, seed=rank), settings=settings)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,13 @@ class Mean(nn.Module):
         return {"loss": (rows - torch.cat([self.weight, self.bias])).square().sum(1).mean() / 2}
 
 
+class Careless(Mean):
+    """It takes the Trainer's `num_items_in_batch`, and ignores it, as BERT's classifier does."""
+
+    def forward(self, rows, labels, **_):
+        return super().forward(rows)
+
+
 def data(size):
     rows = torch.randn(EXAMPLES, size, generator=torch.Generator().manual_seed(1)) + 1
     return [{"rows": row, "labels": 0} for row in rows]
@@ -48,9 +56,9 @@ class Result:
 
 
 class Module(lightning.LightningModule):
-    def __init__(self, size, build, schedule=None):
+    def __init__(self, model, build, schedule=None):
         super().__init__()
-        self.mean, self.build, self.schedule = Mean(size), build, schedule
+        self.mean, self.build, self.schedule = model, build, schedule
 
     def training_step(self, batch, _):
         return self.mean(**batch)["loss"]
@@ -81,25 +89,31 @@ def in_lightning(
     save=None,
     schedule=None,
     settings=None,
+    model=None,
+    dataset=None,
+    stop=None,
     **options,
 ):
     callback, logger = for_lightning.TraceCallback(**options), Logger()
+    stopper = lightning.pytorch.callbacks.LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: setattr(trainer, "should_stop", trainer.global_step == stop)
+    )
     saver = lightning.pytorch.callbacks.ModelCheckpoint(
         folder, "{step}", every_n_train_steps=save, save_top_k=-1
     )
     trainer = lightning.Trainer(
         **{"accelerator": "cpu", "devices": 1, "max_steps": steps, **(settings or {})},
         accumulate_grad_batches=accumulate,
-        callbacks=[callback, saver] if save else [callback],
+        callbacks=[callback, stopper, *([saver] if save else [])],
         enable_checkpointing=bool(save),
         logger=logger,
         log_every_n_steps=5,
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    trainer.fit(
-        Module(size, build, schedule), DataLoader(data(size), batch), ckpt_path=resume, weights_only=True
-    )
+    safely = {"weights_only": True} if "weights_only" in inspect.signature(trainer.fit).parameters else {}
+    module = Module(model or Mean(size), build, schedule)
+    trainer.fit(module, DataLoader(dataset or data(size), batch), ckpt_path=resume, **safely)
     checkpoints = {int(path.stem[5:]): path for path in folder.glob("step=*.ckpt")}
     return Result(callback.trace, logger.rows, checkpoints, trainer)
 
@@ -107,8 +121,11 @@ def in_lightning(
 class Listener(transformers.TrainerCallback):
     """Like the reporting integrations, it comes before the user's callbacks."""
 
-    def __init__(self):
-        self.rows = []
+    def __init__(self, stop=None):
+        self.rows, self.stop = [], stop
+
+    def on_step_end(self, args, state, control, **_):
+        control.should_training_stop |= state.global_step == self.stop
 
     def on_log(self, args, state, control, logs, **_):
         self.rows.append(dict(logs))
@@ -129,10 +146,12 @@ def in_transformers(
     model=None,
     dataset=None,
     given=None,
+    stop=None,
+    prepare=None,
     **options,
 ):
-    """`given` is `optimizer_cls_and_kwargs`, in place of `build`."""
-    model, callback, listener = model or Mean(size), for_transformers.TraceCallback(**options), Listener()
+    """`given` is `optimizer_cls_and_kwargs`, in place of `build`. `prepare` gets the Trainer first."""
+    model, callback, listener = model or Mean(size), for_transformers.TraceCallback(**options), Listener(stop)
     arguments = transformers.TrainingArguments(
         folder,
         max_steps=steps,
@@ -154,6 +173,8 @@ def in_transformers(
         optimizers=(None if given else build(model.parameters()), None),
         optimizer_cls_and_kwargs=given,
     )
+    if prepare is not None:
+        prepare(trainer)
     trainer.train(resume and str(resume))
     checkpoints = {int(path.name[11:]): path for path in folder.glob("checkpoint-*")}
     return Result(callback.trace, listener.rows, checkpoints, trainer)

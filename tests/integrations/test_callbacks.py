@@ -8,14 +8,18 @@ import sys
 
 import pytest
 import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
 
 from tests.helpers import z_limit
-from torch_pnsgld import AdaptivePNSGLD, Trace, constraints
+from tests.simulated import simulated
+from torch_pnsgld import AdaptivePNSGLD, SamplerWarning, Trace, constraints
+from torch_pnsgld.integrations._recording import Recording
 
-from .runs import DECAY, EXAMPLES, LANGEVIN, data, flat, in_lightning, in_transformers
+from .runs import DECAY, EXAMPLES, LANGEVIN, Mean, data, flat, in_lightning, in_transformers
 
 # Any warning of the callbacks fails a test that does not expect it.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
 both = pytest.mark.parametrize("fit", [in_lightning, in_transformers])
 ADAPTIVE = functools.partial(
     AdaptivePNSGLD, lr=0.05, num_data=EXAMPLES, weight_decay=DECAY, momentum=0.85, seed=0, fused=False
@@ -95,6 +99,103 @@ def test_draws_in_a_directory_are_not_dropped_in_silence(fit, tmp_path):
 def test_a_num_data_that_is_not_the_datas_size(fit, num_data, tmp_path):
     with pytest.warns(UserWarning, match=f"num_data={num_data}, but .*train_data.* holds 8 examples"):
         fit(tmp_path, 1, functools.partial(LANGEVIN, num_data=num_data))
+
+
+class Tagger(nn.Module):
+    def __init__(self, reduction):
+        super().__init__()
+        self.logits, self.reduction = nn.Embedding.from_pretrained(torch.zeros(9, 9), freeze=False), reduction
+
+    def forward(self, words, labels):
+        loss = cross_entropy(self.logits(words).mT, labels, reduction=self.reduction)
+        return {"loss": loss if self.reduction == "mean" else loss / len(words)}
+
+
+@both
+def test_a_mean_over_tokens_needs_their_number(fit, tmp_path):
+    words = torch.randint(9, (EXAMPLES, 6))
+    dataset = [{"words": row, "labels": row.where(torch.arange(6) < 4, -100)} for row in words]
+    with pytest.warns(SamplerWarning, match="each has about 4.*about num_data=32"):
+        fit(tmp_path, 1, model=Tagger("mean"), dataset=dataset)
+    fit(tmp_path, 1, functools.partial(LANGEVIN, num_data=32), model=Tagger("mean"), dataset=dataset)
+    fit(tmp_path, 1, model=Tagger("sum"), dataset=dataset)  # a mean over examples
+
+
+@both
+def test_a_run_that_is_stopped_before_its_first_draw(fit, tmp_path):
+    assert fit(tmp_path, 20, burn_in=5, stop=6).trace.steps == [6]
+    with pytest.warns(SamplerWarning, match="ended at step 4 with no draws, 2 steps before.*early stopping"):
+        fit(tmp_path, 20, burn_in=5, stop=4)
+
+
+class Scripted(Mean):
+    """Its losses are given, plus noise. Its gradient is that of `Mean`."""
+
+    def __init__(self, losses, noise=0.1):
+        super().__init__(4)
+        self.losses = iter(torch.tensor(losses) + noise * torch.randn(len(losses)))
+
+    def forward(self, rows, labels):
+        loss = super().forward(rows)["loss"]
+        return {"loss": loss - loss.detach() + next(self.losses)}
+
+
+@both
+@pytest.mark.parametrize("accumulate", [1, 2])
+def test_a_lost_fit_is_reported_once_and_across_a_checkpoint(fit, accumulate, tmp_path):
+    options = {"burn_in": 50, "batch": EXAMPLES // accumulate, "accumulate": accumulate}
+    losses = torch.tensor([1.4] * 5 + [0.3] * 45 + [1.3] * 160).repeat_interleave(accumulate).tolist()
+    first = fit(tmp_path, 52, save=52, model=Scripted(losses, 0), **options)
+    with pytest.warns(SamplerWarning, match=r"lost the fit.* from 1.4 to 0.3, and is 1.3 ") as caught:
+        rest = Scripted(losses[52 * accumulate :], 0)
+        fit(tmp_path, 210, resume=first.checkpoints[52], model=rest, **options)
+    assert sum(warning.category is SamplerWarning for warning in caught) == 1
+
+
+def watch(losses, burn_in, **options):
+    model = Mean(4)
+    sampler, recording = LANGEVIN(model.parameters(), **options), Recording(burn_in, 1, 2, None)
+    recording.begin(sampler, model, None, rank=0, resumes=False)
+    model(torch.ones(1, 4))["loss"].backward()
+    for loss in losses:
+        sampler.step()
+        recording.add_loss(loss)
+    recording.end()
+
+
+@pytest.mark.parametrize(
+    ("losses", "noise"),
+    [
+        ([1.4] * 5 + [0.0] * 95 + [0.5] * 200, 0.05),  # the draws give up some of an overfit
+        ([1.4] * 5 + [0.3] * 55 + [9.0] * 30 + [0.4] * 210, 0.05),  # a leap within the burn-in
+        ([1.4] * 5 + [0.3] * 275 + [1e6, math.nan, math.inf] + [0.3] * 17, 0.05),  # outlying batches
+        ([3.0] * 300, 1.0),  # small batches, from the best weights
+        ([3.0] * 100 + [3.2] * 200, 0.0),  # the heat of the posterior, from the best weights
+    ],
+)
+def test_a_fit_that_holds_is_quiet(losses, noise):
+    watch(torch.tensor(losses) + noise * torch.randn(300), burn_in=100)
+
+
+def test_a_rise_from_the_best_weights_that_few_weights_cannot_explain():
+    with pytest.warns(SamplerWarning, match="lost the fit"):
+        watch(torch.tensor([3.0] * 100 + [3.2] * 200), burn_in=100, num_data=1000)
+
+
+def test_watching_a_run_seldom_waits_for_the_device():
+    with simulated() as simulation:
+        model = nn.Sequential(*[nn.Linear(2, 2) for _ in range(4)]).to("cuda")
+        sampler, recording = LANGEVIN(model.parameters(), check_finite=False), Recording(1000, 1, None, None)
+        recording.begin(sampler, model, None, rank=0, resumes=False)
+        loss = model(torch.ones(1, 2, device="cuda")).sum()
+        loss.backward()
+        sampler.step()
+        simulation.waits.clear()
+        for _ in range(100):
+            recording.measure_temperature()
+            sampler.step()
+            recording.add_loss(loss)
+    assert len(simulation.waits) == 10 + 1  # the temperatures, and the losses
 
 
 @both

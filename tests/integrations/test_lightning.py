@@ -3,18 +3,22 @@ import os
 import socket
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
+import pytorch_lightning
 import torch
 from torch.optim import lr_scheduler
+from torch.utils.data import DataLoader
 
 from tests.optimizer.test_distributed import ON_LOOPBACK, ROOT
 from torch_pnsgld import Trace, schedules
+from torch_pnsgld.integrations.lightning import TraceCallback
 
-from .runs import flat, in_lightning
+from .runs import LANGEVIN, Mean, data, flat, in_lightning
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
 HERE = Path(__file__).parent
 
 
@@ -64,11 +68,39 @@ def test_a_checkpoint_without_a_trace(tmp_path):
         assert in_lightning(tmp_path, 7, resume=path, burn_in=2).trace.steps == [7]
 
 
-def test_a_state_of_format_1_opens(tmp_path):
-    path, state = in_lightning(tmp_path, 4, save=4).checkpoints[4], torch.load(HERE / "state_1.pt")
+@pytest.mark.parametrize("name", ["state_1.pt", "state_2.pt"])
+def test_a_state_of_each_format_opens(name, tmp_path):
+    path, state = in_lightning(tmp_path, 4, save=4).checkpoints[4], torch.load(HERE / name)
     torch.save({**torch.load(path), "callbacks": {"TraceCallback": state}}, path)
     trace = in_lightning(tmp_path, 6, resume=path).trace  # the state has burn_in=2 and thin=2
     assert trace.steps == [4, 6] and torch.equal(flat(trace)[:1], state["trace"]["draws"][0]["iterates"][0])
+
+
+def test_the_package_pytorch_lightning_serves_too(tmp_path):
+    class Module(pytorch_lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.mean = Mean(4)
+
+        def training_step(self, batch, _):
+            return self.mean(**batch)["loss"]
+
+        def configure_optimizers(self):
+            return LANGEVIN(self.parameters())
+
+    def fit(steps, resume=None):
+        callback = TraceCallback(thin=2)
+        trainer = pytorch_lightning.Trainer(
+            accelerator="cpu", max_steps=steps, callbacks=[callback], logger=False, default_root_dir=tmp_path
+        )
+        trainer.fit(Module(), DataLoader(data(4), 8), ckpt_path=resume)
+        return callback.trace, trainer.checkpoint_callback.best_model_path
+
+    trace, _ = fit(8, resume=fit(4)[1])
+    assert torch.equal(flat(trace), flat(in_lightning(tmp_path, 8, thin=2).trace))
+    sharding = types.SimpleNamespace(strategy=pytorch_lightning.strategies.FSDPStrategy())
+    with pytest.raises(ValueError, match="sharded"):
+        TraceCallback().setup(sharding, Module(), "fit")
 
 
 def test_two_ranks_give_one_trace(tmp_path):

@@ -5,18 +5,19 @@ import torch
 import transformers
 from accelerate import Accelerator
 
-from torch_pnsgld import PNSGLD, Moments, Trace, constraints, diagnostics
+from torch_pnsgld import PNSGLD, Moments, SamplerWarning, Trace, constraints, diagnostics
+from torch_pnsgld.integrations.transformers import TraceCallback
 
-from .runs import LANGEVIN, Mean, data, flat, in_transformers
+from .runs import LANGEVIN, Careless, Mean, data, flat, in_transformers
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:torch_pnsgld")
+pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
 
 
 def test_each_default_of_the_trainer_is_reported(tmp_path):
     given = PNSGLD, {**LANGEVIN.keywords, "constraint": constraints.L2Ball(3.0)}
     with pytest.warns(UserWarning) as caught:
         in_transformers(tmp_path, 10, given=given, sound=False)
-    messages = [str(warning.message) for warning in caught if "torch_pnsgld" in warning.filename]
+    messages = [str(warning.message) for warning in caught if warning.category is SamplerWarning]
     expected = [
         ("max_grad_norm=1.0", "max_grad_norm=0"),
         ("weight_decay=0.5", "optimizer_cls_and_kwargs"),
@@ -65,17 +66,85 @@ def test_training_again_goes_on_in_the_same_trace(tmp_path):
     assert run.trace.steps == [2, 3, 4, 5, 6]
 
 
-def test_a_loss_that_is_not_averaged_over_accumulated_batches(tmp_path):
-    class Careless(Mean):
-        def forward(self, rows, labels, **_):
-            return super().forward(rows)
+@pytest.mark.parametrize(("gpus", "accumulate"), [(1, 2), (2, 1), (2, 2)])
+def test_a_model_that_ignores_the_trainers_count_gives_the_same_draws(gpus, accumulate, tmp_path):
+    def pretend(trainer):  # with no GPU, DataParallel runs the model in place
+        trainer.args._n_gpu = gpus
+        trainer._train_batch_size = trainer.args.train_batch_size
 
-    options, descent = {"batch": 4, "accumulate": 2}, functools.partial(LANGEVIN, temperature=0)
-    with pytest.warns(UserWarning, match="2 times too large.*model_accepts_loss_kwargs"):
-        wrong = in_transformers(tmp_path, 1, descent, model=Careless(4), **options)
-    torch.testing.assert_close(
-        flat(wrong.trace), 2 * flat(in_transformers(tmp_path, 1, descent, **options).trace)
-    )
+    options = {"batch": 8 // (gpus * accumulate), "accumulate": accumulate, "prepare": pretend, "save": 2}
+    expected = flat(in_transformers(tmp_path, 4).trace)
+    run = in_transformers(tmp_path, 4, model=Careless(4), **options)
+    resumed = in_transformers(tmp_path, 4, model=Careless(4), resume=run.checkpoints[2], **options)
+    torch.testing.assert_close(flat(run.trace), expected)
+    torch.testing.assert_close(flat(resumed.trace), expected)
+    assert "training_step" not in vars(run.trainer)
+
+
+def test_the_users_own_loss_is_reported_if_it_ignores_the_count(tmp_path):
+    def run(loss):
+        class Bare(Mean):
+            def forward(self, rows, labels=None):
+                return {"mean": super().forward(rows)["loss"]}
+
+        options = {"batch": 4, "accumulate": 2, "model": Bare(4)}
+        return in_transformers(
+            tmp_path, 1, prepare=lambda t: setattr(t, "compute_loss_func", loss), **options
+        )
+
+    with pytest.warns(SamplerWarning, match="2 times too large.*compute_loss_func"):
+        run(lambda output, labels, num_items_in_batch: output["mean"])
+    right = run(lambda output, labels, num_items_in_batch: output["mean"] * len(labels) / num_items_in_batch)
+    torch.testing.assert_close(flat(right.trace), flat(in_transformers(tmp_path, 1).trace))
+
+
+@pytest.mark.parametrize("event", ["on_step_begin", "on_pre_optimizer_step", "on_step_end", "on_epoch_end"])
+def test_a_checkpoint_made_on_preemption_holds_the_draws(event, tmp_path, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)  # the test process keeps its own handler
+
+    def preempt(trainer):
+        saver = next(c for c in trainer.callback_handler.callbacks if hasattr(c, "jit_manager"))
+        handle = getattr(saver, event)
+
+        def after_the_signal(args, state, control, **objects):
+            saver.jit_manager.is_checkpoint_requested = (
+                state.global_step == 6 and not control.should_training_stop
+            )
+            handle(args, state, control, **objects)
+
+        setattr(saver, event, after_the_signal)
+
+    first = in_transformers(tmp_path, 10, thin=2, settings={"enable_jit_checkpoint": True}, prepare=preempt)
+    run = in_transformers(tmp_path, 10, thin=2, resume=first.checkpoints[6])
+    assert torch.equal(flat(run.trace), flat(in_transformers(tmp_path, 10, thin=2).trace))
+
+
+def test_the_temperature_is_not_multiplied_by_the_loss_scale(tmp_path, monkeypatch):
+    def scale(trainer):
+        trainer.accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=1024.0)
+
+    scaled, plain = (in_transformers(tmp_path, 15, prepare=prepare) for prepare in (scale, None))
+    assert scaled.trainer.optimizer.scaler.get_scale() == 1024
+    assert scaled.logs[-1]["trace/temperature"] == pytest.approx(plain.logs[-1]["trace/temperature"])
+
+
+def test_a_trainer_whose_insides_have_moved_is_reported(tmp_path):
+    class Bypassing(transformers.TrainerCallback):
+        def on_step_begin(self, *_, **__):
+            self.trainer.training_step = functools.partial(type(self.trainer).training_step, self.trainer)
+
+    def bypass(trainer):
+        trainer.add_callback(callback := Bypassing())
+        callback.trainer = trainer
+
+    with pytest.warns(SamplerWarning, match="did not call training_step.*tested with transformers"):
+        trainer = in_transformers(tmp_path, 2, prepare=bypass).trainer
+
+    def train(self):  # at step 2, with no word of a checkpoint
+        TraceCallback().on_train_begin(self.args, self.state, self.control)
+
+    with pytest.raises(RuntimeError, match=r"not the checkpoint that it resumed.*tested with transformers"):
+        train(trainer)
 
 
 def test_a_language_model_may_count_tokens_and_accumulate(tmp_path):

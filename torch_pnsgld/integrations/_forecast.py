@@ -4,12 +4,13 @@ import copy
 import itertools
 import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from ..optimizer import Sampler
 from ..step import exploration
 
@@ -19,12 +20,12 @@ _MOST_UPDATES = 10**6  # about ten seconds of forecasting
 _STALLED = 0.05
 
 
-def stalling_lr(
+def check_scheduler(
     sampler: Sampler, scheduler: Any, first: float, last: float, remedy: str, shared: Sequence[Any] = ()
-) -> Iterator[str]:
+) -> None:
     """Sampling lasts from `first` to `last` updates of the scheduler. What is `shared` is not copied."""
-    is_cyclical = any(map(exploration.has_schedule, sampler.param_groups))
-    if scheduler is None or is_cyclical or not first < last <= _MOST_UPDATES:
+    has_own_schedule = sampler.planned_steps or any(map(exploration.has_schedule, sampler.param_groups))
+    if scheduler is None or has_own_schedule or not first < last <= _MOST_UPDATES:
         return
     try:
         rates = _forecast(sampler, scheduler, int(last), shared)
@@ -32,7 +33,7 @@ def stalling_lr(
         return
     for column in zip(*rates, strict=True):
         if max(column) > 0 and _stalls(column[int(first) :]):
-            yield (
+            warn(
                 f"The scheduler takes lr from {max(column):.3g} to {column[-1]:.3g} by the end of the run, "
                 f"so the chain stops, and its last draws repeat one point. {remedy}"
             )

@@ -1,4 +1,4 @@
-"""What the callbacks share: making the trace, resuming it, and the figures that they log."""
+"""What the callbacks share: making the trace, resuming it, and watching the run."""
 
 import math
 import os
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from .. import diagnostics
 from .._checks import integer
@@ -14,10 +14,13 @@ from .._warnings import warn
 from ..optimizer import Sampler, unwrap
 from ..step import is_dtensor
 from ..trace import Trace
+from ..trace.storage import check_version
+from ._losses import Losses
 
 Directory = str | os.PathLike[str] | None
 
-STATE_VERSION = 1
+STATE_VERSION = 2  # 1 had no losses
+_PLAN_TOLERANCE = 0.05  # total_steps may be rounded, or leave out each epoch's last batch
 _STEPS_BETWEEN_TEMPERATURES = 10  # one costs about as much as a step, and neighbours differ little
 
 
@@ -35,23 +38,23 @@ class Recording:
         self._start = 0  # the sampler's step from which burn_in counts
         self._temperature_sum, self._temperature_count = 0.0, 0  # since the first draw
         self._latest_temperature: float | None = None
+        self._losses = Losses()
+        self._has_warned = False  # of what came of this run: no draws, or a lost fit
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy's trace records no more, so the copy must not take it for its sampler's."""
         return {**vars(self), "sampler": None}
 
     def begin(
-        self, sampler: Sampler, model: nn.Module, state: Mapping[str, Any] | None, *, is_first_rank: bool
+        self, sampler: Sampler, model: nn.Module, state: Mapping[str, Any] | None, *, rank: int, resumes: bool
     ) -> None:
         """Call it on every rank, once the sampler and the model are loaded. `state` is the checkpoint's."""
         _require_replicas(sampler)
-        if not is_first_rank:
+        self._has_warned = False
+        if rank:
             return
-        if state is not None and state["format_version"] > STATE_VERSION:
-            raise ValueError(
-                f"The checkpoint's trace has format version {state['format_version']}, which is newer than "
-                f"this release's {STATE_VERSION}. Upgrade torch_pnsgld."
-            )
+        if state is not None:
+            check_version("The checkpoint's trace", state["format_version"], STATE_VERSION)
         if state is None and sampler is self.sampler:  # training simply goes on
             return
         trace = Trace(
@@ -73,10 +76,8 @@ class Recording:
         self.sampler, self.trace, self._latest_temperature = sampler, trace, None
         self._start = sampler.step_count if state is None else state["start"]
         self._temperature_sum, self._temperature_count = (0.0, 0) if state is None else state["temperature"]
-
-    def warn_if_draws_are_missing(self) -> None:
-        """Call it after resuming from a checkpoint that held no trace."""
-        if self.trace is not None and not len(self.trace):
+        self._losses = Losses(*(state or {}).get("losses", ()))
+        if resumes and state is None and not len(trace):
             warn(
                 "The checkpoint holds no trace, so there are no earlier draws, and "
                 f"burn_in={self.burn_in} counts from here."
@@ -91,16 +92,57 @@ class Recording:
             "trace": self.trace.state_dict(),
             "start": self._start,
             "temperature": [self._temperature_sum, self._temperature_count],
+            "losses": [self._losses.read(), self._losses.sampled],
         }
 
     def steps_to_next_draw(self) -> int:
         """Return how many more steps the next draw takes, given the burn-in and the sampler's adaptation."""
         assert self.sampler is not None
-        groups = self.sampler.param_groups
-        adapted = max(group.get("adapt_start", 0) + group.get("adapt_steps", 0) for group in groups)
         now, burnt_in = self.sampler.step_count, self._start + self.burn_in
-        ready = max(burnt_in, adapted, now)
+        ready = max(burnt_in, self.sampler.warm_up_end, now)
         return ready + self.thin - (ready - burnt_in) % self.thin - now
+
+    def check_length(self, steps: int, argument: str) -> None:
+        """Compare the `steps` that the run has left with the sampler's plan, and with the first draw."""
+        assert self.sampler is not None and self.trace is not None
+        done, planned, first = self.sampler.step_count, self.sampler.planned_steps, self.steps_to_next_draw()
+        # A run that is resumed may well go on sampling past its plan.
+        if (
+            planned
+            and abs(1 - (done + steps) / planned) > _PLAN_TOLERANCE
+            and (not done or done + steps < planned)
+        ):
+            warn(
+                f"The sampler has total_steps={planned}, which times its fit and its draws, but the run ends "
+                f"at step {done + steps}. Pass total_steps={done + steps}, or change {argument}."
+            )
+        if steps < first and not len(self.trace):
+            self._has_warned = True
+            warn(
+                f"The run ends in {steps} steps, but the first draw comes in {first}. Raise {argument}, or "
+                f"lower burn_in or thin. {self.sampler.warm_up_advice()}"
+            )
+
+    def add_loss(self, loss: Tensor) -> None:
+        """Call it with the mean loss of each batch or step."""
+        if self.trace is not None and self._losses.add(loss, is_sampled=len(self.trace) > 0):
+            self._check_fit()
+
+    def end(self) -> None:
+        """Call it when training ends, as planned or not."""
+        if self.sampler is not None and self.trace is not None and not (len(self.trace) or self._has_warned):
+            warn(
+                f"Training ended at step {self.sampler.step_count} with no draws, "
+                f"{self.steps_to_next_draw()} steps before the first. Leave out early stopping, which judges "
+                "single points of a chain, or resume from a checkpoint."
+            )
+        self._check_fit()
+
+    def _check_fit(self) -> None:
+        message = None if self.sampler is None else self._losses.lost_fit(self.sampler)
+        if message and not self._has_warned:
+            self._has_warned = True
+            warn(message)
 
     def measure_temperature(self) -> None:
         """Call it before each step of the sampler, when the gradients are whole and unscaled."""
@@ -150,8 +192,7 @@ def only_sampler(optimizers: Iterable[Any], remedy: str) -> Sampler:
             continue
     if len(samplers) != 1:
         raise TypeError(
-            f"TraceCallback needs exactly one PNSGLD or AdaptivePNSGLD, but the optimizers are {names}. "
-            f"{remedy}"
+            f"TraceCallback needs exactly one PNSGLD optimizer, of any kind, but has {names}. {remedy}"
         )
     return samplers[0]
 

@@ -1,75 +1,65 @@
-"""Settings that change the posterior or stall the chain. Each check yields what is wrong, in words."""
+"""Settings that change the posterior. Each check warns of what is wrong."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 from .. import constraints
+from .._warnings import warn
 from ..optimizer import Sampler
-from ._recording import Recording
 
 _SIZE_TOLERANCE = 1.1  # num_data may be rounded, or leave out a last batch
 _LENGTH_TOLERANCE = 10  # between the sequences of one batch and the average sequence
 
 
-def clipping(argument: str, limit: float | None, remedy: str) -> Iterator[str]:
+def check_clipping(argument: str, limit: float | None, off: int | None) -> None:
     if limit is not None and 0 < limit < math.inf:
-        yield (
+        warn(
             f"{argument}={limit} clips the gradient but not the noise, so the draws spread wider than the "
-            f"posterior. Pass {remedy}."
+            f"posterior. Pass {argument}={off}."
         )
 
 
-def overridden_prior(sampler: Sampler, *, in_any_group: bool, remedy: str) -> Iterator[str]:
+def check_groups(sampler: Sampler, remedy: str, *, are_users: bool = True) -> None:
     """A user may give some groups their own `weight_decay`; a framework that does so has not been asked."""
-    given, used = sampler.defaults["weight_decay"], [group["weight_decay"] for group in _groups(sampler)]
-    if given and (any if in_any_group else all)(decay != given for decay in used):
-        yield (
-            f"The sampler was given weight_decay={given}, which is its prior, but its groups override that "
+    groups = [group for group in sampler.param_groups if any(p.requires_grad for p in group["params"])]
+    decay, used = sampler.defaults.get("weight_decay"), [group.get("weight_decay") for group in groups]
+    if decay and (all if are_users else any)(value != decay for value in used):
+        warn(
+            f"The sampler was given weight_decay={decay}, which is its prior, but its groups override that "
             f"with {used}. {remedy}"
         )
-
-
-def split_constraint(sampler: Sampler, remedy: str) -> Iterator[str]:
-    given = sampler.defaults["constraint"]
-    # These two hold for the whole vector exactly if they hold for each piece.
-    if given is None or isinstance(given, constraints.Box | constraints.Rows):
-        return
-    if (count := sum(group["constraint"] is given for group in _groups(sampler))) > 1:
-        yield (
-            f"The constraint {type(given).__name__} holds for each of {count} parameter groups alone, and "
-            f"not for all the weights together. {remedy}"
+    constraint = sampler.defaults["constraint"]
+    count = sum(group["constraint"] is constraint for group in groups)
+    # A Box and Rows hold for the whole vector exactly if they hold for each piece.
+    if count > 1 and not isinstance(constraint, constraints.Box | constraints.Rows | None):
+        warn(
+            f"The constraint {type(constraint).__name__} holds for each of {count} parameter groups alone, "
+            f"and not for all the weights together. If that is meant, put it in each group's dict. {remedy}"
         )
 
 
-def too_short(recording: Recording, steps: int, argument: str) -> Iterator[str]:
-    first = recording.steps_to_next_draw()
-    if recording.trace is not None and len(recording.trace) == 0 and steps < first:
-        yield (
-            f"The run ends in {steps} steps, but the first draw comes in {first}. Lower burn_in, thin or the "
-            f"sampler's adapt_steps, or raise {argument}."
-        )
-
-
-def wrong_num_data(sampler: Sampler, loader: Any, batch: Any, ranks: int, argument: str) -> Iterator[str]:
+def check_num_data(sampler: Sampler, loader: Any, batch: Any, loss: Tensor | None, ranks: int) -> None:
     """The loss may be a mean over examples, or over the entries of their targets, such as tokens."""
-    num_data, sizes = sampler.param_groups[0]["num_data"], _sizes(loader, ranks)
+    num_data, sizes, tensors = sampler.num_data, _sizes(loader, ranks), _tensors(batch)
     if not sizes:
         return
-    entries = _target_entries(batch)
+    entries = tensors[-1].shape[1:].numel() if tensors else math.inf
     most = max(sizes) * (_SIZE_TOLERANCE if entries == 1 else entries * _LENGTH_TOLERANCE)
     if not min(sizes) / _SIZE_TOLERANCE <= num_data <= most:
-        yield (
-            f"The sampler has num_data={num_data:g}, but {argument} holds {sizes[0]} examples. If the loss "
-            f"is their mean, the data get {num_data / sizes[0]:.3g} times their weight. Pass "
-            f"num_data={sizes[0]}, or the number of tokens for a mean over tokens."
+        warn(
+            f"The sampler has num_data={num_data:g}, but train_dataloader's data set holds {sizes[0]} "
+            f"examples. If the loss is their mean, the data get {num_data / sizes[0]:.3g} times their "
+            f"weight. Pass num_data={sizes[0]}, or the number of tokens for a mean over tokens."
         )
-
-
-def _groups(sampler: Sampler) -> list[dict[str, Any]]:
-    return [group for group in sampler.param_groups if any(p.requires_grad for p in group["params"])]
+    elif num_data <= max(sizes) * _SIZE_TOLERANCE and (tokens := _averaged_tokens(tensors, loss)) >= 2:
+        warn(
+            f"The sampler has num_data={num_data:g}, the number of examples, but the loss looks like a mean "
+            f"over their labels, of which each has about {tokens:.0f}. The data then count that many times "
+            f"too little. Count the labels that are not -100: about num_data={sizes[0] * tokens:.0f}."
+        )
 
 
 def _sizes(loader: Any, ranks: int) -> list[int]:
@@ -83,11 +73,24 @@ def _sizes(loader: Any, ranks: int) -> list[int]:
     return [size, read * ranks] if size and read else []
 
 
-def _target_entries(batch: Any) -> float:
-    """Return the number of entries of one example's target, which is `labels` or else the last item."""
-    while isinstance(batch, Mapping | tuple | list) and batch:
-        if isinstance(batch, Mapping):
-            batch = batch["labels"] if "labels" in batch else list(batch.values())
-        else:
-            batch = batch[-1]
-    return batch.shape[1:].numel() if isinstance(batch, Tensor) else math.inf
+def _tensors(batch: Any) -> list[Tensor]:
+    """Return a batch's `labels`, or else all its tensors, of which the last is taken for the target."""
+    if isinstance(batch, Mapping):
+        batch = [batch["labels"]] if "labels" in batch else list(batch.values())
+    if isinstance(batch, tuple | list):
+        return [tensor for item in batch for tensor in _tensors(item)]
+    return [batch] if isinstance(batch, Tensor) else []
+
+
+def _averaged_tokens(tensors: list[Tensor], loss: Tensor | None) -> float:
+    """Return the class labels of one example, if `loss` is a mean over them. Else return 1.
+
+    For n labels of K classes, a mean starts below about log K, and a sum over each example near n times
+    that. The line is drawn at sqrt(n) log K.
+    """
+    if loss is None or not tensors or tensors[-1].is_floating_point() or min(t.ndim for t in tensors) < 2:
+        return 1
+    labels = tensors[-1]
+    tokens, classes = int((labels != -100).sum()) / len(labels), int(labels.max()) + 1
+    is_mask = classes <= 2
+    return 1 if is_mask or float(loss.mean()) > math.sqrt(tokens) * math.log(classes) else tokens

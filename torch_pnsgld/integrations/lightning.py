@@ -1,7 +1,7 @@
 """A callback for Lightning's `Trainer`. It needs the `lightning` extra."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
@@ -11,7 +11,7 @@ from .._warnings import warn
 from ..optimizer import Sampler
 from ..trace import Trace
 from . import _settings
-from ._forecast import stalling_lr
+from ._forecast import check_scheduler
 from ._recording import Directory, Recording, only_sampler, refuse_shards
 
 if TYPE_CHECKING:
@@ -63,7 +63,8 @@ class TraceCallback(pl.Callback):
         self._loaded = None
         if stage == "fit":
             self._has_begun = self._has_checked = False
-            if isinstance(trainer.strategy, pl.strategies.FSDPStrategy | pl.strategies.DeepSpeedStrategy):
+            # By name, as pytorch_lightning has classes of its own.
+            if any(c.__name__ in ("FSDPStrategy", "DeepSpeedStrategy") for c in type(trainer.strategy).mro()):
                 raise refuse_shards()
 
     def state_dict(self) -> dict[str, Any]:
@@ -74,19 +75,11 @@ class TraceCallback(pl.Callback):
 
     def on_train_start(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         sampler = only_sampler(trainer.optimizers, "Return one from configure_optimizers.")
-        model, state = pl_module if self._model is None else self._model, self._loaded
-        self._recording.begin(sampler, model, state, is_first_rank=trainer.is_global_zero)
+        model, resumes = pl_module if self._model is None else self._model, trainer.ckpt_path is not None
+        self._recording.begin(sampler, model, self._loaded, rank=trainer.global_rank, resumes=resumes)
         self._loaded, self._has_begun = None, True
-        if trainer.ckpt_path is not None and state is None:
-            self._recording.warn_if_draws_are_missing()
-
-    def on_train_batch_start(
-        self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", batch: Any, batch_idx: int
-    ) -> None:
-        if not self._has_checked and self._recording.sampler is not None:
-            self._has_checked = True
-            for message in self._doubts(trainer, self._recording.sampler, batch):
-                warn(message)
+        if trainer.is_global_zero and trainer.train_dataloader is not None:
+            self._check(trainer, sampler)
 
     def on_before_optimizer_step(
         self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", optimizer: Any
@@ -94,47 +87,48 @@ class TraceCallback(pl.Callback):
         if optimizer is self._recording.sampler:
             self._recording.measure_temperature()
 
-    def on_train_batch_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        loss = outputs.get("loss") if isinstance(outputs, Mapping) else None
+        if loss is not None:
+            loss = loss * trainer.accumulate_grad_batches  # Lightning has divided it
+            self._recording.add_loss(loss)
+        if not self._has_checked and (sampler := self._recording.sampler) is not None:
+            self._has_checked = True
+            _settings.check_num_data(sampler, trainer.train_dataloader, batch, loss, trainer.world_size)
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.trace is not None and (trainer.is_last_batch or (every and trainer.global_step % every == 0)):
             pl_module.log_dict(self._recording.metrics(), batch_size=1, rank_zero_only=True)
+
+    def on_train_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self._recording.end()
 
     def on_fit_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         if not self._has_begun and self._loaded is not None:  # the checkpoint's run was over already
             self.on_train_start(trainer, pl_module)
 
-    def _doubts(self, trainer: "pl.Trainer", sampler: Sampler, batch: Any) -> Iterator[str]:
-        yield from _settings.clipping(
-            "Trainer's gradient_clip_val", trainer.gradient_clip_val, "gradient_clip_val=None"
-        )
-        yield from _settings.overridden_prior(
-            sampler, in_any_group=False, remedy="In configure_optimizers, leave it out of the groups."
-        )
-        yield from _settings.split_constraint(
-            sampler,
-            "In configure_optimizers, pass the parameters as one group; or, if that is meant, put the "
-            "constraint in each group's dict.",
-        )
-        yield from _settings.wrong_num_data(
-            sampler, trainer.train_dataloader, batch, trainer.world_size, "the data set of train_dataloader"
-        )
+    def _check(self, trainer: "pl.Trainer", sampler: Sampler) -> None:
+        _settings.check_clipping("gradient_clip_val", trainer.gradient_clip_val, off=None)
+        _settings.check_groups(sampler, "In configure_optimizers, pass the parameters as one group.")
         batches, together = trainer.num_training_batches, trainer.accumulate_grad_batches
         if math.isfinite(batches) and (rest := int(batches) % together):
-            yield (
+            warn(
                 f"An epoch's {batches} batches leave {rest} for its last step, whose loss Lightning still "
                 f"divides by accumulate_grad_batches={together}, so the draws spread wider than the "
                 "posterior. Make accumulate_grad_batches divide the number of batches."
             )
         if trainer.lightning_module.automatic_optimization:  # else the number of steps is not known
-            yield from self._doubts_of_length(trainer, sampler, batches / together)
+            self._check_length(trainer, sampler, batches / together)
         spawns = getattr(trainer.strategy.launcher, "_start_method", None) is not None
         if spawns and self._recording.directory is None:
-            yield (
+            warn(
                 "This strategy trains in other processes, and their draws are lost when fit returns. Pass "
                 "directory= to TraceCallback and open it with Trace.load, or use strategy='ddp'."
             )
 
-    def _doubts_of_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> Iterator[str]:
+    def _check_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> None:
         recording, steps = self._recording, math.inf
         per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
         if trainer.max_epochs not in (None, -1):
@@ -143,11 +137,11 @@ class TraceCallback(pl.Callback):
             steps = min(steps, trainer.max_steps - trainer.global_step)
         if not math.isfinite(steps) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
-        yield from _settings.too_short(recording, int(steps), "max_steps or max_epochs")
+        recording.check_length(int(steps), "max_steps or max_epochs")
         for config in trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is sampler:
                 between = config.frequency * (1 if config.interval == "step" else per_epoch)
-                yield from stalling_lr(
+                check_scheduler(
                     sampler,
                     config.scheduler,
                     recording.steps_to_next_draw() / between,

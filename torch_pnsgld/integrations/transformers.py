@@ -1,20 +1,20 @@
 """A callback for the `Trainer` of Transformers. It needs the `transformers` extra."""
 
+import contextlib
+import copy
 import inspect
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils.hooks import RemovableHandle
 
 from .._extras import require
 from .._warnings import warn
 from ..optimizer import Sampler
 from ..trace import Trace
 from . import _settings
-from ._forecast import stalling_lr
+from ._forecast import check_scheduler
 from ._recording import Directory, Recording, only_sampler, refuse_shards
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ __all__ = ["TraceCallback"]
 
 _FILE = "trace.pt"  # in each checkpoint's folder
 _OWN_SAMPLER = "Make the sampler yourself, and pass Trainer(optimizers=(sampler, None))"
+_VERSION = f"It was tested with transformers 5.0 to 5.27, and this is {transformers.__version__}."
 
 
 class TraceCallback(transformers.TrainerCallback):
@@ -49,8 +50,8 @@ class TraceCallback(transformers.TrainerCallback):
         self, *, burn_in: int = 0, thin: int = 1, max_draws: int | None = None, directory: Directory = None
     ) -> None:
         self._recording = Recording(burn_in, thin, max_draws, directory)
-        self._first_batches: _FirstBatches | None = None
-        self._hook: RemovableHandle | None = None
+        self._batches: _Batches | None = None
+        self._hooks = contextlib.ExitStack()
         self._saved_at: int | None = None
 
     @property
@@ -59,7 +60,7 @@ class TraceCallback(transformers.TrainerCallback):
         return self._recording.trace
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        trainer, checkpoint = _running_trainer()
+        trainer, checkpoint = _running_trainer(state)
         if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled:
             raise refuse_shards()
         sampler = only_sampler([objects["optimizer"]], f"{_OWN_SAMPLER}.")
@@ -71,33 +72,35 @@ class TraceCallback(transformers.TrainerCallback):
         saved = None
         if checkpoint is not None and state.is_world_process_zero and Path(checkpoint, _FILE).exists():
             saved = torch.load(Path(checkpoint, _FILE), map_location="cpu", weights_only=True)
-        self._recording.begin(sampler, objects["model"], saved, is_first_rank=state.is_world_process_zero)
+        self._recording.begin(
+            sampler, trainer.model, saved, rank=args.process_index, resumes=bool(checkpoint)
+        )
+        self._hooks.close()  # those of a run that raised
+        self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
+        self._hooks.callback(self._batches.detach)
         if not state.is_world_process_zero:
             return
-        if checkpoint is not None and saved is None:
-            self._recording.warn_if_draws_are_missing()
-        for message in self._doubts(trainer, sampler):
-            warn(message)
-        self._first_batches = _FirstBatches(trainer, may_probe=not sampler.step_count)
+        self._check(trainer, sampler)
 
         # The loggers are callbacks too, and see only what earlier ones have added.
         callbacks = trainer.callback_handler.callbacks
         callbacks.insert(0, callbacks.pop(callbacks.index(self)))
 
-        # Older checkpoints are deleted before on_save, so the draws are written along with the sampler.
+        # Older checkpoints are deleted before on_save, and one made on preemption gets no on_save at all.
+        # So the draws are written along with the sampler.
         def save_with_sampler(_: Any) -> None:
-            if trainer.control.should_save:
+            if trainer.control.should_save or trainer.control.should_training_stop:
                 self._save(args, trainer.state)
 
-        self._remove_hook()
-        self._hook, self._saved_at = sampler.register_state_dict_pre_hook(save_with_sampler), None
+        self._hooks.enter_context(sampler.register_state_dict_pre_hook(save_with_sampler))
+        # In on_pre_optimizer_step, transformers before 5.3 has yet to undo fp16's scaling of the gradients.
+        self._hooks.enter_context(
+            sampler.register_step_pre_hook(lambda *_: self._recording.measure_temperature())
+        )
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        if self._first_batches is not None and self._recording.sampler is not None:
-            first, self._first_batches = self._first_batches, None
-            for message in first.doubts(self._recording.sampler, objects["train_dataloader"]):
-                warn(message)
-        self._recording.measure_temperature()
+        if self._batches is not None:
+            self._batches.end_step(objects["train_dataloader"])
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
         if logs is not None and ("loss" in logs or "train_loss" in logs):
@@ -109,15 +112,9 @@ class TraceCallback(transformers.TrainerCallback):
         self._save(args, state)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self._remove_hook()
-        if self._first_batches is not None:  # there was no step to take
-            self._first_batches.detach()
-            self._first_batches = None
-
-    def _remove_hook(self) -> None:
-        if self._hook is not None:
-            self._hook.remove()
-        self._hook = None
+        self._hooks.close()
+        self._batches = None
+        self._recording.end()
 
     def _save(self, args: Any, state: Any) -> None:
         folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
@@ -127,36 +124,24 @@ class TraceCallback(transformers.TrainerCallback):
             unfinished.replace(folder / _FILE)
             self._saved_at = state.global_step
 
-    def _doubts(self, trainer: Any, sampler: Sampler) -> Iterator[str]:
+    def _check(self, trainer: Any, sampler: Sampler) -> None:
         args, recording = trainer.args, self._recording
-        yield from _settings.clipping(
-            "TrainingArguments' max_grad_norm", args.max_grad_norm, "max_grad_norm=0"
-        )
-        is_trainers = trainer.optimizer_cls_and_kwargs is not None
-        cause = (
-            "With optimizer_cls_and_kwargs, the Trainer makes two groups, whose weight_decay is that of "
-            f"TrainingArguments, and 0. {_OWN_SAMPLER}."
-        )
-        yield from _settings.overridden_prior(
-            sampler,
-            in_any_group=is_trainers,
-            remedy=cause if is_trainers else "Leave it out of the groups of the sampler in optimizers=.",
-        )
-        if args.weight_decay and all(g["weight_decay"] != args.weight_decay for g in sampler.param_groups):
-            yield (
+        _settings.check_clipping("max_grad_norm", args.max_grad_norm, off=0)
+        if trainer.optimizer_cls_and_kwargs is None:
+            _settings.check_groups(sampler, "Give the sampler in optimizers= the parameters as one group.")
+        else:
+            remedy = f"With optimizer_cls_and_kwargs, the Trainer makes two groups. {_OWN_SAMPLER}."
+            _settings.check_groups(sampler, remedy, are_users=False)
+        if args.weight_decay and all(
+            g.get("weight_decay") != args.weight_decay for g in sampler.param_groups
+        ):
+            warn(
                 f"TrainingArguments' weight_decay={args.weight_decay} does not reach the sampler, so it is "
-                "not the prior. Give weight_decay to the sampler alone."
+                "not the prior. Give the prior to the sampler alone."
             )
-        yield from _settings.split_constraint(
-            sampler,
-            cause
-            if is_trainers
-            else "Give the sampler in optimizers= one group; or, if that is meant, put "
-            "the constraint in each group's dict.",
-        )
         steps = trainer.state.max_steps - trainer.state.global_step
-        yield from _settings.too_short(recording, steps, "max_steps or num_train_epochs")
-        yield from stalling_lr(
+        recording.check_length(steps, "max_steps or num_train_epochs")
+        check_scheduler(
             sampler,
             trainer.lr_scheduler,
             recording.steps_to_next_draw(),
@@ -167,51 +152,87 @@ class TraceCallback(transformers.TrainerCallback):
         )
 
 
-class _FirstBatches:
-    """Watches the batches of the first step, which the Trainer does not show to callbacks."""
+class _Batches:
+    """Watches `Trainer.training_step`, as no callback is shown a batch or its loss.
 
-    def __init__(self, trainer: Any, may_probe: bool) -> None:
-        self.trainer, self.batch = trainer, None
-        self.count: Tensor | None = None  # the Trainer's num_items_in_batch, if the loss must divide by it
-        args, read = trainer.args, trainer.get_batch_samples
-        is_divided = getattr(trainer, "loss_is_scaled_for_ga", None) is False
-        self.excess = (1 if is_divided else args.gradient_accumulation_steps) * (
-            args.world_size if args.average_tokens_across_devices else 1
-        )
+    The Trainer counts the labels of a whole step, over accumulated batches and devices. If the model takes
+    `**kwargs`, it leaves it to the loss to divide by that count, and many losses do not.
+    """
 
-        def read_once(*arguments: Any, **keywords: Any) -> tuple[list[Any], Any]:
-            self.detach()
-            batches, count = read(*arguments, **keywords)
-            self.batch = batches[0] if batches else None
-            if may_probe and self.excess > 1 and isinstance(count, Tensor):
-                count = self.count = count.float().requires_grad_()  # it gets a gradient only if it is used
-            return batches, count
-
-        self._replaced = vars(trainer).get("get_batch_samples")
-        trainer.get_batch_samples = read_once
+    def __init__(self, trainer: Any, sampler: Sampler, recording: Recording) -> None:
+        self.trainer, self.sampler, self.recording = trainer, sampler, recording
+        self.losses: list[Tensor] = []  # of this step's batches
+        self.is_first_step, self.batch = True, None
+        self.count: Tensor | None = None
+        args = trainer.args
+        self.devices = max(args.world_size, args.n_gpu) if args.average_tokens_across_devices else 1
+        is_declared = getattr(trainer, "loss_is_scaled_for_ga", None) is not None
+        self.accumulates = args.gradient_accumulation_steps > 1 and not is_declared
+        self._replaced, self._training_step = vars(trainer).get("training_step"), trainer.training_step
+        trainer.training_step = self.training_step
 
     def detach(self) -> None:
-        vars(self.trainer).pop("get_batch_samples", None)
+        del self.trainer.training_step
         if self._replaced is not None:
-            self.trainer.get_batch_samples = self._replaced
+            self.trainer.training_step = self._replaced
 
-    def doubts(self, sampler: Sampler, loader: Any) -> Iterator[str]:
-        yield from _settings.wrong_num_data(sampler, loader, self.batch, 1, "train_dataset")
-        if self.count is not None and self.count.grad is None:
-            yield (
-                "The Trainer leaves it to the loss to average over gradient_accumulation_steps and ranks, by "
-                f"num_items_in_batch, but the loss ignores that. The gradient is {self.excess} times too "
+    def training_step(self, model: Any, inputs: Any, count: Any = None) -> Tensor:
+        if self.is_first_step:
+            self.batch = copy.copy(inputs)  # the Trainer may take the labels out
+            if isinstance(count, Tensor) and (self.accumulates or self.devices > 1):
+                # The copy gets a gradient only if the loss depends on it.
+                count = self.count = count.detach().float().requires_grad_()
+        self.losses.append(self._training_step(model, inputs, count))
+        return self.losses[-1]
+
+    def end_step(self, loader: Any) -> None:
+        loss = torch.stack(self.losses).sum() if self.losses else None
+        if self.is_first_step:
+            if loss is None:
+                warn(
+                    "The Trainer did not call training_step, so TraceCallback cannot check num_data, the "
+                    f"scale of the gradient or the fit. {_VERSION}"
+                )
+            elif self.count is not None and self.count.grad is None:
+                loss = loss / self._average()
+            if self.recording.trace is not None:
+                _settings.check_num_data(self.sampler, loader, self.batch, loss, ranks=1)
+        if loss is not None:
+            self.recording.add_loss(loss)
+        self.losses, self.is_first_step, self.batch = [], False, None
+
+    def _average(self) -> int:
+        """Deal with a loss that ignores the count. Return what this step's gradient was divided by."""
+        trainer, excess = self.trainer, self.devices * (len(self.losses) if self.accumulates else 1)
+        if trainer.compute_loss_func or type(trainer).compute_loss is not transformers.Trainer.compute_loss:
+            # The user's own code may have averaged in another way.
+            warn(
+                "The Trainer leaves it to the loss to average over gradient_accumulation_steps and devices, "
+                f"by num_items_in_batch, but the loss ignores that. The gradient is {excess} times too "
                 "large, and the draws are too close together. Set trainer.model_accepts_loss_kwargs = False; "
                 "or, in a compute_loss_func, divide the summed loss by num_items_in_batch."
             )
+            return 1
+        trainer.model_accepts_loss_kwargs = False  # from the next step on, the Trainer averages
+        for param in trainer.model.parameters():
+            if param.grad is not None:
+                param.grad /= excess
+        return excess
 
 
-def _running_trainer() -> tuple[Any, str | None]:
-    """Return the Trainer whose `train` is running, and the checkpoint it resumed. Callbacks get neither."""
+def _running_trainer(state: Any) -> tuple[Any, str | None]:
+    """Return the Trainer whose `train` is running, and the checkpoint it resumed.
+
+    Callbacks are given neither, so they are read from the arguments of that call, and checked.
+    """
     frame = inspect.currentframe()
     while frame is not None:
-        names = frame.f_locals
-        if isinstance(names.get("self"), transformers.Trainer) and "resume_from_checkpoint" in names:
-            return names["self"], names["resume_from_checkpoint"]
+        trainer, checkpoint = frame.f_locals.get("self"), frame.f_locals.get("resume_from_checkpoint")
+        is_ours = isinstance(trainer, transformers.Trainer) and trainer.state is state
+        if is_ours and (isinstance(checkpoint, str | Path) or not state.global_step):
+            return trainer, checkpoint
         frame = frame.f_back
-    raise RuntimeError("TraceCallback works only within Trainer.train(). In another loop, make a Trace.")
+    raise RuntimeError(
+        "TraceCallback found no running Trainer.train(), or not the checkpoint that it resumed. Outside it, "
+        f"make a Trace. {_VERSION}"
+    )
