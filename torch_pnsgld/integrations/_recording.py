@@ -27,15 +27,15 @@ _STEPS_BETWEEN_TEMPERATURES = 10  # one costs about as much as a step, and neigh
 class Recording:
     """One trace of a data-parallel run. Only the first rank holds it."""
 
-    def __init__(self, burn_in: int, thin: int, max_draws: int | None, directory: Directory) -> None:
-        self.burn_in, self.thin = integer("burn_in", burn_in, at_least=0), integer("thin", thin, at_least=1)
+    def __init__(self, burn_in: int, thin: int | None, max_draws: int | None, directory: Directory) -> None:
+        self.burn_in = integer("burn_in", burn_in, at_least=0)
+        self.thin = None if thin is None else integer("thin", thin, at_least=1)
         self.max_draws = None if max_draws is None else integer("max_draws", max_draws, at_least=1)
         if directory is not None and (not isinstance(directory, str | os.PathLike) or directory == ""):
             raise TypeError(f"directory must be a path or None, got {directory!r}.")
         self.directory = directory
         self.sampler: Sampler | None = None
         self.trace: Trace | None = None
-        self._start = 0  # the sampler's step from which burn_in counts
         self._temperature_sum, self._temperature_count = 0.0, 0  # since the first draw
         self._latest_temperature: float | None = None
         self._losses = Losses()
@@ -74,7 +74,6 @@ class Recording:
         if self.trace is not None:
             self.trace.close()
         self.sampler, self.trace, self._latest_temperature = sampler, trace, None
-        self._start = sampler.step_count if state is None else state["start"]
         self._temperature_sum, self._temperature_count = (0.0, 0) if state is None else state["temperature"]
         self._losses = Losses(*(state or {}).get("losses", ()))
         if resumes and state is None and not len(trace):
@@ -90,17 +89,14 @@ class Recording:
         return {
             "format_version": STATE_VERSION,
             "trace": self.trace.state_dict(),
-            "start": self._start,
             "temperature": [self._temperature_sum, self._temperature_count],
             "losses": [self._losses.read(), self._losses.sampled],
         }
 
     def steps_to_next_draw(self) -> int:
-        """Return how many more steps the next draw takes, given the burn-in and the sampler's adaptation."""
-        assert self.sampler is not None
-        now, burnt_in = self.sampler.step_count, self._start + self.burn_in
-        ready = max(burnt_in, self.sampler.warm_up_end, now)
-        return ready + self.thin - (ready - burnt_in) % self.thin - now
+        assert self.sampler is not None and self.trace is not None
+        is_closed = self.trace._recorder is None
+        return 0 if is_closed else self.trace._next_draw_step() - self.sampler.step_count
 
     def check_length(self, steps: int, argument: str) -> None:
         """Compare the `steps` that the run has left with the sampler's plan, and with the first draw."""

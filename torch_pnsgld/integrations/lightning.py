@@ -26,15 +26,16 @@ class TraceCallback(pl.Callback):
     """Record the draws of the sampler that `configure_optimizers` returns.
 
     The trace is kept in Lightning's checkpoints, and resumes from them with no gap or repeat. The logger gets
-    `trace/draws`, `trace/outside_fraction` and `trace/temperature`. Before the first step, it warns of
-    settings that change the posterior or stall the chain.
+    `trace/draws`, `trace/outside_fraction` and `trace/temperature`. It warns of settings that change the
+    posterior or stall the chain, of a run that ends with no draws, and of sampling that loses the fit.
 
     Args:
-        burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch.
+        burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch. With none
+            of them, about 20 draws of a `FisherPNSGLD` are kept, and every step of another sampler.
         model: what `trace.predict` runs, if that is a submodule. By default, the `LightningModule`.
 
     Examples:
-        >>> callback = TraceCallback(burn_in=1000, thin=10)
+        >>> callback = TraceCallback()
         >>> callback.trace is None  # until Trainer(callbacks=[callback]).fit(module)
         True
     """
@@ -43,7 +44,7 @@ class TraceCallback(pl.Callback):
         self,
         *,
         burn_in: int = 0,
-        thin: int = 1,
+        thin: int | None = None,
         max_draws: int | None = None,
         directory: Directory = None,
         model: nn.Module | None = None,

@@ -33,21 +33,28 @@ class TraceCallback(transformers.TrainerCallback):
     """Record the draws of the `Trainer`'s sampler.
 
     The trace is kept in each checkpoint's folder, and resumes from it with no gap or repeat. The logs get
-    `trace/draws`, `trace/outside_fraction` and `trace/temperature`. Before the first step, it warns of
-    settings that change the posterior or stall the chain, as the defaults of `max_grad_norm` and
-    `lr_scheduler_type` do.
+    `trace/draws`, `trace/outside_fraction` and `trace/temperature`. It warns of settings that change the
+    posterior or stall the chain, as the default of `max_grad_norm` does, of a run that ends with no draws,
+    and of sampling that loses the fit. If the model's loss ignores the Trainer's `num_items_in_batch`, it
+    has the Trainer average over accumulated batches and devices.
 
     Args:
-        burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch.
+        burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch. With none
+            of them, about 20 draws of a `FisherPNSGLD` are kept, and every step of another sampler.
 
     Examples:
-        >>> callback = TraceCallback(burn_in=1000, thin=10)
+        >>> callback = TraceCallback()
         >>> callback.trace is None  # until Trainer(model, callbacks=[callback], ...).train()
         True
     """
 
     def __init__(
-        self, *, burn_in: int = 0, thin: int = 1, max_draws: int | None = None, directory: Directory = None
+        self,
+        *,
+        burn_in: int = 0,
+        thin: int | None = None,
+        max_draws: int | None = None,
+        directory: Directory = None,
     ) -> None:
         self._recording = Recording(burn_in, thin, max_draws, directory)
         self._batches: _Batches | None = None
