@@ -1,0 +1,102 @@
+"""The problems: a network, its data, its budget, and where each baseline's search begins."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import nn
+
+from . import data, models
+
+
+class Problem(NamedTuple):
+    title: str
+    load: Callable[[data.Folders], data.Data]
+    make_model: Callable[[], nn.Module]
+    steps: int
+    batch: int
+    adamw_lr: float  # the middle one of the three that are tried
+    ivon: dict[str, float]  # with the middle lr
+
+
+# IVON's `ess` is the size of the training set, as its guide says, or ten times that where the set is small.
+# Its hess_init and weight decay are its defaults, but for the transformers, which get a small hess_init and
+# clipping. The settings for the digits and the transformers were each the best of three or four pilot runs.
+CLIPPED = {"rescale_lr": False, "weight_decay": 1e-6}
+
+PROBLEMS = {
+    "transformer": Problem(
+        "character transformer",
+        data.characters,
+        models.Transformer,
+        steps=3000,
+        batch=16,
+        adamw_lr=1e-2,
+        ivon={"lr": 3.0, "ess": 1e7, "hess_init": 1e-2, "clip_radius": 1e-2, "beta2": 0.9995, **CLIPPED},
+    ),
+    "cnn": Problem(
+        "Fashion-MNIST CNN",
+        data.fashion,
+        models.cnn,
+        steps=2000,
+        batch=128,
+        adamw_lr=3e-3,
+        ivon={"lr": 0.3, "ess": 58_000},
+    ),
+    "digits": Problem(
+        "500 digits",
+        data.digits,
+        models.mlp,
+        steps=2000,
+        batch=64,
+        adamw_lr=1e-3,
+        ivon={"lr": 0.1, "ess": 5000},
+    ),
+    "lora": Problem(
+        "MiniLM with LoRA",
+        data.definitions,
+        models.LoRA,
+        steps=300,
+        batch=16,
+        adamw_lr=3e-3,
+        ivon={"lr": 0.1, "ess": 1e7, "hess_init": 3e-4, "clip_radius": 3e-2, **CLIPPED},
+    ),
+    "resnet": Problem(
+        "ResNet-18's last block",
+        data.fashion_features,
+        models.LastBlock,
+        steps=500,
+        batch=32,
+        adamw_lr=1e-3,
+        ivon={"lr": 0.1, "ess": 20_000},
+    ),
+    "gru": Problem(
+        "GRU on rows of Fashion-MNIST",
+        data.fashion_rows,
+        models.Recurrent,
+        steps=1500,
+        batch=32,
+        adamw_lr=1e-2,
+        ivon={"lr": 0.3, "ess": 10_000},
+    ),
+    "embedding": Problem(
+        "bag of word embeddings",
+        data.words,
+        models.bag_of_words,
+        steps=1500,
+        batch=64,
+        adamw_lr=1e-2,
+        ivon={"lr": 3.0, "ess": 20_000},
+    ),
+    "unseen": Problem(
+        "350 digits from 0 to 6",
+        data.known_digits,
+        functools.partial(models.mlp, data.KNOWN_DIGITS),
+        steps=2000,
+        batch=64,
+        adamw_lr=1e-3,
+        ivon={"lr": 0.1, "ess": 3500},
+    ),
+}
+FITTED_ON = ("transformer", "cnn", "digits", "lora", "resnet")
+HELD_OUT = ("gru", "embedding")  # no default of FisherPNSGLD may be fitted on these
