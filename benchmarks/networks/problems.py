@@ -19,9 +19,9 @@ class Problem(NamedTuple):
     ivon: dict[str, float]  # with the middle lr
 
 
-# IVON's `ess` is the size of the training set, as its guide says, or ten times that where the set is small.
-# Its hess_init and weight decay are its defaults, but for the transformers, which get a small hess_init and
-# clipping. The settings for the digits and the transformers were each the best of three or four pilot runs.
+# IVON keeps its default hess_init and weight decay, and `ess` is the size of the training set, or ten times
+# that where the set is small. The two transformers get a larger `ess`, a small hess_init and clipping.
+# Their settings, and those for the digits, were each the best of three or four pilot runs.
 CLIPPED = {"rescale_lr": False, "weight_decay": 1e-6}
 
 PROBLEMS = {

@@ -85,10 +85,21 @@ class Cost(NamedTuple):
     held: float  # likewise, with whatever else the optimizer keeps between steps
 
 
+def load_code() -> None:
+    """Pay for imports and compiled kernels before any clock starts, as they do not grow with a run."""
+    model, batch = nn.Linear(2, 2), Split(torch.eye(2), torch.arange(2))
+    fisher = torch_pnsgld.FisherPNSGLD(model.parameters(), num_data=2, total_steps=100)
+    for optimizer in (torch.optim.AdamW(model.parameters(), fused=True), fisher):
+        for _ in range(100):
+            backward(model, optimizer, batch)
+            optimizer.step()
+
+
 def measure(
     make_model: Callable[[], nn.Module], train: Split, batch: int, steps: int, setting: Setting
 ) -> Cost:
     """Time two whole runs on the same batches, with forward and backward passes, and without a trace."""
+    load_code()
     options = {"num_data": len(train.labels), "total_steps": steps, "lr": 1e-3, **setting}
     makers = {
         "adamw": partial(torch.optim.AdamW, lr=options["lr"], fused=True),
@@ -98,8 +109,8 @@ def measure(
     for name, make_optimizer in makers.items():
         torch.manual_seed(0)
         model = make_model().train()
-        # The first pass and the first optimizer of a process pay for imports and set-up, which are neither's.
-        backward(model, torch.optim.SGD(trained(model)), next(batches(train, batch, 1, 0)))
+        with torch.no_grad():
+            model(train.inputs[:batch])  # torch prepares its kernels for these shapes once, for both
         began = time.process_time()
         runs[name] = model, make_optimizer(trained(model)), batches(train, batch, steps, 0)
         seconds[name] = time.process_time() - began
