@@ -23,7 +23,8 @@ from triton.runtime.interpreter import interpreter_builder as builder
 
 from benchmarks.steps.workloads import resnet
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
-from torch_pnsgld.step.kernels._triton import _job, _launch, _tables
+from torch_pnsgld.step.kernels import _roles
+from torch_pnsgld.step.kernels._triton import _arguments, _launch
 
 _OVERWRITE = {"copy_", "_foreach_copy_", "normal_", "zero_", "fill_"}  # they do not read their first argument
 
@@ -55,7 +56,7 @@ def of_kernel(model: nn.Module, every_block: bool = False, **options: Any) -> Tr
     step, traffic = ready_step(model, fused="triton", **options), Traffic()
     run, upload, load, store = (
         _launch.run,
-        _tables.upload,
+        _launch.upload,
         builder.create_masked_load,
         builder.create_masked_store,
     )
@@ -70,8 +71,10 @@ def of_kernel(model: nn.Module, every_block: bool = False, **options: Any) -> Tr
 
     def counted_run(kernel: Any, blocks: int, device: torch.device, *arguments: Any) -> None:
         chunks = arguments[0].chunks
-        kinds = torch.cat([chunks[:, _job.COUNT.value, None], chunks[:, _job.HALO.value :] < 0], dim=1)
-        if every_block or arguments[-2] == _job.WEIGH.value:
+        kinds = torch.cat(
+            [chunks[:, _arguments.COUNT.value, None], chunks[:, _arguments.HALO.value :] < 0], dim=1
+        )
+        if every_block or arguments[-2] == _roles.WEIGH:
             kinds = torch.arange(blocks)[:, None]
         _, firsts, counts = np.unique(kinds.numpy(), axis=0, return_index=True, return_counts=True)
         copies = dict(zip(firsts.tolist(), counts.tolist(), strict=True))
@@ -93,7 +96,7 @@ def of_kernel(model: nn.Module, every_block: bool = False, **options: Any) -> Tr
         traffic.bytes += table.nbytes
         return upload(table, device)
 
-    with mock.patch.object(_launch, "run", counted_run), mock.patch.object(_tables, "upload", counted_upload):
+    with mock.patch.object(_launch, "run", counted_run), mock.patch.object(_launch, "upload", counted_upload):
         step()
         traffic = Traffic()
         step()

@@ -16,7 +16,8 @@ _CACHED_ENTRIES = 2**18
 def profile(rounds: int) -> dict[str, float]:
     """Return the median seconds of each part of a ResNet-18 step on the CPU, and of its floors."""
     from torch_pnsgld.step._noise import Stream
-    from torch_pnsgld.step.kernels._cpu import _job, _launch
+    from torch_pnsgld.step.kernels import _roles
+    from torch_pnsgld.step.kernels._cpu import _launch
 
     times: dict[str, list[float]] = defaultdict(list)
 
@@ -28,7 +29,7 @@ def profile(rounds: int) -> dict[str, float]:
     work = workloads.make(workloads.RESNET, 1, "cpu")
     step, entries = contenders.ours(work, False), sum(p.numel() for p in work.params)
     pair, cached = torch.randn(2, entries), torch.zeros(_CACHED_ENTRIES)
-    run, names = _launch.run, {_job.MEASURE: "checking pass", _job.UPDATE: "updating pass"}
+    run, names = _launch.run, {_roles.MEASURE: "checking pass", _roles.UPDATE: "updating pass"}
 
     def noise() -> None:
         for start in range(0, entries, _CACHED_ENTRIES):

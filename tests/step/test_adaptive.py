@@ -51,7 +51,7 @@ def test_a_step_follows_the_dense_formula(name, skew, monkeypatch):
     state, before, h = sampler.state[x], x.detach().clone().numpy(), sampler.step_sizes()[0].tolist()
     u = torch.cat([state["velocity"], sampler.param_groups[0]["chain_state"][:, :2]], 1).numpy()
     after = walk(sampler, x, torch.randn_like, 1)
-    g, noise = 30 * (x.grad.numpy() + 0.2 * (before - mean.numpy())), torch.cat(noises[-2:], 1).numpy()
+    g, noise = 30 * (x.grad.numpy() + 0.2 * (before - mean.numpy())), torch.cat(noises[:-3:-1], 1).numpy()
     pull = 2 / default_softness(0 if skew is None else skew.norm_bound(7), 0.9)
     for i in range(3):
         point = (before[i], u[i], state["scale"][i].numpy(), g[i], SETS[name][1])
@@ -177,18 +177,17 @@ def test_temperature_zero_with_a_decaying_lr_finds_the_constrained_minimum(fused
 def test_temperatures_follow_the_variance_that_gradient_noise_adds():
     tensors = {name: torch.zeros(2000, d, requires_grad=True) for name, d in (("noisy", 2), ("rest", 18))}
     sampler = AdaptivePNSGLD(tensors.items(), 0.03, num_data=1, adapt_steps=200, chains=2000)
+    readings = []
     for _ in range(600):
         for name, x in tensors.items():
             x.grad = x.detach() + (30 * torch.randn_like(x) if name == "noisy" else 0)
         measured = diagnostics.temperatures(sampler)
+        readings.append([(measured[name], x.detach().square().mean().item()) for name, x in tensors.items()])
         sampler.step()
-    standard_error = 30 * math.sqrt(2 / 4000)
-    for x in tensors.values():
-        x.grad = x.detach().clone()
-    exact = diagnostics.temperatures(sampler)
-    assert exact["noisy"] == pytest.approx(tensors["noisy"].square().mean().item())
-    assert exact["noisy"] > 1.5 > 1 > exact["rest"]
-    assert abs(measured["noisy"] - exact["noisy"]) < z_limit(1) * standard_error
+    (noisy, noisy_variance), (rest, rest_variance) = np.mean(readings[400:], axis=0)
+    tolerance = z_limit(1) * 30 * math.sqrt(noisy_variance / (4000 * 200))
+    assert rest == pytest.approx(rest_variance) and rest < 1
+    assert abs(noisy - noisy_variance) < tolerance < (noisy_variance - 1) / 4
 
 
 def warnings_of_a_fit(start, noise=0.0, d=4, decay=1.0, **options):

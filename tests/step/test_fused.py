@@ -1,10 +1,11 @@
 """What only the CPU kernel could get wrong: threads, forks, strides and its absence."""
 
-import importlib
 import itertools
 import os
+import signal
 import subprocess
 import sys
+import types
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from tests.helpers import flatten, odd_tensors, set_random_gradients, torch_threads
 from torch_pnsgld import PNSGLD, constraints, skews
-from torch_pnsgld.step import _reference
+from torch_pnsgld.step import Group, _reference
 from torch_pnsgld.step.kernels._cpu import _launch, _threads
 
 PATTERNS = [skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross]
@@ -55,6 +56,43 @@ def test_it_follows_torchs_thread_count(monkeypatch):
     with torch_threads(3):
         long_walk()
     assert counts == {3}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_step_that_needs_few_threads_ends_none_of_torchs():
+    x, work, seen = torch.zeros(30_000, requires_grad=True), torch.ones(2**19), []
+    x.grad, sampler = torch.ones_like(x), PNSGLD([x], lr=1e-3, num_data=100, fused=True)
+    with torch_threads(4):
+        for _ in range(5):
+            work.add_(1)  # on all four
+            seen.append(set(os.listdir("/proc/self/task")))
+            sampler.step()
+    assert set.union(*seen) == seen[0]
+
+
+def test_a_replaced_gradient_bound_or_state_is_read_where_it_now_is(monkeypatch):
+    def run():
+        torch.manual_seed(0)
+        x, box = torch.randn(6, 6, requires_grad=True), constraints.Box(-0.5, 0.5)
+        sampler = PNSGLD([x], lr=0.1, num_data=10, momentum=0.5, constraint=box, seed=0)
+        for change in (
+            lambda: None,
+            lambda: setattr(x, "grad", x.grad.T),  # the same address
+            lambda: setattr(x, "data", x.data.T),
+            lambda: setattr(box, "upper", torch.rand(72)[::2]),
+            lambda: sampler.state[x].update(momentum_buffer=torch.randn(6, 6).T),
+            lambda: sampler.param_groups[0].update(lr=0.05, seed=1),
+        ):
+            x.grad = torch.randn(6, 6) if x.grad is None else x.grad
+            change()
+            sampler.step()
+        return x
+
+    with monkeypatch.context() as patch:
+        patch.delattr(_reference, "propose")
+        fused = run()
+    monkeypatch.setattr(Group, "kernel_obstacle", lambda *_: "the test says so")
+    torch.testing.assert_close(fused, run())
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
@@ -192,7 +230,7 @@ def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
     def run_and_interrupt(*args):
         run(*args)
         if next(passes) == interrupted_pass:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(_launch, "run", run_and_interrupt)
     with pytest.raises(KeyboardInterrupt):
@@ -202,11 +240,8 @@ def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
 def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
-    (tmp_path / "passes.py").write_text("def work(address):\n    pass\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, "passes", raising=False)
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    passes, build = importlib.import_module("passes"), _launch.kernel_of.__wrapped__
+    passes, build = types.ModuleType("passes"), _launch.kernel_of.__wrapped__
     build(passes)
     next(tmp_path.rglob(f"*.{suffix}")).write_bytes(b"")
     assert [build(passes).cache_hits for _ in range(2)] == [0, 1]

@@ -13,7 +13,7 @@ from tests.step.triton_cases import ADAPTIVE, CASES, build, device_of, run_case,
 from torch_pnsgld import DivergenceError, skews
 from torch_pnsgld.constraints import Box, L2Ball
 from torch_pnsgld.step import _reference
-from torch_pnsgld.step.kernels._triton import _job, _launch, _tables
+from torch_pnsgld.step.kernels._triton import _arguments, _chunks, _launch
 
 
 def everything(sampler):
@@ -37,7 +37,7 @@ def test_it_takes_the_cpu_kernels_steps(name, monkeypatch):
 
 def test_the_cases_have_every_width_of_tile():
     sizes = {name: [p.numel() for p in odd_tensors(d)] for name, (d, _, _) in CASES.items()}
-    assert {_tables.width_for(sizes[name], CASES[name][1] or 1) for name in CASES} == set(_job.WIDTHS)
+    assert {_chunks.width_for(sizes[name], CASES[name][1] or 1) for name in CASES} == set(_arguments.WIDTHS)
 
 
 @interpreted_only

@@ -1,5 +1,7 @@
 """Where the GPU kernel cannot serve, it gives way to the reference step or says why."""
 
+import importlib
+
 import pytest
 import torch
 
@@ -9,7 +11,7 @@ from tests.step.triton_cases import CASES, build, walk
 from torch_pnsgld import skews
 from torch_pnsgld.constraints import L1Ball
 from torch_pnsgld.step.kernels import _choice as _backends
-from torch_pnsgld.step.kernels._triton import _backend, _launch, _probe, _tables
+from torch_pnsgld.step.kernels._triton import _backend, _chunks, _launch, _probe
 
 
 @interpreted_only
@@ -24,10 +26,11 @@ def test_a_gpu_group_that_the_kernel_cannot_step_still_gets_the_cpus_noise(dtype
         torch.testing.assert_close(run("cuda"), expected, rtol=0, atol=1e-6)
 
 
-def variant(name):
+def trial(name, **changes):
     d, chains, options = CASES[name]
-    sampler = build(odd_tensors(d, chains), False, chains=chains, **options(d))
-    return _backend.variant_of(sampler._moving()[0].group)
+    (rule,) = build(odd_tensors(d, chains, device=DEVICE), chains=chains, **options(d))._moving()
+    passes = importlib.import_module(f"{_backend.__package__}._{rule.kernel}")
+    return _probe.Trial(type(rule), passes, rule.backends[0].variant._replace(**changes))
 
 
 @pytest.mark.parametrize(
@@ -35,7 +38,7 @@ def variant(name):
     [("feasible ball", {"has_masters": True}), ("mirror", {}), ("adaptive ball", {}), ("adaptive box", {})],
 )
 def test_the_probe_passes_a_sound_kernel_and_leaves_the_global_generator_alone(name, changes):
-    probed = variant(name)._replace(**changes)
+    probed = trial(name, **changes)
     before = torch.get_rng_state()
     assert probe(torch.device(DEVICE), probed) is None
     assert torch.equal(torch.get_rng_state(), before)
@@ -60,7 +63,7 @@ def test_a_kernel_that_fails_its_probe_gives_way_with_one_warning(fault, monkeyp
     elif fault == "wrong noise":
         monkeypatch.setattr(_launch, "philox_key", lambda stream: 0)
     else:
-        monkeypatch.setattr(_backend, "chunk_table", lambda *args, wraps: _tables.chunk_table(*args, False))
+        monkeypatch.setattr(_backend, "chunk_table", lambda *args, wraps: _chunks.chunk_table(*args, False))
     reason = {"no compiler": "C compiler", "wrong noise": "noise differs", "wrong halo": "x differs"}[fault]
     with simulated_gpu(monkeypatch, is_default=True):
         with pytest.warns(UserWarning, match=f"reference step.*{reason}") as caught:
@@ -81,6 +84,13 @@ def test_fused_triton_says_why_it_cannot(monkeypatch):
     monkeypatch.setattr(_launch, "is_interpreted", lambda: False)
     with pytest.raises(ValueError, match="set TRITON_INTERPRET=1"):
         build([torch.zeros(3, requires_grad=True)])
+
+
+def test_an_old_triton_is_named(monkeypatch):
+    monkeypatch.setattr("triton.__version__", "3.2.0")
+    monkeypatch.setattr(_backends, "_backend_module", _backends._backend_module.__wrapped__)
+    with pytest.raises(RuntimeError, match=r"needs Triton 3\.4 or later.*torch 2\.8.*this is 3\.2\.0"):
+        build([torch.zeros(3, device=DEVICE, requires_grad=True)])
 
 
 def test_a_cuda_graph_cannot_capture_a_step(monkeypatch):

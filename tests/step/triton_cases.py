@@ -59,6 +59,12 @@ CASES = {
         lambda d: {"constraint": L2Ball(2.0, ramp(d)), "skew": skews.RadialCross(1.0), **ADAPTIVE},
     ),
     "adaptive pairs": (3, None, lambda d: {"skew": skews.Block(1.0), "check_finite": False, **ADAPTIVE}),
+    "adaptive, with a force that leaps": (5, 2, lambda d: {"adapt_steps": 100, "num_data": 1e4}),
+    "adaptive, with fixed entries": (
+        6,
+        2,
+        lambda d: {"constraint": Box(ramp(d).clamp(max=0.5), 0.5), **ADAPTIVE},
+    ),
     "adaptive mirror": (4, 3, lambda d: {"constraint": Box(-0.05, 0.05), "wall": "reflect", **ADAPTIVE}),
 }
 

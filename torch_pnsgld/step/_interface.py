@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ._group import Group
+from ._group import Group, Slot
 from ._noise import AddNoise, add_torch_noise
 
 # Takes a step. Nothing has changed before it is called.
@@ -32,6 +32,8 @@ class Rule(Protocol):
 
     @property
     def kernel(self) -> str | None: ...
+
+    def slots(self, options: dict[str, Any], param: Tensor) -> dict[str, Slot]: ...
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]: ...
 

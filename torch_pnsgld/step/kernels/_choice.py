@@ -6,12 +6,13 @@ from types import ModuleType
 
 from ..._extras import require
 from ..._warnings import warn
-from .._group import Group, is_plain
+from .._group import is_plain
 from .._interface import Backend, Offer, Rule
 from .._reference import ReferenceBackend
 from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
 
-_PACKAGES = {"numba": "_cpu", "triton": "_triton"}
+_OFFERS = {"numba": "._cpu._backend", "triton": "._triton._offer"}
+_OLDEST_TRITON = (3, 4)  # earlier ones cannot pass tuples to a kernel
 _warned_of: set[str] = set()
 
 
@@ -28,7 +29,7 @@ def choose(rule: Rule) -> list[Backend]:
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
         require(compiler, "gpu" if is_triton else "fast", f"fused={fused!r}")
-    offer = _offer(group, compiler)
+    offer = _offer(rule, compiler)
     if offer.fault is not None:
         lines = str(offer.fault).strip().splitlines() or [""]
         problem = f"{kernel} does not work on {device} ({type(offer.fault).__name__}: {lines[-1]})"
@@ -44,10 +45,11 @@ def choose(rule: Rule) -> list[Backend]:
             f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "
             "fused=None to use a kernel only where it applies."
         )
-    return [*filter(None, [offer.backend if rule.kernel else None]), ReferenceBackend(rule, offer.add_noise)]
+    return [*filter(None, [offer.backend]), ReferenceBackend(rule, offer.add_noise)]
 
 
-def _offer(group: Group, compiler: str) -> Offer:
+def _offer(rule: Rule, compiler: str) -> Offer:
+    group = rule.group
     if not all(map(is_plain, group.local(group.params))):
         return Offer(obstacle="its tensors are not ordinary tensors")
     if compiler == "numba" and group.flat.device.type != "cpu":
@@ -55,14 +57,18 @@ def _offer(group: Group, compiler: str) -> Offer:
     module = _backend_module(compiler)
     if not isinstance(module, ModuleType):
         return Offer(fault=module)
-    return module.offer(group)
+    return module.offer(rule)
 
 
 @functools.cache
 def _backend_module(compiler: str) -> ModuleType | Exception | None:
     """Return the module, or what stops its import, or None if the compiler is simply not installed."""
     try:
-        importlib.import_module(compiler)
-        return importlib.import_module(f".{_PACKAGES[compiler]}._offer", __package__)
+        version = importlib.import_module(compiler).__version__
+        if compiler == "triton" and tuple(map(int, version.split(".")[:2])) < _OLDEST_TRITON:
+            raise ImportError(
+                f"it needs Triton 3.4 or later, which comes with torch 2.8, and this is {version}"
+            )
+        return importlib.import_module(_OFFERS[compiler], __package__)
     except Exception as error:
         return None if isinstance(error, ModuleNotFoundError) and error.name == compiler else error

@@ -14,16 +14,12 @@ from ..._interface import Gradients
 from ..._noise import AddNoise
 from ..._settings import erasure, overflow
 from ..._wall import softness_of
+from ...kernels import IsokineticCoefficients
 from .._base import Dynamics, Progress
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
 from . import _step
-from ._coefficients import (
-    _ANNEALING_SHARE,
-    _DESCENT_SHARE,
-    _SHORT_ADAPTATION,
-    IsokineticCoefficients,
-    is_adapting,
-)
+from ._coefficients import ANNEALING_SHARE, coefficients_of, is_adapting, is_descending
+from ._equalities import Equalities
 from ._stalling import stalling
 
 
@@ -63,6 +59,7 @@ class Isokinetic(Dynamics):
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
+        self.equalities = Equalities(group)
         self.fall_readings: dict[int, Tensor] = {}  # of the potential, late in an adaptation
 
     @classmethod
@@ -80,15 +77,14 @@ class Isokinetic(Dynamics):
 
     @classmethod
     def is_descending(cls, options: dict[str, Any]) -> bool:
-        length = min(options["adapt_steps"], max(_SHORT_ADAPTATION, options["num_data"]))
-        return bool(options["sampler_step"] - options["adapt_start"] < _DESCENT_SHARE * length)
+        return is_descending(options)
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
         """The frozen step fits the old forces, so the last part of the adaptation runs again."""
         super().set_num_data(options, num_data)
         progress = IsokineticProgress(options)
-        annealing = math.ceil(_ANNEALING_SHARE * options["adapt_steps"])
+        annealing = math.ceil(ANNEALING_SHARE * options["adapt_steps"])
         progress.adapt_start = max(progress.adapt_start, progress.sampler_step - annealing)
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
@@ -103,10 +99,10 @@ class Isokinetic(Dynamics):
         progress.chain_state = progress.chain_state.to(wide_dtype(flat.device)).to(flat.device)
 
     def coefficients(self) -> IsokineticCoefficients:
-        return IsokineticCoefficients.of(self.group)
+        return coefficients_of(self.group)
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
-        return _step.update(self.group, c, grads, add_noise)
+        return _step.update(self.group, c, grads, add_noise, self.equalities)
 
     def record(self, c: IsokineticCoefficients) -> None:
         progress = self.progress

@@ -10,6 +10,7 @@ from torch import Tensor
 from ... import exploration
 from ..._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
 from ._coefficients import is_adapting
+from ._equalities import Equalities
 
 # The fall of the potential is read this often, over the last tenth of the adaptation.
 _READINGS, _READ_SHARE = 20, 0.1
@@ -27,7 +28,7 @@ def stalling(dynamics: Any) -> str | None:
         return None
     if is_adapting(options):
         may_read = options["check_finite"] and not group.params[0].is_meta
-        return _unfinished_fit(group, dynamics.fall_readings) if may_read else None
+        return _unfinished_fit(group, dynamics.equalities, dynamics.fall_readings) if may_read else None
     share = float(options["lr"]) / (options["peak_lr"] or math.inf)
     if exploration.has_schedule(options) or not 0 < share < _STOPPED_LR:
         return None
@@ -37,14 +38,14 @@ def stalling(dynamics: Any) -> str | None:
     )
 
 
-def _unfinished_fit(group: Group, fall_readings: dict[int, Tensor]) -> str | None:
+def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[int, Tensor]) -> str | None:
     """Take a reading if one is due. At the last step of the adaptation, judge them all, with one wait."""
     options = group.options
     spacing = int(_READ_SHARE * options["adapt_steps"] / _READINGS)
     steps_left = options["adapt_start"] + options["adapt_steps"] - options["sampler_step"] - 1
     if not spacing or steps_left % spacing or steps_left >= spacing * _READINGS:
         return None
-    fall_readings[steps_left] = _fall(group)
+    fall_readings[steps_left] = _fall(group, equalities)
     if steps_left or len(fall_readings) < _READINGS / 2:  # a run that was just resumed has too few
         return None
     readings = torch.stack(list(fall_readings.values()))
@@ -60,15 +61,19 @@ def _unfinished_fit(group: Group, fall_readings: dict[int, Tensor]) -> str | Non
 
 
 @torch.no_grad()
-def _fall(group: Group) -> Tensor:
+def _fall(group: Group, equalities: Equalities) -> Tensor:
     """Return the chains' mean of how much the velocity lowers the potential in a step, over (d + 1) T."""
     options, chains = group.options, group.flat.chains
     sums = torch.zeros(2, chains, dtype=group.flat.dtype, device=group.flat.device)
     means: Sequence[Any] = group.state(PRIOR_MEAN) if group.has_prior_mean else [0.0] * len(group.params)
-    tensors = (group.local(group.params), group.gradients(), means, group.state(SCALE), group.state(VELOCITY))
-    for x, grad, mean, scale, velocity in zip(*tensors, strict=True):
+    scales = group.state(SCALE)
+    moves: Any = map(torch.mul, scales, group.state(VELOCITY))
+    if equalities.projector is not None:
+        moves = group.flat.views(equalities.projector(group.flat.gather(list(moves))))
+    tensors = (group.local(group.params), group.gradients(), means, scales, moves)
+    for x, grad, mean, scale, move in zip(*tensors, strict=True):
         gradient = (x.to(scale) - mean) * options["weight_decay"] + (0 if grad is None else grad)
-        for total, terms in zip(sums, (gradient * scale * velocity, scale.square()), strict=True):
+        for total, terms in zip(sums, (gradient * move, scale.square()), strict=True):
             total += terms.reshape(chains, terms.numel() // chains).sum(1)
     slope, scale_squared = group.shards.sum(sums, group.shards.axes) if group.shards else sums
     stride = (

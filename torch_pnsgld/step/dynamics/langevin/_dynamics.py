@@ -1,19 +1,21 @@
 """`PNSGLD`'s options, state and checks."""
 
+import math
 from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from ...._checks import real
+from ... import exploration
 from ..._group import MOMENTUM, Slot
 from ..._interface import Gradients
 from ..._noise import AddNoise
 from ..._settings import erasure, overflow
 from ..._wall import instability, softness_of
+from ...kernels import LangevinCoefficients
 from .._base import Dynamics
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, one_of, optional, refuse_beside_mirror
-from ..isokinetic._coefficients import LangevinCoefficients
 from . import _step, _taming
 
 
@@ -61,7 +63,17 @@ class Langevin(Dynamics):
         return {MOMENTUM: Slot(is_needed=options["momentum"] > 0)}
 
     def coefficients(self) -> LangevinCoefficients:
-        return LangevinCoefficients.of(self.group)
+        group, options = self.group, self.options
+        lr, momentum, num_data = float(options["lr"]), float(options["momentum"]), options["num_data"]
+        if not group.is_penalized:
+            penalty = 0.0
+        elif options["delta"] is None:
+            penalty = 2 / (softness_of(options, group.d) * lr)
+        else:
+            penalty = 2 / (float(options["delta"]) * num_data)
+        noise = math.sqrt(2 * (1 - momentum) * exploration.temperature(options) * (lr / num_data))
+        decay, is_averaged = float(options["weight_decay"]), options["noise"] == "averaged"
+        return LangevinCoefficients(lr, decay, penalty, momentum, noise, is_averaged)
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
         return _step.update(self.group, c, grads, add_noise)

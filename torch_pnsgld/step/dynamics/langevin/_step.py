@@ -9,7 +9,7 @@ from torch import Tensor
 from ....constraints import BallForm, BoxForm
 from ..._group import MOMENTUM, OFFSET, Group
 from ..._noise import AddNoise
-from ..isokinetic._coefficients import LangevinCoefficients
+from ...kernels import LangevinCoefficients
 
 
 def update(

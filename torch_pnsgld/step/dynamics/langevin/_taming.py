@@ -18,9 +18,8 @@ from torch import Tensor
 from ....constraints import BallForm, BoxForm
 from ... import exploration
 from ..._group import Group
+from ...kernels import TAMING_CAP
 
-# A Gaussian's drift at four times the noise is far in its tail, and a kick of that size is soon forgotten.
-CAP = 4.0
 # An infinite step is taken to be this many times the noise. A projection can still compute with that.
 _INFINITE_STEP = 1e4
 
@@ -31,7 +30,7 @@ def is_tamed(group: Group) -> bool:
 
 def untamed_step(group: Group) -> float:
     """Return the length lr |grad| up to which an entry's step is left alone, wherever the walls are."""
-    return (is_tamed(group) and CAP * _noise(group)) or math.inf
+    return (is_tamed(group) and TAMING_CAP * _noise(group)) or math.inf
 
 
 def _noise(group: Group) -> float:
@@ -48,7 +47,7 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
         return grads
     extremes = torch.stack([end for i in present for end in grads[i].aminmax()]).abs()  # type: ignore[union-attr]
     largest, position = (value.item() for value in extremes.max(0))
-    if not lr * largest > CAP * noise:  # a NaN is left for the step to report
+    if not lr * largest > TAMING_CAP * noise:  # a NaN is left for the step to report
         return grads
     if _has_room(group, grads, present[int(position) // 2], lr * largest):
         return grads
@@ -56,7 +55,7 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     gradient, x = group.flat.gather(grads), group.values()
     step = (gradient * -lr).nan_to_num_(0, _INFINITE_STEP * noise, -_INFINITE_STEP * noise)
     room = x - group.project(x - step)
-    cap, rest = CAP * room.abs().amax().clamp(min=noise), step - room
+    cap, rest = TAMING_CAP * room.abs().amax().clamp(min=noise), step - room
     is_cut = rest.abs() > cap
     if (gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)).any():  # it is not on a wall
         return grads
@@ -83,4 +82,4 @@ def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: fl
     entry, size = int(grad.abs().argmax()), group.flat.sizes[index]
     wall = form.upper if grad.flatten()[entry] > 0 else form.lower
     bound = wall.expand(group.d)[sum(group.flat.sizes[:index]) + entry % size]
-    return step < math.inf and bool(CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)
+    return step < math.inf and bool(TAMING_CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)

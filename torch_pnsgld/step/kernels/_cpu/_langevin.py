@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy import float32, float64
 
+from .. import _roles as r
 from . import _job as j
 from ._intrinsics import (
     Pointer,
@@ -16,95 +17,76 @@ from ._intrinsics import (
     doubles_at,
     floats_at,
     inlined,
-    job_at,
     multiply_add,
     never_inline,
     scratch,
     shifted,
     summing,
 )
-from ._patterns import cross_triples, difference, rotate_pairs, tanh_of
+from ._patterns import product
 from ._philox import normals
-from ._terms import arm_of, beside, clamp, fold, gradient_of
-from ._tiles import Tile, columns_of, copy, is_last_to_finish, next_tiles, read, tile_at, write
+from ._terms import arm_of, beside, clamp, fold, gradient_of, shrink_of_ball
+from ._tiles import Tile, copy, read, read_bound, write
+
+# Sums of squares, kept for each tile and each long chain: of x, of the gradient, and of the arm, which is
+# x - center for a ball and x - P(x) otherwise.
+X_SQUARED, GRADIENT_SQUARED, ARM_SQUARED, SUMS = range(4)
+_SAFE_SIZE = 1e17  # its square still fits float32
 
 
-def work(address: int) -> None:
-    """Run the job's pass on tiles until none is left. Each thread calls this."""
-    job = job_at(address)
-    while True:
-        first, last = next_tiles(job, address)
-        if first == last:
-            return
-        for number in range(first, last):
-            tile = tile_at(job, number)
-            if job.task == j.MEASURE:
-                _measure(job, tile)
-            elif job.task == j.UPDATE:
-                _update(job, tile)
-            elif job.task == j.SPLIT:
-                _split(job, tile)
-            else:
-                _add_noise(job, tile)
-        if job.task == j.MEASURE and is_last_to_finish(job, address, last - first):
-            _total(job)
+def room(job: j.Job) -> tuple[int, int]:
+    """Return the lengths of `tile_sums` and `chain_sums`. Short chains are added up together."""
+    return SUMS * job.tiles, SUMS * (job.chains if job.tiles_per_chain > 1 else 1)
 
 
 @compiled
-def _add_noise(job: Any, tile: Tile) -> None:
-    out, scale = shifted(floats_at(job.out), tile.column), float32(job.noise)
-    xi = normals(scratch(), job.first_entry + tile.column, tile.width, job.step, job.key, (out, out, out))
-    for i in range(tile.width):
-        out[i] = multiply_add(scale, xi[i], out[i])
-
-
-@compiled
-def _measure(job: Any, tile: Tile) -> None:
+def measure(job: Any, tile: Tile) -> None:
     count = tile.rows * tile.width
-    x, offset = _iterate(job, tile, read(job, j.VALUES, tile, scratch()), scratch(), scratch())
+    x, offset = _iterate(job, tile, read(job, r.VALUES, tile, scratch()), scratch(), scratch())
     grad = gradient_of(job, tile, scratch())
-    sums = shifted(floats_at(job.tile_sums), j.SUMS * tile.number)
-    sums[j.X_SQUARED], sums[j.GRADIENT_SQUARED] = _sums_of_squares(x, grad, count)
+    sums = shifted(floats_at(job.tile_sums), SUMS * tile.number)
+    sums[X_SQUARED], sums[GRADIENT_SQUARED] = _sums_of_squares(x, grad, count)
     arm = arm_of(job, tile, x, offset, scratch())
-    sums[j.ARM_SQUARED] = _sums_of_squares(arm, arm, count)[0]
+    sums[ARM_SQUARED] = _sums_of_squares(arm, arm, count)[0]
     ends = shifted(floats_at(job.tile_ends), j.ENDS * tile.number)
     for side, i in ((0, 0), (3, count - 1)):
         ends[side], ends[side + 1], ends[side + 2] = x[i], grad[i], offset[i]
 
 
 @compiled
-def _total(job: Any) -> None:
-    """Add up the tiles' sums in a fixed order, so that the result does not depend on the threads."""
-    tile_sums, chain_sums = floats_at(job.tile_sums), doubles_at(job.chain_sums)
-    long_chains = job.chains if job.tiles_per_chain > 1 else 1
-    span = job.tiles // long_chains
-    for kind in range(j.SUMS):
-        total = 0.0
-        for chain in range(long_chains):
-            of_chain = 0.0
-            for number in range(chain * span, (chain + 1) * span):
-                of_chain += tile_sums[j.SUMS * number + kind]
-            chain_sums[j.SUMS * chain + kind] = of_chain
-            total += of_chain
-        if kind == j.X_SQUARED:
-            job.x_norm = math.sqrt(total)
-        elif kind == j.GRADIENT_SQUARED:
-            job.gradient_norm = math.sqrt(total)
-        else:
-            job.arm_norm = math.sqrt(total)
+def weigh(job: Any) -> None:
+    """Bound the size of the step's result."""
+    x, gradient, arm = _norm(job, X_SQUARED), _norm(job, GRADIENT_SQUARED), _norm(job, ARM_SQUARED)
+    drift = gradient + job.weight_decay * (x + 1) + job.penalty * (arm + 1)
+    move = job.lr * (drift + 1) * (1 + 2 * abs(job.skew_coefficient)) + job.noise
+    job.is_safe = x + arm + move + (drift + job.noise / job.lr) / _SAFE_SIZE < _SAFE_SIZE
 
 
 @compiled
-def _update(job: Any, tile: Tile) -> None:
+def _norm(job: Any, kind: int) -> float:
+    """Add up the tiles' sums in a fixed order, so that the result does not depend on the threads."""
+    long_chains = job.chains if job.tiles_per_chain > 1 else 1
+    span, total = job.tiles // long_chains, 0.0
+    for chain in range(long_chains):
+        of_chain = 0.0
+        for number in range(chain * span, (chain + 1) * span):
+            of_chain += floats_at(job.tile_sums)[SUMS * number + kind]
+        doubles_at(job.chain_sums)[SUMS * chain + kind] = of_chain
+        total += of_chain
+    return math.sqrt(total)
+
+
+@compiled
+def update(job: Any, tile: Tile) -> None:
     start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
     lr, u, spare = float32(job.lr), scratch(), scratch()
-    values = read(job, j.VALUES, tile, scratch())
+    values = read(job, r.VALUES, tile, scratch())
     x, offset = _iterate(job, tile, values, scratch(), scratch())
     grad = gradient_of(job, tile, spare)
-    m = read(job, j.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
+    m = read(job, r.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
     _drift(job, tile, x, grad, offset, u)
     turn, coefficient = u, float32(job.skew_coefficient)
-    if job.skew != j.NO_SKEW:
+    if job.skew != r.NO_SKEW:
         turn = scratch()
         _skew(job, tile, x, u, turn)
 
@@ -130,17 +112,17 @@ def _update(job: Any, tile: Tile) -> None:
     if job.reflects:
         fold(job, tile, values, m if job.momentum != 0 else u)
     if job.momentum != 0:
-        write(job, j.MOMENTUM, tile, m)
-    write(job, j.VALUES, tile, values)
+        write(job, r.MOMENTUM, tile, m)
+    write(job, r.VALUES, tile, values)
 
 
 @compiled
-def _split(job: Any, tile: Tile) -> None:
+def split(job: Any, tile: Tile) -> None:
     count = tile.rows * tile.width
-    x, offset = read(job, j.VALUES, tile, scratch()), read(job, j.OFFSET, tile, scratch())
-    lower = columns_of(job.lower, job.lower_step, tile, scratch())
-    if job.constraint == j.BOX:
-        upper = columns_of(job.upper, job.upper_step, tile, scratch())
+    x, offset = read(job, r.VALUES, tile, scratch()), read(job, r.OFFSET, tile, scratch())
+    lower = read_bound(job, r.LOWER, tile, scratch())
+    if job.constraint == r.BOX:
+        upper = read_bound(job, r.UPPER, tile, scratch())
         for i in range(count):
             nearest = clamp(x[i], lower[i], upper[i])
             x[i], offset[i] = nearest, x[i] - nearest
@@ -151,18 +133,16 @@ def _split(job: Any, tile: Tile) -> None:
             for i in range(row * tile.width, (row + 1) * tile.width):
                 nearest = x[i] if shrink == 1 else multiply_add(shrink, arm[i], lower[i])
                 x[i], offset[i] = nearest, x[i] - nearest
-    write(job, j.VALUES, tile, x)
-    write(job, j.OFFSET, tile, offset)
+    write(job, r.VALUES, tile, x)
+    write(job, r.OFFSET, tile, offset)
 
 
 @compiled
-def _iterate(
-    job: Any, tile: Tile, values: Pointer, first: Pointer, second: Pointer
-) -> tuple[Pointer, Pointer]:
+def _iterate(job: Any, tile: Tile, values: Pointer, first: Pointer, second: Pointer) -> tuple[Pointer, ...]:
     """Return x and the stored offset, in the two buffers. Without an offset, both are the values."""
     if not job.has_offset:
         return values, values
-    offset = read(job, j.OFFSET, tile, second)
+    offset = read(job, r.OFFSET, tile, second)
     for i in range(tile.rows * tile.width):
         first[i] = values[i] + offset[i]
     return first, offset
@@ -173,7 +153,7 @@ def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: 
     """Set u = grad + weight_decay x + penalty (x - P(x))."""
     never_inline()
     arm, weight_decay = arm_of(job, tile, x, offset, scratch()), float32(job.weight_decay)
-    by_chain = job.constraint == j.BALL and not job.has_offset
+    by_chain = job.constraint == r.BALL and not job.has_offset
     rows, width = (tile.rows, tile.width) if by_chain else (1, tile.rows * tile.width)
     for row in range(rows):
         pull = float32(job.penalty * (1 - _shrink(job, tile, row, arm)) if by_chain else job.penalty)
@@ -184,24 +164,15 @@ def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: 
 @compiled
 def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
     """Set `out` to J(x) u over the skew's coefficient."""
-    if job.skew == j.PAIRS:
-        rotate_pairs(out, u, tile)
-    elif job.skew == j.BAND or job.skew == j.RING:
-        before, after = (
-            _neighbour(job, tile, tile.column - 1),
-            _neighbour(job, tile, tile.column + tile.width),
-        )
-        difference(out, u, tile, job.skew == j.RING and job.tiles_per_chain == 1, before, after)
-    else:
-        axis = scratch()
-        if job.skew == j.TANH_CROSS:
-            tanh_of(axis, x, tile.rows * tile.width, float32(1 / job.skew_scale))
-        else:
-            for row in range(tile.rows):
-                factor = float32(1 / math.sqrt(1 + _chain_sum(job, tile, row, x, j.X_SQUARED)))
-                for i in range(row * tile.width, (row + 1) * tile.width):
-                    axis[i] = factor * x[i]
-        cross_triples(out, axis, u, tile)
+    axis = scratch()
+    for row in range(tile.rows if job.skew >= r.TANH_CROSS else 0):
+        factor = float32(1 / job.skew_scale)
+        if job.skew == r.RADIAL_CROSS:
+            factor = float32(1 / math.sqrt(1 + _chain_sum(job, tile, row, x, X_SQUARED)))
+        for i in range(row * tile.width, (row + 1) * tile.width):
+            axis[i] = factor * x[i]
+    before, after = _neighbour(job, tile, tile.column - 1), _neighbour(job, tile, tile.column + tile.width)
+    product(job, tile, u, axis, before, after, out)
 
 
 @compiled
@@ -218,15 +189,14 @@ def _neighbour(job: Any, tile: Tile, column: int) -> float32:
 @inlined
 def _shrink(job: Any, tile: Tile, row: int, arm: Pointer) -> float:
     """Return the factor by which the ball's projection shortens a chain's arm."""
-    squared = _chain_sum(job, tile, row, arm, j.ARM_SQUARED)
-    return 1.0 if squared <= job.padded_radius * job.padded_radius else job.radius / math.sqrt(squared)
+    return shrink_of_ball(job, _chain_sum(job, tile, row, arm, ARM_SQUARED))
 
 
 @inlined
 def _chain_sum(job: Any, tile: Tile, row: int, entries: Pointer, kind: int) -> float:
     """Return a whole chain's sum of squares: MEASURE's for a long chain, else that of the tile's row."""
     if job.tiles_per_chain > 1:
-        return doubles_at(job.chain_sums)[j.SUMS * tile.chain + kind]
+        return doubles_at(job.chain_sums)[SUMS * tile.chain + kind]
     return _exact_sum_of_squares(shifted(entries, row * tile.width), tile.width)
 
 

@@ -2,9 +2,7 @@
 
 import ctypes
 import functools
-import hashlib
 import importlib
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -13,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ..._noise import CPU_PIECE, Stream, philox_key
+from .. import _roles as r
+from .._sources import digest, rebound
 from . import _job as j
-from . import _langevin, _threads
+from . import _noise, _threads, _work
 
 _TILES_PER_THREAD = 8  # less work than this does not pay for waking a thread
 _LARGEST_BATCH = 128
@@ -22,23 +22,23 @@ _LARGEST_BATCH = 128
 
 @functools.cache
 def kernel_of(passes: ModuleType) -> Any:
-    """Return a module's `work` as a C function, compiled now or loaded from disk."""
+    """Return a module's passes as one C function, compiled now or loaded from disk."""
+    work = rebound(
+        _work.work, **{name: value for name, value in vars(passes).items() if name in _work.PASSES}
+    )
     # Numba's cache watches only the entry point's own file, so name the entry after all the sources.
-    folder = Path(__file__).parent
-    paths = [*sorted(folder.glob("*.py")), folder.parents[1] / "dynamics/isokinetic/_coefficients.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
-    passes.work.__qualname__ = f"work_{digest[:12]}"
+    work.__qualname__ = f"{passes.__name__.rpartition('.')[2]}_{digest('_cpu'):x}"
     build = functools.partial(numba.cfunc, "void(int64)", error_model="numpy")
     try:
-        return build(cache=True)(passes.work)
+        return build(cache=True)(work)
     except (RuntimeError, OSError):  # no folder can be written
-        return build()(passes.work)
+        return build()(work)
     except Exception:  # a damaged file, as after a power cut. Forget it, or every later run would compile.
         try:
-            importlib.import_module("numba.core.caching").FunctionCache(passes.work).flush()
-            return build(cache=True)(passes.work)
+            importlib.import_module("numba.core.caching").FunctionCache(work).flush()
+            return build(cache=True)(work)
         except Exception:
-            return build()(passes.work)
+            return build()(work)
 
 
 def run(kernel: Any, job: j.Job, task: int) -> None:
@@ -47,9 +47,9 @@ def run(kernel: Any, job: j.Job, task: int) -> None:
         job.batch = _LARGEST_BATCH
         kernel.ctypes(ctypes.addressof(job))
         return
-    threads = min(threads, tiles // _TILES_PER_THREAD)
-    job.batch = min(_LARGEST_BATCH, tiles // (4 * threads))
-    _threads.run(kernel.ctypes, ctypes.addressof(job), threads)
+    busy = min(threads, tiles // _TILES_PER_THREAD)
+    job.batch = min(_LARGEST_BATCH, tiles // (4 * busy))
+    _threads.run(kernel.ctypes, ctypes.addressof(job), busy, threads)
 
 
 def tiled(chains: int, d: int) -> j.Job:
@@ -67,7 +67,7 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
         job = tiled(1, single.numel())
         job.out, job.first_entry, job.noise = single.data_ptr(), first_entry, factor
         job.key, job.step = philox_key(stream), step
-        run(kernel_of(_langevin), job, j.NOISE)
+        run(kernel_of(_noise), job, r.UPDATE)
         return single
 
     if out.dtype == torch.float32:

@@ -1,21 +1,23 @@
 """The terms that both optimizers' kernels compute on a tile: the prior, the wall and the mirror."""
 
+import math
 from typing import Any
 
 from numpy import float32, fmod
 
+from .. import _roles as r
 from . import _job as j
-from ._intrinsics import Pointer, compiled, floats_at, inlined, multiply_add, never_inline, scratch
-from ._tiles import Tile, columns_of, read
+from ._intrinsics import Pointer, compiled, inlined, multiply_add, never_inline, scratch
+from ._tiles import Tile, read, read_bound, scalar_of
 
 
 @compiled
 def gradient_of(job: Any, tile: Tile, buffer: Pointer) -> Pointer:
     """Return grad - weight_decay prior_mean, to which weight_decay x is still to be added."""
-    grad = read(job, j.GRADIENT, tile, buffer)
+    grad = read(job, r.GRADIENT, tile, buffer)
     if not job.has_prior_mean:
         return grad
-    mean, weight = read(job, j.PRIOR_MEAN, tile, scratch()), float32(-job.weight_decay)
+    mean, weight = read(job, r.PRIOR_MEAN, tile, scratch()), float32(-job.weight_decay)
     for i in range(tile.rows * tile.width):
         buffer[i] = multiply_add(weight, mean[i], grad[i])
     return buffer
@@ -24,32 +26,41 @@ def gradient_of(job: Any, tile: Tile, buffer: Pointer) -> Pointer:
 @compiled
 def arm_of(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> Pointer:
     """Return x - P(x), or for a ball x - center, of which x - P(x) is a multiple."""
-    if job.has_offset or job.constraint == j.FREE:
+    never_inline()
+    if job.has_offset or job.constraint == r.FREE:
         return offset
-    if job.constraint == j.BALL and job.lower_step == 0 and floats_at(job.lower)[0] == 0:
+    low, high = scalar_of(job, r.LOWER), scalar_of(job, r.UPPER)
+    if job.constraint == r.BALL and low == 0:
         return x
-    if job.constraint == j.BOX and job.lower_step == job.upper_step == 0:
-        low, high = floats_at(job.lower)[0], floats_at(job.upper)[0]
+    if job.constraint == r.BOX and low <= high:
         for i in range(tile.rows * tile.width):
             out[i] = x[i] - clamp(x[i], low, high)
         return out
-    lower = columns_of(job.lower, job.lower_step, tile, scratch())
-    if job.constraint == j.BALL:
+    lower = read_bound(job, r.LOWER, tile, scratch())
+    if job.constraint == r.BALL:
         for i in range(tile.rows * tile.width):
             out[i] = x[i] - lower[i]
     else:
-        upper = columns_of(job.upper, job.upper_step, tile, scratch())
+        upper = read_bound(job, r.UPPER, tile, scratch())
         for i in range(tile.rows * tile.width):
             out[i] = x[i] - clamp(x[i], lower[i], upper[i])
     return out
+
+
+@inlined
+def shrink_of_ball(job: Any, arm_squared: float) -> float:
+    """Return the factor by which the ball's projection shortens a chain's arm."""
+    radius, length = scalar_of(job, r.RADIUS), math.sqrt(arm_squared)
+    padded = radius * r.PADDING_OF_RADIUS + job.center_length * r.PADDING_OF_CENTER
+    return 1.0 if length <= padded else radius / length
 
 
 @compiled
 def fold(job: Any, tile: Tile, x: Pointer, velocity: Pointer) -> None:
     """Bounce each entry between the box's walls, and reverse its velocity at each."""
     never_inline()
-    lower = columns_of(job.lower, job.lower_step, tile, scratch())
-    upper = columns_of(job.upper, job.upper_step, tile, scratch())
+    lower = read_bound(job, r.LOWER, tile, scratch())
+    upper = read_bound(job, r.UPPER, tile, scratch())
     count, far = tile.rows * tile.width, 0
     for i in range(count):
         far += abs(x[i] - clamp(x[i], lower[i], upper[i])) > upper[i] - lower[i]
@@ -73,7 +84,7 @@ def fold(job: Any, tile: Tile, x: Pointer, velocity: Pointer) -> None:
 def beside(job: Any, tile: Tile, column: int) -> tuple[int, int, int]:
     """Locate a column next to the tile for a banded skew: its tile (-1 for none), itself, and which end."""
     beyond_an_end = column < 0 or column == job.d
-    if job.tiles_per_chain == 1 or (beyond_an_end and job.skew == j.BAND):
+    if job.tiles_per_chain == 1 or not (job.skew == r.RING or (job.skew == r.BAND and not beyond_an_end)):
         return -1, column, 0
     side = 1 if column < tile.column else 0
     if beyond_an_end:

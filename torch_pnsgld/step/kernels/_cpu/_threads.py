@@ -34,12 +34,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_leave_openmp)  # its threads do not survive a fork
 
 
-def run(function: Any, argument: int, threads: int) -> None:
-    """Call a ctypes function on `threads` threads, this one among them, and wait for all."""
+def run(function: Any, argument: int, busy: int, team: int) -> None:
+    """Call a ctypes function on at least `busy` threads, this one among them, and wait for all.
+
+    OpenMP gets torch's whole `team`. It would end the threads that a smaller one leaves out, and torch's next
+    operation would start them again.
+    """
     if _openmp is not None:
-        _openmp(ctypes.cast(function, ctypes.c_void_p), argument, threads, 0)
+        _openmp(ctypes.cast(function, ctypes.c_void_p), argument, team, 0)
     else:
-        helpers = [threading.Thread(target=function, args=(argument,)) for _ in range(threads - 1)]
+        helpers = [threading.Thread(target=function, args=(argument,)) for _ in range(busy - 1)]
         for helper in helpers:
             helper.start()
         try:

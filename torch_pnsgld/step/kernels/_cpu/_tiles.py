@@ -1,24 +1,13 @@
 """Reading and writing a tile of x across tensor boundaries, in logical order whatever the strides."""
 
+import math
 from typing import Any, NamedTuple
 
-from numpy import bool_, int64
+from numpy import bool_, float32, int64
 
+from .. import _roles as r
 from ._filters import CHANNELS, TAPS, read_filters, write_filters
-from ._intrinsics import (
-    Pointer,
-    compiled,
-    fetch_and_add,
-    floats_at,
-    inlined,
-    integers_at,
-    never_inline,
-    prefetch,
-    shifted,
-)
-from ._job import MEASURE, TILE, Job
-
-_NEXT_TILE, _MEASURED = Job.next_tile.offset, Job.measured.offset
+from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
 
 
 class Tile(NamedTuple):
@@ -29,34 +18,6 @@ class Tile(NamedTuple):
     rows: int
     column: int
     width: int
-
-
-@inlined
-def tile_at(job: Any, number: int) -> Tile:
-    if job.tiles_per_chain == 1:
-        chain = number * job.chains_per_tile
-        return Tile(number, chain, min(job.chains_per_tile, job.chains - chain), 0, job.d)
-    chain = number // job.tiles_per_chain
-    column = (number - chain * job.tiles_per_chain) * TILE
-    return Tile(number, chain, 1, column, min(TILE, job.d - column))
-
-
-@inlined
-def next_tiles(job: Any, address: int) -> tuple[int, int]:
-    """Take the next range of tiles for this thread. It is empty when none is left."""
-    first = min(fetch_and_add(integers_at(address + _NEXT_TILE), job.batch), job.tiles)
-    last = min(first + job.batch, job.tiles)
-    # MEASURE goes from the end, so that UPDATE starts on what is still in the cache.
-    return (job.tiles - last, job.tiles - first) if job.task == MEASURE else (first, last)
-
-
-@inlined
-def is_last_to_finish(job: Any, address: int, count: int) -> bool:
-    """Report that `count` more tiles are measured, and return whether all now are."""
-    if fetch_and_add(integers_at(address + _MEASURED), count) + count < job.tiles:
-        return False
-    job.measured = 0
-    return True
 
 
 @inlined
@@ -82,41 +43,49 @@ def _access(job: Any, role: int, tile: Tile, buffer: Pointer, writes: bool) -> P
     while done < tile.width:
         size, within = starts[tensor + 1] - starts[tensor], tile.column + done - starts[tensor]
         count = min(size - within, tile.width - done)
-        entry = 2 * (role * job.tensors + tensor)
-        address, layout = table[entry], table[entry + 1]
-        if count == tile.width and address != 0 and layout == 0:
-            return shifted(floats_at(address), tile.chain * size + within)
+        record = shifted(table, (tensor * r.ROLES + role) * r.FIELDS)
+        data, access, chain_stride = floats_at(record[r.ADDRESS]), record[r.ACCESS], record[r.CHAIN_STRIDE]
+        if count == tile.width and access == r.CONTIGUOUS and (tile.rows == 1 or chain_stride == size):
+            return shifted(data, tile.chain * chain_stride + within)
         for row in range(tile.rows):
-            part, first = shifted(buffer, row * tile.width + done), (tile.chain + row) * size + within
-            if address == 0:
-                for i in range(count):
-                    part[i] = 0
-            elif layout != 0:
-                _copy_strided(floats_at(address), shifted(table, layout), first, count, part, writes)
+            part, chain = (
+                shifted(buffer, row * tile.width + done),
+                shifted(data, (tile.chain + row) * chain_stride),
+            )
+            if access == r.CONSTANT:
+                _fill(part, data[0], count)
+            elif access == r.STRIDED:
+                _copy_strided(chain, shifted(table, record[r.AXES]), within, count, part, writes)
             elif writes:
-                copy(part, shifted(floats_at(address), first), count)
+                copy(part, shifted(chain, within), count)
             else:
-                copy(shifted(floats_at(address), first), part, count)
+                copy(shifted(chain, within), part, count)
         done += count
         tensor += 1
     return buffer
 
 
-@compiled
-def columns_of(address: int, step: int, tile: Tile, buffer: Pointer) -> Pointer:
-    """Return a scalar (step 0) or a vector `[d]` (step 1), laid out like the tile."""
-    never_inline()
-    source = shifted(floats_at(address), tile.column * step)
-    if step == 0:
-        value = source[0]
-        for i in range(tile.rows * tile.width):
-            buffer[i] = value
-    elif tile.rows == 1:
-        return source
-    else:
-        for row in range(tile.rows):
-            copy(source, shifted(buffer, row * tile.width), tile.width)
+@inlined
+def scalar_of(job: Any, role: int) -> float32:
+    """Return one of the set's tensors if it is a scalar, and else NaN."""
+    record = shifted(integers_at(job.table), role * r.FIELDS)
+    return floats_at(record[r.ADDRESS])[0] if record[r.ACCESS] == r.CONSTANT else float32(math.nan)
+
+
+@inlined
+def read_bound(job: Any, role: int, tile: Tile, buffer: Pointer) -> Pointer:
+    """Read one of the set's tensors. A scalar needs no walk through the tile's rows."""
+    value = scalar_of(job, role)
+    if math.isnan(value):
+        return read(job, role, tile, buffer)
+    _fill(buffer, value, tile.rows * tile.width)
     return buffer
+
+
+@inlined
+def _fill(target: Pointer, value: float32, count: int) -> None:
+    for i in range(count):
+        target[i] = value
 
 
 @inlined
@@ -141,7 +110,7 @@ def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
 def _copy_strided(
     data: Pointer, layout: Pointer, first: int, count: int, part: Pointer, writes: bool
 ) -> None:
-    """`layout` is the number of axes, at least 2, and then each one's size and stride, innermost first."""
+    """Copy entries of a chain whose axes are at `layout` in the table."""
     never_inline()
     size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
     done = 0

@@ -5,35 +5,12 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from ._job import (
-    ACCESS,
-    ADDRESS,
-    ALIGNED,
-    AXIS_COUNT,
-    BFLOAT16,
-    CHAIN_STRIDE,
-    CHUNK_FIELDS,
-    COLUMN,
-    CONSTANT,
-    COUNT,
-    DTYPE,
-    FIRST,
-    FLOAT32,
-    GRADIENT,
-    INNER_AXES,
-    MASTER,
-    OUTER_STRIDE,
-    RECORD_FIELDS,
-    ROLES,
-    TENSOR,
-    VALUES,
-    VECTOR,
-    Job,
-)
+from .. import _roles as r
+from ._arguments import CHUNK_FIELDS, COLUMN, COUNT, FIRST, TENSOR, VECTOR, Launch
 
 
 class BlockView(NamedTuple):
-    job: Any
+    launch: Any
     chunk: Any
     records: Any  # of the chunk's tensor
     first: Any  # the chunk's place in a chain of its tensor
@@ -50,15 +27,15 @@ def chains_of(number: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def this_block(job: Job, V: tl.constexpr) -> BlockView:
-    chunk = tl.program_id(0) % job.chunks
-    chain = chains_of(tl.program_id(0) // job.chunks, V)
-    row = job.buffers.chunks + chunk.to(tl.int64) * CHUNK_FIELDS
-    records = job.buffers.records + tl.load(row + TENSOR) * (ROLES * RECORD_FIELDS)
+def this_block(launch: Launch, V: tl.constexpr) -> BlockView:
+    chunk = tl.program_id(0) % launch.chunks
+    chain = chains_of(tl.program_id(0) // launch.chunks, V)
+    row = launch.buffers.chunks + chunk.to(tl.int64) * CHUNK_FIELDS
+    records = launch.buffers.records + tl.load(row + TENSOR) * (r.ROLES * r.FIELDS)
     first, count = tl.load(row + FIRST).to(tl.int32), tl.load(row + COUNT).to(tl.int32)
     lane = tl.arange(0, V.width)[None, :]
-    is_owned = (chain < job.chains) & (lane < count)
-    return BlockView(job, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
+    is_owned = (chain < launch.chains) & (lane < count)
+    return BlockView(launch, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
 
 
 @triton.jit
@@ -75,8 +52,11 @@ def at_lanes(entries: tl.tensor, lane: tl.tensor, V: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _is_aligned(b: BlockView, record: tl.tensor) -> tl.tensor:
-    return (tl.load(record + ACCESS) == ALIGNED) & (b.count % VECTOR == 0)
+def _is_aligned(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
+    """Return whether each of the block's rows is made of whole vectors, at addresses that suit them."""
+    size: tl.constexpr = VECTOR * element.primitive_bitwidth // 8
+    is_whole = (b.count % VECTOR == 0) & (tl.load(record + r.CHAIN_STRIDE) % VECTOR == 0)
+    return (tl.load(record + r.ACCESS) == r.CONTIGUOUS) & is_whole & (tl.load(record + r.ADDRESS) % size == 0)
 
 
 @triton.jit
@@ -86,31 +66,32 @@ def _aligned_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) ->
     The roundings change nothing. They make a broken promise show in the interpreter, which ignores hints.
     """
     size: tl.constexpr = VECTOR * element.primitive_bitwidth // 8
-    address = tl.multiple_of((tl.load(record + ADDRESS) // size * size).to(tl.pointer_type(element)), size)
-    start = (b.chain * tl.load(record + CHAIN_STRIDE) + b.first) // VECTOR * VECTOR
-    return address + start + b.lane, (b.chain < b.job.chains) & (b.lane < b.count // VECTOR * VECTOR)
+    address = tl.multiple_of((tl.load(record + r.ADDRESS) // size * size).to(tl.pointer_type(element)), size)
+    start = (b.chain * tl.load(record + r.CHAIN_STRIDE) + b.first) // VECTOR * VECTOR
+    return address + start + b.lane, (b.chain < b.launch.chains) & (b.lane < b.count // VECTOR * VECTOR)
 
 
 @triton.jit
 def _strided_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
     index, offset = b.first + b.lane, b.lane * 0
-    axes = b.job.buffers.records + tl.load(record + INNER_AXES)
-    for axis in range(tl.load(record + AXIS_COUNT).to(tl.int32)):
-        size, stride = tl.load(axes + 2 * axis).to(tl.int32), tl.load(axes + 2 * axis + 1).to(tl.int32)
+    axes = b.launch.buffers.records + tl.load(record + r.AXES)
+    count = tl.load(axes).to(tl.int32)
+    for axis in range(count - 1):
+        size, stride = tl.load(axes + 2 * axis + 1).to(tl.int32), tl.load(axes + 2 * axis + 2).to(tl.int32)
         offset += index % size * stride
         index = index // size
-    offset += index * tl.load(record + OUTER_STRIDE).to(tl.int32)
-    address = tl.load(record + ADDRESS).to(tl.pointer_type(element))
-    return address + b.chain * tl.load(record + CHAIN_STRIDE) + offset
+    offset += index * tl.load(axes + 2 * count).to(tl.int32)
+    address = tl.load(record + r.ADDRESS).to(tl.pointer_type(element))
+    return address + b.chain * tl.load(record + r.CHAIN_STRIDE) + offset
 
 
 @triton.jit
 def _load(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
-    if _is_aligned(b, record):
+    if _is_aligned(b, record, element):
         pointers, mask = _aligned_pointers(b, record, element)
         entries = tl.load(pointers, mask, other=0)
-    elif tl.load(record + ACCESS) == CONSTANT:
-        value = tl.load(tl.load(record + ADDRESS).to(tl.pointer_type(element)))
+    elif tl.load(record + r.ACCESS) == r.CONSTANT:
+        value = tl.load(tl.load(record + r.ADDRESS).to(tl.pointer_type(element)))
         entries = tl.broadcast_to(value, b.is_owned.shape)
     else:
         entries = tl.load(_strided_pointers(b, record, element), b.is_owned, other=0)
@@ -119,7 +100,7 @@ def _load(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _store(b: BlockView, record: tl.tensor, entries: tl.tensor) -> None:
-    if _is_aligned(b, record):
+    if _is_aligned(b, record, entries.dtype):
         pointers, mask = _aligned_pointers(b, record, entries.dtype)
         tl.store(pointers, entries, mask)
     else:
@@ -130,7 +111,7 @@ def _store(b: BlockView, record: tl.tensor, entries: tl.tensor) -> None:
 def _widened(bits: tl.tensor, dtype: tl.tensor) -> tl.tensor:
     """The interpreter's bfloat16 is wrong, so that type is handled as bits, there and on a GPU alike."""
     of_bfloat16 = (bits.to(tl.int32) << 16).to(tl.float32, bitcast=True)
-    return tl.where(dtype == BFLOAT16, of_bfloat16, bits.to(tl.float16, bitcast=True).to(tl.float32))
+    return tl.where(dtype == r.BFLOAT16, of_bfloat16, bits.to(tl.float16, bitcast=True).to(tl.float32))
 
 
 @triton.jit
@@ -138,57 +119,47 @@ def _narrowed(x: tl.tensor, dtype: tl.tensor) -> tl.tensor:
     """Round to the nearest value, and a tie to the even one."""
     bits = tl.where(x == x, x.to(tl.int32, bitcast=True), 0x7FC00000)  # a GPU's NaN would carry into the sign
     as_bfloat16 = ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16).to(tl.int16)
-    return tl.where(dtype == BFLOAT16, as_bfloat16, x.to(tl.float16).to(tl.int16, bitcast=True))
+    return tl.where(dtype == r.BFLOAT16, as_bfloat16, x.to(tl.float16).to(tl.int16, bitcast=True))
 
 
 @triton.jit
 def read(b: BlockView, role: tl.constexpr) -> tl.tensor:
     """Return the block's entries of a float32 tensor. The spare lanes hold anything."""
-    return _load(b, b.records + role * RECORD_FIELDS, tl.float32)
+    return _load(b, b.records + role * r.FIELDS, tl.float32)
 
 
 @triton.jit
 def write(b: BlockView, role: tl.constexpr, entries: tl.tensor) -> None:
-    _store(b, b.records + role * RECORD_FIELDS, entries)
+    _store(b, b.records + role * r.FIELDS, entries)
 
 
 @triton.jit
-def read_gradient(b: BlockView, V: tl.constexpr) -> tl.tensor:
-    record = b.records + GRADIENT * RECORD_FIELDS
+def read_any(b: BlockView, role: tl.constexpr, V: tl.constexpr) -> tl.tensor:
+    """Read the gradients or the parameters, which may be in half precision. A master that still rounds to
+    its parameter takes that one's place.
+    """
+    record = b.records + role * r.FIELDS
     if V.has_masters:
-        dtype = tl.load(record + DTYPE)
-        if dtype == FLOAT32:
-            grad = _load(b, record, tl.float32)
+        dtype = tl.load(record + r.DTYPE)
+        if dtype == r.FLOAT32:
+            entries = _load(b, record, tl.float32)
         else:
-            grad = _widened(_load(b, record, tl.int16), dtype)
+            entries = _widened(_load(b, record, tl.int16), dtype)
+            if role == r.VALUES:
+                master = read(b, r.MASTER)
+                entries = tl.where(_widened(_narrowed(master, dtype), dtype) == entries, master, entries)
     else:
-        grad = _load(b, record, tl.float32)
-    return grad
-
-
-@triton.jit
-def read_values(b: BlockView, V: tl.constexpr) -> tl.tensor:
-    """Return the parameters, or their masters wherever those still round to them."""
-    record = b.records + VALUES * RECORD_FIELDS
-    if V.has_masters:
-        dtype = tl.load(record + DTYPE)
-        if dtype == FLOAT32:
-            values = _load(b, record, tl.float32)
-        else:
-            master, held = read(b, MASTER), _widened(_load(b, record, tl.int16), dtype)
-            values = tl.where(_widened(_narrowed(master, dtype), dtype) == held, master, held)
-    else:
-        values = _load(b, record, tl.float32)
-    return values
+        entries = _load(b, record, tl.float32)
+    return entries
 
 
 @triton.jit
 def write_values(b: BlockView, values: tl.tensor, V: tl.constexpr) -> None:
-    record = b.records + VALUES * RECORD_FIELDS
+    record = b.records + r.VALUES * r.FIELDS
     if V.has_masters:
-        write(b, MASTER, values)
-        dtype = tl.load(record + DTYPE)
-        if dtype == FLOAT32:
+        write(b, r.MASTER, values)
+        dtype = tl.load(record + r.DTYPE)
+        if dtype == r.FLOAT32:
             _store(b, record, values)
         else:
             _store(b, record, _narrowed(values, dtype))

@@ -1,223 +1,141 @@
-"""The kernel of `AdaptivePNSGLD`'s step. `IsokineticCoefficients` has the formula.
+"""The kernel of `AdaptivePNSGLD`'s step. `weighing` has the formula.
 
-With s the stored scale and g the gradient over `num_data`, e is a mix of two vectors: G = s g, and the wall's
-W, which is (x - P(x)) / s for a box and s (x - center) for a ball. MEASURE only reads, and finds their inner
-products with each other and with the velocity. WEIGH turns those into weights, and UPDATE applies them.
+MEASURE only reads, and finds the inner products. WEIGH turns those into weights, and UPDATE applies them. In
+a ball, W is s (x - center). A block's g lacks its gain, which is `num_data`, or less for a huge gradient.
 """
 
 import triton
 import triton.language as tl
 
-from ...dynamics.isokinetic import _coefficients as shared
-from ...dynamics.isokinetic._coefficients import IsokineticCoefficients
-from ._blocks import BlockView, chains_of, read, read_gradient, read_values, this_block, write, write_values
-from ._job import (
-    BALL,
-    BOX,
-    FREE,
-    MEASURE,
-    NO_SKEW,
-    RADIAL_CROSS,
-    SCALE,
-    UNSPECIALIZED,
-    VELOCITY,
-    WEIGH,
-    Buffers,
-    Derived,
-    Job,
-    enumeration,
-)
+from .. import _roles as r
+from .. import weighing as w
+from .._coefficients import IsokineticCoefficients
+from .._sources import rebound
+from ._arguments import Launch, Variant, enumeration
+from ._blocks import BlockView, read, read_any, write, write_values
 from ._patterns import product, save_edges
 from ._philox import LARGEST_NORMAL, four_normals, normals
-from ._sums import (
-    exact_weight,
-    largest,
-    row_largest,
-    row_sum,
-    save,
-    save_alarm,
-    save_sum,
-    save_weight,
-    total,
-    weight,
-)
-from ._terms import anchor_of, fold, measure_ball, prior_gradient, shrink_of_ball, tanh
+from ._sums import exact_weight, largest, save_alarm, save_largest, save_sum, save_weight, total, weight
+from ._terms import anchor_of, fold, measure_ball, prior_gradient, shrink_of_ball
 
 # The sums after a ball's two: inner products of s, G, W, u and the noise N; |x / s|^2; the largest entries.
 SS, GG, UG, UU, WW, GW, UW, NN, NU, NG, NW, SCALED, TOP_S, TOP_G, TOP_X, SUMS = enumeration(18)[2:]
-# A chain's weights: e = OF_GRADIENT G + OF_WALL W;  u <- KEEP u + PUSH e;  u' = OF_TURNED u + OF_NOISE xi;
-# x moves by s (STRIDE (u + u') / 2 + DRIFT T(AXIS x / s) e). GAIN is `num_data`, or less for a huge gradient.
-OF_GRADIENT, OF_WALL, KEEP, PUSH, OF_TURNED, OF_NOISE, STRIDE, DRIFT, AXIS, GAIN = enumeration(10)
-NEXT_STATE, WEIGHTS = tl.constexpr(10), tl.constexpr(14)  # the four entries of the next `chain_state`
+# More weights: the factor that normalizes u'; that of x / s in a cross product's axis; and the gain.
+SHRINK, AXIS, GAIN, WEIGHTS = enumeration(w.WEIGHTS + 4)[w.WEIGHTS :]
+NORMALIZED_LENGTH = w.SHORT_CHAIN  # up to which a chain's step normalizes its velocity
 
-_DESCENT_MOMENTUM = tl.constexpr(shared.DESCENT_MOMENTUM)
-_LARGEST_GRADIENT = tl.constexpr(shared.LARGEST_GRADIENT)
-_LARGEST_TURN = tl.constexpr(shared.LARGEST_TURN)
-_LEAST_COSINE = tl.constexpr(shared.LEAST_COSINE)
-_FLOOR = tl.constexpr(shared.SQUARED_GRADIENT_FLOOR)
-_EPS = tl.constexpr(2.0**-23)  # float32's
 _HUGE = tl.constexpr(1e30)  # it and its inverse are well within float32's range
 
+_CONSTANTS = {name: tl.constexpr(value) for name, value in vars(w).items() if isinstance(value, float)}
+_weigh_sums = triton.jit(rebound(w.weigh, ops=tl, Real=tl.tensor, **_CONSTANTS))
 
-@triton.jit(do_not_specialize=UNSPECIALIZED)
-def isokinetic_step(
-    buffers: Buffers,
-    c: IsokineticCoefficients,
-    derived: Derived,
-    chains: tl.int64,
-    chunks: tl.int32,
-    d: tl.int64,
-    key: tl.int64,
-    idle_key: tl.int64,
-    step: tl.int64,
-    task: tl.constexpr,
-    V: tl.constexpr,
-) -> None:
-    job = Job(buffers, derived, chains, chunks, d, key, step)
-    if task == MEASURE:
-        _measure(this_block(job, V), c, V)
-    elif task == WEIGH:
-        _weigh(job, chains_of(tl.program_id(0), V), c, idle_key, V)
-    else:
-        _update(this_block(job, V), c, V)
+
+def trial_steps(V: Variant) -> list[IsokineticCoefficients]:
+    """Return coefficients with which the probe sees a descent, a new velocity and a refreshed one."""
+    pull = 0.05 * (V.constraint != r.FREE and not V.reflects)
+    sampling = IsokineticCoefficients(0.1, 0.3, pull, 0.9, 0.02, 3.0, 1.5, 0.25, 0.9, 0.5, 1.0)
+    return [sampling._replace(temperature=0.0, spread=0.0), sampling, sampling]
+
+
+@triton.jit
+def _gradient(b: BlockView, x: tl.tensor, c: IsokineticCoefficients, V: tl.constexpr) -> tl.tensor:
+    """Return g over its gain. It is 0 for an entry that a box holds fixed."""
+    g = read_any(b, r.GRADIENT, V) + prior_gradient(b, x, c.weight_decay, V)
+    if V.constraint == r.BOX:
+        g *= tl.where(read(b, r.LOWER) < read(b, r.UPPER), 1.0, 0.0)
+    return g
 
 
 @triton.jit
 def _wall(x: tl.tensor, anchor: tl.tensor, s: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    if V.constraint == FREE or V.reflects:
-        w = tl.full(x.shape, 0, tl.float32)
-    elif V.constraint == BOX:
-        w = (x - anchor) / s
+    if V.constraint == r.FREE or V.reflects:
+        wall = tl.full(x.shape, 0, tl.float32)
+    elif V.constraint == r.BOX:
+        wall = (x - anchor) / s
     else:
-        w = (x - anchor) * s
-    return w
+        wall = (x - anchor) * s
+    return wall
 
 
 @triton.jit
-def _measure(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
-    x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
-    g, anchor = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V), anchor_of(b, x, V)
-    w = _wall(x, anchor, s, V)
-    if V.skew != NO_SKEW:
-        save_edges(b, s * g, w, x / s, V)
-    if V.skew == RADIAL_CROSS:
+def measure(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
+    x, s, u = read_any(b, r.VALUES, V), read(b, r.SCALE), read(b, r.VELOCITY)
+    g, anchor = _gradient(b, x, c, V), anchor_of(b, x, V)
+    wall = _wall(x, anchor, s, V)
+    if V.skew != r.NO_SKEW:
+        save_edges(b, s * g, wall, x / s, V)
+    if V.skew == r.RADIAL_CROSS:
         save_sum(b, SCALED, (x / s) * (x / s))
-    if V.constraint == BALL:
+    if V.constraint == r.BALL:
         measure_ball(b, x, anchor)
 
     # Each row's gradient is summed in units of its largest entry, so that no finite one overflows.
-    top = row_largest(b, tl.abs(g))
+    top = save_largest(b, TOP_G, tl.abs(g))
     unit = tl.minimum(tl.maximum(top, 1 / _HUGE), _HUGE)
     scaled, wide_unit = s * (g * (1 / unit)), unit.to(tl.float64)
-    save(b, TOP_G, top)
-    save(b, TOP_S, row_largest(b, s))
-    save(b, TOP_X, row_largest(b, tl.abs(x)))
+    save_largest(b, TOP_S, s)
+    save_largest(b, TOP_X, tl.abs(x))
     save_sum(b, SS, s * s)
     save_sum(b, UU, u * u)
-    save(b, GG, row_sum(b, scaled * scaled) * wide_unit * wide_unit)
-    save(b, UG, row_sum(b, u * scaled) * wide_unit)
-    if V.constraint != FREE and not V.reflects:
-        save_sum(b, WW, w * w)
-        save_sum(b, UW, u * w)
-        save(b, GW, row_sum(b, scaled * w) * wide_unit)
+    save_sum(b, GG, scaled * scaled, wide_unit * wide_unit)
+    save_sum(b, UG, u * scaled, wide_unit)
+    if V.constraint != r.FREE and not V.reflects:
+        save_sum(b, WW, wall * wall)
+        save_sum(b, UW, u * wall)
+        save_sum(b, GW, scaled * wall, wide_unit)
     if V.normalizes:
         xi = normals(b, 0, V)
         save_sum(b, NN, xi * xi)
         save_sum(b, NU, xi * u)
-        save_sum(b, NW, xi * w)
-        save(b, NG, row_sum(b, xi * scaled) * wide_unit)
+        save_sum(b, NW, xi * wall)
+        save_sum(b, NG, xi * scaled, wide_unit)
 
 
 @triton.jit
-def _inverse_root(square: tl.tensor) -> tl.tensor:
-    return tl.where(square == 0, 0.0, 1 / tl.sqrt(square))
-
-
-@triton.jit
-def _weigh(
-    job: Job, chain: tl.tensor, c: IsokineticCoefficients, idle_key: tl.tensor, V: tl.constexpr
-) -> None:
+def weigh(launch: Launch, chain: tl.tensor, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     """Turn each chain's sums into its weights, in float64."""
-    state, is_chain = job.buffers.chain_state + 4 * chain, chain < job.chains
-    first_idle, second_idle = tl.load(state, is_chain), tl.load(state + 1, is_chain)
-    ratio, force = tl.load(state + 2, is_chain), tl.load(state + 3, is_chain)
-    size = (job.d + 2).to(tl.float64)
+    gain = tl.minimum(w.LARGEST_GRADIENT / largest(launch, chain, TOP_G, V), c.num_data)
+    top_scale = largest(launch, chain, TOP_S, V)
+    ss, uu = total(launch, chain, SS, V), total(launch, chain, UU, V)
+    gg, ug = gain * gain * total(launch, chain, GG, V), gain * total(launch, chain, UG, V)
+    zero = tl.full(ss.shape, 0, tl.float64)
+    ww, gw, uw, factor = zero, zero, zero, zero + 1
+    if V.constraint != r.FREE and not V.reflects:
+        ww, uw = total(launch, chain, WW, V), total(launch, chain, UW, V)
+        gw = gain * total(launch, chain, GW, V)
+    if V.constraint == r.BALL:
+        factor = (1 - shrink_of_ball(launch, chain, V)) / (top_scale * top_scale)
 
-    gain = tl.minimum(1 / largest(job, chain, TOP_G, V) * _LARGEST_GRADIENT, c.num_data)
-    scale_squared, gradient_squared = total(job, chain, SS, V), total(job, chain, GG, V)
-    gradient_squared = tl.where(gradient_squared * _HUGE < 1 / _HUGE, 0.0, gradient_squared)
-    unit, gradient_rms = tl.sqrt((size - 2) / scale_squared), gain * tl.sqrt(gradient_squared / scale_squared)
-    if c.averaging != 0:
-        force = tl.sqrt(force * force + c.averaging * (gradient_rms * gradient_rms - force * force))
-        ratio = c.looseness + (1 - c.looseness) * tl.minimum(c.force_limit / force, 1.0)
-    h = ratio * c.lr
+    stored, exists = launch.buffers.chain_state + 4 * chain, chain < launch.chains
+    first_idle, second_idle = tl.load(stored, exists), tl.load(stored + 1, exists)
+    state = w.ChainState(first_idle, second_idle, tl.load(stored + 2, exists), tl.load(stored + 3, exists))
+    first_xi, second_xi = _idle_noise(chain, launch.step, launch.idle_key)
+    sums = w.Sums(ss, gg, ug, uu, ww, gw, uw, factor)
+    weights = _weigh_sums(c, launch.d.to(tl.float64), sums, state, first_xi, second_xi)
+    for kind in tl.static_range(tl.constexpr(w.WEIGHTS)):
+        save_weight(launch, chain, kind, weights[kind])
 
-    of_gradient = (
-        gain * unit * (h / c.temperature if c.temperature != 0 else 1 / gradient_rms * _LARGEST_TURN)
-    )
-    of_gradient = tl.where(gradient_squared == 0, 0.0, of_gradient)
-    of_wall, kick_squared = tl.full(h.shape, 0, tl.float64), of_gradient * of_gradient * gradient_squared
-    along, top_scale = of_gradient * total(job, chain, UG, V), largest(job, chain, TOP_S, V)
-    if V.constraint != FREE and not V.reflects:
-        wall_squared = total(job, chain, WW, V)
-        of_wall = tl.where(wall_squared == 0, 0.0, c.pull / (h * unit))
-        if V.constraint == BALL:
-            of_wall *= (1 - shrink_of_ball(job, chain, V)) / (top_scale * top_scale)
-        apart = kick_squared + of_wall * of_wall * wall_squared
-        # Where the two cancel, rounding decides |kick|. The turn needs only the product of that and e.
-        kick_squared = apart + 2 * of_gradient * of_wall * total(job, chain, GW, V)
-        kick_squared = tl.where(kick_squared < apart * _EPS, apart * _EPS, kick_squared)
-        along += of_wall * total(job, chain, UW, V)
-    inverse, turn = -_inverse_root(kick_squared), tl.sqrt(kick_squared * size) / (size - 1)
-    of_gradient, of_wall, along = of_gradient * inverse, of_wall * inverse, along * inverse
-    speed_squared = total(job, chain, UU, V) + first_idle * first_idle + second_idle * second_idle
-
-    stride = h * tl.sqrt(size) * unit
-    drift = stride * tanh(turn) * job.derived.skew_coefficient
-    of_turned, of_noise = tl.full(h.shape, 1, tl.float64), tl.full(h.shape, 0, tl.float64)
-    if c.temperature != 0:
-        keep, push = _turn(turn, along, speed_squared)
-        of_turned, of_noise = of_turned * c.momentum, of_noise + job.derived.spread
-        first_xi, second_xi = _idle_noise(chain, job.step, idle_key)
-        if V.normalizes:
-            turned_squared = keep * (keep * speed_squared + 2 * push * along) + push * push
-            across = keep * (total(job, chain, NU, V) + first_idle * first_xi + second_idle * second_xi)
-            across += push * (of_gradient * total(job, chain, NG, V) + of_wall * total(job, chain, NW, V))
-            noise_squared = total(job, chain, NN, V) + first_xi * first_xi + second_xi * second_xi
-            squared = of_turned * (of_turned * turned_squared + 2 * of_noise * across)
-            shrink = 1 / tl.sqrt(tl.maximum(squared + of_noise * of_noise * noise_squared, _EPS))
-            of_turned, of_noise = of_turned * shrink, of_noise * shrink
-        first_idle = of_turned * keep * first_idle + of_noise * first_xi
-        second_idle = of_turned * keep * second_idle + of_noise * second_xi
+    shrink = zero + 1
+    if V.normalizes:  # |u'|^2 from the sums, since the turned velocity has length 1
+        with_e = weights.of_gradient * gain * total(launch, chain, NG, V)
+        with_e += weights.of_wall * total(launch, chain, NW, V)
+        with_u = total(launch, chain, NU, V) + first_idle * first_xi + second_idle * second_xi
+        across = 2 * c.spread * (weights.keep * with_u + weights.push * with_e)
+        noise_squared = total(launch, chain, NN, V) + first_xi * first_xi + second_xi * second_xi
+        squared = weights.of_turned * (weights.of_turned + across) + c.spread * c.spread * noise_squared
+        shrink = 1 / tl.sqrt(tl.maximum(squared, w.TINY))
+    if V.skew == r.RADIAL_CROSS:
+        axis = 1 / tl.sqrt(weights.unit * weights.unit + total(launch, chain, SCALED, V))
     else:
-        keep, push = tl.full(h.shape, _DESCENT_MOMENTUM, tl.float64), tanh(turn)
-        stride /= tl.sqrt(tl.maximum(keep * keep * speed_squared + push * (push + 2 * keep * along), 1.0))
-        first_idle, second_idle = keep * first_idle, keep * second_idle
-
-    if V.skew == RADIAL_CROSS:
-        axis = 1 / tl.sqrt(unit * unit + total(job, chain, SCALED, V))
-    else:
-        axis = 1 / (unit * job.derived.skew_scale)
-    weights = (of_gradient, of_wall, keep, push, of_turned, of_noise, stride, drift, axis, gain)
-    for kind in tl.static_range(NEXT_STATE):
-        save_weight(job, chain, kind, weights[kind])
-    next_state = (first_idle, second_idle, ratio, force)
-    for kind in tl.static_range(4):
-        save_weight(job, chain, NEXT_STATE + kind, next_state[kind])
+        axis = 1 / (weights.unit * launch.derived.skew_scale)
+    save_weight(launch, chain, SHRINK, shrink)
+    save_weight(launch, chain, AXIS, axis)
+    save_weight(launch, chain, GAIN, gain)
 
     # No entry of e or of the turned velocity exceeds 1. A sum that is not finite makes `move` NaN.
-    move = top_scale * (stride * (1 + LARGEST_NORMAL) + 2 * tl.abs(drift))
-    move += 0 * (gradient_squared + kick_squared + speed_squared + axis)
-    save_alarm(job, chain, largest(job, chain, TOP_X, V) + move < job.derived.largest_value / 2)
-
-
-@triton.jit
-def _turn(turn: tl.tensor, along: tl.tensor, speed_squared: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Return the weights of the stored velocity and of e in the turned unit velocity."""
-    slowness = _inverse_root(speed_squared)  # a new velocity is 0
-    cosine, z = tl.minimum(tl.maximum(along * slowness, _LEAST_COSINE), 1.0), tl.exp(-turn)
-    length = 1 + z * z + cosine * (1 - z * z)
-    return 2 * z * slowness / length, (1 - z) * (1 + z + cosine * (1 - z)) / length
+    drift = tl.abs(weights.drift * launch.derived.skew_coefficient)
+    move = top_scale * (weights.stride * (1 + LARGEST_NORMAL) + 2 * drift) + 0 * (gg + ww + uu + axis)
+    save_alarm(launch, chain, largest(launch, chain, TOP_X, V) + move < launch.derived.largest_value / 2)
 
 
 @triton.jit
@@ -228,30 +146,34 @@ def _idle_noise(chain: tl.tensor, step: tl.tensor, key: tl.tensor) -> tuple[tl.t
 
 
 @triton.jit
-def _update(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
-    x, s, u = read_values(b, V), read(b, SCALE), read(b, VELOCITY)
-    g = read_gradient(b, V) + prior_gradient(b, x, c.weight_decay, V)
-    of_gradient, of_wall = weight(b, OF_GRADIENT), weight(b, OF_WALL)
+def update(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
+    x, s, u = read_any(b, r.VALUES, V), read(b, r.SCALE), read(b, r.VELOCITY)
+    g = _gradient(b, x, c, V)
+    of_gradient = (exact_weight(b, w.OF_GRADIENT) * exact_weight(b, GAIN)).to(tl.float32)
+    of_wall = weight(b, w.OF_WALL)
     e = of_gradient * (s * g) + of_wall * _wall(x, anchor_of(b, x, V), s, V)
-    turned = weight(b, KEEP) * u + weight(b, PUSH) * e
+    turned = weight(b, w.KEEP) * u + weight(b, w.PUSH) * e
     path = tl.full(x.shape, 0, tl.float32)
-    if V.skew != NO_SKEW:
-        path = weight(b, DRIFT) * product(b, e, of_gradient, of_wall, x / s, weight(b, AXIS), V)
+    if V.skew != r.NO_SKEW:
+        drift = weight(b, w.DRIFT) * b.launch.derived.skew_coefficient
+        path = drift * product(b, e, of_gradient, of_wall, x / s, weight(b, AXIS), V)
     u = turned
     if c.temperature != 0:
-        u = weight(b, OF_TURNED) * turned + weight(b, OF_NOISE) * normals(b, 0, V)
-    x += s * (path + weight(b, STRIDE) / 2 * (turned + u))
+        u = weight(b, SHRINK) * (weight(b, w.OF_TURNED) * turned + c.spread * normals(b, 0, V))
+    x += s * (path + weight(b, w.STRIDE) / 2 * (turned + u))
     if V.reflects:
         x, u = fold(b, x, u)
 
     tl.debug_barrier()  # the thread that writes an entry need not be the one that read it
     write_values(b, x, V)
-    write(b, VELOCITY, u)
-    if c.averaging != 0:  # s^-4 moves toward 1 + g^2 / floor
+    write(b, r.VELOCITY, u)
+    if c.averaging != 0:  # s^-4 moves toward 1 + g^2
         g *= weight(b, GAIN)
-        growth = (1 - c.averaging) + c.averaging * (1 + g * g / _FLOOR) * (s * s) * (s * s)
-        write(b, SCALE, s * tl.rsqrt(tl.sqrt(growth)))
+        growth = (1 - c.averaging) + c.averaging * (1 + g * g) * (s * s) * (s * s)
+        write(b, r.SCALE, s * tl.maximum(tl.rsqrt(tl.sqrt(growth)), c.least_share))
     if b.chunk == 0:
         for kind in tl.static_range(4):
-            pointers = b.job.buffers.chain_state + 4 * b.chain + kind
-            tl.store(pointers, exact_weight(b, NEXT_STATE + kind), b.chain < b.job.chains)
+            value = exact_weight(b, w.NEXT_STATE + kind)
+            if kind < 2:  # the idle entries
+                value *= exact_weight(b, SHRINK)
+            tl.store(b.launch.buffers.chain_state + 4 * b.chain + kind, value, b.chain < b.launch.chains)

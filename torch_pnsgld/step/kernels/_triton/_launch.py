@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._noise import Stream, philox_key
 from . import _philox
-from ._job import LANES
+from ._arguments import LANES
 
 _MOST_REGISTERS = 168  # for a thread: three blocks then share the 65,536 of a multiprocessor
 
@@ -52,6 +52,11 @@ def compiler_options(is_amd: bool) -> dict[str, Any]:
     Unless it is given a budget, NVIDIA's assembler spills a few registers to fit in one more block.
     """
     return {"enable_fp_fusion": False, **({} if is_amd else {"maxnreg": _MOST_REGISTERS})}
+
+
+def upload(table: Tensor, device: torch.device) -> Tensor:
+    """Copy without a wait. torch keeps pinned memory from reuse until the copy is done."""
+    return (table.pin_memory() if device.type == "cuda" else table.clone()).to(device, non_blocking=True)
 
 
 def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:

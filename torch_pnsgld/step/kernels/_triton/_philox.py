@@ -71,8 +71,8 @@ def _run_of_normals(
 @triton.jit
 def normals(b: BlockView, later: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return the block's noise for this step or a `later` one. A chunk may start amid a counter's four."""
-    start = b.chain * b.job.d + b.column
-    run = _run_of_normals(start >> 2, b.job.step.to(tl.int64) + later, b.job.key, V.rows, V.width)
+    start = b.chain * b.launch.d + b.column
+    run = _run_of_normals(start >> 2, b.launch.step.to(tl.int64) + later, b.launch.key, V.rows, V.width)
     return at_lanes(run, b.lane + (start & 3).to(tl.int32), V)
 
 

@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,22 +16,15 @@ from torch import Tensor
 from .... import skews
 from ....constraints import Box, L2Ball
 from ..._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
+from ..._interface import Rule
 from ..._noise import Stream, philox_key
 from ..._reference import ReferenceBackend
-from ...dynamics import Isokinetic, Langevin
-from ...dynamics.isokinetic._coefficients import (
-    SHORT_CHAIN,
-    Coefficients,
-    IsokineticCoefficients,
-    LangevinCoefficients,
-)
-from . import _job as j
+from .._roles import DTYPES
 from . import _launch
+from ._arguments import LANES, Variant
 from ._backend import TritonBackend
-from ._tables import DTYPES
 
 _TOLERANCE = 1e-4  # of the largest entry: far above rounding, and far below any one term of the probe's step
-_KINDS = (Langevin, Isokinetic)
 _SEED, _STEP = 1, 2**32 + 5  # the step fills both of its words in Philox's counter
 _SKEWS = (skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross)
 
@@ -40,15 +33,23 @@ class Disagreement(ArithmeticError):
     """A kernel ran, and its result is wrong."""
 
 
+class Trial(NamedTuple):
+    """A kernel to check: the class whose reference step it must match, its module, and its variant."""
+
+    dynamics: Any
+    passes: Any
+    variant: Variant
+
+
 @functools.cache
-def fault(device: torch.device, variant: j.Variant | None) -> Exception | None:
-    """Return what goes wrong with a variant's kernel, or with the noise's for None, if anything does."""
+def fault(device: torch.device, trial: Trial | None = None) -> Exception | None:
+    """Return what goes wrong, if anything, with a variant of a dynamics' kernel, or else with the noise's."""
     try:
         with torch.inference_mode(False), torch.no_grad():
-            if variant is None:
+            if trial is None:
                 _check_noise(device)
             else:
-                _check_steps(device, variant)
+                _check_steps(device, trial)
     except Exception as error:  # a compiler, a driver and a C toolchain each fail in their own way
         return error
     return None
@@ -56,7 +57,7 @@ def fault(device: torch.device, variant: j.Variant | None) -> Exception | None:
 
 def _check_noise(device: torch.device) -> None:
     # Triton compiles apart for a length that is a multiple of 16.
-    for dtype, length in itertools.product((torch.float32, torch.float64), (j.LANES + 3, 32)):
+    for dtype, length in itertools.product((torch.float32, torch.float64), (LANES + 3, 32)):
         expected = torch.ones(length, dtype=dtype, device="cpu")
         actual = expected.to(device, copy=True)
         add_exact_noise(expected, 0.5, Stream(_SEED, 0, 0), _STEP)
@@ -64,13 +65,11 @@ def _check_noise(device: torch.device) -> None:
         _compare("noise", actual, expected)
 
 
-def _check_steps(device: torch.device, variant: j.Variant) -> None:
-    ours, theirs = _group(variant, device), _group(variant, torch.device("cpu"))
-    backends = (
-        TritonBackend(ours, variant),
-        ReferenceBackend(_KINDS[variant.is_adaptive](theirs), add_exact_noise),
-    )
-    for c in _coefficients(theirs):
+def _check_steps(device: torch.device, trial: Trial) -> None:
+    rules = [_rule(trial, place) for place in (device, torch.device("cpu"))]
+    ours, theirs = (rule.group for rule in rules)
+    backends = TritonBackend(rules[0], *trial[1:]), ReferenceBackend(rules[1], add_exact_noise)
+    for c in trial.passes.trial_steps(trial.variant):
         for backend in backends:
             commit = backend.propose(c, backend.group.gradients())
             if commit is None:
@@ -79,7 +78,7 @@ def _check_steps(device: torch.device, variant: j.Variant) -> None:
         _compare("x", ours.iterate(), theirs.iterate())
         for key in theirs.states[0]:
             _compare(key, ours.flat.gather(ours.state(key)), theirs.flat.gather(theirs.state(key)))
-        if variant.is_adaptive:
+        if CHAIN_STATE in ours.options:
             for column in range(4):
                 _compare(CHAIN_STATE, *(group.options[CHAIN_STATE][:, column] for group in (ours, theirs)))
     ours.params[0].grad[-1, -1] = math.nan
@@ -93,33 +92,16 @@ def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
         raise Disagreement(f"its {what} differs from the reference's by {error:.2g} of the largest entry")
 
 
-def _coefficients(group: Group) -> list[Coefficients]:
-    if "adapt_steps" not in group.options:
-        penalty, momentum = 2.0 * group.is_penalized, group.options["momentum"]
-        return [LangevinCoefficients(0.1, 0.3, penalty, momentum, noise=0.2, averaged=not momentum)]
-    sampling = IsokineticCoefficients(
-        lr=0.1,
-        weight_decay=0.3,
-        pull=0.05 * group.is_penalized,
-        momentum=0.9,
-        num_data=3.0,
-        temperature=1.5,
-        averaging=0.25,
-        looseness=0.5,
-        force_limit=1.0,
-    )
-    return [sampling._replace(temperature=0.0), sampling]
-
-
-def _group(variant: j.Variant, device: torch.device) -> Group:
-    """Return a group with an aligned tensor of several chunks, a transposed one, and a random state."""
+def _rule(trial: Trial, device: torch.device) -> Rule:
+    """Return the dynamics of an aligned tensor of several chunks and a transposed one, in a random state."""
+    dynamics, passes, variant = trial
     generator, chains = torch.Generator().manual_seed(_SEED), min(variant.rows, 3)
 
     def random(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
     # The variant says whether a chain is short, and the reference step goes by its length.
-    length = SHORT_CHAIN if variant.is_adaptive and not variant.normalizes else variant.width
+    length = variant.width if variant.normalizes else max(variant.width, passes.NORMALIZED_LENGTH)
     params = [random(chains, length), random(chains, 3, 5).mT]
     if variant.has_masters:
         params = [param.to(dtype) for param, dtype in zip([*params, random(chains, 4)], DTYPES, strict=True)]
@@ -141,15 +123,15 @@ def _group(variant: j.Variant, device: torch.device) -> Group:
         "seed": _SEED,
         "step": _STEP,
         "sampler_step": _STEP,
-        **({"adapt_steps": 0} if variant.is_adaptive else {}),
     }
     group = Group(options, 0)
-    _KINDS[variant.is_adaptive](group).adopt(collections.defaultdict(dict))
+    rule = dynamics(group)
+    rule.adopt(collections.defaultdict(dict))
     for key in (MOMENTUM, OFFSET, PRIOR_MEAN, VELOCITY, SCALE):
         if key in group.states[0]:
             flat = random(chains, d) / (math.sqrt(d) if key == VELOCITY else 2)
             group.flat.scatter(flat.sigmoid() if key == SCALE else flat, group.state(key))
-    return group
+    return rule
 
 
 def add_exact_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:

@@ -1,0 +1,12 @@
+"""The `ops` with which Numba compiles `weighing`."""
+
+import math
+
+from ._intrinsics import inlined
+
+sqrt, exp, minimum, maximum = math.sqrt, math.exp, min, max
+
+
+@inlined
+def where(condition: bool, chosen: float, other: float) -> float:
+    return chosen if condition else other
