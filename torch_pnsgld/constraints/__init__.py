@@ -9,20 +9,17 @@ from ._ellipsoid import Ellipsoid
 from ._forms import BallForm as BallForm
 from ._forms import BoxForm as BoxForm
 from ._forms import padded_radius as padded_radius
-from ._geometry import Geometry as Geometry
-from ._geometry import on_host as on_host
 from ._intersection import Intersection
 from ._l2_ball import L2Ball
 from ._linear import Affine, Halfspace
 from ._matrices import NuclearBall, PositiveSemidefinite, SpectralBall
 from ._monotone import Monotone
 from ._polytope import Polytope
-from ._probing import geometry_of as geometry_of
-from ._probing import host_projection as host_projection
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
-from ._transform import Transform as Transform
-from ._walls import Wall as Wall
+from .geometry import geometry_of as geometry_of
+from .geometry import host_projection as host_projection
+from .geometry import on_host as on_host
 
 __all__ = [
     "Affine",

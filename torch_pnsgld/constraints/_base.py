@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._checks import real_tensor
 from .._norms import norm
 from ._forms import BallForm, BoxForm
-from ._geometry import Geometry
+from .geometry import Geometry
 
 
 class Constraint(nn.Module):
@@ -66,7 +66,7 @@ class Constraint(nn.Module):
         return inside
 
     def _form(self) -> BoxForm | BallForm | None:
-        """Return the set as data that a kernel can read, or None if only `project` describes it."""
+        """Return the set as data that a fused step can read, or None if only `project` describes it."""
         return None
 
     def _geometry(self, near: Tensor) -> Geometry | None:

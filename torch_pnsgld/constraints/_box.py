@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._base import Constraint
 from ._forms import BoxForm
-from ._geometry import Geometry, host_vector, on_host
+from .geometry import Geometry, host_vector, on_host
 
 
 class Box(Constraint):

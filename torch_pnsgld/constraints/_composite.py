@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from .._checks import integer
 from ._base import Constraint
 from ._builtin import check_entries, check_points, finite_rows
-from ._geometry import Geometry
-from ._probing import geometry_of
+from .geometry import Geometry, geometry_of
 
 
 def check_member(kind: str, member: Any) -> Constraint:

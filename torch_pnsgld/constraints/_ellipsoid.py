@@ -8,8 +8,7 @@ from torch import Tensor
 from .._checks import real_tensor
 from ._builtin import can_branch, check_entries, dot, eps, largest, length, slack
 from ._factored import FactoredConstraint, precision
-from ._geometry import Geometry, host_vector
-from ._walls import Quadric
+from .geometry import Geometry, Quadric, host_vector
 
 _NEWTON_STEPS = 40
 _ASYMMETRY = 1e-3  # more than inverting a covariance in float32 leaves

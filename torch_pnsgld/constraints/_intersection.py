@@ -10,12 +10,12 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._geometry import Geometry
 from ._intersection_geometry import common_geometry, data_precision
 from ._intersection_polytope import as_polytope, is_small_polytope
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
+from .geometry import Geometry
 from .solvers import (
     EmptySetError,
     Members,

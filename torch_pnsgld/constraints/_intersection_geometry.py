@@ -8,11 +8,9 @@ from torch import Tensor
 
 from ._base import Constraint
 from ._factored import precision
-from ._geometry import Geometry, on_host
 from ._linear import Affine, Halfspace
 from ._polytope import Polytope
-from ._probing import geometry_of, host_projection, scatter_within
-from ._walls import Halfspaces
+from .geometry import Geometry, Halfspaces, geometry_of, host_projection, on_host, scatter_within
 from .solvers import LinearSystem, solve_system
 
 _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
@@ -24,11 +22,7 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
     systems, geometries = [], []
     for member in members:
         # Rows are taken as they were written, since solving them on their own would add to their rounding.
-        if isinstance(member, Affine | Halfspace | Polytope) and type(member) in (
-            Affine,
-            Halfspace,
-            Polytope,
-        ):
+        if type(member) is Affine or type(member) is Halfspace or type(member) is Polytope:
             systems.append(member._system())
         else:
             geometries.append(geometry_of(member, near))

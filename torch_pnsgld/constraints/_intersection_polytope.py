@@ -8,11 +8,11 @@ from torch import Tensor
 from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
-from ._geometry import on_host
 from ._linear import Affine, Halfspace
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._simplex import Simplex
+from .geometry import Halfspaces, on_host
 
 _MOST_ENTRIES = 300  # each bound becomes a dense row
 
@@ -47,32 +47,28 @@ def _is_linear(member: Constraint | None) -> bool:
     return member is None or type(member) in (Affine, Box, Halfspace, Monotone, Polytope, Simplex)
 
 
-def _inequalities(member: Constraint | None, d: int) -> tuple[Tensor, Tensor]:
-    """Return a linear set as A x <= b, in float64 on the CPU."""
-    if isinstance(member, Rows | Product):
-        factors = (
-            member.parts
-            if isinstance(member, Product)
-            else [(member.constraint, member.width)] * (d // member.width)
-        )
-        matrices, limits = zip(*(_inequalities(*factor) for factor in factors), strict=True)
-        return torch.block_diag(*matrices), torch.cat(limits)
+def _inequalities(member: Constraint | None, d: int) -> Halfspaces:
+    """Return a linear set's rows as they were written, in float64 on the CPU."""
+    if isinstance(member, Rows):
+        member = Product(*[(member.constraint, member.width)] * (d // member.width))
+    if isinstance(member, Product):
+        matrices, limits = zip(*(_inequalities(*part) for part in member.parts), strict=True)
+        return Halfspaces(torch.block_diag(*matrices), torch.cat(limits))
     axes = torch.eye(d, dtype=torch.float64, device="cpu")
     zeros = axes.new_zeros(d)
     if isinstance(member, Box):
-        return torch.cat([axes, -axes]), torch.cat(
-            [zeros + on_host(member.upper), zeros - on_host(member.lower)]
-        )
+        upper, lower = zeros + on_host(member.upper), zeros + on_host(member.lower)
+        return Halfspaces(torch.cat([axes, -axes]), torch.cat([upper, zeros - lower]))
     if isinstance(member, Monotone):
-        return -axes.diff(dim=0), zeros[1:]
+        return Halfspaces(-axes.diff(dim=0), zeros[1:])
     if isinstance(member, Simplex):
         ones, total = torch.ones_like(axes[:1]), on_host(member.total).reshape(1)
-        return torch.cat([-axes, ones, -ones]), torch.cat([zeros, total, -total])
+        return Halfspaces(torch.cat([-axes, ones, -ones]), torch.cat([zeros, total, -total]))
     if isinstance(member, Halfspace):
-        return member._exact("a").unsqueeze(0), member._exact("b").reshape(1)
+        return Halfspaces(member._exact("a").unsqueeze(0), member._exact("b").reshape(1))
     if isinstance(member, Polytope):
-        return member._exact("A"), member._exact("b")
+        return Halfspaces(member._exact("A"), member._exact("b"))
     if isinstance(member, Affine):
         A, b = member._exact("A"), member._exact("b")
-        return torch.cat([A, -A]), torch.cat([b, -b])
-    return axes[:0], zeros[:0]
+        return Halfspaces(torch.cat([A, -A]), torch.cat([b, -b]))
+    return Halfspaces(axes[:0], zeros[:0])

@@ -10,8 +10,7 @@ from .._norms import norm
 from ._base import Constraint
 from ._builtin import scalar
 from ._forms import BallForm, padded_radius
-from ._geometry import Geometry, host_vector, on_host
-from ._walls import Quadric
+from .geometry import Geometry, Quadric, host_vector, on_host
 
 
 class L2Ball(Constraint):

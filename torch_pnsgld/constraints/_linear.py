@@ -9,8 +9,8 @@ from torch import Tensor
 from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, length, rounded, slack
 from ._factored import FactoredConstraint, precision
-from ._geometry import Geometry, all_entries
-from .solvers import LinearSystem, Planes, Rule, solve_system
+from .geometry import Copies, Geometry, Halfspaces, all_entries
+from .solvers import LinearSystem, Planes, solve_system
 
 
 def linear_system(kind: str, A: Any, b: Any, *, allow_infinite: bool = False) -> dict[str, Tensor]:
@@ -145,7 +145,7 @@ class Affine(_FlatConstraint):
     def _system(self) -> LinearSystem:
         A, b = self._exact("A"), self._exact("b")
         far = torch.full_like(A[0], math.inf)
-        return LinearSystem(-far, far, (), [Rule(A, b, all_entries(len(far)))], precision(A, b))
+        return LinearSystem(-far, far, (), [Copies(Halfspaces(A, b), all_entries(len(far)))], precision(A, b))
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._checks import integer, real
 from ._builtin import BuiltinConstraint, check_entries, eps, largest, length, scalar, slack
-from ._geometry import Equalities, Geometry, host_vector
 from ._simplex import onto_simplex
-from ._walls import LevelSet, MatrixInequality
+from .geometry import Equalities, Geometry, LevelSet, MatrixInequality, host_vector
 
 
 class _MatrixConstraint(BuiltinConstraint):

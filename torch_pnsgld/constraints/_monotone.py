@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._builtin import BuiltinConstraint, has_values
-from ._geometry import Geometry, all_entries, on_host
-from ._walls import Copies, Halfspaces
+from .geometry import Copies, Geometry, Halfspaces, all_entries, on_host
 
 # The most entries of an [n, d, d] table. A traced graph cannot loop on values, so it allows more.
 _TABLE, _TABLE_IN_A_GRAPH = 2**14, 2**25

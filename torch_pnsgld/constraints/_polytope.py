@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from .._warnings import warn
 from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
-from ._geometry import Geometry
 from ._linear import linear_system
+from .geometry import Geometry
 from .solvers import (
     EmptySetError,
     Faces,

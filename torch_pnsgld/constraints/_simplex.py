@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._checks import real
 from ._builtin import BuiltinConstraint, can_branch, scalar, slack
-from ._geometry import Equalities, Geometry, all_entries, host_vector, on_host
-from ._walls import LevelSet
+from .geometry import Equalities, Geometry, LevelSet, all_entries, host_vector, on_host
 
 _SMALL = 4096  # entries in a batch
 _NEWTON_STEPS = 30

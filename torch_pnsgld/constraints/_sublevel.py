@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._checks import real
 from ._builtin import BuiltinConstraint, dot, eps, length, rounded, scalar, slack, widen
-from ._geometry import Geometry, on_host
-from ._walls import LevelSet
+from .geometry import Geometry, LevelSet, on_host
 from .solvers import Excess, interior_point, nearest_on_wall
 
 _NUDGES = 30

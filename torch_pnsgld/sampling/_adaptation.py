@@ -1,4 +1,4 @@
-"""What one window of the warm-up says about the metric, the friction, the transform and lost chains."""
+"""What one window of the warm-up says about the metric, the friction, the chart and lost chains."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._linalg import identity_like, leading_direction, solve_riccati, square_roots
-from ..constraints import Geometry, Monotone, Transform
+from ..constraints import Monotone
+from ..constraints.geometry import Chart, Geometry
 from ._metric import Dense, Diagonal, Metric
 
 # The constants without a source were chosen on the posteriors of benchmarks/sample_accuracy.py.
@@ -19,7 +20,7 @@ _NEGLIGIBLE = 1.3  # a ratio of widths that is not worth a dense metric
 _OUTLYING = 2.0  # a chain counts for at most this many times the median chain's spread
 _WALL_WEIGHT = 0.7  # of a wall's impulse, beside the potential's force
 _TILT_WEIGHT, _FREE_TILT = 2.0, 0.3  # to map an exponential entry, but not a few half-normal ones
-_SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a transform changes only for a clear gain
+_SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a chart changes only for a clear gain
 _LOST_MARGIN = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added for noise
 
 
@@ -31,10 +32,10 @@ class Window(NamedTuple):
     energy: Tensor
     impulse: Tensor  # from the walls, per root of the time, as a velocity of x
 
-    def through(self, transform: Transform) -> "Window":
-        """Return the window in the transform's coordinates."""
-        y = transform.inverse(self.x.flatten(0, 1))
-        gradient = transform.pull(y, transform(y), self.gradient.flatten(0, 1))
+    def through(self, chart: Chart) -> "Window":
+        """Return the window in the chart's coordinates."""
+        y = chart.inverse(self.x.flatten(0, 1))
+        gradient = chart.pull(y, chart(y), self.gradient.flatten(0, 1))
         return self._replace(x=y.view_as(self.x), gradient=gradient.view_as(self.x))
 
 
@@ -117,9 +118,9 @@ def fit_friction(window: Window, metric: Metric) -> float:
     return FRICTION / float(width.nan_to_num(1.0).clamp(1, _WIDEST))
 
 
-def choose_transform(window: Window, current: Transform, geometry: Geometry, *, jointly: bool) -> Transform:
+def choose_chart(window: Window, current: Chart, geometry: Geometry, *, jointly: bool) -> Chart:
     """Map the entries whose force is then nearer to linear, which is to say their law nearer to normal."""
-    full = Transform(geometry, geometry.moving)
+    full = Chart(geometry, geometry.moving)
     if full.is_identity:
         return current
     gradient = window.gradient.clone()
@@ -137,7 +138,7 @@ def choose_transform(window: Window, current: Transform, geometry: Geometry, *, 
         plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
     leave, enter = (_SWITCH_RATIO * a + _SWITCH_MARGIN < b for a, b in ((plain, smooth), (smooth, plain)))
     mapped = full.mapped & (~leave).where(current.mapped, enter)
-    return current if torch.equal(mapped, current.mapped) else Transform(geometry, mapped)
+    return current if torch.equal(mapped, current.mapped) else Chart(geometry, mapped)
 
 
 def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._kernel import SLICE_DRIFT, State
 from ._potential import Potential
+from ._transition import SLICE_DRIFT, State
 
 _DIVERGENCE = 1000.0  # Stan's limit on the energy error
 _RARE = 1e-3  # a share of the steps that cannot move a moment by much

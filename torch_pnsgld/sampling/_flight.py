@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry, Wall
+from ..constraints.geometry import Geometry, Wall
 from ._metric import Dense, Diagonal, Metric
 
 # The way back has as many bounces, so rejecting a longer flight leaves the chain exact.

@@ -7,7 +7,7 @@ gradient or a normal g, and `whiten` undoes `push`.
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry
+from ..constraints.geometry import Geometry
 
 
 class Diagonal:

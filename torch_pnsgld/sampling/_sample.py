@@ -98,7 +98,7 @@ def sample(
             bar.set_description("sampling", refresh=False)
             state, infos = tuned.state, []
             for step in range(1, steps + 1):
-                state, info = tuned.kernel.step(state, tuned.step_size)
+                state, info = tuned.transition.step(state, tuned.step_size)
                 infos.append(info[:-1])
                 if step % thin == 0:
                     draws[:, step // thin - 1] = state.x
@@ -125,10 +125,11 @@ def sample(
 def _report(
     tuned: Tuned, function: Potential, skew: Skew | None, draws: Tensor, record: Record, thin: int
 ) -> Report:
-    kernel, step_size, moving = tuned.kernel, float(tuned.step_size), tuned.kernel.target.geometry.moving
+    transition, step_size = tuned.transition, float(tuned.step_size)
+    moving = transition.target.geometry.moving
     rhat, limit, time = mixing(draws, moving) or (None, math.inf, None)
-    reasons = [f"The metric is {type(kernel.metric).__name__.lower()}."]
-    if mapped := int(kernel.transform.mapped.sum()):
+    reasons = [f"The metric is {type(transition.metric).__name__.lower()}."]
+    if mapped := int(transition.chart.mapped.sum()):
         reasons.append(f"The bounds of {mapped} of {len(moving)} entries are replaced by a smooth map.")
     if tuned.restarted:
         reasons.append(f"The warm-up restarted {tuned.restarted} chain(s), stuck or far from the mass.")

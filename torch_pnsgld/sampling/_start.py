@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry
+from ..constraints.geometry import Geometry
 from ._metric import Diagonal
 from ._target import Target
 

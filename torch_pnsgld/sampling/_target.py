@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..constraints import Geometry
+from ..constraints.geometry import Geometry
 
 
 class Target:

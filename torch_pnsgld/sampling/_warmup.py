@@ -1,4 +1,4 @@
-"""The warm-up: windows of steps, after each of which the kernel is fitted anew, as in Stan.
+"""The warm-up: windows of steps, after each of which the transition is fitted anew, as in Stan.
 
 Short windows search for the posterior, with a step size for each chain. Longer ones settle the metric. The
 last stretch adapts only the step size, which all chains then share.
@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Transform
-from ._adaptation import FRICTION, Window, choose_transform, find_lost, fit_friction, fit_metric
-from ._kernel import Kernel, State
+from ..constraints.geometry import Chart
+from ._adaptation import FRICTION, Window, choose_chart, find_lost, fit_friction, fit_metric
 from ._metric import Diagonal
 from ._start import place_starts, replace_lost
 from ._target import Target
+from ._transition import State, Transition
 from ._turning import Turning
 
 ACCEPTANCE = 0.8  # Stan's
@@ -33,7 +33,7 @@ _MOST_RECORDS, _MOST_ENTRIES = 100, 2**22  # of one tensor of a window
 
 
 class Tuned(NamedTuple):
-    kernel: Kernel
+    transition: Transition
     state: State
     step_size: Tensor
     restarted: int  # chains that were moved to where others were
@@ -52,36 +52,38 @@ def warm_up(
     dense = k <= LARGEST_DENSE if dense is None else dense
     x, potential, gradient = place_starts(target, x, generator)
     scale = gradient.abs().median(0)[0].clamp(min=1).rsqrt().minimum((geometry.upper - geometry.lower) / 4)
-    identity = Transform(geometry, torch.zeros_like(geometry.moving))
-    kernel = Kernel(target, identity, Diagonal(scale, geometry), _SEARCH_FRICTION, generator)
-    state, usual_step = kernel.start(x, potential, gradient), k**-0.25  # Beskos et al. (2013)
+    identity = Chart(geometry, torch.zeros_like(geometry.moving))
+    transition = Transition(target, identity, Diagonal(scale, geometry), _SEARCH_FRICTION, generator)
+    state, usual_step = transition.start(x, potential, gradient), k**-0.25  # Beskos et al. (2013)
     step_size = (2 / state.slope.norm(dim=-1, keepdim=True)).clamp(max=usual_step / 10)
 
     searches, settles, last = _schedule(steps - target.calls)
     for length in searches:
-        state, step_size, window = _run_window(kernel, state, step_size, length, _SEARCH_GAIN)
-        kernel, _ = _refit(kernel, window, dense, _SEARCH_GROWTH)
+        state, step_size, window = _run_window(transition, state, step_size, length, _SEARCH_GAIN)
+        transition, _ = _refit(transition, window, dense, _SEARCH_GROWTH)
         # The new metric should allow the usual step, but the chains that lag keep their caution.
         step_size = (step_size / step_size.median()).clamp(max=1) * step_size.median().clamp(
             min=usual_step / 2
         )
-        state = kernel.start(state.x, state.potential, state.gradient)
+        state = transition.start(state.x, state.potential, state.gradient)
 
-    kernel, restarted = replace(kernel, friction=FRICTION), 0
+    transition, restarted = replace(transition, friction=FRICTION), 0
     for left, length in zip(reversed(range(len(settles))), settles, strict=True):
         step_size = step_size if left else step_size.median()
-        state, step_size, window = _run_window(kernel, state, step_size, length, _SETTLING_GAIN)
-        kernel, window = _refit(kernel, window, dense, _SETTLING_GROWTH if left else 1.0)
-        kick = float(kernel.metric.pull(window.gradient.flatten(0, 1)).norm(dim=-1).median())
-        kernel = replace(kernel, friction=fit_friction(window, kernel.metric), steepest=kick + _KICK_MARGIN)
-        lost = find_lost(window, kernel.metric, k)
+        state, step_size, window = _run_window(transition, state, step_size, length, _SETTLING_GAIN)
+        transition, window = _refit(transition, window, dense, _SETTLING_GROWTH if left else 1.0)
+        kick = float(transition.metric.pull(window.gradient.flatten(0, 1)).norm(dim=-1).median())
+        transition = replace(
+            transition, friction=fit_friction(window, transition.metric), steepest=kick + _KICK_MARGIN
+        )
+        lost = find_lost(window, transition.metric, k)
         chains, restarted = replace_lost(lost), restarted + int(lost.sum())
         step_size = step_size[chains] if left else step_size
-        state = kernel.start(state.x[chains], state.potential[chains], state.gradient[chains])
+        state = transition.start(state.x[chains], state.potential[chains], state.gradient[chains])
 
-    kernel = replace(kernel, turning=turn)
-    state, step_size, _ = _run_window(kernel, state, step_size.median(), last, _SETTLING_GAIN)
-    return Tuned(kernel, state, step_size, restarted)
+    transition = replace(transition, turning=turn)
+    state, step_size, _ = _run_window(transition, state, step_size.median(), last, _SETTLING_GAIN)
+    return Tuned(transition, state, step_size, restarted)
 
 
 def _schedule(steps: int) -> tuple[list[int], list[int], int]:
@@ -93,31 +95,31 @@ def _schedule(steps: int) -> tuple[list[int], list[int], int]:
     return searches, settles, steps - sum(searches + settles)
 
 
-def _refit(kernel: Kernel, window: Window, dense: bool, growth: float) -> tuple[Kernel, Window]:
-    """Return the kernel with a new transform and metric, and the window in that transform's coordinates."""
-    geometry, metric, points = kernel.target.geometry, kernel.metric, window.x[-1]
+def _refit(transition: Transition, window: Window, dense: bool, growth: float) -> tuple[Transition, Window]:
+    """Return the transition with a new chart and metric, and the window in that chart's coordinates."""
+    geometry, metric, points = transition.target.geometry, transition.metric, window.x[-1]
     jointly = dense and window.energy.numel() > 10 * geometry.dimension  # ten draws for each regressor
-    transform = choose_transform(window, kernel.transform, geometry, jointly=jointly)
-    window = window.through(transform)
-    if transform is not kernel.transform:
-        ratio = (kernel.transform.slope_at(points) / transform.slope_at(points)).abs().median(0)[0]
-        metric, growth = Diagonal(metric.scale * ratio, transform.geometry), min(growth, _SETTLING_GROWTH)
+    chart = choose_chart(window, transition.chart, geometry, jointly=jointly)
+    window = window.through(chart)
+    if chart is not transition.chart:
+        ratio = (transition.chart.slope_at(points) / chart.slope_at(points)).abs().median(0)[0]
+        metric, growth = Diagonal(metric.scale * ratio, chart.geometry), min(growth, _SETTLING_GROWTH)
         window = window._replace(impulse=0 * window.impulse)
-    metric = fit_metric(window, metric, transform.geometry, dense=dense, growth=growth)
-    return replace(kernel, transform=transform, metric=metric), window
+    metric = fit_metric(window, metric, chart.geometry, dense=dense, growth=growth)
+    return replace(transition, chart=chart, metric=metric), window
 
 
 def _run_window(
-    kernel: Kernel, state: State, step_size: Tensor, steps: int, gain: float
+    transition: Transition, state: State, step_size: Tensor, steps: int, gain: float
 ) -> tuple[State, Tensor, Window]:
     """Take steps while their size adapts: each chain's own, or by Robbins-Monro a scalar that all share."""
     every = math.ceil(steps / max(_SHORTEST_WINDOW, min(_MOST_RECORDS, _MOST_ENTRIES // state.x.numel())))
     records = []
     for step in range(steps):
-        state, info = kernel.step(state, step_size, exact=False)
+        state, info = transition.step(state, step_size, exact=False)
         if (steps - 1 - step) % every == 0:
             impulse = info.impulse.where(info.reached.unsqueeze(-1), 0.0) / step_size.sqrt()
-            records.append(Window(state.x, state.gradient, state.energy, kernel.metric.push(impulse)))
+            records.append(Window(state.x, state.gradient, state.energy, transition.metric.push(impulse)))
         error = info.acceptance * (_BOUNCE_BUDGET / info.bounces).clamp_(max=1) - ACCEPTANCE
         if step_size.ndim:
             change = gain * error.unsqueeze(-1)

@@ -8,7 +8,6 @@ from ._intersection import by_splitting as by_splitting
 from ._intersection import by_tangent_planes as by_tangent_planes
 from ._linear_program import EmptySetError as EmptySetError
 from ._linear_program import LinearSystem as LinearSystem
-from ._linear_program import Rule as Rule
 from ._linear_program import solve_system as solve_system
 from ._planes import Planes as Planes
 from ._polytope import Faces as Faces

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._geometry import Equalities, Geometry, all_entries
-from .._walls import Copies, Halfspaces
+from ..geometry import Copies, Equalities, Geometry, Halfspaces, all_entries
 
 _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
@@ -19,21 +18,16 @@ _EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
 
 
-class Rule(NamedTuple):
-    """A x <= b or A x = b, on each row of `entries` `[copies, width]`."""
-
-    A: Tensor
-    b: Tensor
-    entries: Tensor
-
-
 class LinearSystem(NamedTuple):
-    """Linear conditions as they were written. `precision` is the relative rounding of their data."""
+    """Linear conditions as they were written, with the relative rounding `precision` of their data.
+
+    Each of the `inequalities` and `equalities` is copies of `Halfspaces`; the latter hold on their planes.
+    """
 
     lower: Tensor
     upper: Tensor
-    inequalities: Sequence[Rule] = ()
-    equalities: Sequence[Rule] = ()
+    inequalities: Sequence[Any] = ()
+    equalities: Sequence[Any] = ()
     precision: float = _EPS
 
     @classmethod
@@ -46,18 +40,14 @@ class LinearSystem(NamedTuple):
         upper = far.scatter_reduce(0, entries, limits.where(factors > 0, math.inf), "amin")
         rest = ~single & (A.any(-1) | (b < 0))
         used = A[rest].any(0)
-        rules = [Rule(A[rest][:, used], b[rest], all_entries(len(far))[:, used])] if rest.any() else []
-        return cls(lower, upper, rules, (), precision)
+        rule = Copies(Halfspaces(A[rest][:, used], b[rest]), all_entries(len(far))[:, used])
+        return cls(lower, upper, [rule] if rest.any() else [], (), precision)
 
     @classmethod
     def of_geometry(cls, geometry: Geometry) -> "LinearSystem":
         """Return a set's conditions without its curved walls."""
-        rules = [
-            Rule(c.wall.A, c.wall.b, c.entries) for c in geometry.walls if isinstance(c.wall, Halfspaces)
-        ]
-        return cls(
-            geometry.lower, geometry.upper, rules, [Rule(e.A, e.b, e.entries) for e in geometry.equalities]
-        )
+        equalities = [Copies(Halfspaces(e.A, e.b), e.entries) for e in geometry.equalities]
+        return cls(geometry.lower, geometry.upper, geometry.flat_walls, equalities)
 
 
 class EmptySetError(ValueError):
@@ -242,13 +232,13 @@ def _not_solved(reason: str) -> RuntimeError:
     )
 
 
-def _stacked(rules: Sequence[Rule], d: int) -> tuple[Any, Any]:
+def _stacked(rules: Sequence[Any], d: int) -> tuple[Any, Any]:
     """Return all copies of the rules as one sparse matrix, and its right side."""
     import numpy as np
     from scipy import sparse
 
     blocks, limits = [sparse.csr_matrix((0, d))], [np.zeros(0)]
-    for A, b, entries in rules:
+    for (A, b), entries in rules:
         places = sparse.identity(d, format="csr")[entries.reshape(-1).numpy()]
         blocks.append(
             sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr") @ places
@@ -306,12 +296,11 @@ def _independent_rows(matrix: Any, precision: float) -> tuple[Any, Any]:
     return np.sort(order[:rank]), spanned
 
 
-def _loose_walls(rules: Sequence[Rule], tight: Tensor) -> list[Copies]:
+def _loose_walls(rules: Sequence[Any], tight: Tensor) -> list[Copies]:
     """Return the rules as walls, without the rows that turned out to be equalities."""
     walls = []
-    for (A, b, entries), flags in zip(
-        rules, tight.split([len(r.A) * len(r.entries) for r in rules]), strict=False
-    ):
+    counts = [len(A) * len(entries) for (A, _), entries in rules]
+    for ((A, b), entries), flags in zip(rules, tight.split(counts), strict=False):
         patterns, which = flags.view(len(entries), len(A)).unique(dim=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             if not pattern.all():

@@ -4,15 +4,18 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._norms import wide_dtype
-from ._base import Constraint
+from ..._norms import wide_dtype
+from .._promote import Operator, promoting
 from ._geometry import Equalities, Geometry, all_entries, on_host
-from ._promote import Operator, promoting
 from ._walls import Copies, LevelSet
+
+if TYPE_CHECKING:
+    from .._base import Constraint
 
 _EPS = torch.finfo(torch.float64).eps
 _PROBES = 16  # at each distance
@@ -21,7 +24,7 @@ _PASSES = 6
 _MARGIN = 64  # a difference is real if it is this many times the rounding that was seen
 
 
-def geometry_of(constraint: Constraint | None, near: Tensor) -> Geometry:
+def geometry_of(constraint: "Constraint | None", near: Tensor) -> Geometry:
     """Return a set's geometry, for vectors like `near` `[d]`. A user's code runs on the device of `near`."""
     if constraint is None:
         return Geometry.of(on_host(near))
@@ -34,7 +37,7 @@ def geometry_of(constraint: Constraint | None, near: Tensor) -> Geometry:
     return stated or by_probing(constraint, near)
 
 
-def host_projection(constraint: Constraint | None, near: Tensor) -> Operator:
+def host_projection(constraint: "Constraint | None", near: Tensor) -> Operator:
     """Return the projection of float64 CPU points `[n, d]`, computed on the device of `near`."""
     if constraint is None:
         return lambda x: x
@@ -64,7 +67,7 @@ def scatter_within(project: Operator, center: Tensor, distance: float, generator
     return project(center + distance * center.abs().clamp(min=1) * torch.cat([noise, -noise]))
 
 
-def by_probing(constraint: Constraint, near: Tensor) -> Geometry:
+def by_probing(constraint: "Constraint", near: Tensor) -> Geometry:
     """Find the hull and the interior from projections, with the rounding of each entry judged on its own.
 
     Around a point of the relative interior, and nowhere else, P is the affine projection onto the hull.

@@ -1,4 +1,4 @@
-"""One exact step, for one gradient: generalised Hamiltonian Monte Carlo, with walls that reflect.
+"""One exact step, for one gradient: generalised Hamiltonian Monte Carlo, with bounces off the walls.
 
 The velocity is refreshed only in part (Horowitz 1991), so the chain is nonreversible. So is the uniform
 variable of the Metropolis test (Neal 2020), which gathers the rejections, and with them the reversals.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Transform
+from ..constraints.geometry import Chart
 from ._flight import Flight, make_flight
 from ._metric import Metric
 from ._target import Target
@@ -19,7 +19,7 @@ from ._turning import Turn, Turning
 
 JITTER = 0.3  # of the step size, against resonance with a period of the target
 SLICE_DRIFT = 0.05  # a round of 40 steps outlasts the memory of the velocity
-_ARMIJO = 0.75  # see `Kernel.step`
+_ARMIJO = 0.75  # see `Transition.step`
 _FAR = 10.0  # a step at equilibrium seldom lowers the potential by more, for each root of a dimension
 
 
@@ -29,7 +29,7 @@ class State(NamedTuple):
     x: Tensor
     potential: Tensor  # U(x)
     gradient: Tensor  # of U, in x
-    y: Tensor  # x = transform(y)
+    y: Tensor  # x = chart(y)
     energy: Tensor  # U(x) - log |dx / dy|
     slope: Tensor  # the gradient of `energy`, in the metric's coordinates
     velocity: Tensor  # N(0, I), in the metric's coordinates
@@ -48,11 +48,11 @@ class Info(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel:
+class Transition:
     """A `turning` rotates the velocities, and kicks are cut to `steepest`. Neither changes the target."""
 
     target: Target
-    transform: Transform
+    chart: Chart
     metric: Metric
     friction: float
     generator: torch.Generator
@@ -61,7 +61,7 @@ class Kernel:
 
     @cached_property
     def _fly(self) -> Flight:
-        return make_flight(self.transform.geometry, self.metric)
+        return make_flight(self.chart.geometry, self.metric)
 
     @cached_property
     def _turn(self) -> Turn | None:
@@ -69,9 +69,9 @@ class Kernel:
 
     def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
         """Return the state at points whose potential is known, with fresh velocities."""
-        y = self.transform.inverse(x)
-        image = self.transform(y)
-        slope = self._slope(self.transform.pull(y, image, gradient))
+        y = self.chart.inverse(x)
+        image = self.chart(y)
+        slope = self._slope(self.chart.pull(y, image, gradient))
         uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
         return State(
             x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform
@@ -92,11 +92,11 @@ class Kernel:
 
         kicked = v.addcmul(state.slope, time, value=-0.5)
         y, flown, bounces = self._fly(state.y, kicked, time)
-        y = self.transform.geometry.onto_hull(y)
-        image = self.transform(y)
+        y = self.chart.geometry.onto_hull(y)
+        image = self.chart(y)
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
-        slope = self._slope(self.transform.pull(y, image, gradient))
+        slope = self._slope(self.chart.pull(y, image, gradient))
         energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
 
         rise = energy - state.energy

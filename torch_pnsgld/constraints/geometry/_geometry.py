@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -97,16 +97,23 @@ class Geometry:
         return int(self.moving.sum()) - sum(len(e.A) * len(e.entries) for e in self.equalities)
 
     @cached_property
+    def flat_walls(self) -> list[Any]:
+        """The `walls` that are copies of `Halfspaces`."""
+        return [copies for copies in self.walls if isinstance(copies.wall, Halfspaces)]
+
+    @property
     def is_linear(self) -> bool:
-        return all(isinstance(copies.wall, Halfspaces) for copies in self.walls)
+        return len(self.flat_walls) == len(self.walls)
+
+    @property
+    def is_box(self) -> bool:
+        return not self.walls and not self.equalities
 
     @cached_property
     def face_count(self) -> int:
         """The number of rows of `halfspaces()`."""
         bounds = int((self.moving & torch.stack([self.lower, self.upper]).isfinite()).sum())
-        return bounds + sum(
-            len(c.wall.A) * len(c.entries) for c in self.walls if isinstance(c.wall, Halfspaces)
-        )
+        return bounds + sum(len(A) * len(entries) for (A, _), entries in self.flat_walls)
 
     @cached_property
     def boundary(self) -> list[Wall]:
@@ -140,8 +147,7 @@ class Geometry:
     def halfspaces(self) -> Halfspaces:
         """Return the bounds and the linear walls as one dense system."""
         d, rows, limits = len(self.lower), [], []
-        pieces = [(c.wall.A, c.wall.b, c.entries) for c in self.walls if isinstance(c.wall, Halfspaces)]
-        for A, b, entries in pieces:
+        for (A, b), entries in self.flat_walls:
             shape = (len(entries), *A.shape)
             spread = A.new_zeros(*shape[:2], d).scatter_(
                 2, entries.unsqueeze(1).expand(shape), A.expand(shape)

@@ -19,7 +19,7 @@ from ._geometry import Geometry
 
 
 class Image(NamedTuple):
-    """A point x(y). The gradient in y of U(x) - `log_jacobian` is `Transform.pull` of that of U."""
+    """A point x(y). The gradient in y of U(x) - `log_jacobian` is `Chart.pull` of that of U."""
 
     x: Tensor
     log_jacobian: Tensor | float
@@ -41,7 +41,7 @@ def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
     return found
 
 
-class Transform:
+class Chart:
     """x(y) on the `wanted` entries `[d]` that have such a map, and x = y on the others.
 
     Attributes:
