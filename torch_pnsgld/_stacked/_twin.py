@@ -15,6 +15,7 @@ from ._runner import Runner
 
 # Where a module keeps its parameters, buffers, children and hooks.
 _TABLES = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}
+_NEVER_COPIED = (FunctionType, ModuleType)
 
 
 def twinning(model: nn.Module, tensors: dict[int, Tensor] | None = None) -> Callable[[Any], Any]:
@@ -94,9 +95,7 @@ def _open(value: Any, followed: Container[int]) -> tuple[list[Any], Callable[[li
     if kind is CellType:
         with contextlib.suppress(ValueError):  # it is empty
             return [value.cell_contents], lambda items: CellType(*items)
-    attributes = (
-        getattr(value, "__dict__", None) if followed and kind not in (FunctionType, ModuleType) else None
-    )
+    attributes = getattr(value, "__dict__", None) if followed and kind not in _NEVER_COPIED else None
     if type(attributes) is dict and any(id(item) in followed for item in attributes.values()):
         return [attributes], functools.partial(_with_attributes, value)
     return None

@@ -85,6 +85,7 @@ class Layout:
     # Fingerprints of the model's tensors that the draws do not hold.
     unsampled: dict[str, list[float]] = field(default_factory=dict)
     num_data: float | None = None
+    planned_steps: int | None = None
 
     @classmethod
     def of(cls, sampler: Sampler, model: nn.Module | None) -> "Layout":
@@ -104,7 +105,7 @@ class Layout:
         recorded = {name for group in groups for name in group.shapes} | saved_buffers(model).keys()
         others = {name: t for name, t in named_tensors(model).items() if name not in recorded}
         unsampled = {name: fingerprint(tensor) + _checksum(tensor) for name, tensor in others.items()}
-        return cls(chains or 1, groups, unsampled, sampler.num_data)
+        return cls(chains or 1, groups, unsampled, sampler.num_data, sampler.planned_steps)
 
     def complete_from(self, live: "Layout") -> None:
         """Fill in the constraints that could not be stored."""

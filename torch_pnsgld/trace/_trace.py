@@ -14,16 +14,18 @@ from torch.optim import Optimizer
 
 from .._checks import integer
 from .._memory import require_memory
+from .._warnings import warn
 from ..constraints import Constraint
 from ..optimizer import unwrap
 from . import _feasible, _old_pickles, answers, storage
 from ._feasible import Method, Treatment
 from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
-from .answers import Entries, Likelihood, Predictive, Predictor, Summary, Transform, summarize
+from .answers import Entries, Likelihood, Predictive, Predictor, Summary, Transform, Verdict, summarize
 from .recording import Recorder, draw_schedule
 from .storage import Finished, Folder, Memory, Selection, Source
 
 _Path = str | os.PathLike[str]
+_FEWEST_CHECKED = 10  # draws of each chain; fewer cannot show a correlation
 
 
 class Trace:
@@ -63,6 +65,7 @@ class Trace:
     """
 
     report: Any = None
+    _is_checked = False
 
     def __init__(
         self,
@@ -259,6 +262,8 @@ class Trace:
 
     def draws(self) -> dict[str, Tensor]:
         """Return name -> `[chain, draw, *shape]`: the iterates x themselves, inside the set or not."""
+        if self._layout.planned_steps:  # an open-ended run may be asked before its first draw
+            self._recorded()
         return self._gather(Treatment(self._layout, [None] * len(self._layout.groups)))
 
     def inside(self) -> Tensor:
@@ -306,7 +311,8 @@ class Trace:
                 they are outside the constraint by enough to matter.
             model: a model to run in place of the trace's own.
         """
-        return answers.moments(self._predictor(model, feasible, answers.returning_tensors(transform)), inputs)
+        predictor = self._predictor(model, feasible, answers.returning_tensors(transform))
+        return self._checking(answers.moments, predictor, inputs)
 
     def predictions(
         self,
@@ -317,9 +323,8 @@ class Trace:
         model: nn.Module | None = None,
     ) -> Any:
         """Return each draw's prediction, `[n, batch, ...]`, chain after chain. Arguments as in `predict`."""
-        return answers.everything(
-            self._predictor(model, feasible, answers.returning_tensors(transform)), inputs
-        )
+        predictor = self._predictor(model, feasible, answers.returning_tensors(transform))
+        return self._checking(answers.everything, predictor, inputs)
 
     def predictive(
         self,
@@ -341,7 +346,7 @@ class Trace:
                 `vmap`, and must have no side effects. Leave it out if the model returns the distribution.
         """
         predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
-        return answers.predictive(predictor, inputs)
+        return self._checking(answers.predictive, predictor, inputs)
 
     def log_predictive_density(
         self,
@@ -362,7 +367,7 @@ class Trace:
             likelihood, feasible, model: as in `predictive`.
         """
         predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
-        return answers.log_predictive_density(predictor, loader)
+        return self._checking(answers.log_predictive_density, predictor, loader)
 
     def member(
         self, index: int, *, feasible: Method | None = None, model: nn.Module | None = None
@@ -404,6 +409,48 @@ class Trace:
         differentiable in its inputs, stays in eval mode, and suits threads and `torch.export`.
         """
         return answers.committee(self._predictor(model, feasible, None))
+
+    def check(
+        self,
+        loader: Any = None,
+        likelihood: Likelihood | None = None,
+        *,
+        feasible: Method | None = None,
+        model: nn.Module | None = None,
+    ) -> Verdict:
+        """Say whether the draws can be trusted, in a `Verdict` whose problems name the setting to change.
+
+        The part that needs no likelihood runs by itself at the first prediction from 10 draws or more, and
+        warns of what it finds.
+
+        Args:
+            loader: inputs as in `predict`, on which to see whether the model's outputs have mixed, and
+                still agree with the fit's. Without them, some of the weights are judged.
+            likelihood: as in `predictive`, and as in the loss. Then `loader` holds held-out examples, as in
+                `log_predictive_density`, which test the density, the spread, and coverage or calibration.
+            feasible, model: as in `predict`.
+
+        Examples:
+            >>> model, x = nn.Linear(2, 1), torch.randn(50, 2)
+            >>> sampler = PNSGLD(model.parameters(), lr=1e-4, num_data=50)  # far too small a step
+            >>> trace = Trace(sampler, model, thin=5)
+            >>> for _ in range(100):
+            ...     sampler.zero_grad()
+            ...     (model(x) - 5).square().mean().backward()
+            ...     sampler.step()
+            >>> trace.check(x).problems[0][:9]
+            'Not mixed'
+        """
+        if loader is None and likelihood is not None:
+            raise ValueError("likelihood needs held-out examples. Pass them too: check(loader, likelihood).")
+        if loader is None:
+            _feasible.check_method("feasible", feasible)
+            source = Selection(self._recorded())
+            return answers.of_weights(Entries(source, None, 256), _feasible.treatment(source, feasible))
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        verdict = (answers.of_inputs if likelihood is None else answers.of_held_out)(predictor, loader)
+        self._is_checked = True
+        return verdict
 
     def summary(
         self,
@@ -473,6 +520,8 @@ class Trace:
                 f"first draw after burn_in + thin = {schedule.burn_in + schedule.thin}, outside any "
                 f"exploration or adaptation phase. {self._recorder.sampler.warm_up_advice()}"
             )
+        elif self._layout.planned_steps:
+            message += f" A run of total_steps={self._layout.planned_steps} gives none until its fit is over."
         raise ValueError(message)
 
     def _gather(self, treatment: Treatment) -> dict[str, Tensor]:
@@ -492,6 +541,18 @@ class Trace:
                 whole[name][:, done : done + count] = x
             done += count
         return whole
+
+    def _checking(self, answer: Callable[[Predictor, Any], Any], predictor: Predictor, inputs: Any) -> Any:
+        """Return the answer, and the first time, warn of what the cheap part of `check` finds."""
+        result = answer(predictor, inputs)
+        # Without num_data, the draws are those of `sample`, which has judged them, or of an older release.
+        if self._is_checked or len(self) < _FEWEST_CHECKED or self._layout.num_data is None:
+            return result
+        verdict = answers.of_outputs(predictor, predictor.first_batches)
+        self._is_checked = not math.isnan(verdict.growth)  # else these outputs were constant
+        for problem in verdict.problems if self._is_checked else ():
+            warn(f"{problem} trace.check(loader, likelihood) says more.")
+        return result
 
     def _predictor(
         self,

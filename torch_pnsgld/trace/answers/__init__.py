@@ -2,6 +2,8 @@
 
 # ruff: noqa: F401
 from ._arviz import export
+from ._batches import Batch, BatchReader
+from ._check import Verdict, of_held_out, of_inputs, of_outputs, of_weights
 from ._entries import Entries
 from ._members import committee, mapped, member
 from ._predict import Predictor

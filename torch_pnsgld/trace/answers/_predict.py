@@ -75,6 +75,7 @@ class Predictor:
         self.device = next(iter(self.params.values())).device
         self.width = max(max(param.shape, default=1) for param in self.params.values())
         self.changing: set[str] = set()  # buffers that the model updates even in eval mode
+        self.first_batches: list[Batch] = []  # of the latest run, for `check`
         self._check_unrecorded()
 
     @property
@@ -93,10 +94,10 @@ class Predictor:
         self, batches: Iterable[Batch], start: Callable[[Batch], _Total]
     ) -> Iterator[tuple[Batch, _Total]]:
         """Yield each batch, with a total that has been given the results of every draw."""
-        is_empty = True
+        self.first_batches = []
         # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
-        for held in _in_passes(batches):
-            is_empty = False
+        for held in in_passes(batches):
+            self.first_batches = self.first_batches or held
             with torch.inference_mode(False), torch.no_grad():
                 moved = [b._replace(inputs=map_tensors(lambda t: t.to(self.device), b.inputs)) for b in held]
                 totals = [start(batch) for batch in held]
@@ -108,7 +109,7 @@ class Predictor:
                             total.add(results, ranks[: results.members])
                             ranks = ranks[results.members :]
             yield from zip(held, totals, strict=True)
-        if is_empty:
+        if not self.first_batches:
             raise ValueError("The inputs hold no batch. Pass a tensor, or a DataLoader that is not empty.")
 
     def members(self) -> Iterator[Members]:
@@ -291,7 +292,7 @@ class Predictor:
         return lead[0] if lead else 0
 
 
-def _in_passes(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
+def in_passes(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     """Yield several batches at once: reading and projecting the draws anew for each would cost the most."""
     held, entries = [], 0
     for batch in batches:

@@ -33,6 +33,12 @@ def everything(predictor: Predictor, inputs: Any) -> Any:
     return _joined(predictor, inputs, functools.partial(_Collected, room)).whole()
 
 
+def each_batch(predictor: Predictor, batches: list[Batch]) -> list[Any]:
+    """Return `[n, ...]` for each batch on its own."""
+    start = functools.partial(_Collected, _Room(int(predictor.kept.sum()), 0))
+    return [collected.result().whole() for _, collected in predictor.run(batches, start)]
+
+
 def require_room(count: int, entry_bytes: float, device: torch.device) -> None:
     remedy = "Use fewer inputs or outputs, a slice such as trace[::10], or predict, which keeps only sums."
     require_memory(count * entry_bytes, f"The results of {count} draws", remedy, device)

@@ -32,12 +32,13 @@ def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 "mirrors": group.mirrors,
             }
         )
-    return {"chains": layout.chains, "num_data": layout.num_data, "groups": groups}, tensors
+    run = {"num_data": layout.num_data, "planned_steps": layout.planned_steps}  # since format 3
+    return {"chains": layout.chains, "groups": groups, **run}, tensors
 
 
 def rebuild_layout(facts: dict[str, Any], tensors: dict[str, Tensor]) -> Layout:
     unsampled = {name: values.tolist() for name, values in under("unsampled/", tensors).items()}
-    layout = Layout(facts["chains"], [], unsampled, facts.get("num_data"))
+    layout = Layout(facts["chains"], [], unsampled, facts.get("num_data"), facts.get("planned_steps"))
     for index, stored in enumerate(facts["groups"]):
         group = GroupLayout(
             {plain_name(n): tuple(shape) for n, shape in stored["shapes"]}, _DTYPES[stored["dtype"]]
