@@ -83,10 +83,18 @@ class FisherBackend:
         group = self.group
         x = None if self.is_direct else group.iterate()
         values = group.local(group.params) if x is None else group.flat.views(x)
+        # The blocks share their work space, since on a CPU fresh pages cost more than the arithmetic.
+        space = torch.empty(
+            3,
+            max((stack.numel() for stack in stacks), default=0),
+            dtype=group.flat.dtype,
+            device=group.flat.device,
+        )
         with full_precision(group.flat.device):
             for block, stack, size in zip(self.blocks, stacks, sizes, strict=True):
-                gradient = self._gradient(block, c, block.stack(values), stack, size)
-                step, _ = _step.move(block, c, gradient, self._noise(block, c), 0.0, math.inf)
+                gradient, noise, scale = space[:, : stack.numel()].view(3, *block.shape)
+                self._write_gradient(block, c, block.stack(values), stack, size, gradient)
+                step, _ = _step.move(block, c, gradient, self._noise(block, c, noise), 0.0, math.inf, scale)
                 torch._foreach_sub_([values[index] for index in block.indices], block.unstack(step))
         if x is not None:
             group.store(x)
@@ -101,18 +109,16 @@ class FisherBackend:
         if group.is_penalized and c.step == 0:
             x = group.project(x).contiguous()
         inputs = zip(blocks, frame.split(x), stacks, sizes, strict=True)
-        gradients = [self._gradient(block, c, *each) for block, *each in inputs]
+        gradients = [self._write_gradient(block, c, *each, block.empty()) for block, *each in inputs]
         if frame.has_equalities:
             gradients = frame.split(frame.tangent(frame.join(gradients)))
         totals = (block.size * block.state[SIZE].view(-1, group.flat.chains).sum(0) for block in blocks)
         has_floor = group.constraint is not None and not _walls.is_entrywise(group.options, group.d)
         floor = torch.stack(list(totals)).sum(0).view(-1, 1, 1) * (has_floor * _WALL_FLOOR / group.d)
-        moves = [
-            _step.move(
-                block, c, gradient, self._noise(block, c), floor.repeat(len(block.indices), 1, 1), self.width
-            )
-            for block, gradient in zip(blocks, gradients, strict=True)
-        ]
+        moves = []
+        for block, gradient in zip(blocks, gradients, strict=True):
+            noise, floors = self._noise(block, c, block.empty()), floor.repeat(len(block.indices), 1, 1)
+            moves.append(_step.move(block, c, gradient, noise, floors, self.width, block.empty()))
         step, scale = (frame.join(each) for each in zip(*moves, strict=True))
         x, mean = x - frame.tangent(step), frame.join(block.state[MEAN] for block in blocks)
         if group.skew is not None and not c.is_fitting:
@@ -123,17 +129,20 @@ class FisherBackend:
             block.state[MEAN] = part
         return x.contiguous()
 
-    def _gradient(self, block: Block, c: Coefficients, x: Tensor, of_loss: Tensor, size: Tensor) -> Tensor:
+    def _write_gradient(
+        self, block: Block, c: Coefficients, x: Tensor, of_loss: Tensor, size: Tensor, out: Tensor
+    ) -> Tensor:
         if self.is_local:
             _step.centre_local_prior(block, c, x)
-        return _step.gradient_of(block, c, x, of_loss, size)
+        if c.refreshes and c.is_fitting:
+            _step.graft(block, c, x)
+        return _step.gradient_of(block, c, x, of_loss, size, out)
 
-    def _noise(self, block: Block, c: Coefficients) -> Tensor | None:
+    def _noise(self, block: Block, c: Coefficients, out: Tensor) -> Tensor | None:
         if not c.is_noisy:
             return None
-        noise = torch.zeros_like(block.state[MEAN])
-        self.add_noise(noise, 1.0, self.group.stream()._replace(tensor=block.indices[0]), c.step)
-        return noise
+        self.add_noise(out.zero_(), 1.0, self.group.stream()._replace(tensor=block.indices[0]), c.step)
+        return out
 
     @torch.no_grad()
     def _store(self, x: Tensor, copies: list[Block]) -> None:

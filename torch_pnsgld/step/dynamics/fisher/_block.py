@@ -10,18 +10,28 @@ from torch import Tensor
 
 from ..._group import PRIOR_MEAN, Group, Slot
 from ..._shards import is_dtensor
+from ._schedule import WEAK_PRIOR_SD
 
-# m and v, in the eigenbasis, and for each chain the running mean square of the loss's gradient.
-MEAN, SQUARE, SIZE, PRIOR_SD = "gradient_mean", "gradient_square", "gradient_size", "prior_sd"
+MEAN, SQUARE = "gradient_mean", "gradient_square"  # m and v, in the eigenbasis
+# A number for each chain: the running mean square of the loss's gradient, s, and what multiplies lr.
+SIZE, PRIOR_SD, GAIN = "gradient_size", "prior_sd", "lr_gain"
 FACTORS, BASES = ("row_factor", "column_factor"), ("row_basis", "column_basis")
 
 _LARGEST_STACK = 2**18  # entries. More would leave a CPU's cache, and gain nothing from batching
+_FEW_ROWS = 32
 _JITTER = 1e-6  # of a factor's mean eigenvalue
 
 
 def slots(param: Any, chains: int | None, max_side: int) -> dict[str, Slot]:
     """Return a tensor's state. A side that is too long or is sharded has no factor."""
-    state = {MEAN: Slot(), SQUARE: Slot(), SIZE: Slot((chains or 1,)), PRIOR_SD: Slot((chains or 1,))}
+    each = (chains or 1,)
+    state = {
+        MEAN: Slot(),
+        SQUARE: Slot(),
+        SIZE: Slot(each),
+        PRIOR_SD: Slot(each, WEAK_PRIOR_SD),
+        GAIN: Slot(each, 1.0),
+    }
     placements = param.placements if is_dtensor(param) else ()
     sharded = {min(placement.dim, 1) for placement in placements if not placement.is_replicate()}
     for side, length in enumerate(_sides(param.shape[chains is not None :])):
@@ -71,6 +81,9 @@ class Block:
         twin.state = {key: value.clone() for key, value in self.state.items()}
         return twin
 
+    def empty(self) -> Tensor:
+        return self.state[SQUARE].new_empty(self.shape)
+
     def stack(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """Return the block's part of a list like the group's tensors. It may be a view, so leave it alone."""
         parts = [tensors[index] for index in self.indices]
@@ -84,6 +97,20 @@ class Block:
         """Add up a sum over the shards."""
         return self.shards.sum(local.contiguous(), self.shards.axes) if self.shards else local
 
+    def rms(self, x: Tensor) -> Tensor:
+        return (self.total(x.square().sum((1, 2), keepdim=True)) / self.size).sqrt()
+
+    def concentration(self) -> Tensor:
+        """Return the sum of sqrt(v) without the rotation over that with it, as the factors estimate it."""
+        ratio = torch.ones_like(self.state[GAIN])
+        for keys in zip(FACTORS, BASES, strict=True):
+            if keys[0] in self.state:
+                factor, basis = (self.state[key] for key in keys)
+                variances = torch.stack([factor.diagonal(dim1=1, dim2=2), (factor @ basis * basis).sum(1)])
+                plain, rotated = variances.clamp_(min=0).sqrt_().sum(2).view(2, -1, 1, 1)
+                ratio *= (plain / rotated).nan_to_num_(1, 1)
+        return ratio
+
     def rotate(self, x: Tensor, back: bool = False) -> Tensor:
         """Return Q_rows' x Q_columns, or with `back` its inverse."""
         rows, columns = (self.state.get(key) for key in BASES)
@@ -91,12 +118,17 @@ class Block:
             x = torch.bmm(rows if back else rows.mT, x)
         return x if columns is None else torch.bmm(x, columns.mT if back else columns)
 
-    def observe(self, gradient: Tensor, averaging: float) -> None:
-        """Add a gradient to the running means of G G' and G' G."""
+    def observe(self, gradient: Tensor, averaging: float, is_due: bool) -> None:
+        """Add a gradient to the running means of G G' and G' G.
+
+        That is dear where one gradient has many rows, and there a few gradients say enough.
+        """
         for key, rows in zip(FACTORS, (gradient, gradient.mT), strict=True):
-            if key in self.state and self.shards:
+            if key not in self.state or not (is_due or self.size < _FEW_ROWS * rows.shape[1]):
+                continue
+            if self.shards:
                 self.state[key].lerp_(self.total(rows @ rows.mT), averaging)
-            elif key in self.state:
+            else:
                 self.state[key].baddbmm_(rows, rows.mT, beta=1 - averaging, alpha=averaging)
 
     def refresh(self, gradients: int) -> None:

@@ -18,7 +18,6 @@ from .._options import COMMON, Option
 from . import _block
 from ._backend import FisherBackend
 from ._schedule import Coefficients, FisherProgress, fit_steps, warm_up_end
-from ._step import WEAK_PRIOR_SD
 from ._walls import is_entrywise
 
 
@@ -89,7 +88,6 @@ class Fisher(Dynamics):
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
         slots = _block.slots(param, options["chains"], options["max_side"])
-        slots[_block.PRIOR_SD] = slots[_block.PRIOR_SD]._replace(fill=WEAK_PRIOR_SD)
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
         return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
 

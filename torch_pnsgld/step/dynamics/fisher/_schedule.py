@@ -12,6 +12,7 @@ HEAT = 0.2
 COUNTED = 0.5
 # The share of the prior's sd that bounds a step, where the data say nothing.
 STRIDE = 0.05
+WEAK_PRIOR_SD = 3.0  # of the fit, before there is a local prior
 
 _LONGEST_RAMP = 50
 _FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
@@ -22,6 +23,7 @@ _FORGETTING, _FIRST_MEMORY = 5, 100
 _FIT_CLIP, _SAMPLING_CLIP = 3.0, 10.0  # in root mean squares. A tight clip would bias a skewed gradient
 _EARLY_REFRESHES = (3, 9)
 _FIT_REFRESH, _SAMPLING_REFRESH = 20, 100
+_OBSERVATIONS = 10  # between two refreshes
 
 
 class FisherProgress(Progress):
@@ -51,6 +53,7 @@ class Coefficients(NamedTuple):
     is_fitting: bool
     ends_fit: bool
     refreshes: bool  # the bases
+    observes: bool  # whether the factors of a wide matrix take this gradient
     is_noisy: bool
     num_data: float
     heat: float  # 2 T / N
@@ -80,6 +83,7 @@ class Coefficients(NamedTuple):
             is_fitting=is_fitting,
             ends_fit=not (is_fitting or progress.has_sampled),
             refreshes=step in _EARLY_REFRESHES or (step + 1) % interval == 0,
+            observes=step < interval or (step + 1) % (interval // _OBSERVATIONS) == 0,
             is_noisy=not is_fitting and exploration.temperature(options) > 0,
             num_data=float(options["num_data"]),
             heat=2 * float(options["temperature"]) / options["num_data"],
