@@ -5,7 +5,7 @@ from ._warnings import SamplerWarning
 from .ensemble import Ensemble
 from .groups import layer_groups
 from .optimizer import PNSGLD, AdaptivePNSGLD, FisherPNSGLD
-from .sampling import sample
+from .sampling import sample, sample_around
 from .step import DivergenceError
 from .trace import Moments, Trace
 from .tuning import tune
@@ -26,6 +26,7 @@ __all__ = [
     "layer_groups",
     "plots",
     "sample",
+    "sample_around",
     "schedules",
     "skews",
     "theory",

@@ -67,7 +67,7 @@ def test_a_prior_mean_that_does_not_fit_is_refused(kind, mean, message):
 
 @both_kinds
 def test_a_prior_mean_with_no_pull_warns(kind):
-    with pytest.warns(UserWarning, match="weight_decay=0"):
+    with pytest.warns(UserWarning, match="prior_mean has no effect.*weight_decay=0"):
         kind(network().parameters(), 0.1, num_data=1, prior_mean="initial")
 
 

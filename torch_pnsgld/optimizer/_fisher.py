@@ -20,7 +20,7 @@ class FisherPNSGLD(Sampler):
     and the prior, and v the running mean of g^2. With N = `num_data`, T = `temperature` and the prior's sd s:
 
         in the fit:   P = lr_t / sqrt(v);                m <- 0.9 m + 0.1 g
-        after it:     P = c / (v + (c / (0.05 s))^2);    m <- 0.9 m + 0.1 (g + sqrt(2 T / (N P) - v / 2) xi)
+        after it:     P = c / (v + (c / (0.12 s))^2);    m <- 0.9 m + 0.1 (g + sqrt(2 T / (N P) - v / 2) xi)
         always:       x <- x - P m,                      with c = 0.4 T / N and xi ~ N(0, I)
 
     The second phase is underdamped Langevin dynamics in a damped Fisher metric (Ahn, Korattikara and Welling,

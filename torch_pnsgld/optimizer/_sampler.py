@@ -363,7 +363,7 @@ def unwrap(optimizer: Any) -> Sampler:
             return inner
         optimizer, inner = inner, wrapped
     raise TypeError(
-        f"sampler must be one of the optimizers of torch_pnsgld, got a {type(optimizer).__name__}."
+        f"sampler must be a FisherPNSGLD, an AdaptivePNSGLD or a PNSGLD, got a {type(optimizer).__name__}."
     )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import torch
@@ -38,6 +38,15 @@ def slots(param: Any, chains: int | None, max_side: int) -> dict[str, Slot]:
         if 1 < length <= max_side and side not in sharded and param.numel():
             state[FACTORS[side]] = state[BASES[side]] = Slot((chains or 1, length, length))
     return state
+
+
+def drop_bases(entry: dict[str, Any], kept: Container[str]) -> None:
+    """Remove the bases that a tensor no longer has. m and v were in them, so they start again, evenly."""
+    if dropped := [key for key in (*FACTORS, *BASES) if key in entry and key not in kept]:
+        for key in dropped:
+            del entry[key]
+        entry[MEAN].zero_()
+        entry[SQUARE].fill_(entry[SIZE].max().item())
 
 
 def _sides(shape: Sequence[int]) -> tuple[int, int]:

@@ -113,6 +113,8 @@ class Fisher(Dynamics):
         unrotated = {**options, "max_side": 0} if is_entrywise(options, group.d) else options
         slots = partial(self.slots, unrotated)
         group.adopt(state, slots)
+        for param, entry in zip(group.params, group.states, strict=True):
+            _block.drop_bases(entry, kept=slots(param))
         for entry, sd in zip(group.states, self._sds or (), strict=False):
             entry[_block.PRIOR_SD].fill_(sd)
         self.blocks[:] = _block.blocks_of(group, [list(slots(param)) for param in group.params])

@@ -11,7 +11,7 @@ HEAT = 0.2
 # So a spread that the data determine comes out 5% too wide with the first, and 5% too narrow with the second.
 COUNTED = 0.5
 # The share of the prior's sd that bounds a step, where the data say nothing.
-STRIDE = 0.05
+STRIDE = 0.12
 WEAK_PRIOR_SD = 3.0  # of the fit, before there is a local prior
 
 _LONGEST_RAMP = 50

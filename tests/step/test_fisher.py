@@ -1,0 +1,431 @@
+"""`FisherPNSGLD` against dense matrices and exact posteriors, and what it survives."""
+
+import copy
+import math
+
+import pytest
+import torch
+from torch import nn
+from torch.optim import lr_scheduler
+
+from tests.helpers import flatten, z_limit
+from tests.optimizer.cases import (
+    assert_identical,
+    assert_same_chain,
+    network,
+    snapshot,
+    through_a_file,
+    train,
+)
+from tests.simulated import simulated
+from torch_pnsgld import (
+    Ensemble,
+    FisherPNSGLD,
+    Moments,
+    SamplerWarning,
+    Trace,
+    constraints,
+    diagnostics,
+    skews,
+)
+from torch_pnsgld.step.dynamics.fisher import _step
+
+
+class Regression:
+    """Correlated features whose variances span 1e4, unit noise, and the prior N(0, 1)."""
+
+    def __init__(self, size=400, d=6, is_on_simplex=False):
+        rotation = torch.linalg.qr(torch.randn(d, d)).Q
+        self.x = torch.randn(size, d) @ (rotation * torch.logspace(-1, 1, d)).T
+        truth = torch.rand(d).square() if is_on_simplex else torch.randn(d) / 2
+        self.y = self.x @ (truth / truth.sum() if is_on_simplex else truth) + torch.randn(size)
+        self.covariance = (self.x.T @ self.x + torch.eye(d)).double().inverse()
+        self.mean = self.covariance @ (self.x.T @ self.y).double()
+        self.exact = torch.distributions.MultivariateNormal(self.mean, self.covariance).sample((200_000,))
+
+    def sample(self, batches="independent", start=0.0, chains=300, batch=40, steps=700, **options):
+        """Return `[chains, draws, d]`, from the last two fifths of a run."""
+        size, d = self.x.shape
+        weights = (torch.zeros(chains, 1, d) + start).float().requires_grad_()
+        options = {"lr": 0.05, "prior_sd": 1.0, "fit_fraction": 0.3, "seed": 0, **options}
+        sampler, draws = (
+            FisherPNSGLD([weights], num_data=size, total_steps=steps, chains=chains, **options),
+            [],
+        )
+        for step in range(steps):
+            if batches == "independent":
+                rows = torch.randint(size, (chains, batch))
+            elif batches == "full":
+                rows = torch.arange(size)[None]
+            else:
+                if step % (size // batch) == 0:
+                    epoch = iter(torch.rand(chains, size).argsort(1).split(batch, 1))
+                rows = next(epoch)
+            x = self.x[rows]
+            weights.grad = (weights.detach() @ x.mT - self.y[rows][:, None]) @ x / rows.shape[1]
+            sampler.step()
+            if step > 0.6 * steps and step % 10 == 0:
+                draws.append(weights.detach()[:, 0].double())
+        return torch.stack(draws, 1)
+
+
+def assert_spread(draws, exact, kept=None, bias=0.05):
+    """In each direction, the sd is exact but for the method's stated bias and the standard error."""
+    variances, directions = torch.linalg.eigh(exact.T.cov())
+    is_free = variances > 1e-12
+    z = (draws - exact.mean(0)) @ directions[:, is_free] / variances[is_free].sqrt()
+    weights = torch.ones(draws.shape[:2]) if kept is None else kept.float()
+    for values, target, allowed in ((z, 0, bias), (z.square(), 1, 2 * bias)):
+        by_chain = ((values - target) * weights[..., None]).mean(1) / weights.mean()
+        excess = (by_chain.mean(0).abs() - allowed) / (by_chain.std(0) / len(z) ** 0.5)
+        assert excess.max() < z_limit(20 * z.shape[2]), (by_chain.mean(0), excess)
+
+
+@pytest.mark.parametrize("batches", ["independent", "shuffled", "full"])
+def test_a_regression_has_its_exact_spread(batches):
+    problem = Regression()
+    assert_spread(problem.sample(batches), problem.exact)
+
+
+@pytest.mark.parametrize(("name", "value"), [("COUNTED", -1.0), ("COUNTED", 3.0)])
+def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
+    monkeypatch.setattr(_step, name, value)
+    with pytest.raises(AssertionError):
+        test_a_regression_has_its_exact_spread("independent")
+
+
+def test_more_weights_than_data():
+    problem = Regression(size=10, d=16)
+    assert_spread(problem.sample(batch=5, steps=1200, chains=150), problem.exact)
+
+
+@pytest.mark.parametrize("batches", ["independent", "full"])
+def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches):
+    problem = Regression(size=2000)
+    draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None)
+    assert_spread(draws, problem.exact)
+
+
+@pytest.mark.parametrize(
+    ("wall", "skew"),
+    [
+        ("penalty", None),
+        ("reflect", None),
+        ("reflect", skews.TanhCross(1.0)),
+        ("penalty", skews.Circulant(1.0)),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["ball", "box", "simplex"])
+def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew):
+    problem = Regression(is_on_simplex=kind == "simplex")
+    exact, covariance = problem.exact, problem.covariance
+    if kind == "simplex":
+        constraint = constraints.Simplex()
+        exact = exact - (exact.sum(1, keepdim=True) - 1) * covariance.sum(0) / covariance.sum()
+    elif kind == "ball":
+        constraint = constraints.L2Ball(exact.norm(dim=1).quantile(0.2).item())
+    else:
+        constraint = constraints.Box(exact.quantile(0.4, dim=0).where(torch.arange(6) < 2, -math.inf))
+    judge = copy.deepcopy(constraint)
+    is_inside = (lambda x: (x >= 0).all(-1)) if kind == "simplex" else lambda x: judge.distance(x) < 1e-6
+    draws = problem.sample(constraint=constraint, wall=wall, skew=skew, chains=200)
+    assert is_inside(draws).double().mean() > (0.9999 if wall == "reflect" else 0.5)
+    assert_spread(draws, exact[is_inside(exact)], is_inside(draws))
+
+
+@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+def test_a_large_box_gives_half_normals(wall):
+    x = torch.rand(20_000, requires_grad=True)
+    options = {"constraint": constraints.Box(lower=0.0), "wall": wall, "fit_fraction": 0.1, "seed": 0}
+    sampler = FisherPNSGLD([x], num_data=1, total_steps=500, prior_sd=0.5, **options)
+    for _ in range(500):
+        x.grad = torch.zeros_like(x)
+        sampler.step()
+    inside = x.detach()[x >= 0] / 0.5
+    assert len(inside) >= (20_000 if wall == "reflect" else 16_000)
+    assert abs(inside.mean() - (2 / math.pi) ** 0.5) < z_limit(2) * inside.std() / len(inside) ** 0.5
+
+
+@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: constraints.L2Ball(2.0),
+        lambda: constraints.L1Ball(20.0),
+        lambda: constraints.SpectralBall(1.0, (20, 30)),
+        lambda: constraints.Rows(constraints.L2Ball(0.5), 30),
+        lambda: constraints.Rows(constraints.Simplex(), 30),
+    ],
+    ids=["ball", "l1", "spectral", "rows", "stochastic"],
+)
+def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
+    constraint, layer, x = make(), nn.Linear(30, 20, bias=False), torch.randn(2000, 30)
+    x[:, 20:] = 0
+    truth = copy.deepcopy(constraint).float().project(torch.randn(600)).view(20, 30)
+    y = x @ truth.T + 0.1 * torch.randn(2000, 20)
+    sampler = FisherPNSGLD(
+        layer.parameters(), 0.02, num_data=2000, total_steps=400, constraint=constraint, wall=wall
+    )
+    for rows in torch.randint(2000, (400, 100)):
+        sampler.zero_grad()
+        ((layer(x[rows]) - y[rows]).square().sum(1).mean() / 0.02).backward()
+        sampler.step()
+    weights = layer.weight.detach().flatten()
+    assert constraint.distance(weights) < (1e-5 if wall == "reflect" else 0.03) * weights.norm()
+    assert (layer(x) - y).square().mean() < 1.2 * 0.01  # the noise's variance
+
+
+def test_steps_follow_the_formula_in_a_dense_kronecker_basis(monkeypatch):
+    x = torch.randn(3, 4, dtype=torch.float64, requires_grad=True)
+    sampler = FisherPNSGLD(
+        [x], 0.01, num_data=50, total_steps=60, fit_fraction=0.5, prior_sd=2.0, temperature=0.7
+    )
+    monkeypatch.setattr(
+        sampler._moving()[0].backends[0], "add_noise", lambda out, *_: out.add_(noise.view_as(out))
+    )
+    for step in range(60):
+        before, start = copy.deepcopy(sampler.state[x]), x.detach().flatten().clone()
+        x.grad, noise = torch.randn_like(x), torch.randn(12, dtype=torch.float64)
+        sampler.step()
+        if step not in (12, 50):  # at full size in the fit, and after it
+            continue
+        basis = torch.kron(before["row_basis"][0].contiguous(), before["column_basis"][0].contiguous())
+        assert (basis.abs() > 1e-3).sum() > 100
+        g, mean = basis.T @ (x.grad.flatten() + start / (50 * 4)), before["gradient_mean"].flatten()
+        v = before["gradient_square"].flatten().lerp(g**2, 1 / 12 if step == 12 else 5 / 120)
+        if step == 12:
+            move = 0.01 * before["lr_gain"] / v.sqrt() * (0.9 * mean + 0.1 * g)
+        else:
+            c = 0.4 * 0.7 / 50
+            metric = c / (v + (c / (_step.STRIDE * 2)) ** 2)
+            force = g + (2 * 0.7 / (50 * metric) - v / 2).sqrt() * noise
+            move = metric * (0.9 * mean / metric.sqrt() + 0.1 * force)
+        torch.testing.assert_close(x.detach().flatten(), start - basis @ move)
+
+
+def test_a_skew_turns_the_drift_as_the_papers_does():
+    x = torch.zeros(20_000, 2, requires_grad=True)
+    options = {"prior_sd": 1e3, "fit_fraction": 0, "max_side": 0, "chains": 20_000, "seed": 0}
+    sampler = FisherPNSGLD([x], num_data=1, total_steps=4, skew=skews.Block(0.5), **options)
+    for step in range(150):
+        x.grad = torch.tensor([1.0, (-1.0) ** step]).expand(20_000, 2)  # a constant force, and an even metric
+        sampler.step()
+        if step == 49:
+            start = x.detach().clone()
+    drift = (x.detach() - start).mean(0)
+    sideways = 0.9 * math.sin(0.05) / (1 - 0.9 * math.cos(0.05))  # it tends to J's 0.5 with the friction
+    error = (x.detach() - start).std() / 20_000**0.5 / drift[0].abs()
+    assert (drift / -drift[0]).tolist() == pytest.approx([-1, sideways], abs=z_limit(1) * error.item())
+
+
+def build(model, **options):
+    return FisherPNSGLD(
+        model.named_parameters(), **{"lr": 0.02, "num_data": 100, "total_steps": 100, "seed": 0, **options}
+    )
+
+
+@pytest.mark.parametrize("stop", [15, 70, 71, 90])
+def test_a_resume_is_exact_across_refreshes_and_phases(stop):
+    model, fresh = network(), network(seed=3)
+    sampler, resumed = train(model, build(model), range(stop)), build(fresh, seed=5)
+    fresh.load_state_dict(model.state_dict())
+    resumed.load_state_dict(through_a_file(sampler.state_dict()))
+    assert_same_chain(train(fresh, resumed, range(stop, 105)), train(model, sampler, range(stop, 105)))
+
+
+def test_stacked_tensors_fit_as_they_do_in_groups_of_their_own():
+    models = [nn.Sequential(nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4), nn.Linear(4, 3)).double()]
+    models.append(copy.deepcopy(models[0]))
+    groups = models[0].parameters(), [{"params": [param]} for param in models[1].parameters()]
+    for model, params in zip(models, groups, strict=True):
+        train(model, FisherPNSGLD(params, num_data=100, total_steps=30, fit_fraction=1), range(30))
+    torch.testing.assert_close(*(flatten(model.parameters()) for model in models))
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [lambda o: lr_scheduler.CosineAnnealingLR(o, 100), lambda o: lr_scheduler.LinearLR(o, 1.0, 0.0, 50)],
+)
+def test_a_scheduler_that_is_left_in_changes_nothing(schedule):
+    model, plain = network(), network()
+    sampler = build(model)
+    assert_same_chain(
+        train(model, sampler, range(100), schedule(sampler)), train(plain, build(plain), range(100))
+    )
+
+
+def test_one_cycle_runs():
+    model = network()
+    sampler = build(model)
+    assert train(model, sampler, range(100), lr_scheduler.OneCycleLR(sampler, 0.02, 101)).step_count == 100
+
+
+def test_a_trace_keeps_twenty_draws_and_a_longer_run_goes_on_sampling():
+    model = network()
+    sampler = build(model, total_steps=200)
+    trace, moments = Trace(sampler, model), Moments(sampler)
+    train(model, sampler, range(100))
+    with pytest.raises(ValueError, match=r"100 of total_steps=200.*fit"):
+        trace.predict(torch.ones(4))
+    train(model, sampler, range(100))
+    assert trace.steps == list(range(143, 201, 3))
+    train(model, sampler, range(30))
+    assert len(trace) == 30 and trace.draws()["0.bias"][0, 20:].std(0).min() > 0
+    assert moments.std["0.bias"].min() > 0
+
+
+def test_an_ensemble_and_its_temperatures():
+    model = Ensemble(lambda: nn.Linear(3, 1), chains=400)
+    sampler, x = (
+        build(model, chains=400, prior_sd=0.1, total_steps=300, fit_fraction=0.2),
+        torch.randn(100, 3),
+    )
+    for _ in range(300):
+        sampler.zero_grad()
+        model.loss(lambda out, y: (out - y).square().mean() / 2, x, torch.zeros(100, 1)).backward()
+        sampler.step()
+    assert diagnostics.temperatures(sampler)["weight"] == pytest.approx(
+        1, abs=0.1 + z_limit(1) * (2 / 1200) ** 0.5
+    )
+
+
+@pytest.mark.parametrize("step", [0, 1, 5, 200, 450])
+@pytest.mark.parametrize("size", [1e6, 1e30])
+def test_an_outlying_batch_is_survived(step, size):
+    x = torch.zeros(500, 3, requires_grad=True)
+    sampler = FisherPNSGLD([x], 0.02, num_data=100, total_steps=600, fit_fraction=0.5, chains=500, seed=0)
+    for index in range(600):
+        x.grad = (x.detach() - 0.5 + torch.randn(500, 3) / 4) * (size if index == step else 1)
+        sampler.step()
+    errors = (x.detach() - 0.5) * 101**0.5
+    assert abs(errors.square().mean().sqrt() - 1) < 0.05 + z_limit(10) / 3000**0.5
+
+
+@pytest.mark.parametrize("failure", ["raises", "gives NaN"])
+def test_a_failed_eigendecomposition_leaves_the_basis(failure, monkeypatch):
+    def eigh(matrix):
+        if failure == "raises":
+            raise torch.linalg.LinAlgError("it did not converge")
+        return torch.return_types.linalg_eigh((matrix[:, 0], matrix * math.nan))
+
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    model, plain = network(), network()
+    samplers = train(model, build(model), range(100)), train(plain, build(plain, max_side=0), range(100))
+    torch.testing.assert_close(*(sampler.iterates() for sampler in samplers))
+
+
+@pytest.mark.parametrize("prior_sd", [None, 0.5])
+def test_a_tensor_that_never_gets_a_gradient_stays_or_follows_its_prior(prior_sd):
+    model = network()
+    model.unused = nn.Parameter(torch.zeros(50, 40))
+    train(model, build(model, prior_sd=prior_sd, total_steps=600, fit_fraction=0.1), range(600))
+    assert model.unused.std().item() == pytest.approx(prior_sd or 0, abs=1e-5, rel=z_limit(1) / 4000**0.5)
+
+
+def test_a_small_lr_fits_a_gradient_of_low_rank_about_as_fast_as_adam():
+    x, losses = torch.randn(200, 1) * torch.ones(64), []
+    for make in (torch.optim.Adam, lambda p, lr: FisherPNSGLD(p, lr, num_data=200, total_steps=1000)):
+        torch.manual_seed(0)
+        layer = nn.Linear(64, 64, bias=False)
+        optimizer, start = make(layer.parameters(), 1e-4), (layer(x) - 3 * x).square().mean().item()
+        for _ in range(200):
+            optimizer.zero_grad()
+            loss = (layer(x) - 3 * x).square().mean()
+            loss.backward()
+            optimizer.step()
+        losses.append(loss.item())
+    assert start - losses[1] > (start - losses[0]) / 2  # with no graft, one entry would move for 64 * 64
+
+
+def test_prior_sd_by_name_or_by_group_gives_the_same_widths():
+    model = network()
+    sds = {name: 0.1 * (1 + int(name[0])) for name, _ in model.named_parameters()}
+    named = build(model, prior_sd=sds)
+    named.load_state_dict(through_a_file(named.state_dict()))
+    groups = [{"params": model[i].parameters(), "prior_sd": 0.1 * (1 + i)} for i in (0, 2)]
+    for sampler in (named, FisherPNSGLD(groups, num_data=9, total_steps=9)):
+        assert [sampler.state[p]["prior_sd"].item() for p in model.parameters()] == pytest.approx(
+            [0.1, 0.1, 0.3, 0.3]
+        )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"total_steps": 0}, "total_steps"),
+        ({"total_steps": 10.5}, "total_steps"),
+        ({"fit_fraction": 1.1}, "fit_fraction"),
+        ({"fit_fraction": 0}, "Pass prior_sd"),
+        ({"prior_sd": 0.0}, "prior_sd"),
+        ({"prior_sd": {"0.weight": 1.0}}, "lacks.*0.bias"),
+        ({"prior_sd": {"0.weight": -1.0}}, r"prior_sd\['0.weight'\]"),
+        ({"max_side": -1}, "max_side"),
+        ({"wall": "mirror"}, "wall"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build(network(), **options)
+
+
+def test_what_would_be_ignored_is_named():
+    model = network()
+    with pytest.raises(ValueError, match="weight_decay"):
+        FisherPNSGLD([{"params": model.parameters(), "weight_decay": 0.1}], num_data=9, total_steps=9)
+    with pytest.warns(SamplerWarning, match="prior_mean has no effect.*prior_sd"):
+        build(model, prior_mean="initial")
+    sampler = train(model, build(model[0], total_steps=4), range(4))
+    with pytest.warns(SamplerWarning, match="no step in the fit"):
+        sampler.add_param_group({"params": model[2].named_parameters()})
+
+
+def test_a_projection_that_raises_changes_nothing():
+    class Brittle(constraints.Constraint):
+        is_broken = False
+
+        def project(self, x):
+            if self.is_broken:
+                raise ArithmeticError("no convergence")
+            return x.clamp(-0.3, 0.3)
+
+    model, constraint = network(), Brittle()
+    sampler = train(model, build(model, constraint=constraint), range(9))
+    before, constraint.is_broken = snapshot(sampler), True
+    with pytest.raises(ArithmeticError):
+        sampler.step()
+    assert_identical(snapshot(sampler), before)
+
+
+def test_a_large_box_can_be_set_in_mid_run():
+    model = network()
+    sampler = train(model, build(model, max_side=10), range(30))
+    before = sampler.iterates()[0]
+    sampler.param_groups[0]["constraint"] = constraints.Box(-9.0, 9.0)
+    assert (train(model, sampler, range(1)).iterates()[0] - before).abs().max() < 0.02
+    assert "row_basis" not in sampler.state[model[0].weight]
+
+
+def test_its_state_is_three_times_the_parameters_and_the_factors():
+    x = torch.zeros(100, 300, requires_grad=True)
+    state = FisherPNSGLD([x], num_data=9, total_steps=9).state[x]
+    assert sum(tensor.numel() for tensor in state.values()) == 3 * 30_000 + 2 * 100**2 + 3
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [{}, {"constraint": constraints.L2Ball(1.0), "wall": "reflect", "skew": skews.Block(1.0)}],
+    ids=["plain", "ball"],
+)
+@pytest.mark.parametrize("check_finite", [True, False])
+def test_between_refreshes_it_waits_once_for_all_groups_or_not_at_all(parts, check_finite):
+    with simulated() as gpu:
+        params = [torch.ones(3, 4, device="cuda", requires_grad=True) for _ in range(3)]
+        options = {"num_data": 9, "total_steps": 10, "check_finite": check_finite, **copy.deepcopy(parts)}
+        sampler = FisherPNSGLD([{"params": [param]} for param in params], **options)
+        for step in range(9):
+            for param in params:
+                param.grad = torch.ones_like(param)
+            gpu.waits.clear()
+            sampler.step()
+            assert step in (0, 3) or len(gpu.waits) == check_finite, gpu.waits
