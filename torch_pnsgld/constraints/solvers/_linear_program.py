@@ -13,6 +13,7 @@ _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
 _ROUNDINGS = 4  # that the data of a row may have been through
 _SCALING_SWEEPS = 20
+_FAR, _NO_LIMIT = 1e6, 1e19  # a wall is far beside the nearest one, or beyond what LP solvers call infinite
 _SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
 _EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
@@ -75,7 +76,11 @@ def solve_system(system: LinearSystem) -> Geometry:
     origin = np.clip(0.0, np.minimum(lower, upper), upper)
     rest, sizes = h - G @ origin, abs(h) + abs(G) @ abs(origin)
     # What cancels to rounding says nothing of the set's size.
-    units, weights = _equilibrate(G, np.where(abs(rest) > _ROUNDINGS * system.precision * sizes, rest, sizes))
+    limits = np.where(abs(rest) > _ROUNDINGS * system.precision * sizes, rest, sizes)
+    # A limit such as 1e20 stands for none. In the scaling, it would shrink the rest below any tolerance.
+    distances = limits / np.maximum(abs(G) @ np.ones(d), _EPS**9)
+    far = min(_FAR * max(1.0, distances[distances > 0].min(initial=np.inf)), _NO_LIMIT)
+    units, weights = _equilibrate(G, np.where((rest > 0) & ~is_equality & (distances > far), 0.0, limits))
     scaled = sparse.diags(weights) @ G @ sparse.diags(units)
     program = _Program(scaled.tocsr(), weights * rest, system.precision, weights * sizes)
     try:
