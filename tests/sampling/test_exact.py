@@ -1,5 +1,7 @@
 """On every set and every path, the draws match independent ones, and do not if the potential is 5% off."""
 
+import shutil
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pytest
@@ -9,6 +11,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 from tests.helpers import z_limit
 from torch_pnsgld import constraints as c
 from torch_pnsgld import skews
+from torch_pnsgld.sampling import _barrier, _compiling, _warmup
 
 from .checks import Projected, run
 
@@ -56,6 +59,20 @@ class Law(NamedTuple):
         return self.law.sample((REFERENCES,))
 
 
+class Heavy(NamedTuple):
+    """Cauchy entries. They have no moments, so their arctangents are compared."""
+
+    constraint: Any = None
+    options: Any = None
+    path: str = "4 of 4 entries are replaced"
+
+    def potential(self, x):
+        return x.square().log1p().sum(-1)
+
+    def reference(self):
+        return torch.empty(REFERENCES, 4, dtype=torch.float64).cauchy_()
+
+
 def singular_values(x):
     return torch.linalg.svdvals(x.view(-1, 2, 2))
 
@@ -80,6 +97,7 @@ PATHS = {
     "equality, diagonal": Case(c.Affine(ONES, [1.0]), equality=ONES, level=1, **DIAGONAL),
     "equality, dense": Case(c.Affine(ONES, [1.0]), equality=ONES, level=1, **DENSE),
     "box, diagonal": Case(c.Box(-1.0, 2.0), lambda x: ((x - 0.5).abs() <= 1.5).all(-1), **DIAGONAL),
+    "box, dense": Case(c.Box(upper=2.0), lambda x: (x <= 2).all(-1), **DENSE),
     "polytope, diagonal": Case(c.Polytope(FACES, 1.0), in_polytope, **DIAGONAL),
     "polytope, dense": Case(c.Polytope(FACES, 1.0), in_polytope, **DENSE),
     "ball": Case(c.L2Ball(2.5), norm_below(2.5)),
@@ -91,6 +109,7 @@ PATHS = {
     ),
     "half-lines": Law(c.Box(lower=0.0), Gamma(SHAPES, 2.0, validate_args=False)),
     "intervals": Law(c.Box(0.0, 1.0), Beta(SHAPES, SHAPES.flip(0), validate_args=False)),
+    "heavy tails": Heavy(),
     "mapped simplex": Law(c.Simplex(), Dirichlet(SHAPES, validate_args=False)),
 }
 SETS = {
@@ -116,22 +135,21 @@ SETS = {
 }
 
 
-def worst_error(case, chains, steps, factor=1.0):
+def worst_error(
+    case, chains, steps, factor=1.0, *, dtype=torch.float64, wrap=lambda f: f, pause=None, **more
+):
     """Return the worst error of the means of x, x^2 and the potential, as a share of what chance allows."""
-    init, options = torch.zeros(chains, 4, dtype=torch.float64), case.options or {}
-    trace = run(
-        lambda x: factor * case.potential(x),
-        init,
-        constraint=case.constraint,
-        warmup=120,
-        steps=steps,
-        **options,
-    )
+    factor, options = torch.tensor(factor), {"constraint": case.constraint, **(case.options or {}), **more}
+    potential = wrap(lambda x: factor * case.potential(x))
+    trace = run(potential, torch.zeros(chains, 4, dtype=dtype), warmup=120, steps=pause or steps, **options)
+    trace = run(potential, trace, steps=steps, **options) if pause else trace
     assert case.path in str(trace.report)
-    x, exact = trace.draws()["x"], case.reference()
+    x, exact = trace.draws()["x"].double(), case.reference()
     assert case.constraint is None or case.constraint.contains(x[:, -1]).all()
+    seen = torch.atan if isinstance(case, Heavy) else torch.clone
     ours, theirs = (
-        torch.cat([t, (t - exact.mean(0)).square(), case.potential(t).unsqueeze(-1)], -1) for t in (x, exact)
+        torch.cat([seen(t), (seen(t) - seen(exact).mean(0)).square(), case.potential(t).unsqueeze(-1)], -1)
+        for t in (x, exact)
     )
     ours = ours.mean(1)
     standard_errors = (ours.var(0) / len(ours) + theirs.var(0) / len(theirs)).sqrt()
@@ -142,6 +160,60 @@ def worst_error(case, chains, steps, factor=1.0):
 def test_each_path_is_exact_and_the_check_sees_five_percent(name):
     assert worst_error(PATHS[name], 1024, 120) < 1
     assert worst_error(PATHS[name], 1024, 120, factor=1.05) > 1
+
+
+def assert_exact(case, **options):
+    assert worst_error(case, 1024, 120, **options) < 1
+    assert worst_error(case, 1024, 120, factor=1.05, **options) > 1
+
+
+@pytest.mark.parametrize("name", ["box, diagonal", "box, dense", "intervals"])
+def test_float32_chains_that_go_on_from_a_trace(name):
+    assert_exact(PATHS[name], dtype=torch.float32, pause=1)
+
+
+@pytest.mark.parametrize("name", ["dense", "box, dense", "polytope, dense"])
+def test_a_low_rank(name, monkeypatch):
+    monkeypatch.setattr(_warmup, "SETTINGS", _warmup.SETTINGS._replace(largest_dense=0, rows=10_240))
+    assert_exact(PATHS[name]._replace(path="low rank"), pause=1)
+
+
+def test_a_polytope_that_starts_from_its_barrier(monkeypatch):
+    monkeypatch.setattr(_barrier, "_LARGE", 0)
+    repeated = c.Polytope(torch.cat([FACES, 2 * FACES, FACES]), [3.0] * 4 + [2.0] * 4 + [1.5] * 4)
+    assert_exact(Case(repeated, in_polytope, **DENSE))
+
+
+@pytest.mark.filterwarnings("ignore:.*(not finite|slow loop)")
+def test_chains_whose_guards_fail():
+    def guarded(potential):
+        def branching(x):
+            assert x[0] < 3.3
+            return potential(x) if x[1] < 4 else potential(x.clone())
+
+        return branching
+
+    assert_exact(Case(None, lambda x: x[:, 0] < 3.3), wrap=guarded)
+
+
+@pytest.mark.parametrize("name", ["box, diagonal", "box, dense"])
+def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monkeypatch):
+    def short_of_bounces(*args):
+        tuned = _warmup.warm_up(*args)
+        return tuned._replace(transition=replace(tuned.transition, usual_bounces=2))
+
+    monkeypatch.setattr(_compiling.torch, "compile", lambda module, **_: module)
+    monkeypatch.setattr("torch_pnsgld.sampling._sample.warm_up", short_of_bounces)
+    case, init = PATHS[name], torch.zeros(4, 4, dtype=torch.float64)
+    options = {"constraint": case.constraint, "warmup": 100, **(case.options or {})}
+    hasty, careful = (run(case.potential, init, compile=flag, **options) for flag in (True, False))
+    assert "whole step" in str(hasty.report)
+    torch.testing.assert_close(hasty.draws(), careful.draws(), atol=1e-6, rtol=0)
+
+
+@pytest.mark.skipif(not any(map(shutil.which, ["g++", "clang++"])), reason="no C++ compiler")
+def test_a_compiled_step():
+    assert_exact(PATHS["box, dense"]._replace(path="whole step"), compile=True)
 
 
 @pytest.mark.parametrize("name", SETS)

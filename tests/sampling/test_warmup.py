@@ -7,6 +7,9 @@ import torch
 from scipy import stats
 
 from torch_pnsgld import constraints, diagnostics
+from torch_pnsgld.sampling import Target
+from torch_pnsgld.sampling._potential import Potential
+from torch_pnsgld.sampling._start import place_starts
 
 from .checks import Projected, assert_moments, flat, half_square, run
 
@@ -106,6 +109,43 @@ def test_a_funnel_gets_advice_that_works():
     assert_moments(
         run(lambda x: x[0] ** 2 / 18 + half_square(x[1:]), torch.zeros(64, 5)), 0.0, [3.0, 1, 1, 1, 1]
     )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_non_centred_model_is_not_told_to_non_centre():
+    y = 3 * torch.randn(10)
+
+    def non_centered(x):
+        return half_square(x) + half_square((y - x[0].exp() * x[1:]) * 20)
+
+    warnings = run(non_centered, torch.zeros(16, 11), warmup=100, steps=100).report.warnings
+    assert warnings and "non-centred" not in "".join(warnings)
+
+
+def test_stiff_directions_among_many_get_a_low_rank():
+    axes, stiffness = torch.linalg.qr(torch.randn(420, 3))[0], torch.tensor([10.0, 100.0, 300.0])
+    trace = run(lambda x: half_square(x) + half_square(x @ axes * stiffness), torch.ones(32, 420), warmup=200)
+    assert "low rank" in str(trace.report) and trace.report.steps_per_sample < 25
+    along = flat(trace).float() @ axes * (1 + stiffness**2).sqrt()
+    assert stats.kstest(along[:, ::20].flatten(), stats.norm.cdf).pvalue > 1e-3
+
+
+def test_starts_that_coincide_are_scattered_but_not_out_of_a_narrow_mode():
+    def starts(potential):
+        x = torch.ones(32, 3, dtype=torch.float64)
+        target = Target(Potential(potential, x), constraints.geometry_of(ORTHANT, x[0]), ORTHANT.project)
+        return place_starts(target, x, torch.Generator().manual_seed(0))[0]
+
+    assert starts(half_square).std(0).min() > 0.1
+    assert 0 < (starts(lambda x: half_square((x - 1) * 1e3)) - 1).abs().max() < 3e-3
+
+
+@pytest.mark.parametrize("far", [1e13, 1e20, 1e300])
+def test_a_huge_bound_is_as_none(far):
+    sides = constraints.Box(torch.tensor([0.0] * 6 + [-far], dtype=torch.float64), far)
+    region = constraints.Intersection(sides, constraints.Halfspace([1.0] * 6 + [0.0], 1.0))
+    trace = run(lambda x: x[6].abs(), torch.zeros(128, 7, dtype=torch.float64), constraint=region, warmup=200)
+    assert_moments(trace, [1 / 7] * 6 + [0], [math.sqrt(6 / 392)] * 6 + [math.sqrt(2)])
 
 
 def test_it_warns_of_a_forgotten_constraint():

@@ -1,6 +1,7 @@
 """Exact sampling from a log density on a convex set, in one call."""
 
 from ._around import sample_around
+from ._draws import SHOWN as SHOWN
 from ._metric import hull_basis as hull_basis
 from ._report import Report as Report
 from ._sample import sample

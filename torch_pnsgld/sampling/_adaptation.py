@@ -9,34 +9,30 @@ from torch import Tensor
 from .._linalg import identity_like, leading_direction, solve_riccati, square_roots
 from ..constraints import Monotone
 from ..constraints.geometry import Chart, Geometry
-from ._metric import Dense, Diagonal, Metric
+from ._metric import Dense, Diagonal, LowRank, Metric, stretch
+from ._placement import moved
+from ._settings import SETTINGS
 
-# The constants without a source were chosen on the posteriors of benchmarks/sample_accuracy.py.
-FRICTION = 0.7  # for a direction of unit width
-_WIDEST = 30.0  # the friction is lowered for no wider a direction, in the metric's units
-_LARGEST_SCALE = 1e100  # only an improper posterior gets here
-_WEAK_CORRELATION = 5.0  # the ratio of widths up to which a diagonal metric is considered
-_NEGLIGIBLE = 1.3  # a ratio of widths that is not worth a dense metric
-_OUTLYING = 2.0  # a chain counts for at most this many times the median chain's spread
-_WALL_WEIGHT = 0.7  # of a wall's impulse, beside the potential's force
-_TILT_WEIGHT, _FREE_TILT = 2.0, 0.3  # to map an exponential entry, but not a few half-normal ones
-_SWITCH_RATIO, _SWITCH_MARGIN = 1.5, 0.02  # a chart changes only for a clear gain
-_LOST_MARGIN = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added for noise
+_QUARTILES = 1.349  # the distance between those of N(0, 1)
 
 
 class Window(NamedTuple):
-    """Some steps of the chains, `[steps, chains, ...]`."""
+    """Some steps of the chains, `[steps, chains, ...]`, on the CPU."""
 
     x: Tensor
     gradient: Tensor
     energy: Tensor
-    impulse: Tensor  # from the walls, per root of the time, as a velocity of x
+    impulse: Tensor | None  # from the walls, per root of the time, as a velocity of x
 
     def through(self, chart: Chart) -> "Window":
         """Return the window in the chart's coordinates."""
-        y = chart.inverse(self.x.flatten(0, 1))
-        gradient = chart.pull(y, chart(y), self.gradient.flatten(0, 1))
-        return self._replace(x=y.view_as(self.x), gradient=gradient.view_as(self.x))
+        if chart.is_identity:
+            return self
+        chart, y, gradient = moved(chart, self.x), torch.empty_like(self.x), torch.empty_like(self.x)
+        for step, x in enumerate(self.x):
+            y[step] = chart.inverse(x)
+            gradient[step] = chart.pull(y[step], chart(y[step]), self.gradient[step])
+        return self._replace(x=y, gradient=gradient)
 
 
 class _Deviations(NamedTuple):
@@ -48,13 +44,36 @@ class _Deviations(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, metric: Metric) -> "_Deviations":
+        metric = moved(metric, window.x)
         pooled = metric.whiten(window.x - window.x.mean((0, 1)))
         forces = metric.pull((window.gradient - window.gradient.mean(0)).flatten(0, 1)).view_as(pooled)
-        return cls(pooled, pooled - pooled.mean(0), forces - _WALL_WEIGHT * metric.whiten(window.impulse))
+        if window.impulse is not None:
+            forces.sub_(metric.whiten(window.impulse), alpha=SETTINGS.wall_weight)
+        return cls(pooled, pooled - pooled.mean(0), forces)
+
+    def halves(self) -> tuple["_Deviations", "_Deviations"]:
+        """Split them by chains, or else by steps."""
+        first, second = zip(*(t.tensor_split(2, int(t.shape[1] >= 4)) for t in self), strict=True)
+        return _Deviations(*first), _Deviations(*second)
+
+    def along(self, axes: Tensor) -> "_Deviations":
+        return _Deviations(*(t @ axes for t in self))
+
+    def rescale_(self, units: Tensor) -> "_Deviations":
+        return _Deviations(self.pooled.div_(units), self.points.div_(units), self.forces.mul_(units))
+
+    def bulk(self) -> "_Deviations":
+        """Combine the steps so that the few stiffest directions cancel, which would narrow every entry."""
+        points, forces = _winsorized(self.points), _winsorized(self.forces).nan_to_num_(0.0, 0.0, 0.0)
+        standard = torch.nn.functional.normalize(forces, dim=0)
+        values, vectors = torch.linalg.eigh(standard @ standard.T)
+        top = vectors[:, values > SETTINGS.stiff * values.quantile(0.75)]
+        rest = (rows.addmm_(top, top.T @ rows, alpha=-1).view_as(self.points) for rows in (points, forces))
+        return _Deviations(self.pooled, *rest)
 
     def widths(self, growth: Tensor | float) -> Tensor:
         """Return the best scale for each axis alone."""
-        pooled, points, forces = (_winsorized(t).square().mean(0) for t in self)
+        pooled, points, forces = (_winsorized(t).square_().mean(0).double() for t in self)
         variances = (points / forces).sqrt().fmin(growth * pooled)
         return variances.sqrt().where((variances > 0) & variances.isfinite(), 1.0)
 
@@ -74,37 +93,95 @@ class _Deviations(NamedTuple):
         Half of the draws find the axes and the others measure them (Lam 2016), in an order that is kept
         (Bartz 2016). So the correlations that few draws show by chance come to nothing.
         """
-        units, split = self.widths(growth), int(self.points.shape[1] >= 4)  # by chains, or else by steps
-        scaled = (self.pooled / units, self.points / units, self.forces * units)
-        finding, measuring = zip(*(t.tensor_split(2, split) for t in scaled), strict=True)
-        axes = _Deviations(*finding).axes(growth)
-        widths = _Deviations(*(t @ axes for t in measuring)).widths(growth)
+        units = self.widths(growth)
+        finding, measuring = self.rescale_(units).halves()
+        axes = finding.axes(growth)
+        widths = measuring.along(axes).widths(growth)
         return units, axes, Monotone().project(widths.log()).exp()
 
 
-def fit_metric(window: Window, metric: Metric, geometry: Geometry, *, dense: bool, growth: float) -> Metric:
+def fit_metric(window: Window, metric: Metric, geometry: Geometry, form: type, growth: float) -> Metric:
     """Return the metric S with S G S = C, for the covariances C of the points and G of the forces.
 
     It minimises the Fisher divergence from N(0, I), as nutpie's does. On a Gaussian it is the inverse
     Hessian, however little the chains have moved. A flat potential exerts no force, so the walls' impulses
     count as forces too, and S is at most `growth` times the covariance of all the chains together.
     """
-    moved = (window.x != window.x[0]).any(-1).any(0)
-    if not moved.any() or metric.scale.max() > _LARGEST_SCALE:
+    moving = (window.x != window.x[0]).any(-1).any(0)
+    is_improper = metric.scale.max() > torch.finfo(window.x.dtype).max ** 0.4
+    if is_improper or not moving.any():
         return metric
-    window = Window(*(t[:, moved] for t in window))
-    if not dense:
+    window = window if moving.all() else Window._make(t if t is None else t[:, moving] for t in window)
+    if form is LowRank and (free := _free_entries(window, metric, geometry)).any():
+        return _fit_low_rank(window, metric, geometry, free, growth)
+    if form is not Dense:
         units = _Deviations.of(window, metric).widths(growth / metric.axis_variances)
         return Diagonal(metric.scale * units, geometry)
     metric = metric.dense()
     units, axes, widths = _Deviations.of(window, metric).cross_validated(growth)
     fitted = Dense((axes * widths).T * units @ metric.factor, metric.inverse / units @ axes / widths)
-    if not geometry.equalities and torch.linalg.cond(fitted.standardized()) < _WEAK_CORRELATION:
+    if not geometry.equalities and torch.linalg.cond(fitted.standardized()) < SETTINGS.weak_correlation:
         diagonal = Diagonal(fitted.scale, geometry)
         units, _, widths = _Deviations.of(window, diagonal.dense()).cross_validated(growth)
-        if widths.max() < _NEGLIGIBLE * widths.min():
+        if widths.max() < SETTINGS.negligible * widths.min():
             return Diagonal(diagonal.scale * diagonal.scale.masked_scatter(geometry.moving, units), geometry)
     return fitted
+
+
+def _fit_low_rank(window: Window, metric: Metric, geometry: Geometry, free: Tensor, growth: float) -> Metric:
+    """Correct the metric by a scale for each entry, and then within the span of the points and the forces.
+
+    Half of the chains find the axes. The others measure them, with those of earlier windows.
+    """
+    deviations = _Deviations.of(window, metric)
+    units = deviations.bulk().widths(growth / metric.axis_variances)
+    scale, units = metric.scale * units, units.to(window.x.dtype)
+    found, widths = _outlying_axes(deviations.rescale_(units).halves()[0], free)
+    del deviations
+    # The last stretch, the units and this stretch are together a scale and a stretch along the span of all.
+    old, old_widths = found[:, :0], widths[:0]
+    if isinstance(metric, LowRank):
+        old, old_widths = metric.axes.to(found) * free[:, None], metric.widths.to(found)
+    span = torch.linalg.qr(torch.cat([old * units[:, None], old / units[:, None], found], 1))[0]
+    both = stretch(stretch(span.T, found, widths) * units, old, old_widths) / units @ span
+    _, widths, axes = torch.linalg.svd(both.double())
+    axes, widths = _outliers(span * free[:, None], axes.T, widths)
+    measuring = _Deviations.of(window, LowRank(scale, geometry, axes, widths)).halves()[1]
+    widths = widths * measuring.along(axes).widths(growth)
+    axes, widths = _outliers(axes, identity_like(axes).double(), widths)
+    return LowRank(scale, geometry, axes.double(), widths) if len(widths) else Diagonal(scale, geometry)
+
+
+def _outlying_axes(deviations: _Deviations, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve S G S = C in the joint span of the points and the forces, as nutpie does."""
+    rows = torch.cat([_winsorized(deviations.points), _winsorized(deviations.forces)]).mul_(free)
+    span, coordinates = torch.linalg.qr(rows.T.nan_to_num_(0.0, 0.0, 0.0))
+    points, forces = (half @ half.T for half in coordinates.double().tensor_split(2, 1))
+    unit = (points.trace() * forces.trace()).sqrt() / len(span)
+    ridge = SETTINGS.ridge * unit * identity_like(points)
+    covariance = solve_riccati(forces + ridge, points + ridge)
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num(0.0, 0.0, 0.0))
+    axes, widths = _outliers(span, vectors, values.sqrt())
+    return axes, widths.to(axes)
+
+
+def _outliers(span: Tensor, vectors: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
+    """Return those of the axes `span @ vectors` whose widths are far from 1, and their widths."""
+    sizes, order = widths.log().abs().nan_to_num(0.0, 0.0).sort(descending=True)
+    kept = order[2 * sizes > math.log(SETTINGS.cutoff)][: SETTINGS.largest_rank]
+    limit = torch.finfo(span.dtype).eps ** 0.6  # a stretch subtracts, and must leave some digits
+    return span @ vectors[:, kept].to(span), widths[kept].clamp(limit, 1 / limit)
+
+
+def _free_entries(window: Window, metric: Metric, geometry: Geometry) -> Tensor:
+    """Return the entries that a low rank may mix. Those with a scale of their own can all bounce at once."""
+    spread, mean = torch.std_mean(window.x.flatten(0, 1), 0)
+    room = (mean - geometry.lower).minimum(geometry.upper - mean)
+    bouncing = geometry.separate & (room < SETTINGS.clearance * metric.scale.maximum(spread))
+    free = geometry.moving & ~(bouncing & (bouncing.sum() > SETTINGS.most_bouncing))
+    for equalities in geometry.equalities:
+        free[equalities.entries] = False
+    return free
 
 
 def fit_friction(window: Window, metric: Metric) -> float:
@@ -112,33 +189,54 @@ def fit_friction(window: Window, metric: Metric) -> float:
 
     Half of the chains find that direction and the others measure it, as chance alone widens a sample's.
     """
-    z = metric.whiten(window.x - window.x.mean((0, 1))).transpose(0, 1).flatten(0, 1)
+    z = moved(metric, window.x).whiten(window.x - window.x.mean((0, 1))).transpose(0, 1).flatten(0, 1)
     finding, measuring = z.tensor_split(2)
     width = (measuring @ leading_direction(finding)).square().mean().sqrt()
-    return FRICTION / float(width.nan_to_num(1.0).clamp(1, _WIDEST))
+    # Among thousands of entries the power method can miss a single wide one.
+    width = width.fmax(measuring[:, finding.square().sum(0).argmax()].square().mean().sqrt())
+    return SETTINGS.friction / float(width.nan_to_num(1.0).clamp(1, SETTINGS.widest))
 
 
-def choose_chart(window: Window, current: Chart, geometry: Geometry, *, jointly: bool) -> Chart:
-    """Map the entries whose force is then nearer to linear, which is to say their law nearer to normal."""
-    full = Chart(geometry, geometry.moving)
+def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bool, settled: bool) -> Chart:
+    """Map the entries whose force is then nearer to linear, which is to say their law nearer to normal.
+
+    Until the chains have `settled`, those that lag would look like heavy tails.
+    """
+    tails = current.tails.where(current.mapped, _heavy_tails(window.x.flatten(0, 1)) if settled else 0.0)
+    full = Chart(geometry, geometry.moving, tails)
     if full.is_identity:
         return current
-    gradient = window.gradient.clone()
+    # A map from a bound that is very far away would round the entry off.
+    rough, last = moved(full, window.x), window.x[-1]
+    rounding = (rough(rough.inverse(last) * (1 + torch.finfo(last.dtype).eps)).x - last).abs().amax(0)
+    gradient = window.gradient.clone() if full.simplices else window.gradient
     for entries, total in full.simplices:  # the part across a simplex moves nothing
         gradient[..., entries] -= (gradient * window.x)[..., entries].sum(-1, keepdim=True) / total
     plain, smooth = (
         _nonlinearity(w, jointly) for w in (window._replace(gradient=gradient), window.through(full))
     )
+    smooth = smooth.where(rounding <= SETTINGS.coarsest_map * window.x.std((0, 1)), math.inf)
     # A bounce against a force is an error of first order in the step, and those of many entries add up.
     # With fewer draws than dimensions, the chains have moved too little to show what the map would cost.
     if window.energy.numel() > geometry.dimension:
-        tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1))
-        plain += _TILT_WEIGHT * (tilt - _FREE_TILT / math.sqrt(geometry.dimension)).clamp(min=0)
+        tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1)) * geometry.bounded
+        plain += SETTINGS.tilt_weight * (tilt - SETTINGS.free_tilt / math.sqrt(geometry.dimension)).clamp(
+            min=0
+        )
     for entries, _ in full.simplices:
         plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
-    leave, enter = (_SWITCH_RATIO * a + _SWITCH_MARGIN < b for a, b in ((plain, smooth), (smooth, plain)))
+    leave, enter = (
+        SETTINGS.switch_ratio * a + SETTINGS.switch_margin < b for a, b in ((plain, smooth), (smooth, plain))
+    )
     mapped = full.mapped & (~leave).where(current.mapped, enter)
-    return current if torch.equal(mapped, current.mapped) else Chart(geometry, mapped)
+    return current if torch.equal(mapped, current.mapped) else Chart(geometry, mapped, tails)
+
+
+def _heavy_tails(x: Tensor) -> Tensor:
+    """Return each entry's median, and its width if it has heavy tails, or else 0."""
+    low, median, high = (x.kthvalue(math.ceil(share * len(x)), 0)[0] for share in (0.25, 0.5, 0.75))
+    width = (high - low) / _QUARTILES
+    return torch.stack([median, width * (x.std(0) > SETTINGS.heavy_tails * width)]).double()
 
 
 def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:
@@ -146,9 +244,9 @@ def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:
 
     They are still far away, stuck, or in a minor mode. One in a mode that may matter stays, for R-hat to see.
     """
-    z, energy = metric.whiten(window.x - window.x.mean(0)), window.energy.mean(0)
-    free_energy = energy - z.square().mean(0)[:, metric.axis_variances > 0].log().sum(-1) / 2
-    leaders, margin = math.ceil(len(energy) / 10), _LOST_MARGIN + 4 * math.sqrt(dimension)
+    z, energy = moved(metric, window.x).whiten(window.x - window.x.mean(0)), window.energy.mean(0)
+    free_energy = energy - z.square_().mean(0)[:, metric.axis_variances > 0].log().sum(-1) / 2
+    leaders, margin = math.ceil(len(energy) / 10), SETTINGS.lost_margin + 4 * math.sqrt(dimension)
     high, light = (level > level.kthvalue(leaders)[0] + margin for level in (energy, free_energy))
     return (high | free_energy.isinf()) & light
 
@@ -156,18 +254,18 @@ def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:
 def _nonlinearity(window: Window, jointly: bool) -> Tensor:
     """Return the variance of each entry's force that a regression on the position leaves, in its own sd."""
     x, force = ((t - t.mean((0, 1))).flatten(0, 1) for t in (window.x, window.gradient))
-    spread = x.square().mean(0).sqrt()
-    x, force = (x / spread).nan_to_num(0.0, 0.0, 0.0), force * spread
+    spread = torch.linalg.vector_norm(x, dim=0) / math.sqrt(len(x))
+    x, force = x.div_(spread).nan_to_num_(0.0, 0.0, 0.0), force.mul_(spread)
     if jointly:
         gram = x.T @ x + 1e-12 * len(x) * identity_like(x)  # equalities make it singular
         explained = x @ torch.linalg.solve_ex(gram, x.T @ force).result
     else:
-        explained = x * (x * force).mean(0)
-    return (force - explained).square().mean(0).nan_to_num(math.inf)
+        explained = x.mul_((x * force).mean(0))
+    return force.sub_(explained).square_().mean(0).nan_to_num(math.inf)
 
 
 def _winsorized(deviations: Tensor) -> Tensor:
     """Return `[steps, chains, k]` as rows, with the chains that spread far more than most scaled down."""
-    sizes = deviations.square().sum(-1).sum(0).sqrt()
-    limit = _OUTLYING * sizes.median()
+    sizes = torch.linalg.vector_norm(deviations, dim=(0, 2))
+    limit = SETTINGS.outlying * sizes.median()
     return (deviations * (limit / sizes).clamp(max=1).where(limit > 0, 1.0).unsqueeze(-1)).flatten(0, 1)

@@ -1,21 +1,34 @@
 """Signs that the draws are not to be trusted, each with what would help."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from .._warnings import warn
+from ._placement import HOST, cast, moved
 from ._potential import Potential
-from ._transition import SLICE_DRIFT, State
+from ._transition import SLICE_DRIFT, Info, State
+from ._warmup import Tuned
 
 _DIVERGENCE = 1000.0  # Stan's limit on the energy error
 _RARE = 1e-3  # a share of the steps that cannot move a moment by much
 _STUCK = 2 / SLICE_DRIFT  # rejections in a row that outlast a whole round of the Metropolis test's variable
 _COARSE = 0.25  # a rounding, of the potential or in units of an entry's sd, that shows in the draws
-_REMEDY = (
-    "Write a hierarchical model in its non-centred form (theta = mu + tau * z, with z standard normal), "
-    "or give its scales a prior that avoids 0."
+_NECK = -0.3  # a correlation of the potential and the force's logarithm that shows a funnel's neck
+_NON_CENTRE = (
+    "The posterior narrows where its density is highest, as a funnel's neck does. Write a hierarchical model "
+    "in its non-centred form (theta = mu + tau * z, with z standard normal), or give its scales a prior that "
+    "avoids 0."
 )
+_TRY_LONGER = (
+    "Raise steps and warmup. If that fails, the posterior may have several modes, be improper, or be a "
+    "curved ridge: narrow a prior that lets a scale grow large, or sample what the data determine best."
+)
+_WRONG_GRADIENT = (
+    "The potential's gradient disagrees with finite differences, so the chains mix slowly or not at all. "
+    "Look for .detach(), .data or vector_to_parameters, and run a module by torch.func.functional_call."
+)
+PROBES = (0.4, 0.2, 0.1)  # the lengths of the finite differences, as shares of a step
+_WRONG_SLOPE, _SAME_SLOPE = 0.03, 0.25  # in posterior widths; and relative, from one length to the next
 
 
 class Record:
@@ -27,21 +40,22 @@ class Record:
             name: torch.zeros(chains, count, dtype=kind, device="cpu") for name, kind in kinds.items()
         }
         self.steps, self.acceptance = 0, 0.0
+        self._said: list[str] = []
+        self.forces: list[Tensor] = []  # now and then, each chain's potential and its force's logarithm
         self.counts = torch.zeros(4, dtype=torch.int64, device="cpu")  # failed, undefined, rounded, divergent
         self.stay, self.longest_stay = torch.zeros(2, chains, dtype=torch.int64, device="cpu")
 
-    def add(self, infos: list[Any], first: int, thin: int) -> None:
-        """Count the `Info`s, less their impulses, of the steps after `first`. A draw has `thin` steps."""
-        acceptance, accepted, error, reached, bounces = (torch.stack(t, 1) for t in zip(*infos, strict=True))
+    def add(self, infos: list[Info], state: State, first: int, thin: int) -> None:
+        """Count the steps after `first`, which led to `state`. A draw has `thin` steps."""
+        *columns, _ = zip(*infos, strict=True)
+        acceptance, accepted, error, reached, bounces = (torch.stack(t, 1).cpu() for t in columns)
+        self.forces.append(torch.stack([state.potential, state.slope.norm(dim=-1).log()]).cpu())
         failed, place = error.isinf(), torch.arange(len(infos), device="cpu")
         divergent = ~failed & (error > _DIVERGENCE)
-        self.counts += torch.stack([failed, failed & reached, ~reached & bounces.isfinite(), divergent]).sum(
-            (1, 2)
-        )
-        self.steps, self.acceptance = (
-            self.steps + acceptance.numel(),
-            self.acceptance + float(acceptance.sum()),
-        )
+        kinds = (failed, failed & reached, ~reached & bounces.isfinite(), divergent)
+        self.counts += torch.stack(kinds).sum((1, 2))
+        self.steps += acceptance.numel()
+        self.acceptance += float(acceptance.sum())
         stays = place - place.where(accepted, -1 - self.stay.unsqueeze(-1)).cummax(1)[0]
         self.stay, self.longest_stay = stays[:, -1], self.longest_stay.maximum(stays.amax(1))
         draw = (first + place) // thin
@@ -49,38 +63,63 @@ class Record:
             kept = draw < stat.shape[1]
             stat.index_add_(1, draw[kept], values[:, kept].to(stat.dtype))
 
+    def check_gradient(self, tuned: Tuned) -> None:
+        """Warn if finite differences of the potential disagree with its gradient.
 
-def doubts(
-    rhat: Tensor | None, limit: float, record: Record, state: State, function: Potential, last: Tensor
-) -> list[str]:
-    """Return the warnings. `last` holds the latest draws of the entries that move, `[n, k]`."""
-    _, undefined, rounded, divergent = (record.counts / record.steps).tolist()
-    found = []
-    if rhat is None:
-        found.append("With so few draws, the chains may not have mixed. Take more steps.")
-    elif rhat.max() > limit:
-        found.append(
-            f"The chains have not mixed: split R-hat is {rhat.max():.3g} for "
-            f"{function.label(int(rhat.argmax()))}. Do not trust the draws. Raise steps and warmup. If that "
-            f"fails, the posterior may have several modes, be improper, or have a funnel. {_REMEDY}"
-        )
-    if (stuck := int((record.longest_stay > _STUCK).sum())) or divergent > _RARE:
-        found.append(
-            f"The draws may be biased: {stuck} chain(s) got stuck, and {divergent:.2%} of the steps "
-            f"diverged. Part of the posterior is too narrow for the step, as a funnel's neck is. {_REMEDY}"
-        )
-    if undefined > _RARE:
-        found.append(
-            f"The potential or its gradient was not finite at {undefined:.1%} of the steps, so the density "
-            "there was taken for 0. If that is right, pass a constraint, which mixes faster. If not, the "
-            f"draws are biased: write the potential in logarithms, or use float64.{function.refusal}"
-        )
-    noise = function.resolution * float(state.potential.abs().median())
-    grain = function.resolution * last.abs().mean(0) > _COARSE * last.std(0, correction=0)
-    if noise > _COARSE or rounded > _RARE or (rhat is not None and grain.any()):
-        found.append(
-            f"The draws may be biased by rounding: the potential is good to {noise:.2g}, and {rounded:.1%} "
-            "of the steps were rounded onto a wall. Pass init and the data in float64, centre an entry that "
-            "is narrow beside its size, and sample the logarithm of one that piles up on a wall."
-        )
-    return found
+        The trapezoid rule's error, over the length of a move, is constant only if the gradient is wrong. From
+        curvature it shrinks with the length, and from rounding or a jump it is erratic.
+        """
+        transition, state, step_size, _ = tuned
+        target, chart, slopes = transition.target, moved(transition.chart, state.x), []
+        move = transition.flight.metric.push(state.velocity) * step_size
+        for share in PROBES:
+            x = chart(state.y + share * move).x
+            x = x.where(target.admits(x).unsqueeze(-1), state.x)
+            potential, gradient = target(x)
+            change = ((gradient + state.gradient) * (target.rounded(x) - target.rounded(state.x))).sum(-1) / 2
+            error = potential - state.potential - change
+            slopes.append(error.where(error.abs() > 4 * target.resolution * potential.abs(), 0.0) / share)
+        first, *others = (cast(slope / step_size, HOST) for slope in slopes)
+        wrong = (first.abs() > _WRONG_SLOPE) & ((torch.stack(others) / first - 1).abs() < _SAME_SLOPE).all(0)
+        if wrong.sum() > len(wrong) / 4:
+            self._said.append(_WRONG_GRADIENT)
+            warn(_WRONG_GRADIENT)
+
+    def doubts(
+        self, rhat: Tensor | None, limit: float, state: State, function: Potential, last: Tensor
+    ) -> list[str]:
+        """Give and return the warnings. `last` holds the latest draws of the entries that move, `[n, k]`."""
+        _, undefined, rounded, divergent = (self.counts / self.steps).tolist()
+        found, advice = [], _TRY_LONGER
+        if self._said or torch.cat(self.forces, 1).corrcoef()[0, 1] < _NECK:
+            advice = "Mend the gradient first." if self._said else _NON_CENTRE
+        if rhat is None:
+            found.append("With so few draws, the chains may not have mixed. Take more steps.")
+        elif rhat.max() > limit:
+            found.append(
+                f"The chains have not mixed: split R-hat is {rhat.max():.3g} for "
+                f"{function.label(int(rhat.argmax()))}. Do not trust the draws. {advice}"
+            )
+        if (stuck := int((self.longest_stay > _STUCK).sum())) or divergent > _RARE:
+            found.append(
+                f"The draws may be biased: {stuck} chain(s) got stuck, and {divergent:.2%} of the steps "
+                f"diverged. {advice}"
+            )
+        if undefined > _RARE:
+            raised = f" It raised {function.last_error}." if function.errors else ""
+            found.append(
+                f"The potential or its gradient was not finite at {undefined:.1%} of the steps, so the "
+                "density there was taken for 0. If that is right, pass a constraint, which mixes faster. If "
+                f"not, the draws are biased: write the potential in logarithms, or use float64.{raised}"
+            )
+        noise = function.resolution * float(state.potential.abs().median())
+        grain = function.resolution * last.abs().mean(0) > _COARSE * last.std(0, correction=0)
+        if noise > _COARSE or rounded > _RARE or (rhat is not None and grain.any()):
+            found.append(
+                f"The draws may be biased by rounding: the potential is good to {noise:.2g}, and "
+                f"{rounded:.1%} of the steps were rounded onto a wall. Use float64 for init and the data, "
+                "centre an entry that is narrow beside its size, and sample the log of one that hugs a wall."
+            )
+        for message in found:
+            warn(message)
+        return self._said + found

@@ -3,19 +3,18 @@
 It keeps volume and |v|, and runs backwards when v is negated, so a Metropolis test after it is exact.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..constraints.geometry import Geometry, Wall
-from ._metric import Dense, Diagonal, Metric
+from ..constraints.geometry import Geometry, Halfspaces
+from ._metric import Dense, Diagonal, LowRank, Metric
 
 # The way back has as many bounces, so rejecting a longer flight leaves the chain exact.
-MOST_BOUNCES = 400
-_LARGEST_TABLE = 2**22  # entries in the table of products of the walls' normals
-_TINY = 1e-300
+_MOST_BOUNCES, _MOST_IN_EACH_DIMENSION = 400, 4
+_LARGEST_TABLE = 2**25  # entries in the table of products of the walls' normals
+_PARALLEL = 1e-9  # the difference up to which two unit normals are one
 
 
 class Landing(NamedTuple):
@@ -24,73 +23,111 @@ class Landing(NamedTuple):
     bounces: Tensor  # `[chains]`: those taken one after another; infinite for a flight that did not end
 
 
-Flight = Callable[[Tensor, Tensor, Tensor], Landing]  # of positions, velocities and times `[chains, 1]`
+def make_flight(geometry: Geometry, metric: Metric, unrolled: int | None) -> "_WallFlight | _PolytopeFlight":
+    """Return the quickest flight that fits, a function of positions, velocities and times `[chains, 1]`."""
+    if isinstance(metric, Dense) and geometry.is_linear and geometry.face_count and unrolled is None:
+        faces, normals = distinct_faces(geometry, metric)
+        if len(normals) ** 2 <= _LARGEST_TABLE:
+            return _PolytopeFlight(faces, normals, metric)
+    return _WallFlight(geometry, metric, unrolled)
 
 
-def make_flight(geometry: Geometry, metric: Metric) -> Flight:
-    """Return the quickest flight that fits the set and the metric."""
-    folded = geometry.bounded & geometry.separate & isinstance(metric, Diagonal)
-    walls = geometry.walls_with_bounds(geometry.bounded & ~folded)
-    if (
-        walls
-        and isinstance(metric, Dense)
-        and geometry.is_linear
-        and geometry.face_count**2 <= _LARGEST_TABLE
-    ):
-        return _PolytopeFlight(geometry, metric)
-    lower, upper = geometry.lower.where(folded, -torch.inf), geometry.upper.where(folded, torch.inf)
-    folds = bool(folded.any())
+def distinct_faces(geometry: Geometry, metric: Dense) -> tuple[Halfspaces, Tensor]:
+    """Return the faces, scaled to unit normals in the metric's coordinates, and those normals.
 
-    def fly(x: Tensor, v: Tensor, time: Tensor) -> Landing:
-        if walls:
-            landing = _between_walls(walls, metric, x, v, time.squeeze(-1))
+    Of the faces that are parallel within the hull, only the nearest is kept.
+    """
+    A, b = geometry.halfspaces()
+    normals = metric.pull(A)
+    lengths = torch.linalg.vector_norm(normals, dim=-1)
+    distances = (b - A @ geometry.interior) / lengths
+    normals /= lengths.unsqueeze(-1)
+    kept = distances.isfinite().nonzero().squeeze(-1)
+    # Equal normals become neighbours when they are sorted along any generic direction.
+    generic = torch.randn(metric.size, generator=torch.Generator().manual_seed(0), device="cpu").to(b)
+    kept = kept[(normals @ generic)[kept].argsort()]
+    group = (normals[kept] - normals[kept.roll(1)]).abs().amax(-1).gt(_PARALLEL).cumsum(0)
+    by_distance = distances[kept].argsort()
+    order = by_distance[group[by_distance].argsort(stable=True)]
+    kept = kept[order[group.diff(prepend=group[:1] - 1) > 0]].sort()[0]
+    return Halfspaces(A[kept] / lengths[kept, None], b[kept] / lengths[kept]), normals[kept]
+
+
+class _WallFlight:
+    """Flight that asks each wall when the ray leaves, and goes to the first.
+
+    Entries that have only their own bounds and their own scale bounce on their own, and so all at once.
+    A flight in a box can be `unrolled` to a fixed number of bounces, and then reads no value.
+    """
+
+    def __init__(self, geometry: Geometry, metric: Metric, unrolled: int | None) -> None:
+        folded = geometry.bounded & geometry.separate & isinstance(metric, Diagonal)
+        if isinstance(metric, LowRank):
+            folded &= ~metric.axes.any(-1)
+        self.walls, self.folds = geometry.walls_with_bounds(geometry.bounded & ~folded), bool(folded.any())
+        self.lower = geometry.lower.where(folded, -torch.inf)
+        self.upper = geometry.upper.where(folded, torch.inf)
+        self.metric, self.is_unrolled = metric, unrolled is not None
+        self.most_bounces = _MOST_BOUNCES if unrolled is None else unrolled
+
+    def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
+        if not self.walls:
+            landing = Landing(x.addcmul(self.metric.push(v), time), v, x.new_zeros(len(x)))
         else:
-            landing = Landing(x.addcmul(metric.push(v), time), v, x.new_zeros(len(x)))
-        return _fold(landing, lower, upper) if folds else landing
+            landing = (self._unrolled if self.is_unrolled else self._between_walls)(x, v, time.squeeze(-1))
+        return self._fold(*landing) if self.folds else landing
 
-    return fly
+    def _fold(self, x: Tensor, v: Tensor, bounces: Tensor) -> Landing:
+        for _ in range(self.most_bounces):
+            excess = x - x.clamp(self.lower, self.upper)
+            crossed = excess.sign().abs_()
+            if not self.is_unrolled and not crossed.sum():
+                break
+            x, v = x.add(excess, alpha=-2), v.addcmul(v, crossed, value=-2)
+            bounces = bounces + crossed.amax(-1)
+        return Landing(x, v, bounces.masked_fill(bounces >= _MOST_BOUNCES, torch.inf))
 
+    def _between_walls(self, x: Tensor, v: Tensor, left: Tensor) -> Landing:
+        """After each bounce, it goes on with only the chains that met a wall."""
+        landing = Landing(x.clone(), v.clone(), torch.full_like(left, torch.inf))
+        rows = torch.arange(len(x), device=x.device)
+        for count in range(self.most_bounces):
+            direction, time, normal = self.metric.push(v), left, None
+            for wall in self.walls:
+                exit_time, outward = wall.exit(x, direction, time)
+                first = (exit_time < time).unsqueeze(-1)
+                normal = outward if normal is None else outward.where(first, normal)
+                time = time.minimum(exit_time)
+                if len(self.walls) > 1:  # the next wall must get a horizon, even where this one failed
+                    left, time = left + 0 * time, time.nan_to_num(0.0)
+            x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
+            landing.position.index_copy_(0, rows, x)
+            landing.velocity.index_copy_(0, rows, v)
+            landing.bounces.index_copy_(0, rows, torch.full_like(left, count).where(left == 0, torch.inf))
+            going = (left > 0).nonzero().squeeze(-1)
+            if not len(going):
+                break
+            assert normal is not None
+            rows, x, v, left, normal = (t.index_select(0, going) for t in (rows, x, v, left, normal))
+            v = self._mirrored(v, normal)
+            left = left + 0 * v.sum(-1)
+            v, left = v.nan_to_num(0.0), left.where(left > 0, torch.nan)
+        return landing
 
-def _fold(landing: Landing, lower: Tensor, upper: Tensor) -> Landing:
-    """Under a diagonal metric, entries with only their own bounds bounce on their own, and so all at once."""
-    x, v, bounces = landing
-    for _ in range(MOST_BOUNCES):
-        excess = x - x.clamp(lower, upper)
-        crossed = excess.sign().abs_()
-        if not crossed.sum():
-            break
-        x, v, bounces = x.add(excess, alpha=-2), v.addcmul(v, crossed, value=-2), bounces + crossed.amax(-1)
-    else:
-        bounces = bounces.masked_fill(bounces >= MOST_BOUNCES, torch.inf)
-    return Landing(x, v, bounces)
+    def _unrolled(self, x: Tensor, v: Tensor, left: Tensor) -> Landing:
+        (bounds,), bounces = self.walls, torch.zeros_like(left)
+        for _ in range(self.most_bounces + 1):
+            direction = self.metric.push(v)
+            time, normal = bounds.exit(x, direction, left)
+            time = time.minimum(left)
+            x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
+            v, bounces = self._mirrored(v, normal).where((left > 0).unsqueeze(-1), v), bounces + left.sign()
+        return Landing(x, v, bounces.where(left == 0, torch.inf))
 
-
-def _between_walls(walls: list[Wall], metric: Metric, x: Tensor, v: Tensor, left: Tensor) -> Landing:
-    """Ask each wall when the ray leaves, go to the first, and go on with the chains that met one."""
-    landing = Landing(x.clone(), v.clone(), torch.full_like(left, torch.inf))
-    rows = torch.arange(len(x), device=x.device)
-    for count in range(MOST_BOUNCES):
-        direction, time, normal = metric.push(v), left, None
-        for wall in walls:
-            exit_time, outward = wall.exit(x, direction, time)
-            normal = outward if normal is None else outward.where((exit_time < time).unsqueeze(-1), normal)
-            time = time.minimum(exit_time)
-            if len(walls) > 1:  # the next wall must get a horizon, even where this one failed
-                left, time = left + 0 * time, time.nan_to_num(0.0)
-        x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
-        landing.position.index_copy_(0, rows, x)
-        landing.velocity.index_copy_(0, rows, v)
-        landing.bounces.index_copy_(0, rows, torch.full_like(left, count).where(left == 0, torch.inf))
-        going = (left > 0).nonzero().squeeze(-1)
-        if not len(going):
-            break
-        assert normal is not None
-        rows, x, v, left, normal = (t.index_select(0, going) for t in (rows, x, v, left, normal))
-        normal = metric.pull(normal)
-        v = v.addcmul(normal, (v * normal).sum(-1, True) / (normal * normal).sum(-1, True), value=-2)
-        left = left + 0 * v.sum(-1)
-        v, left = v.nan_to_num(0.0), left.where(left > 0, torch.nan)
-    return landing
+    def _mirrored(self, v: Tensor, normal: Tensor) -> Tensor:
+        normal = self.metric.pull(normal)
+        normal = normal / normal.abs().amax(-1, keepdim=True)  # or its square may overflow
+        return v.addcmul(normal, (v * normal).sum(-1, True) / (normal * normal).sum(-1, True), value=-2)
 
 
 class _PolytopeFlight:
@@ -100,20 +137,12 @@ class _PolytopeFlight:
     billiard walk).
     """
 
-    def __init__(self, geometry: Geometry, metric: Dense) -> None:
-        A, b = geometry.halfspaces()
-        normals = metric.pull(A)
-        lengths = torch.linalg.vector_norm(normals, dim=-1, keepdim=True)
-        kept = lengths.squeeze(-1) > 0
-        self.A, self.b, self.normals = (
-            (A / lengths)[kept],
-            (b / lengths.squeeze(-1))[kept],
-            (normals / lengths)[kept],
-        )
-        self.metric, self.products = metric, self.normals @ self.normals.T
+    def __init__(self, faces: Halfspaces, normals: Tensor, metric: Dense) -> None:
+        self.faces, self.normals, self.metric, self.products = faces, normals, metric, -normals @ normals.T
+        self.most_bounces = max(_MOST_BOUNCES, _MOST_IN_EACH_DIMENSION * metric.size)
 
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
-        slack = torch.addmm(self.b, x, self.A.T, alpha=-1)
+        slack, tiny = self.faces.slack(x), torch.finfo(x.dtype).tiny ** 0.9
         # A wall that is further away than the whole path is long cannot be met.
         path = torch.linalg.vector_norm(v, dim=-1, keepdim=True) * time
         near = ((slack - path).amin(0) <= 0).nonzero().squeeze(-1)
@@ -121,14 +150,14 @@ class _PolytopeFlight:
         if not m:
             return Landing(x.addcmul(self.metric.push(v), time), v, bounces.squeeze(-1))
         normals = self.normals.index_select(0, near)
-        table = torch.cat([-self.products.index_select(0, near).index_select(1, near), normals], 1)
+        table = torch.cat([self.products.index_select(0, near).index_select(1, near), normals], 1)
         # Each row holds the slacks and then z, or the rates of change of both.
         place = torch.cat([slack.index_select(1, near), torch.zeros_like(v)], 1)
         rates, left = torch.cat([-v @ normals.T, v], 1), time.clone()
         slack, closing = place[:, :m], rates[:, :m]
-        for _ in range(MOST_BOUNCES):
-            rate, wall = (closing / slack.clamp_(min=_TINY)).min(-1, keepdim=True)
-            step = torch.minimum(left, rate.clamp_(max=-_TINY).reciprocal_().neg_())
+        for _ in range(self.most_bounces):
+            rate, wall = (closing / slack.clamp_(min=tiny)).min(-1, keepdim=True)
+            step = torch.minimum(left, rate.clamp_(max=-tiny).reciprocal_().neg_())
             place.addcmul_(rates, step)
             hit = left.sub_(step).sign()
             if not hit.any():

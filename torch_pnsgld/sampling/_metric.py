@@ -49,6 +49,28 @@ class Diagonal:
         return z
 
 
+class LowRank(Diagonal):
+    """L = diag(scale) P (I + U diag(widths - 1) U'), for orthonormal `axes` U `[d, r]` that P keeps."""
+
+    def __init__(self, scale: Tensor, geometry: Geometry, axes: Tensor, widths: Tensor) -> None:
+        super().__init__(scale, geometry)
+        self.axes, self.widths = axes, widths
+
+    def push(self, z: Tensor) -> Tensor:
+        return super().push(stretch(z, self.axes, self.widths))
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        return stretch(super().pull(gradient), self.axes, self.widths)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return stretch(super().whiten(x), self.axes, 1 / self.widths)
+
+
+def stretch(rows: Tensor, axes: Tensor, widths: Tensor) -> Tensor:
+    """Multiply the part of each row along each of the orthonormal `axes` `[d, r]` by its width."""
+    return (rows @ axes * (widths - 1) @ axes.T).add_(rows)
+
+
 class Dense:
     """L' = `factor` `[k, d]`, and `inverse` `[d, k]` is its right inverse."""
 

@@ -2,13 +2,19 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints import on_host
+from .._norms import wide_dtype
+from ._batched import Batched, first_sentence, raise_if_out_of_memory
+from ._placement import cast
+
+
+class _NoGradientError(ValueError):
+    """Unlike the potential's own errors, it ends the run wherever it is found."""
 
 
 class Potential:
@@ -24,25 +30,27 @@ class Potential:
         self.sizes = [math.prod(shape) for shape, _ in self.forms.values()]
         self.start = torch.cat([tensor.detach().unsqueeze(-1).flatten(1) for tensor in tensors.values()], 1)
         self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
-        self.obstacle: str | None = None  # why the chains are not evaluated together
-        self.refusal = ""  # the last error that was taken for a point of no density
-        self._vmapped = torch.vmap(function, randomness="different") if len(self.start) > 1 else None
-        self._has_run = False
+        self.batched = Batched("potential", function, self._one, self._many)
+        self.errors, self.last_error = 0, ""  # those that were taken for points of no density
         self._constant: float | None = None
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into the tensors of `init`."""
-        pieces = x.split_with_sizes(self.sizes, dim=-1) if self.is_named else [x]
+        pieces = x.split_with_sizes(self.sizes, dim=-1)
         return {
             name: piece.reshape(x.shape[:-1] + shape).to(dtype)
             for (name, (shape, dtype)), piece in zip(self.forms.items(), pieces, strict=True)
         }
 
+    def position(self, x: Tensor) -> Any:
+        """Return `[..., d]` in the form of `init`."""
+        return self.split(x) if self.is_named else x
+
     def rounded(self, x: Tensor) -> Tensor:
-        """Return float64 points `[n, d]` with the values that the function will see."""
+        """Return points `[n, d]` with the values that the function will see."""
         if self.resolution == torch.finfo(self.start.dtype).eps:
-            return x.to(self.start.dtype).double()
-        return torch.cat([t.unsqueeze(-1).flatten(1).double() for t in self.split(x).values()], 1)
+            return x.to(self.start.dtype).to(x.dtype)
+        return torch.cat([t.unsqueeze(-1).flatten(1).to(x.dtype) for t in self.split(x).values()], 1)
 
     def label(self, entry: int) -> str:
         """Name an entry of the flat position, as in w[0, 2]."""
@@ -53,65 +61,62 @@ class Potential:
             entry -= size
         raise IndexError(entry)
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values `[chains]` and the gradients `[chains, d]`, in float64 on the CPU."""
+    def __call__(self, x: Tensor, *, checked: bool = True) -> tuple[Tensor, Tensor]:
+        """Return the values `[chains]` and the gradients `[chains, d]`, on the device of x.
+
+        Unless `checked`, it runs the graph alone, and a value is NaN where that may be wrong.
+        """
+        values, gradient = (self.batched if checked else self.batched.unchecked)(cast(x, self.start))
+        return values.to(x.device).to(wide_dtype(x.device)), cast(gradient, x)
+
+    def _one(self, row: Tensor) -> Sequence[Tensor]:
+        try:
+            return self._differentiate(self._value, row)
+        except _NoGradientError:
+            raise
+        except Exception as error:
+            # A failed Cholesky factorisation, or a check of a distribution's arguments, at a wild proposal.
+            raise_if_out_of_memory(error)
+            if not self.batched.calls:
+                raise
+            self.errors, self.last_error = self.errors + 1, f"{type(error).__name__}: {first_sentence(error)}"
+            return row.new_full((), math.nan), torch.zeros_like(row)
+
+    def _many(self, x: Tensor) -> Sequence[Tensor]:
+        return self._differentiate(torch.vmap(self._value, randomness="different"), x)
+
+    def _differentiate(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
-            leaf = x.to(self.start.dtype, copy=True).to(self.start.device).requires_grad_()
-            values = self._values(self.split(leaf) if self.is_named else {"x": leaf})
-            gradient = None
+            leaf, gradient = x.clone().requires_grad_(), None
+            values = function(leaf)
             if values.requires_grad:
                 (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
-        values, self._has_run = on_host(values), True
         if gradient is None:
-            self._require_constant(values)
-            return values, torch.zeros_like(x)
-        return values, on_host(gradient)
+            self._require_constant(values.detach())
+        return values.detach(), torch.zeros_like(x) if gradient is None else gradient
 
-    def _values(self, tensors: dict[str, Tensor]) -> Tensor:
-        chains, values = len(self.start), None
-        if self._vmapped is not None:
-            try:
-                values = self._vmapped(tensors if self.is_named else tensors["x"])
-            except Exception as error:  # if the fault is the potential's own, the loop raises it again
-                if not self._has_run:
-                    self._vmapped, self.obstacle = None, _first_sentence(error)
-        if values is None:
-            rows = [dict(zip(tensors, row, strict=True)) for row in zip(*tensors.values(), strict=True)]
-            values = torch.stack([self._value(row if self.is_named else row["x"]) for row in rows])
-        if not isinstance(values, Tensor) or values.numel() != chains:
-            got = f"shape {tuple(values.shape[1:])}" if isinstance(values, Tensor) else type(values).__name__
-            raise ValueError(
-                f"potential must return a scalar for one chain's position, got {got}. Sum the terms of the "
-                "negative log density."
-            )
-        return values.reshape(chains)
-
-    def _value(self, position: Any) -> Tensor:
-        try:
-            value: Any = self.function(position)
-        except (torch.linalg.LinAlgError, ValueError) as error:
-            # A failed Cholesky factorisation, or a distribution's check of its arguments, at a wild proposal.
-            if not self._has_run:
-                raise
-            value, self.refusal = math.nan, f" It raised: {_first_sentence(error)}."
+    def _value(self, row: Tensor) -> Tensor:
+        value: Any = self.function(self.position(row))
         if not isinstance(value, Tensor | float | int):
             raise TypeError(f"potential must return a scalar tensor, got {reprlib.repr(value)}.")
-        value = torch.as_tensor(value, device=self.start.device)
-        return value.reshape(()) if value.numel() == 1 else value
+        if not isinstance(value, Tensor):
+            return torch.full((), value, dtype=wide_dtype(row.device), device=self.start.device)
+        if value.numel() != 1:
+            raise ValueError(
+                f"potential must return a scalar for one chain's position, got shape {tuple(value.shape)}. "
+                "Sum the terms of the negative log density."
+            )
+        return value.reshape(()).to(self.start.device)
 
     def _require_constant(self, values: Tensor) -> None:
         finite = values[values.isfinite()]
         if len(finite):
             self._constant = float(finite[0]) if self._constant is None else self._constant
             if (finite != self._constant).any():
-                raise ValueError(
+                raise _NoGradientError(
                     "potential varies but has no gradient. Write it in torch operations, with no .item(), "
                     ".detach() or NumPy."
                 )
-
-
-def _first_sentence(error: Exception) -> str:
-    return str(error).partition("\n")[0].partition(". ")[0].rstrip(".:")
 
 
 def _checked(init: Any) -> dict[str, Tensor]:

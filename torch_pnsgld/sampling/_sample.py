@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -9,24 +10,33 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import integer
-from .._warnings import warn
-from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
+from ..constraints import Constraint, Product
+from ..constraints.geometry import geometry_of, host_projection, on_host
 from ..diagnostics import mixing
 from ..skews import Skew
 from ..step import Stream
-from ..trace import Trace, free_memory
-from ._diagnosis import Record, doubts
+from ..trace import Trace
+from . import _continuation
+from ._barrier import analytic_center, is_large_polytope
+from ._compiling import compile_potential
+from ._diagnosis import PROBES, Record
+from ._draws import Draws
+from ._metric import Dense, Diagonal, LowRank
+from ._placement import cast, home_of_chains
 from ._potential import Potential
 from ._report import Report
+from ._run import BLOCK, Block, Run
+from ._start import place_starts
 from ._target import Target
 from ._turning import turning
-from ._warmup import Tuned, warm_up
+from ._warmup import warm_up
 
 _SHORTEST_WARMUP = 20
-_MEMORY_SHARE, _STATISTICS_BYTES = 0.8, 10  # the rest is for the run itself; beside each draw
-_BATCH = 50  # steps whose statistics are counted at once
+_METRICS = {Dense: "dense", Diagonal: "diagonal", LowRank: "of low rank"}
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def sample(
     potential: Callable[[Any], Tensor],
     init: Any,
@@ -39,6 +49,8 @@ def sample(
     seed: int | None = None,
     progress: bool = True,
     whiten: bool | None = None,
+    compile: bool | None = None,
+    log_likelihood: Callable[[Any], Tensor | Mapping[str, Tensor]] | None = None,
 ) -> Trace:
     """Draw from the density exp(-potential(x)) on a convex set, with nothing to tune and no step-size bias.
 
@@ -48,10 +60,11 @@ def sample(
     minibatches, use `AdaptivePNSGLD`.
 
     Args:
-        potential: maps one chain's position to its negative log density, a scalar. It runs under
-            `torch.vmap`, or in a loop where that fails.
+        potential: maps one chain's position to its negative log density, a scalar. It is traced and
+            batched, or runs in a loop, with a warning, where that fails. An error at a proposal rejects it.
         init: the starts, a tensor or NumPy array `[chains, d]`, or a dict of those with a leading axis of
-            chains. They may coincide, and lie outside the set.
+            chains. They may coincide, and lie outside the set. Or a `Trace` from `sample`, whose chains then
+            go on as they were tuned, with no warm-up, on its set unless one is given.
         constraint: a set for the whole position; that of a dict is its tensors in order, flattened. Or a
             mapping from some names of a dict `init` to a set for that tensor.
         skew: a `Skew` turns the velocity, and the draws stay exact. `"auto"` and `None` use none.
@@ -60,11 +73,15 @@ def sample(
         seed: `None` draws one from torch's global generator.
         progress: show a progress bar.
         whiten: `False` learns only a scale for each entry. `True` learns their correlations too, in d x d
-            matrices, and `None` does so up to 400 dimensions. The draws are in your coordinates regardless.
+            matrices. `None` does so up to 400 dimensions, and beyond that learns the strongest ones.
+        compile: `True` hands the step to Inductor, which takes seconds. `None` does so for a run that is long
+            enough to repay them.
+        log_likelihood: maps one position to the log likelihood of each observation, a tensor or a dict of
+            tensors. `to_arviz()` then holds it, for `arviz.loo`.
 
     Returns:
         A `Trace`, with the draws of a tensor `init` named `"x"`. All are inside the set. Its `report` says
-        what was chosen and seen.
+        what was chosen and seen. After Ctrl-C, it holds the draws so far.
 
     Examples:
         >>> init, orthant = torch.ones(64, 2), constraints.Box(lower=0.0)
@@ -74,91 +91,119 @@ def sample(
     """
     warmup = max(integer("warmup", warmup, at_least=0), _SHORTEST_WARMUP)
     steps, thin = integer("steps", steps, at_least=1), integer("thin", thin, at_least=1)
-    _check_options(skew, steps, thin, whiten)
-    with torch.inference_mode(False), torch.no_grad():
-        function, given = Potential(potential, init), skew if isinstance(skew, Skew) else None
-        start, constraint = function.start, _whole_constraint(constraint, function)
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
-        generator = torch.Generator().manual_seed(Stream(seed, 0, 0).integer(7))
-        draws, record = _allocate(start, steps, thin), Record(len(start), steps // thin)
-        turn = None if given is None else turning(given, start[0])
-        geometry = geometry_of(constraint, start[0])
-        if geometry.dimension == 0:
-            raise ValueError(f"This {type(constraint).__name__} is a single point: nothing can be sampled.")
-        project = host_projection(constraint, start[0])
+    _check_options(skew, steps, thin, log_likelihood, whiten=whiten, compile=compile)
+    stored, before = None, 0
+    if isinstance(init, Trace):
+        stored = _continuation.unpack(init._source.continuation)
+        constraint = init._layout.groups[0].constraint if constraint is None else constraint
+        init, warmup, before = stored["init"], 0, stored["steps"]
+    function, skew = Potential(potential, init), skew if isinstance(skew, Skew) else None
+    start, constraint = function.start, _whole_constraint(constraint, function)
+    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
+    draws, record = Draws(function, steps, thin, bool(whiten)), Record(len(start), steps // thin)
+    turn = None if skew is None else turning(skew, start[0])
+    target = _target(function, constraint)
+    # A run that goes on under the same seed must not meet the same noise again.
+    generator = torch.Generator(target.home.device).manual_seed(Stream(seed, 0, 0).integer(7, before))
 
-        with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar, torch.inference_mode():
+    with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar, torch.inference_mode():
 
-            def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-                bar.update()
-                return function(x)
+        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+            bar.update(int(bar.n < warmup))
+            return function(x)
 
-            target = Target(evaluate, geometry, project, function.rounded, function.resolution)
-            tuned = warm_up(target, on_host(start), warmup, generator, whiten, turn)
-            bar.set_description("sampling", refresh=False)
-            state, infos = tuned.state, []
-            for step in range(1, steps + 1):
-                state, info = tuned.transition.step(state, tuned.step_size)
-                infos.append(info[:-1])
-                if step % thin == 0:
-                    draws[:, step // thin - 1] = state.x
-                if len(infos) == _BATCH or step == steps:
-                    record.add(infos, step - len(infos), thin)
-                    infos.clear()
+        def keep(block: Block) -> None:
+            draws.add(block.first // thin, block.draws)
+            record.add(block.infos, block.state, block.first, thin)
+            bar.update(len(block.infos))
 
-        report = _report(tuned._replace(state=state), function, given, draws, record, thin)
-        trace = Trace._from_flat(
-            draws,
-            {name: shape for name, (shape, _) in function.forms.items()},
-            constraint,
-            steps=range(thin, steps + 1, thin),
-            inside=torch.ones_like(draws[..., 0], dtype=torch.bool),
-            report=report,
-            sample_stats={**record.stats, "step_size": tuned.step_size.expand(draws.shape[:2])},
-            device=start.device,
-        )
-    for message in report.warnings:
-        warn(message)
-    return trace
+        target.evaluate = evaluate
+        tuned = stored and _continuation.resume(stored, target, on_host(start), generator, turn)
+        x = tuned.state.x if tuned else place_starts(target, on_host(start), generator)[0]
+        if log_likelihood is not None:
+            draws.add_terms(log_likelihood, x[0])
+        compile = compile_potential(function.batched, compile, warmup + steps, cast(x, start))
+        tuned = tuned or warm_up(target, x, warmup - len(PROBES), generator, whiten, turn)
+        record.check_gradient(tuned)
+        bar.set_description("sampling", refresh=False)
+        run = Run(tuned, function, thin, compile)
+        run.take(steps, keep)
+
+    count = run.steps // thin
+    report = _report(run, function, skew, draws.x[:, :count], record, thin)
+    flat, shapes, terms = draws.finished(count)
+    stats = {name: values[:, :count] for name, values in record.stats.items()}
+    return Trace._from_flat(
+        flat,
+        shapes,
+        constraint if len(terms) == len(draws.terms) else None,
+        steps=range(before + thin, before + run.steps + 1, thin),
+        inside=torch.ones_like(flat[..., 0], dtype=torch.bool),
+        report=report,
+        sample_stats={**stats, **terms, "step_size": on_host(tuned.step_size).expand(flat.shape[:2])},
+        device=start.device,
+        continuation=_continuation.pack(run.tuned, function, before + run.steps),
+    )
 
 
-def _report(
-    tuned: Tuned, function: Potential, skew: Skew | None, draws: Tensor, record: Record, thin: int
-) -> Report:
-    transition, step_size = tuned.transition, float(tuned.step_size)
+def _target(function: Potential, constraint: Constraint | None) -> Target:
+    geometry = geometry_of(constraint, function.start[0])
+    if geometry.dimension == 0:
+        raise ValueError(f"This {type(constraint).__name__} is a single point: nothing can be sampled.")
+    project: Callable[[Tensor], Tensor]
+    if is_large_polytope(geometry):  # a projection would take minutes, so a start outside goes to the centre
+        geometry = replace(geometry, interior=analytic_center(geometry))
+        project = geometry.interior.expand_as
+    else:
+        project = host_projection(constraint, function.start[0])
+    home = home_of_chains(function.start, geometry)
+    return Target(function, geometry, project, function.rounded, function.resolution, home)
+
+
+def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Record, thin: int) -> Report:
+    transition, state, step_size, restarted = run.tuned
     moving = transition.target.geometry.moving
     rhat, limit, time = mixing(draws, moving) or (None, math.inf, None)
-    reasons = [f"The metric is {type(transition.metric).__name__.lower()}."]
+    reasons = [f"The metric is {_METRICS[type(transition.metric)]}."]
     if mapped := int(transition.chart.mapped.sum()):
-        reasons.append(f"The bounds of {mapped} of {len(moving)} entries are replaced by a smooth map.")
-    if tuned.restarted:
-        reasons.append(f"The warm-up restarted {tuned.restarted} chain(s), stuck or far from the mass.")
-    if function.obstacle:
-        reasons.append(f"The chains ran in a slow loop, because torch.vmap failed: {function.obstacle}.")
-    latest = draws[:, -_BATCH::5, moving].flatten(0, 1)
+        reasons.append(f"The bounds or tails of {mapped} of {len(moving)} entries are replaced by a map.")
+    if restarted:
+        reasons.append(f"The warm-up restarted {restarted} chain(s), stuck or far from the mass.")
+    if function.batched.obstacle:
+        reasons.append(f"The {function.batched.obstacle}")
+    if function.errors:
+        reasons.append(
+            f"{function.errors:,} error(s) rejected proposals; the last was {function.last_error}."
+        )
+    if run.compiled:
+        reasons.append(f"The {run.compiled} was compiled.")
+    latest = draws[:, -BLOCK::5, moving].flatten(0, 1)
     return Report(
-        lr=[step_size**2 / 2],
+        lr=[float(step_size) ** 2 / 2],
         delta=[None],
         skew=[skew],
         gain=1.0 if skew is None else math.nan,
         steps_per_sample=time * thin if time is not None and time < math.inf else None,
         bias=0.0,
         reasons=reasons,
-        warnings=doubts(rhat, limit, record, tuned.state, function, latest),
+        warnings=record.doubts(rhat, limit, state, function, latest),
         acceptance=record.acceptance / record.steps,
-        step_size=step_size,
+        step_size=float(step_size),
         failed_steps=int(record.counts[0]),
     )
 
 
-def _check_options(skew: Any, steps: int, thin: int, whiten: Any) -> None:
+def _check_options(skew: Any, steps: int, thin: int, log_likelihood: Any, **switches: Any) -> None:
     if not (skew is None or isinstance(skew, Skew) or (isinstance(skew, str) and skew == "auto")):
         kind = ValueError if isinstance(skew, str) else TypeError
         raise kind(f"skew must be 'auto', None or a Skew, such as skews.Circulant(1.0), got {skew!r}.")
     if thin > steps:
         raise ValueError(f"thin={thin} would keep none of steps={steps}. Use thin <= steps.")
-    if whiten is not None and not isinstance(whiten, bool):
-        raise TypeError(f"whiten must be True, False or None, got {whiten!r}.")
+    if not (log_likelihood is None or callable(log_likelihood)):
+        raise TypeError(f"log_likelihood must be a function of one position, got {log_likelihood!r}.")
+    for name, value in switches.items():
+        if value is not None and not isinstance(value, bool):
+            raise TypeError(f"{name} must be True, False or None, got {value!r}.")
 
 
 def _whole_constraint(constraint: Any, function: Potential) -> Constraint | None:
@@ -179,16 +224,3 @@ def _whole_constraint(constraint: Any, function: Potential) -> Constraint | None
         except ValueError as error:
             raise ValueError(f"constraint[{name!r}] does not fit init[{name!r}]. {error}") from None
     return Product(*((constraint.get(name), size) for name, size in sizes.items() if size))
-
-
-def _allocate(start: Tensor, steps: int, thin: int) -> Tensor:
-    """Return room for the draws, `[chain, draw, d]`, or refuse before any work is done."""
-    dtype = torch.promote_types(start.dtype, torch.float32)
-    each = start.numel() * dtype.itemsize + len(start) * _STATISTICS_BYTES
-    room = _MEMORY_SHARE * free_memory(0)
-    if steps // thin * each > room:
-        raise ValueError(
-            f"The draws need {steps // thin * each / 1e9:.3g} GB, and there is room for {room / 1e9:.3g}. "
-            f"Pass thin={min(steps, math.ceil(steps * each / max(room, 1)))} or more, or use fewer chains."
-        )
-    return torch.empty(len(start), steps // thin, start.shape[1], dtype=dtype, device="cpu")

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..constraints.geometry import Geometry
 from ._metric import Diagonal
+from ._placement import cast
+from ._settings import SETTINGS
 from ._target import Target
 
 _CLEARANCE = 1e-3  # a start within this share of the way from a wall to the interior point counts as on it
@@ -18,7 +20,7 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
     """Return points `[chains, d]` near x, their potentials and their gradients.
 
     A start that is well inside stays where it is. From a corner a chain could take only tiny steps, so any
-    other goes as far toward the interior point as the potential allows.
+    other goes as far toward the interior point as the potential allows. All are in float64 on the CPU.
     """
     geometry = target.geometry
     boxed = Geometry.box(geometry.lower, geometry.upper, x).interior
@@ -59,7 +61,7 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
         if not (lost := best_score.isinf()).any():
             break
         scale = jitter * x.abs().amax(0).clamp(min=1).minimum((geometry.upper - geometry.lower) / 4)
-        moves = Diagonal(scale, geometry).push(torch.empty_like(x).normal_(generator=generator))
+        moves = Diagonal(scale, geometry).push(_uniform(x, generator))
         points = best[0]
         for shrink in (1e-6, 1e-4, 1e-2, 0.1, 1.0):
             trial = x.lerp(center, jitter) + shrink * moves
@@ -71,7 +73,35 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
             f"potential is {float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."
         )
     x, value, gradient = (t[replace_lost(lost)] for t in best)
+    return _scatter(target, x, value, gradient, generator)
+
+
+def _scatter(
+    target: Target, x: Tensor, value: Tensor, gradient: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Move starts that coincide apart, each as far as raises its potential by no more than heat does.
+
+    Such a start is often special. Where all of a model's effects are equal, their scale falls toward 0.
+    """
+    geometry = target.geometry
+    _, which, counts = x.unique(dim=0, return_inverse=True, return_counts=True)
+    shared = (counts[which] > 1) & (geometry.separate & geometry.moving).any()
+    room = ((x - geometry.lower).minimum(geometry.upper - x) / 2).clamp(max=1) * geometry.separate
+    for width in SETTINGS.scatters:
+        if not shared.any():
+            break
+        points = x.addcmul(room, _uniform(x, generator), value=width)
+        points = points.where(target.admits(points).unsqueeze(-1), x)
+        values, gradients = target(points)
+        moves = shared & (values <= value + geometry.dimension) & (values + gradients.sum(-1)).isfinite()
+        x[moves], value[moves], gradient[moves] = points[moves], values[moves], gradients[moves]
+        shared &= ~moves
     return x, value, gradient
+
+
+def _uniform(like: Tensor, generator: torch.Generator) -> Tensor:
+    numbers = torch.rand(like.shape, generator=generator, dtype=torch.float32, device=generator.device)
+    return 2 * cast(numbers, like) - 1
 
 
 def replace_lost(lost: Tensor) -> Tensor:

@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from ..constraints.geometry import Geometry
+from ._placement import HOST, cast, moved
 
 
 class Target:
-    """The density exp(-U) on `geometry`, for points `[chains, d]` in float64 on the CPU.
+    """The density exp(-U) on `geometry`, for points `[chains, d]`.
 
     Args:
         evaluate: returns U and its gradient.
-        project: returns the nearest points of the set.
+        project: returns the nearest points of the set, in float64 on the CPU.
         rounded: returns points as `evaluate` will see them, which may be in float32.
         resolution: the relative rounding error of U.
+        home: a scalar with the device and the dtype of the chains.
     """
 
     def __init__(
@@ -26,9 +28,10 @@ class Target:
         project: Callable[[Tensor], Tensor],
         rounded: Callable[[Tensor], Tensor] = lambda x: x,
         resolution: float = torch.finfo(torch.float64).eps,
+        home: Tensor = HOST,
     ) -> None:
         self.evaluate, self.geometry, self.rounded, self.resolution = evaluate, geometry, rounded, resolution
-        self.project, self.calls = project, 0
+        self.project, self.home, self.calls = project, home, 0
         # To a potential in float32, the bound 0.1 lies at the float32 nearest to 0.1.
         lower, upper = rounded(torch.stack([geometry.lower, geometry.upper]))
         lower, upper = lower.maximum(geometry.lower), upper.minimum(geometry.upper)
@@ -38,14 +41,17 @@ class Target:
                 f"Entry {entry} must lie between {float(geometry.lower[entry])!r} and "
                 f"{float(geometry.upper[entry])!r}, which the dtype of init cannot tell apart. Use float64."
             )
-        self._strict = dataclasses.replace(geometry, lower=lower, upper=upper)
+        strict = dataclasses.replace(geometry, lower=lower, upper=upper)
+        _ = strict.boundary  # it is built on the CPU
+        self._strict = moved(strict, home)
+        self._moving = None if geometry.moving.all() else geometry.moving.to(home.device)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self.calls += 1
         value, gradient = self.evaluate(x)
         # The gradient along an entry that is fixed, perhaps at 0 under a logarithm, is of no use.
-        return value, gradient.where(self.geometry.moving, 0.0)
+        return value, gradient if self._moving is None else gradient.where(self._moving.to(x.device), 0.0)
 
     def admits(self, x: Tensor) -> Tensor:
         """Return which points are strictly inside, even once they are rounded."""
-        return self._strict.inside(self.rounded(x))
+        return self._strict.inside(self.rounded(cast(x, self.home))).to(x.device)

@@ -5,17 +5,18 @@ variable of the Metropolis test (Neal 2020), which gathers the rejections, and w
 """
 
 import dataclasses
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._norms import wide_dtype
 from ..constraints.geometry import Chart
-from ._flight import Flight, make_flight
+from ._flight import make_flight
 from ._metric import Metric
+from ._placement import HOST, cast, moved
 from ._target import Target
-from ._turning import Turn, Turning
+from ._turning import Turning
 
 JITTER = 0.3  # of the step size, against resonance with a period of the target
 SLICE_DRIFT = 0.05  # a round of 40 steps outlasts the memory of the velocity
@@ -24,7 +25,7 @@ _FAR = 10.0  # a step at equilibrium seldom lowers the potential by more, for ea
 
 
 class State(NamedTuple):
-    """All chains. Each field has a leading axis of chains."""
+    """All chains. Each field has a leading axis of chains. One with no other is in float64, if it can be."""
 
     x: Tensor
     potential: Tensor  # U(x)
@@ -44,12 +45,18 @@ class Info(NamedTuple):
     energy_error: Tensor  # not finite where the step failed
     reached: Tensor  # whether the flight ended at a point where the potential could be called
     bounces: Tensor
-    impulse: Tensor  # the change in velocity that walls made
+    impulse: Tensor | None  # the change in velocity that walls made
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Transition:
-    """A `turning` rotates the velocities, and kicks are cut to `steepest`. Neither changes the target."""
+    """A `turning` rotates the velocities, and kicks are cut to `steepest`. Neither changes the target.
+
+    Attributes:
+        chart, metric: in float64 on the CPU. A step uses copies of them that are where the chains live.
+        usual_bounces: as many as a flight seldom exceeds.
+        is_unrolled: whether each flight takes that many turns, and fails if it needs more.
+    """
 
     target: Target
     chart: Chart
@@ -58,24 +65,32 @@ class Transition:
     generator: torch.Generator
     turning: Turning | None = None
     steepest: float = torch.inf
+    usual_bounces: int = 0
+    is_unrolled: bool = False
 
-    @cached_property
-    def _fly(self) -> Flight:
-        return make_flight(self.chart.geometry, self.metric)
-
-    @cached_property
-    def _turn(self) -> Turn | None:
-        return None if self.turning is None else self.turning(self.metric)
+    def __post_init__(self) -> None:
+        home, unrolled = self.target.home, self.usual_bounces if self.is_unrolled else None
+        self.flight = moved(make_flight(self.chart.geometry, self.metric, unrolled), home)
+        self._chart = moved(self.chart, home)
+        self._turn = None if self.turning is None else self.turning(self.metric)
+        # As tensors, they are no part of a compiled step, which another run can then take from the cache.
+        self._constants = cast(HOST.new_tensor([-self.friction, self.steepest]), home)
 
     def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
         """Return the state at points whose potential is known, with fresh velocities."""
-        y = self.chart.inverse(x)
-        image = self.chart(y)
-        slope = self._slope(self.chart.pull(y, image, gradient))
+        x, gradient = cast(x, self.target.home), cast(gradient, self.target.home)
+        potential = potential.to(wide_dtype(x.device)).to(x.device)
+        y = self._chart.inverse(x)
+        image = self._chart(y)
+        slope = self._slope(self._chart.pull(y, image, gradient))
         uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
-        return State(
-            x, potential, gradient, y, potential - image.log_jacobian, slope, self._noise(slope), uniform
-        )
+        energy = potential - image.log_jacobian
+        return State(x, potential, gradient, y, energy, slope, self._normal(slope), uniform)
+
+    def noise(self, state: State) -> tuple[Tensor, Tensor]:
+        """Return a step's random numbers: a factor `[chains, 1]` for its size, and normal ones."""
+        jitter = state.y.new_empty(len(state.y), 1).uniform_(1 - JITTER, 1 + JITTER, generator=self.generator)
+        return jitter, self._normal(state.velocity)
 
     def step(self, state: State, step_size: Tensor, *, exact: bool = True) -> tuple[State, Info]:
         """Take one step of about `step_size`, a scalar or `[chains, 1]`.
@@ -83,20 +98,25 @@ class Transition:
         Unless it is `exact`, the test forgives the rounding of the potential, and most of a large fall in it,
         as Armijo's rule does. Far from the posterior, either would hold a chain to tiny steps.
         """
-        time = torch.empty_like(state.y[:, :1]).uniform_(1 - JITTER, 1 + JITTER, generator=self.generator)
-        time *= step_size
-        kept = (time * -self.friction).exp_()
-        v = (state.velocity * kept).addcmul_(self._noise(state.velocity), (1 - kept * kept).sqrt_())
+        return self.advance(state, step_size, *self.noise(state), exact=exact)
+
+    def advance(
+        self, state: State, step_size: Tensor, jitter: Tensor, normal: Tensor, *, exact: bool = True
+    ) -> tuple[State, Info]:
+        """Return `step` as a pure function of its `noise`."""
+        time, chart = jitter * step_size, self._chart
+        kept = (time * self._constants[0]).exp_()
+        v = (state.velocity * kept).addcmul_(normal, (1 - kept * kept).sqrt_())
         if self._turn is not None:
             v = self._turn(state.x, v, time)
 
         kicked = v.addcmul(state.slope, time, value=-0.5)
-        y, flown, bounces = self._fly(state.y, kicked, time)
-        y = self.chart.geometry.onto_hull(y)
-        image = self.chart(y)
+        y, flown, bounces = self.flight(state.y, kicked, time)
+        y = chart.geometry.onto_hull(y)
+        image = chart(y)
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
-        slope = self._slope(self.chart.pull(y, image, gradient))
+        slope = self._slope(chart.pull(y, image, gradient))
         energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
 
         rise = energy - state.energy
@@ -109,19 +129,20 @@ class Transition:
         ratio = (-judged).exp_()
         uniform = (state.slice + (1 + SLICE_DRIFT)).remainder_(2).sub_(1)
         accepted = uniform.abs() < ratio
-        moved = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
+        proposed = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
         stayed = state._replace(velocity=-v, slice=uniform)
         column = accepted.unsqueeze(-1)
         state = State(
-            *(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(moved, stayed, strict=True))
+            *(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(proposed, stayed, strict=True))
         )
         return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
 
     def _slope(self, gradient: Tensor) -> Tensor:
         """Return the force of a kick. Any function of y is exact, but a steep one is always rejected."""
-        slope = self.metric.pull(gradient)
-        return slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True).div_(self.steepest).clamp_(min=1)
+        slope = self.flight.metric.pull(gradient)
+        excess = torch.linalg.vector_norm(slope, dim=-1, keepdim=True).div_(self._constants[1])
+        return slope / excess.nan_to_num_(1.0).clamp_(min=1)
 
-    def _noise(self, like: Tensor) -> Tensor:
+    def _normal(self, like: Tensor) -> Tensor:
         # torch draws float32 several times faster.
-        return torch.empty_like(like, dtype=torch.float32).normal_(generator=self.generator).double()
+        return torch.empty_like(like, dtype=torch.float32).normal_(generator=self.generator).to(like.dtype)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._norms import wide_dtype
-from ..constraints import on_host
 from ..skews import Skew
 from ._metric import Dense, Metric
+from ._placement import cast
 
 Turn = Callable[[Tensor, Tensor, Tensor], Tensor]  # of positions, velocities and times `[chains, 1]`
 Turning = Callable[[Metric], Turn]
@@ -28,7 +28,7 @@ def turning(skew: Skew, like: Tensor) -> Turning:
     skew, bound = copy.deepcopy(skew).to(like.device, dtype), skew.norm_bound(len(like))
 
     def field(x: Tensor, v: Tensor) -> Tensor:
-        return on_host(skew(x.to(dtype).to(like.device), v.to(dtype).to(like.device)))
+        return cast(skew(x.to(dtype).to(like.device), v.to(dtype).to(like.device)), v)
 
     generator = torch.Generator().manual_seed(0)
     x, v = torch.randn(2, 4, len(like), generator=generator, dtype=torch.float64, device="cpu")
@@ -51,8 +51,9 @@ def turning(skew: Skew, like: Tensor) -> Turning:
 
         def turn(x: Tensor, v: Tensor, time: Tensor) -> Tensor:
             time, term = time.clamp(max=_LARGEST_ANGLE / bound) if bound else time, v
+            axes = v if frame is None else cast(frame, v)
             for order in range(1, _LONGEST_SERIES):
-                term = field(x, term) if frame is None else field(x, term @ frame) @ frame.T
+                term = field(x, term) if frame is None else field(x, term @ axes) @ axes.T
                 term = term * (time / order)
                 v = v + term
                 if term.abs().max() < _LEAST_TERM:

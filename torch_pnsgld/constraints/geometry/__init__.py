@@ -9,6 +9,7 @@ from ._geometry import on_host as on_host
 from ._probing import geometry_of as geometry_of
 from ._probing import host_projection as host_projection
 from ._probing import scatter_within as scatter_within
+from ._walls import Bounds as Bounds
 from ._walls import Copies as Copies
 from ._walls import Halfspaces as Halfspaces
 from ._walls import LevelSet as LevelSet

@@ -1,4 +1,4 @@
-"""Smooth maps that take the place of some walls.
+"""Charts: smooth maps that take the place of some walls, or lighten heavy tails.
 
 A wall serves well where the density is about level beside it. Where the density vanishes or diverges there,
 or has a long tail, these maps serve better:
@@ -6,6 +6,7 @@ or has a long tail, these maps serve better:
     a half-line    x = bound +- exp(y)
     an interval    x = lower + (upper - lower) Phi(y), with the normal distribution function Phi
     a simplex      x = total softmax(y), where y keeps the equality sum y = total
+    the line       x = center + width sinh(y), which turns a power law into an exponential tail
 """
 
 import dataclasses
@@ -44,22 +45,25 @@ def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
 class Chart:
     """x(y) on the `wanted` entries `[d]` that have such a map, and x = y on the others.
 
+    `tails` `[2, d]` holds a center and a width for each entry. A free entry with a width of 0 has no map.
+
     Attributes:
         mapped: those entries, `[d]`.
         simplices: the entries `[copies, width]` and the total of the simplices among them.
         geometry: that of y.
     """
 
-    def __init__(self, geometry: Geometry, wanted: Tensor) -> None:
-        found, mapped = _simplices(geometry), wanted & geometry.bounded & geometry.separate
+    def __init__(self, geometry: Geometry, wanted: Tensor, tails: Tensor) -> None:
+        found, self.tails = _simplices(geometry), tails
+        mapped = wanted & geometry.moving & geometry.separate & (geometry.bounded | (tails[1] > 0))
         for entries, _ in found:
             mapped[entries] = wanted[entries].all(-1, keepdim=True)
         self.mapped, self.is_identity = mapped, not mapped.any()
         lower, upper, alone = geometry.lower, geometry.upper, mapped & geometry.separate
         two_sided = lower.isfinite() & upper.isfinite()
-        self._half, self._interval = (
-            (alone & kind).nonzero().squeeze(-1) for kind in (~two_sided, two_sided)
-        )
+        kinds = (geometry.bounded & ~two_sided, two_sided, ~geometry.bounded)
+        self._half, self._interval, self._line = ((alone & kind).nonzero().squeeze(-1) for kind in kinds)
+        self._center, self._width = tails[:, self._line]
         self._bound = lower.where(lower.isfinite(), upper)[self._half]
         self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
         self._lower, self._upper = lower[self._interval], upper[self._interval]
@@ -90,6 +94,11 @@ class Chart:
             )
             slope.index_copy_(1, self._interval, logs.exp().mul_(width / math.sqrt(2 * math.pi)))
             log_jacobian += logs.sum(-1)
+        if len(self._line):
+            angles = y.index_select(1, self._line)
+            x.index_copy_(1, self._line, self._center.addcmul(self._width, angles.sinh()))
+            slope.index_copy_(1, self._line, self._width * angles.cosh())
+            log_jacobian += angles.cosh().log().sum(-1)
         for entries, total in self.simplices:
             logs = y[:, entries].log_softmax(-1).flatten(1)
             weights = logs.exp().mul_(total)
@@ -107,6 +116,8 @@ class Chart:
             result.index_copy_(1, self._half, result.index_select(1, self._half) - 1)
         if len(self._interval):
             result.index_add_(1, self._interval, y.index_select(1, self._interval))
+        if len(self._line):
+            result.index_add_(1, self._line, y.index_select(1, self._line).tanh(), alpha=-1)
         for entries, total in self.simplices:
             pulls = result[:, entries] - 1
             pulls.addcmul_(image.x[:, entries], pulls.sum(-1, keepdim=True), value=-1 / total)
@@ -124,6 +135,7 @@ class Chart:
             return x
         y = x.clone()
         y[:, self._half] = (x[:, self._half] - self._bound).abs().log()
+        y[:, self._line] = ((x[:, self._line] - self._center) / self._width).asinh()
         below, above = x[:, self._interval] - self._lower, self._upper - x[:, self._interval]
         y[:, self._interval] = torch.special.ndtri(below.minimum(above) / (below + above)).copysign(
             below - above

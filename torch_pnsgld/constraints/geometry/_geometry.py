@@ -122,15 +122,15 @@ class Geometry:
 
     def walls_with_bounds(self, chosen: Tensor) -> list[Wall]:
         """Return the walls with the bounds of the `chosen` entries, those that are quick to test first."""
-        bounds = Bounds(self.lower.where(chosen, -math.inf), self.upper.where(chosen, math.inf))
         whole = all_entries(len(chosen))
+        bounds = [Copies(Bounds(self.lower[chosen], self.upper[chosen]), whole[:, chosen])]
         walls = sorted(self.walls, key=lambda copies: not isinstance(copies.wall, Halfspaces))
-        return [bounds] * bool(chosen.any()) + [w.wall if torch.equal(w.entries, whole) else w for w in walls]
+        return [w.wall if torch.equal(w.entries, whole) else w for w in bounds * bool(chosen.any()) + walls]
 
     def inside(self, x: Tensor) -> Tensor:
         """Return whether points `[n, d]` of the hull are finite and touch no wall."""
         inside = (x * 0).sum(-1) == 0
-        if not inside.all():
+        if self.walls and not inside.all():
             x = x.where(inside.unsqueeze(-1), self.interior)
         for wall in self.boundary:
             inside &= wall.inside(x)

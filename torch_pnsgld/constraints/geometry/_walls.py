@@ -1,6 +1,6 @@
 """Walls, as a billiard sees them: when a ray leaves through one, and its normal there.
 
-Points and directions are `[n, width]`, in float64 on the CPU.
+Points and directions are `[n, width]`, in float64 unless the wall is a box.
 """
 
 import math
@@ -56,10 +56,11 @@ class Bounds(NamedTuple):
         return (x - self.lower).minimum(self.upper - x).amin(-1) > 0
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        rising, falling = v / (self.upper - x).clamp_(min=_TINY), v / (self.lower - x).clamp_(max=-_TINY)
+        tiny = max(_TINY, torch.finfo(x.dtype).tiny)  # a box may be in float32
+        rising, falling = v / (self.upper - x).clamp_(min=tiny), v / (self.lower - x).clamp_(max=-tiny)
         rate, entry = rising.maximum(falling).max(-1, keepdim=True)
         normal = torch.zeros_like(x).scatter_(1, entry, v.gather(1, entry))
-        return rate.squeeze(-1).clamp_(min=_TINY).reciprocal_(), normal
+        return rate.squeeze(-1).clamp_(min=tiny).reciprocal_(), normal
 
 
 class Quadric(NamedTuple):

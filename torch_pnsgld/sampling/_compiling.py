@@ -1,0 +1,50 @@
+"""Handing graphs to Inductor."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, fx
+
+from .._warnings import warn
+from ._batched import Batched, first_sentence
+
+Compiled = Callable[..., Sequence[Tensor]]
+
+# In the time of one eager operation. They only have to be right to a factor of two.
+_FIXED_COST, _COST_OF_A_NODE = 5e6, 1e4
+_STEP_NODES = 100  # beside the potential's
+
+
+def compile_potential(batched: Batched, wanted: bool | None, steps: int, x: Tensor) -> bool:
+    """Compile a potential's graph if that is wanted and can be done, and say whether it was.
+
+    Unasked, it does so for a run that saves what a cold compilation costs. It reads no clock, so that a seed
+    repeats.
+    """
+    if not batched.is_plain_graph:
+        if wanted and not batched.obstacle:
+            warn("sample goes on without compiling: the potential has side effects, or could not be traced.")
+        return False
+    nodes = len(batched.module.graph.nodes) + _STEP_NODES
+    repays = steps * nodes > _FIXED_COST + _COST_OF_A_NODE * nodes
+    graph = compiled(batched.module, x.clone()) if (repays if wanted is None else wanted) else None
+    batched.graph = batched.graph if graph is None else graph
+    return graph is not None
+
+
+def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:
+    """Return the graph as compiled code for inputs like these, or warn and return None."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # torch's own, about its internals
+            function = torch.compile(module, fullgraph=True, dynamic=False)
+            function(*inputs)
+    except Exception as error:
+        cause = first_sentence(getattr(error, "inner_exception", error))
+        warn(
+            f"sample goes on without compiling, which failed ({cause}). On a CPU it needs a C++ compiler. "
+            "Install one, or pass compile=False."
+        )
+        return None
+    return function

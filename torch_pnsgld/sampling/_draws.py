@@ -1,0 +1,76 @@
+"""Room for a run's draws, and for the pointwise terms of each."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._memory import free_memory, require_memory
+from ._batched import Batched
+from ._placement import cast
+from ._potential import Potential
+
+SHOWN = "shown/"  # terms whose names start so are what the trace shows, in place of the positions
+_STATISTICS_BYTES = 10  # beside each draw
+_WORKING_NUMBERS = 70  # that the warm-up holds at its peak, for each entry of each chain
+_SQUARE_MATRICES = 16  # that the fit of a dense metric holds
+
+
+class Draws:
+    """`x` `[chain, draw, d]`, and the `terms` of a log likelihood, on the CPU. What cannot fit is refused."""
+
+    def __init__(self, function: Potential, steps: int, thin: int, is_dense: bool) -> None:
+        self._function, self._steps, self._thin = function, steps, thin
+        dtype, (chains, d) = torch.promote_types(function.start.dtype, torch.float32), function.start.shape
+        self._bytes = dtype.itemsize
+        self._working = _WORKING_NUMBERS * chains * d * self._bytes + _SQUARE_MATRICES * 8 * d * d * is_dense
+        remedy = "Use fewer chains" + ", or leave out whiten=True" * is_dense + "."
+        for device in {torch.device("cpu"), function.start.device}:
+            require_memory(self._working, f"{chains:,} chains of {d:,} entries", remedy, device)
+        self._require(d, "The draws", "use fewer chains")
+        self.x = torch.empty(chains, steps // thin, d, dtype=dtype, device="cpu")
+        self.terms: dict[str, Tensor] = {}
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def add_terms(self, log_likelihood: Callable[[Any], Any], x: Tensor) -> None:
+        """Try a user's function at a point `[d]`, and make room for its results."""
+
+        def named(row: Tensor) -> Mapping[str, Tensor]:
+            terms = log_likelihood(self._function.position(row))
+            return terms if isinstance(terms, Mapping) else {"y": terms}
+
+        def outputs(row: Tensor) -> list[Tensor]:
+            return list(named(row).values())
+
+        first = named(cast(x, self._function.start).clone())
+        if not all(isinstance(term, Tensor) for term in first.values()):
+            raise TypeError(f"log_likelihood must return a tensor or a dict of tensors, got {first!r}.")
+        size = len(x) + sum(term.numel() for term in first.values())
+        self._require(size, "The draws and their log likelihood", "pass log_likelihood=None")
+        self._batched = Batched("log_likelihood", log_likelihood, outputs, torch.vmap(outputs))
+        self.terms = {name: self.x.new_empty(*self.x.shape[:2], *term.shape) for name, term in first.items()}
+
+    def add(self, first: int, draws: list[Tensor]) -> None:
+        """Store consecutive draws `[chains, d]`, with one copy from their device for each result."""
+        rows = [(x, *(self._batched(cast(x, self._function.start)) if self.terms else ())) for x in draws]
+        for whole, column in zip((self.x, *self.terms.values()), zip(*rows, strict=True), strict=False):
+            whole[:, first : first + len(draws)] = torch.stack(column, 1).cpu()
+
+    def finished(self, count: int) -> tuple[Tensor, dict[str, torch.Size], dict[str, Tensor]]:
+        """Return the first draws that the trace is to show, flat, with their shapes and pointwise terms."""
+        kept = {name: values[:, :count] for name, values in self.terms.items()}
+        shown = {name.removeprefix(SHOWN): t for name, t in kept.items() if name.startswith(SHOWN)}
+        terms = {f"log_likelihood/{name}": t for name, t in kept.items() if not name.startswith(SHOWN)}
+        if not shown:
+            return self.x[:, :count], {n: shape for n, (shape, _) in self._function.forms.items()}, terms
+        flat = torch.cat([values.unsqueeze(-1).flatten(2) for values in shown.values()], 2)
+        return flat, {name: values.shape[2:] for name, values in shown.items()}, terms
+
+    def _require(self, size: int, what: str, otherwise: str) -> None:
+        each = len(self._function.start) * (size * self._bytes + _STATISTICS_BYTES)
+        thin = min(self._steps, math.ceil(self._steps * each / max(free_memory(0) - self._working, 1)))
+        needed = self._working + self._steps // self._thin * each
+        require_memory(needed, what, f"Pass thin={thin} or more, or {otherwise}.")

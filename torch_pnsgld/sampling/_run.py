@@ -1,0 +1,130 @@
+"""The steps after the warm-up, in blocks.
+
+A block is first taken in haste where that pays: by the potential's graph alone, with a fixed number of
+bounces, and so with no value read until its end. If a guard failed, a flight needed more bounces or the graph
+has gone stale, the block is taken again with care, and with the same noise. So haste changes no draw.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._warnings import warn
+from ._compiling import Compiled, compiled
+from ._graph import record
+from ._placement import cast
+from ._potential import Potential
+from ._transition import Info, State, Transition
+from ._warmup import Tuned
+
+Step = Callable[[State, Tensor], tuple[State, Info]]
+BLOCK = 50  # steps
+_FIELDS = len(State._fields)
+_MOST_COMPILED_BOUNCES = 12  # each is a copy of the flight's code
+
+
+class Block:
+    """Some steps: the last `state`, the `infos` of each, and the `draws` `[chains, d]` that are kept."""
+
+    def __init__(self, state: State, first: int) -> None:
+        self.state, self.first = state, first
+        self.infos: list[Info] = []
+        self.draws: list[Tensor] = []
+
+    def fill(self, step: Step, step_size: Tensor, last: int, thin: int) -> "Block":
+        for number in range(self.first + 1, last + 1):
+            self.state, info = step(self.state, step_size)
+            if number % thin == 0:
+                self.draws.append(self.state.x)
+            self.infos.append(info._replace(impulse=None))
+        return self
+
+
+class Run:
+    """`tuned` chains that take steps. `compiled` names what was compiled, if anything."""
+
+    def __init__(self, tuned: Tuned, function: Potential, thin: int, compile: bool) -> None:
+        self.tuned, self.function, self.thin, self.steps = tuned, function, thin, 0
+        self.compiled, self._graph = "potential" if compile else "", function.batched.graph
+        self._hasty = self._in_haste(tuned.transition)
+
+    def take(self, steps: int, keep: Callable[[Block], None]) -> None:
+        """Give each block to `keep`. Ctrl-C ends the run with a warning, once there is a draw."""
+        transition, _, step_size, _ = self.tuned
+        block = None
+        try:
+            while self.steps < steps:
+                last, noise = min(self.steps + BLOCK, steps), transition.generator.get_state()
+                done = self._hasty_block(last)
+                while done is None or self._is_stale(done):
+                    transition.generator.set_state(noise)
+                    block = Block(self.tuned.state, self.steps)
+                    done = block.fill(transition.step, step_size, last, self.thin)
+                block = None
+                self._commit(done, keep)
+        except KeyboardInterrupt:
+            if block is not None and block.infos and not self._is_stale(block):
+                self._commit(block, keep)
+            if self.steps < self.thin:
+                raise
+            warn(f"sample was interrupted after {self.steps:,} steps. Pass its trace as init to go on.")
+
+    def _is_stale(self, block: Block) -> bool:
+        """Say whether the graph that the block began with has since been dropped."""
+        batched = self.function.batched
+        batched.verify(cast(block.state.x, self.function.start))
+        if batched.graph is self._graph:
+            return False
+        self._graph, self._hasty = batched.graph, None
+        return True
+
+    def _commit(self, block: Block, keep: Callable[[Block], None]) -> None:
+        keep(block)
+        self.tuned, self.steps = self.tuned._replace(state=block.state), block.first + len(block.infos)
+
+    def _hasty_block(self, last: int) -> Block | None:
+        if self._hasty is None:
+            return None
+        try:
+            block = Block(self.tuned.state, self.steps).fill(
+                self._hasty, self.tuned.step_size, last, self.thin
+            )
+        except Exception:  # the careful steps find the chain to blame
+            return None
+        guarded = self.function.batched.guards
+        sound = [info.energy_error.isfinite() if guarded else info.reached for info in block.infos]
+        return block if torch.stack(sound).all() else None
+
+    def _in_haste(self, careful: Transition) -> Step | None:
+        batched, geometry, target = self.function.batched, careful.chart.geometry, copy.copy(careful.target)
+        if batched.obstacle or (geometry.boundary and not geometry.is_box):
+            return None
+        target.evaluate = partial(self.function, checked=not batched.is_plain_graph)
+        transition = replace(careful, target=target, is_unrolled=True)
+        can_compile = careful.turning is None and careful.usual_bounces <= _MOST_COMPILED_BOUNCES
+        if self.compiled and batched.is_plain_graph and can_compile:
+            return self._compiled_step(transition, self.tuned.state, self.tuned.step_size)
+        return None if target.home.is_cpu else transition.step
+
+    def _compiled_step(self, transition: Transition, state: State, step_size: Tensor) -> Step | None:
+        def advance(*tensors: Tensor) -> list[Tensor]:
+            after, info = transition.advance(State(*tensors[:_FIELDS]), *tensors[_FIELDS:])
+            return [*after, *info[:-1]]
+
+        def step(state: State, step_size: Tensor) -> tuple[State, Info]:
+            assert code is not None
+            outputs = code(*state, step_size, *transition.noise(state))
+            return State(*outputs[:_FIELDS]), Info._make((*outputs[_FIELDS:], None))
+
+        inputs = (*state, step_size, torch.ones_like(state.x[:, :1]), torch.zeros_like(state.velocity))
+        with torch.inference_mode(False), torch.no_grad():
+            graph, _ = record(advance, *map(torch.clone, inputs))
+        code: Compiled | None = compiled(graph, *map(torch.clone, inputs))
+        if code is None:
+            return None
+        self.compiled = "whole step"
+        return step
