@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-__all__ = ["lightning", "transformers"]
+__all__ = ["lightning", "pyro", "transformers"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,0 +1,11 @@
+import pytest
+
+pytest.importorskip("pyro")
+
+
+@pytest.mark.filterwarnings("ignore")  # the run is short
+def test_leaving_one_out_prefers_the_model_that_allows_outliers():
+    from examples import pyro_loo
+
+    scores = pyro_loo.main(steps=150)
+    assert scores["Student"] > scores["normal"] + 10
