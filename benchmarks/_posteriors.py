@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Posterior(NamedTuple):
     mean: Tensor
     sd: Tensor
     reference_size: float = math.inf  # the effective number of draws behind those moments
+    reported: Callable[[Tensor], Tensor] | None = None  # what they are the moments of, if not the position
 
     def errors(self, draws: Tensor) -> tuple[float, float]:
         """Return the worst coordinate's error of the mean, in sd, and of the sd, for `[n, d]`."""
@@ -226,10 +228,10 @@ def random_faces(d: int) -> Constraint:
 
 def from_posteriordb(folder: Path, name: str) -> Posterior:
     data, mean, sd = _posteriordb.read(folder, name)
-    potential, constraint, start = _posteriordb.MODELS[name](
-        {key: vector(value) for key, value in data.items()}
-    )
-    return Posterior(potential, constraint, vector(start), mean, sd, _posteriordb.DRAWS)
+    data = {key: vector(value) for key, value in data.items()}
+    potential, constraint, start = _posteriordb.MODELS[name](data)
+    reported = partial(_posteriordb.REPORTED[name], data) if name in _posteriordb.REPORTED else None
+    return Posterior(potential, constraint, vector(start), mean, sd, _posteriordb.DRAWS, reported)
 
 
 POSTERIORS: dict[str, Callable[[Path | None], Posterior]] = {

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torch_pnsgld import Trace, sample
 
-from ._posteriordb import MODELS
+from ._posteriordb import HELD_OUT, MODELS
 from ._posteriors import POSTERIORS, Posterior, efficiency, from_posteriordb
 
 
@@ -53,7 +53,9 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=[*POSTERIORS, *MODELS])
+    parser.add_argument("--held-out", action="store_true", help="only those that nothing was tuned on")
     args = parser.parse_args()
+    args.only = list(HELD_OUT) if args.held_out else args.only
     if not args.posteriordb and set(args.only or ()) & set(MODELS):
         parser.error("posteriordb's posteriors need --posteriordb")
     print(
@@ -66,6 +68,8 @@ def main() -> None:
             posterior = POSTERIORS[name](args.posteriordb if name == "garch" else args.data_dir)
         traces, seconds = zip(*(run(posterior, args.chains, seed) for seed in range(args.seeds)), strict=True)
         draws = torch.cat([trace.draws()["x"] for trace in traces])
+        if posterior.reported:
+            draws = torch.stack([torch.vmap(posterior.reported)(chain) for chain in draws])
         mean_error, sd_error = posterior.errors(draws.flatten(0, 1))
         print(
             f"| {name} | {mean_error:.3f} | {sd_error:.1%} | {largest_z(posterior, draws):.1f} | "
