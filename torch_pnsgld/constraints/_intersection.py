@@ -1,6 +1,5 @@
 """The points that lie in several sets at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,20 +15,10 @@ from ._monotone import Monotone
 from ._polytope import Polytope
 from ._promote import Operator, promoting
 from .geometry import Geometry
-from .solvers import (
-    EmptySetError,
-    Members,
-    Outcome,
-    by_cutting_planes,
-    by_separation,
-    by_splitting,
-    by_tangent_planes,
-)
+from .solvers import EmptySetError, Members, nearest_in_members
 
 _SWEEPS = 12
 _SOLVES = 5
-# Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
-_HORIZON = 1e10
 
 
 class Intersection(BuiltinConstraint):
@@ -146,7 +135,11 @@ class Intersection(BuiltinConstraint):
         for attempt in range(_SOLVES):
             if not len(rows):
                 return result
-            solution = self._solve(members, x, start, dtype)
+            solution, solved, contradictory = nearest_in_members(members, x, start, dtype)
+            if contradictory.any():
+                raise self._empty()
+            if not solved.all():
+                raise self._unconverged(int((~solved).sum()))
             y = self._tidy(solution, dtype)
             strayed = (length(y - solution) > 64 * self._tolerance(y, dtype)).squeeze(-1)
             outside = strayed | ~self._inside(rounded(y, dtype), dtype)
@@ -162,34 +155,6 @@ class Intersection(BuiltinConstraint):
         if len(rows):
             raise self._unconverged(len(rows))
         return result
-
-    def _solve(self, members: Members, x: Tensor, start: Tensor, dtype: torch.dtype) -> Tensor:
-        for project in members.projections:
-            start = project(start)
-        scale = length(x) + length(start)
-        tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
-        outcome = by_splitting(members, x, start, tolerance, steps=400)
-        near = outcome.points.clone()
-        methods: list[Callable[[Tensor], Outcome]] = [
-            lambda rows: by_tangent_planes(members, x[rows], near[rows], scale[rows]),
-            lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=200),
-            lambda rows: by_separation(members, near[rows], scale[rows]),
-            lambda rows: by_splitting(members, x[rows], near[rows], tolerance, steps=3000),
-            lambda rows: by_cutting_planes(members, x[rows], scale[rows], steps=3000),
-        ]
-        for method in methods:
-            if len(hard := indices(~outcome.solved)):
-                outcome.update(hard, method(hard))
-            if outcome.contradictory.any():
-                break
-        if (outcome.contradictory | (length(outcome.points) > _HORIZON * scale).squeeze(-1)).any():
-            raise self._empty()
-        # Cutting planes give the projection onto a larger set, so a point that is inside is the answer.
-        if len(hard := indices(~outcome.solved)):
-            y = outcome.points[hard]
-            if (length(y.unsqueeze(1) - members.nearest(y)).amax(1) > self._tolerance(y, dtype)).any():
-                raise self._unconverged(len(hard))
-        return outcome.points
 
     def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Nudge points so that bounds hold exactly and, where possible, every member accepts them."""

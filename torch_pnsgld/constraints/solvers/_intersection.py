@@ -1,7 +1,7 @@
 """The nearest point of an intersection, from its members' projections alone.
 
 Splitting is quick where the members cross at a fair angle, in any dimension. It crawls where they barely
-overlap. There tangent planes serve for smooth walls, and cutting planes for edges and corners.
+overlap. There tangent planes serve for smooth walls, and a long run of splitting for edges and corners.
 """
 
 import math
@@ -19,9 +19,10 @@ _MEMORY = 10
 _FIRST_PERIOD, _LONGEST_PERIOD = 15, 100  # steps between changes of the weight
 _TANGENT_STEPS = 400
 _PATIENCE = 60
-_AVERAGES = 500
-_FEW_ENTRIES = 300  # beyond it, one cut for each bound would cost too much
-_PROBES = (1.0, 1e-2, 1e-4, 1e-6, 0.0)
+_CUTS, _AVERAGES = 200, 500  # spent on proving that the members do not meet
+_SHORT_RUN, _LONG_RUN = 400, 10_000  # steps of splitting
+# Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
+_HORIZON = 1e10
 
 
 class Members(NamedTuple):
@@ -44,6 +45,24 @@ class Members(NamedTuple):
     def tolerance(self, y: Tensor, scale: Tensor) -> Tensor:
         """Return the distance from a member at which y counts as inside."""
         return self.room(y, scale) + eps(y) ** 0.8 * length(y) + eps(y) ** 1.5 * scale
+
+
+def nearest_in_members(members: Members, x: Tensor, start: Tensor, dtype: torch.dtype) -> Outcome:
+    """Project points `[n, d]` from a guess `start`. Each method gets those that the last left unsolved."""
+    for project in members.projections:
+        start = project(start)
+    scale = length(x) + length(start)
+    tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
+    outcome = by_splitting(members, x, start, tolerance, _SHORT_RUN)
+    near = outcome.points.clone()
+    if len(hard := indices(~outcome.solved)):
+        outcome.update(hard, by_tangent_planes(members, x[hard], near[hard], scale[hard]))
+    if len(hard := indices(~outcome.solved)):
+        y, size = near[hard], scale[hard]
+        if _cuts_contradict(members, y, size) or _averages_stall(members, y, size):
+            return outcome._replace(contradictory=~outcome.solved)
+        outcome.update(hard, by_splitting(members, x[hard], y, tolerance, _LONG_RUN))
+    return outcome._replace(contradictory=(length(outcome.points) > _HORIZON * scale).squeeze(-1))
 
 
 def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, steps: int) -> Outcome:
@@ -169,54 +188,35 @@ def _onto_planes(x: Tensor, normals: Tensor, offsets: Tensor) -> Outcome:
     return nearest_in_halfspaces(x, worst_plane, steps=4 * normals.shape[1] + 4)
 
 
-def by_cutting_planes(members: Members, x: Tensor, scale: Tensor, steps: int) -> Outcome:
-    """Project onto ever more tangent half-spaces of the members, until the point is near enough to each."""
-    distances = x.new_tensor(_PROBES).view(-1, 1, 1)
+def _cuts_contradict(members: Members, start: Tensor, scale: Tensor) -> bool:
+    """Return whether tangent half-spaces show that the members do not meet. That suits few dimensions."""
 
     def deepest_cut(y: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        each = torch.arange(len(y), device=y.device)
-        nearest = members.nearest(y)
-        gap, member = length(y.unsqueeze(1) - nearest).max(1)
-        member = member.squeeze(-1)
-        p = nearest[each, member]
-        # The direction of a tiny gap is mostly rounding. Projecting from further out gives a true tangent.
-        probes = y + distances * length(p) * _unit(y - p)
-        # A bound on one entry is a whole face, and those run out; mixtures of faces never do.
-        entry = (y - p).abs().argmax(-1, keepdim=True)
-        axis = torch.zeros_like(y).scatter(1, entry, (y - p).gather(1, entry).sign())
-        probes = torch.cat([(p + (gap + length(p)) * axis).unsqueeze(0), probes])
-        feet = torch.empty_like(probes)
-        for i, project in enumerate(members.projections):
-            if (own := member == i).any():
-                feet[:, own] = project(probes[:, own].flatten(0, 1)).reshape(len(probes), -1, y.shape[-1])
-        normals, room = _unit(probes - feet), members.room(p, scale[rows])
-        offsets = dot(normals, feet) + room
-        deep = dot(normals, y) - offsets >= 0.7 * (gap - room)
-        deep[0] = (feet[0] == p).all(-1, keepdim=True) & (dot(axis, y - p) > 2 * room)
-        deep[0] &= y.shape[-1] <= _FEW_ENTRIES
-        deep[-1] = True
-        chosen = deep.squeeze(-1).byte().argmax(0)
-        return normals[chosen, each], offsets[chosen, each], ~(gap <= members.tolerance(p, scale[rows]))
+        gaps = y.unsqueeze(1) - members.nearest(y)
+        gap = gaps.take_along_dim(length(gaps).argmax(1, keepdim=True), 1).squeeze(1)
+        # The direction of a tiny gap is mostly rounding, so each cut stands back from its member.
+        room = members.room(y - gap, scale[rows]) + eps(y) ** 0.45 * length(y - gap)
+        return _unit(gap), dot(_unit(gap), y - gap) + room, length(gap) > 2 * room
 
-    return nearest_in_halfspaces(x, deepest_cut, steps)
+    points, _, contradictory = nearest_in_halfspaces(start, deepest_cut, _CUTS)
+    return bool(contradictory.any() or (length(points) > _HORIZON * scale).any())
 
 
-def by_separation(members: Members, y: Tensor, scale: Tensor) -> Outcome:
-    """Look for proof that the members do not meet, by averaging their projections. It solves nothing.
+def _averages_stall(members: Members, y: Tensor, scale: Tensor) -> bool:
+    """Return whether averaging the members' projections shows that they do not meet.
 
     With r_i = y - P_i(y), a common point is at least sum |r_i|^2 / |sum r_i| away from y.
     """
-    outcome, earlier = Outcome.at(y), y
+    earlier = y
     for step in range(_AVERAGES):
         gaps = y.unsqueeze(1) - members.nearest(y)
         apart = length(gaps).amax(1) > 2 * members.tolerance(y, scale)
         too_far = dot(gaps, gaps).sum(1) > 1e6 * length(y) * length(gaps.sum(1))
-        outcome.contradictory.logical_or_((apart & too_far).squeeze(-1))
-        if outcome.contradictory.any():
-            break
+        if (apart & too_far).any():
+            return True
         mean = y - gaps.mean(1)
         y, earlier = mean + (step % 50) / (step % 50 + 3) * (mean - earlier), mean
-    return outcome
+    return False
 
 
 def _unit(v: Tensor) -> Tensor:
