@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._checks import real_tensor
 
-_ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
+ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
 _CONVERGED, _DIVERGED = 1e-9, 1e100  # sizes of a matrix whose square is below rounding, or near overflow
 _LEAST_EIGENVALUE = 1e-12  # relative to the largest; below it, float64 leaves few digits
 _INVARIANT = 1e-4  # a relative residual below which a Krylov space has closed
@@ -62,33 +62,21 @@ def lanczos(
     return basis, projected
 
 
-def two_steps(transition: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
-    """Return M and Q of two steps in a row."""
-    return transition @ transition, transition @ added @ transition.mT + added
-
-
 def discrete_lyapunov(transition: Tensor, added: Tensor, doublings: int = 64) -> Tensor:
     """Solve C = M C M' + Q for `[..., d, d]` by Smith's doubling. Where M is unstable, C is not finite."""
     for _ in range(doublings):
-        transition, added = two_steps(transition, added)
+        added = transition @ added @ transition.mT + added
+        transition = transition @ transition
         left = transition.abs().amax((-2, -1), keepdim=True)
         if not ((left > _CONVERGED) & (left < _DIVERGED)).any():
             break
     return added.where(left <= _CONVERGED, math.inf)
 
 
-def continuous_lyapunov(drift: Tensor, source: Tensor) -> Tensor:
-    """Solve A X + X A' = S, for eigenvalues of A with positive real parts, by the Cayley transform."""
-    shift = math.exp(torch.linalg.slogdet(drift)[1] / len(drift))
-    identity = identity_like(drift)
-    inverse = (shift * identity + drift).inverse()
-    return discrete_lyapunov(2 * shift * inverse - identity, 2 * shift * inverse @ source @ inverse.T)
-
-
-def matrix_power(matrix: Tensor, power: float, low: float = 0.0, high: float = math.inf) -> Tensor:
-    """Return a power of a symmetric matrix whose eigenvalues are first clamped to [low, high]."""
+def matrix_power(matrix: Tensor, power: float) -> Tensor:
+    """Return a power of a symmetric matrix whose negative eigenvalues are first set to 0."""
     values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(low, high).pow(power) @ vectors.T
+    return vectors * values.clamp(min=0).pow(power) @ vectors.T
 
 
 def as_symmetric(name: str, value: Any, d: int | None, sign: int = 1) -> Tensor:
@@ -97,19 +85,10 @@ def as_symmetric(name: str, value: Any, d: int | None, sign: int = 1) -> Tensor:
     if matrix.shape != (d or len(matrix),) * 2 or not matrix.numel():
         wanted = f"{d} x {d}" if d else "square and not empty"
         raise ValueError(f"{name} must be {wanted}, got shape {tuple(matrix.shape)}.")
-    if (matrix - sign * matrix.T).abs().max() > _ROUNDING * matrix.abs().max():
+    if (matrix - sign * matrix.T).abs().max() > ROUNDING * matrix.abs().max():
         kind, symbol = ("symmetric", "+") if sign > 0 else ("skew-symmetric", "-")
         raise ValueError(f"{name} must be {kind}. Pass ({name} {symbol} {name}.T) / 2 for that part of it.")
     return (matrix + sign * matrix.T) / 2
-
-
-def as_covariance(name: str, value: Any, d: int) -> Tensor:
-    if value is None:
-        return torch.zeros(d, d, dtype=torch.float64, device="cpu")
-    matrix = as_symmetric(name, value, d)
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * matrix.abs().max():
-        raise ValueError(f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:g}.")
-    return matrix
 
 
 def as_positive_definite(name: str, value: Any) -> Tensor:

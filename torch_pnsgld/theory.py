@@ -13,14 +13,12 @@ from torch import Tensor
 
 from ._checks import integer, real, real_tensor
 from ._linalg import (
-    as_covariance,
+    ROUNDING,
     as_positive_definite,
     as_symmetric,
-    continuous_lyapunov,
     discrete_lyapunov,
     identity_like,
     matrix_power,
-    two_steps,
 )
 
 __all__ = [
@@ -98,10 +96,12 @@ def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
         >>> adapted_metric([[1, 0], [0, 3]], None, 0.5).diagonal()
         tensor([1.0000, 0.2000], dtype=torch.float64)
     """
+    from scipy.linalg import solve_continuous_lyapunov
+
     drift = _drift(hessian, skew)
     identity = identity_like(drift)
     rate = real("rate", rate, above=0, below=spectral_rate(hessian, skew))
-    return continuous_lyapunov((drift - rate * identity).T, identity)
+    return torch.from_numpy(solve_continuous_lyapunov((drift - rate * identity).T.numpy(), identity.numpy()))
 
 
 def condition_number(matrix: Any) -> float:
@@ -137,12 +137,13 @@ def euler_moments(
     """
     transition, added = _euler_step(hessian, skew, eta, gradient_noise)
     d = len(transition)
-    mean, covariance = _vector("mean", mean, d), as_covariance("covariance", covariance, d)
+    mean, covariance = _vector("mean", mean, d), _covariance("covariance", covariance, d)
     steps = integer("steps", steps, at_least=0)
     while steps:
         if steps % 2:
             mean, covariance = transition @ mean, transition @ covariance @ transition.T + added
-        transition, added = two_steps(transition, added)
+        added = transition @ added @ transition.T + added
+        transition = transition @ transition
         steps //= 2
     return mean, covariance
 
@@ -216,8 +217,8 @@ def gaussian_w2(mean1: Any, covariance1: Any, mean2: Any, covariance2: Any) -> f
     """
     first = real_tensor("mean1", mean1, ndim=(1,))
     d = len(first)
-    root1 = matrix_power(as_covariance("covariance1", covariance1, d), 0.5)
-    root2 = matrix_power(as_covariance("covariance2", covariance2, d), 0.5)
+    root1 = matrix_power(_covariance("covariance1", covariance1, d), 0.5)
+    root2 = matrix_power(_covariance("covariance2", covariance2, d), 0.5)
     # The distance between the best-aligned square roots: the formula's traces would cancel to rounding.
     left, _, right = torch.linalg.svd(root2 @ root1)
     return math.hypot((first - _vector("mean2", mean2, d)).norm(), (root1 - root2 @ left @ right).norm())
@@ -268,7 +269,7 @@ def _euler_step(hessian: Any, skew: Any, eta: float, gradient_noise: Any) -> tup
     drift, eta = _drift(hessian, skew), real("eta", eta, above=0)
     identity = identity_like(drift)
     mobility = identity + _skew(skew, len(drift))
-    noise = mobility @ as_covariance("gradient_noise", gradient_noise, len(drift)) @ mobility.T
+    noise = mobility @ _covariance("gradient_noise", gradient_noise, len(drift)) @ mobility.T
     return identity - eta * drift, 2 * eta * identity + eta**2 * noise
 
 
@@ -287,6 +288,15 @@ def _vector(name: str, value: Any, d: int) -> Tensor:
     if len(vector) != d:
         raise ValueError(f"{name} must have length {d}, got {len(vector)}.")
     return vector
+
+
+def _covariance(name: str, value: Any, d: int) -> Tensor:
+    if value is None:
+        return torch.zeros(d, d, dtype=torch.float64, device="cpu")
+    matrix = as_symmetric(name, value, d)
+    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -ROUNDING * matrix.abs().max():
+        raise ValueError(f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:g}.")
+    return matrix
 
 
 def _skew(value: Any, d: int) -> Tensor:

@@ -223,7 +223,7 @@ def test_an_ellipsoid_that_touches_a_plane():
 @both_dtypes
 @pytest.mark.parametrize("with_polytope", [False, True])
 def test_linear_members_are_solved_as_one_polytope(with_polytope, dtype, monkeypatch):
-    monkeypatch.setattr(_intersection, "by_tangent_planes", None)  # the slow methods start here
+    monkeypatch.setattr(_intersection, "nearest_in_members", None)
     rng, d = np.random.default_rng(0), 12
     rows, point, axes = rng.normal(size=(20, d)), np.sort(rng.dirichlet(np.ones(d))), np.eye(d)
     limits, equations = rows @ point + 1e-3, np.vstack([rng.normal(size=d), np.ones(d)])

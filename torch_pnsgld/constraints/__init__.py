@@ -1,14 +1,12 @@
 """Convex sets, each with its Euclidean projection."""
 
+# ruff: noqa: F401
 from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
-from ._describe import describe as describe
-from ._describe import rebuild as rebuild
+from ._describe import describe, rebuild
 from ._ellipsoid import Ellipsoid
-from ._forms import BallForm as BallForm
-from ._forms import BoxForm as BoxForm
-from ._forms import padded_radius as padded_radius
+from ._forms import BallForm, BoxForm, padded_radius
 from ._intersection import Intersection
 from ._l2_ball import L2Ball
 from ._linear import Affine, Halfspace
@@ -17,9 +15,7 @@ from ._monotone import Monotone
 from ._polytope import Polytope
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
-from .geometry import geometry_of as geometry_of
-from .geometry import host_projection as host_projection
-from .geometry import on_host as on_host
+from .geometry import geometry_of, host_projection, on_host
 
 __all__ = [
     "Affine",

@@ -5,45 +5,17 @@ positional arguments. An argument is null, a whole number, a list, `{"tensor": k
 `{"kind", "arguments"}`. A set that holds a user's code has `"arguments": null`.
 """
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import constraints
 from ._base import Constraint
-from ._box import Box
-from ._composite import Product, Rows
-from ._ellipsoid import Ellipsoid
 from ._factored import FactoredConstraint
-from ._intersection import Intersection
-from ._l2_ball import L2Ball
-from ._linear import Affine, Halfspace
-from ._matrices import NuclearBall, PositiveSemidefinite, SpectralBall
-from ._monotone import Monotone
-from ._polytope import Polytope
-from ._simplex import L1Ball, Simplex
 
 FORMAT_VERSION = 1
-
-# The attributes that hold each constructor's arguments. A star unpacks one.
-_ARGUMENTS: dict[type[Constraint], tuple[str, ...]] = {
-    Affine: ("A", "b"),
-    Box: ("lower", "upper"),
-    Ellipsoid: ("matrix", "center"),
-    Halfspace: ("a", "b"),
-    Intersection: ("*constraints",),
-    L1Ball: ("radius", "center"),
-    L2Ball: ("radius", "center"),
-    Monotone: (),
-    NuclearBall: ("radius", "shape"),
-    Polytope: ("A", "b"),
-    PositiveSemidefinite: ("size",),
-    Product: ("*parts",),
-    Rows: ("constraint", "width"),
-    Simplex: ("total",),
-    SpectralBall: ("radius", "shape"),
-}
-_CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 
 
 def describe(constraint: Constraint) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -52,7 +24,8 @@ def describe(constraint: Constraint) -> tuple[dict[str, Any], dict[str, Tensor]]
 
     def encode(value: Any) -> Any:
         if isinstance(value, Constraint):
-            arguments = encode(_arguments(value)) if type(value) in _ARGUMENTS else None
+            is_data = type(value) is _class_named(type(value).__name__)
+            arguments = encode(_arguments(value)) if is_data else None
             return {"kind": type(value).__name__, "arguments": arguments}
         if isinstance(value, Tensor):
             key = str(len(tensors))
@@ -76,18 +49,28 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Constrai
             return [decode(entry) for entry in value] if isinstance(value, list) else value
         if "tensor" in value:
             return tensors[value["tensor"]]
-        if value["kind"] not in _CLASSES:
+        kind = _class_named(value["kind"])
+        if kind is None:
             raise ValueError(f"This release has no constraint {value['kind']!r}. Upgrade torch_pnsgld.")
-        return _CLASSES[value["kind"]](*decode(value["arguments"]))
+        return kind(*decode(value["arguments"]))
 
     return None if _holds_code(description) else decode(description)
 
 
+def _class_named(name: str) -> type[Constraint] | None:
+    """Return a built-in set that holds no code of the user's."""
+    is_data = name in constraints.__all__ and name not in ("Constraint", "Sublevel")
+    return getattr(constraints, name) if is_data else None
+
+
 def _arguments(constraint: Constraint) -> list[Any]:
+    """Each built-in set keeps its constructor's arguments as attributes of the same names."""
     arguments: list[Any] = []
-    for name in _ARGUMENTS[type(constraint)]:
-        if name.startswith("*"):
-            arguments.extend(getattr(constraint, name[1:]))
+    for name, parameter in inspect.signature(type(constraint)).parameters.items():
+        if name in ("args", "kwargs"):  # `nn.Module`'s constructor: the set has none of its own
+            break
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            arguments.extend(getattr(constraint, name))
         elif isinstance(constraint, FactoredConstraint) and hasattr(constraint, f"{name}_remainder"):
             arguments.append(constraint._exact(name))
         else:

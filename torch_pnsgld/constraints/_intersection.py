@@ -9,10 +9,9 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._intersection_geometry import common_geometry, data_precision
-from ._intersection_polytope import as_polytope, is_small_polytope
+from ._intersection_geometry import common_geometry
+from ._intersection_polytope import Merged, is_small_polytope
 from ._monotone import Monotone
-from ._polytope import Polytope
 from ._promote import Operator, promoting
 from .geometry import Geometry
 from .solvers import EmptySetError, Members, nearest_in_members
@@ -55,7 +54,7 @@ class Intersection(BuiltinConstraint):
             members += member._members() if type(member) is Intersection else [member]
         return members
 
-    def _polytope(self, d: int) -> Polytope | None:
+    def _polytope(self, d: int) -> Merged | None:
         """Return the members as one polytope if they are all linear. It is built anew only if they change."""
         members = self._members()
         if not is_small_polytope(members, d):
@@ -65,7 +64,7 @@ class Intersection(BuiltinConstraint):
         if size != d or len(known) != len(values) or not all(map(torch.equal, known, values)):
             try:
                 with torch.inference_mode(False):
-                    polytope = as_polytope(members, d, data_precision(self))
+                    polytope = Merged(members, d)
             except EmptySetError:
                 raise self._empty() from None
             self.__dict__["_merged"] = (d, [value.clone() for value in values], polytope)
@@ -189,9 +188,8 @@ class Intersection(BuiltinConstraint):
 
     def _margin(self, x: Tensor) -> float:
         """Return how far, relative to |x|, rounding their tensors may have pulled the members apart."""
-        return max(
-            [eps(x) ** 0.75, *(eps(buffer) for buffer in self.buffers() if buffer.is_floating_point())]
-        )
+        roundings = [eps(buffer) for buffer in self.buffers() if buffer.is_floating_point()]
+        return max([eps(x) ** 0.75, *roundings])
 
     def _empty(self) -> ValueError:
         return ValueError(

@@ -17,8 +17,8 @@ _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
 _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
 
 
-def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
-    """Return None if curved walls hide an equality, as two balls do that only touch."""
+def common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearSystem, list[Geometry]]:
+    """Return the members' linear conditions, and the geometries of those that are not written as rows."""
     systems, geometries = [], []
     for member in members:
         # Rows are taken as they were written, since solving them on their own would add to their rounding.
@@ -27,15 +27,19 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         else:
             geometries.append(geometry_of(member, near))
             systems.append(LinearSystem.of_geometry(geometries[-1]))
-    linear = solve_system(
-        LinearSystem(
-            torch.stack([system.lower for system in systems]).amax(0),
-            torch.stack([system.upper for system in systems]).amin(0),
-            [rule for system in systems for rule in system.inequalities],
-            [rule for system in systems for rule in system.equalities],
-            data_precision(whole),
-        )
-    )
+    lower = torch.stack([system.lower for system in systems]).amax(0)
+    upper = torch.stack([system.upper for system in systems]).amin(0)
+    inequalities = [rule for system in systems for rule in system.inequalities]
+    equalities = [rule for system in systems for rule in system.equalities]
+    named = [pair for member in members for pair in member.named_buffers()]
+    data = [on_host(b) for name, b in named if b.is_floating_point() and "_remainder" not in name]
+    return LinearSystem(lower, upper, inequalities, equalities, precision(*data)), geometries
+
+
+def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
+    """Return None if curved walls hide an equality, as two balls do that only touch."""
+    system, geometries = common_system(members, near)
+    linear = solve_system(system)
     walls = [copies for geometry in geometries for copies in geometry.walls]
     curved = [copies for copies in walls if not isinstance(copies.wall, Halfspaces)]
     if not curved:
@@ -46,9 +50,8 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         return geometry.onto_hull(x.where(geometry.moving, geometry.interior))
 
     def is_clear(point: Tensor, others: Tensor) -> bool:
-        return bool(
-            geometry.inside(on_hull(point + _DEPTH * torch.cat([point - others, others - point]))).all()
-        )
+        arms = torch.cat([point - others, others - point])
+        return bool(geometry.inside(on_hull(point + _DEPTH * arms)).all())
 
     # Between the members' own centres there is often a point inside all, which saves the projections.
     centers = on_hull(torch.stack([member.interior for member in (*geometries, linear)]))
@@ -67,11 +70,3 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         if is_clear(point, seen):
             return dataclasses.replace(geometry, interior=point)
     return None
-
-
-def data_precision(constraint: Constraint) -> float:
-    """Return the relative rounding of the tensors that define a set."""
-    buffers = [
-        b for name, b in constraint.named_buffers() if b.is_floating_point() and "_remainder" not in name
-    ]
-    return precision(*map(on_host, buffers))

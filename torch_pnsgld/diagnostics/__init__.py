@@ -4,10 +4,11 @@ Draws are `[chain, draw, ...]`. Probabilities are `[n, classes]`, or `[n]` for t
 whose label is -100 is left out.
 """
 
+# ruff: noqa: F401
 from ._convergence import ess, ess_between_chains, mcse, rhat
-from ._mixing import mixing as mixing
-from ._scores import IGNORED_LABEL as IGNORED_LABEL
+from ._mixing import mixing
 from ._scores import (
+    IGNORED_LABEL,
     EntropySplit,
     Reliability,
     accuracy,
