@@ -45,10 +45,8 @@ def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...], allow_infinite:
     try:
         if hasattr(value, "__array__") and not isinstance(value, Tensor):
             value = value.__array__().copy()  # torch refuses negative strides
-        is_complex = (
-            value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
-        ).is_complex()
-        tensor = None if is_complex else torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        given = value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
+        tensor = None if given.is_complex() else torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         tensor = None
     if tensor is None:

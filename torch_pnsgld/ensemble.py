@@ -120,11 +120,8 @@ class Ensemble(nn.Module):
                     f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
                 )
         result = self._runner(request)
-        if (
-            self.training not in self._checked_modes
-            and not torch.compiler.is_compiling()
-            and _check_graph(result)
-        ):
+        is_due = self.training not in self._checked_modes and not torch.compiler.is_compiling()
+        if is_due and _check_graph(result):
             self._checked_modes.add(self.training)
         return result
 

@@ -43,21 +43,12 @@ def traces(
     chains = integer("chains", chains, at_least=1)
     entries = Entries(_source(trace), names, integer("rows", rows, at_least=1))
     count = len(entries.labels)
-    figure, grid = _pyplot().subplots(
-        count,
-        2,
-        figsize=(8, 0.7 + 1.3 * count),
-        width_ratios=(5, 1),
-        sharex="col",
-        sharey="row",
-        squeeze=False,
-        layout="constrained",
-    )
+    figure = _pyplot().figure(figsize=(8, 0.7 + 1.3 * count), layout="constrained")
+    grid = figure.subplots(count, 2, width_ratios=(5, 1), sharex="col", sharey="row", squeeze=False)
+    marker = "." if len(trace) < 30 else ""
     for (left, right), label, values in zip(grid, entries.labels, entries.read().unbind(-1), strict=True):
         for chain in values[:chains].numpy():
-            (line,) = left.plot(
-                trace.steps, chain, linewidth=0.7, alpha=0.8, marker="." if len(trace) < 30 else ""
-            )
+            (line,) = left.plot(trace.steps, chain, linewidth=0.7, alpha=0.8, marker=marker)
             right.hist(chain, 25, orientation="horizontal", histtype="step", color=line.get_color())
         left.set_ylabel(label)
         right.set_xticks([])
@@ -143,9 +134,8 @@ def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | 
         (line,) = ax.plot(confidence.numpy(), right.numpy(), marker="o", markersize=4, label=label)
         middle = (right * count + 0.5) / (count + 1)
         half = (right * (1 - right) * count + 0.25).sqrt() / (count + 1)
-        ax.vlines(
-            confidence.numpy(), (middle - half).numpy(), (middle + half).numpy(), line.get_color(), lw=1
-        )
+        low, high = (middle - half).numpy(), (middle + half).numpy()
+        ax.vlines(confidence.numpy(), low, high, line.get_color(), lw=1)
     ax.set(xlabel="confidence", ylabel="accuracy", xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
     ax.legend(loc="upper left", frameon=False)
     return figure
@@ -202,9 +192,8 @@ def predictive_bands(
     figure, ax = _axes(ax, (6, 3.8))
     for index, mass in enumerate(masses.tolist()):
         low, high, alpha = edges[index], edges[len(masses) + index], 0.15 + 0.25 * index / len(masses)
-        ax.fill_between(
-            x.numpy(), low, high, color="tab:blue", alpha=alpha, lw=0, label=f"{100 * mass:g}% interval"
-        )
+        label = f"{100 * mass:g}% interval"
+        ax.fill_between(x.numpy(), low, high, color="tab:blue", alpha=alpha, lw=0, label=label)
     ax.plot(x.numpy(), median, color="tab:blue", label="median")
     if points is not None:
         ax.scatter(points[0], points[1], s=6, c="black", lw=0, label="observed")

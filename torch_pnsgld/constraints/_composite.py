@@ -93,9 +93,8 @@ class Product(Constraint):
                 "Product needs pairs (constraint, size), as in Product((Simplex(), 3), (None, 2)), got "
                 f"{reprlib.repr(parts)}."
             )
-        self.constraints = nn.ModuleDict(
-            {str(i): check_member("Product", part[0]) for i, part in enumerate(parts) if part[0] is not None}
-        )
+        members = {str(i): check_member("Product", c) for i, (c, _) in enumerate(parts) if c is not None}
+        self.constraints = nn.ModuleDict(members)
         self.sizes = [integer("size", size, at_least=1) for _, size in parts]
         for constraint, size in self.parts:
             if constraint is not None:
@@ -107,15 +106,12 @@ class Product(Constraint):
         return [(getattr(self.constraints, str(i), None), size) for i, size in enumerate(self.sizes)]
 
     def project(self, x: Tensor) -> Tensor:
-        return torch.cat(
-            [piece if part is None else part.project(piece) for part, piece in self._split(x)], -1
-        )
+        pieces = [piece if part is None else part.project(piece) for part, piece in self._split(x)]
+        return torch.cat(pieces, -1)
 
     def contains(self, x: Tensor) -> Tensor:
-        inside = [
-            finite_rows(piece) if part is None else part.contains(piece) for part, piece in self._split(x)
-        ]
-        return torch.stack(inside).all(0)
+        inside = [part.contains(piece) for part, piece in self._split(x) if part is not None]
+        return torch.stack([finite_rows(x), *inside]).all(0)
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         inside = [part._contains_draw(piece) for part, piece in self._split(x) if part is not None]

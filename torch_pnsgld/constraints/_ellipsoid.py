@@ -66,9 +66,8 @@ class Ellipsoid(FactoredConstraint[_Axes]):
                 "so the set is not convex. Check its sign, or add a multiple of the identity."
             )
         skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype, device="cpu")).abs()
-        return _Axes(
-            directions, values.clamp(min=0).sqrt(), directions.abs(), 2 * directions.abs() @ skewness
-        )
+        leak = 2 * directions.abs() @ skewness
+        return _Axes(directions, values.clamp(min=0).sqrt(), directions.abs(), leak)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         axes, center = self._factors(x), self._center(x)
@@ -98,9 +97,8 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         # With a unit diagonal, an entry of another scale costs the eigenvalues no digits.
         units = form.diagonal().where(form.diagonal() > 0, 1.0).sqrt()
         values, directions = torch.linalg.eigh((form + form.mT) / 2 / units / units.unsqueeze(-1))
-        return Geometry.of(
-            center, Quadric(center, units.unsqueeze(-1) * directions * values.clamp(min=0).sqrt())
-        )
+        root = units.unsqueeze(-1) * directions * values.clamp(min=0).sqrt()
+        return Geometry.of(center, Quadric(center, root))
 
     def _center(self, x: Tensor) -> Tensor:
         return x.new_zeros(()) if self.center is None else self.center.to(x)

@@ -74,7 +74,7 @@ class Intersection(BuiltinConstraint):
         return {name: value for name, value in super().__getstate__().items() if name != "_merged"}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.__dict__.pop("_merged", None)
+        self.__dict__.pop("_merged", None)  # a member's sizes may change, which no buffer shows
         super()._load_from_state_dict(*args, **kwargs)
 
     def _contains_draw(self, x: Tensor) -> Tensor:
@@ -88,26 +88,21 @@ class Intersection(BuiltinConstraint):
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
-        inside, doubts = x.new_ones(len(x), dtype=torch.bool), []
-        for member in self._members():
-            accepted = member.contains(x.to(dtype))
-            if isinstance(member, Box):
-                inside &= accepted
-            else:
-                doubts.append((member, ~accepted))
+        members, inside = self._members(), x.new_ones(len(x), dtype=torch.bool)
+        verdicts = [member.contains(x.to(dtype)) for member in members]
+        for member, verdict in zip(members, verdicts, strict=True):
+            inside &= verdict | (not isinstance(member, Box))
+        accepted = torch.stack(verdicts).all(0)
+        if torch.equal(accepted, inside):
+            return inside
         # Where members barely overlap, there may be no floating-point vector that each of them accepts.
-        if is_small_polytope(self._members(), x.shape[-1]):
-            accepted = inside & ~torch.stack([~inside, *(refused for _, refused in doubts)]).any(0)
-            if torch.equal(accepted, inside):
-                return inside
-            try:
-                polytope = self._polytope(x.shape[-1])
-            except ValueError:
-                return accepted
-            assert polytope is not None
-            return accepted | (inside & polytope._inside(x, dtype))
-        for member, refused in doubts:
-            rows = indices(inside & refused)
+        try:
+            if (polytope := self._polytope(x.shape[-1])) is not None:
+                return accepted | (inside & polytope._inside(x, dtype))
+        except ValueError:  # it is empty
+            return accepted
+        for member, verdict in zip(members, verdicts, strict=True):
+            rows = indices(inside & ~verdict)
             if len(rows):
                 y = x[rows]
                 p = _projection(member)(y)

@@ -56,9 +56,8 @@ def _by_splitting(x: Tensor) -> Tensor:
     d = x.shape[-1]
     position = torch.arange(d, device=x.device)
     # No run crosses a place where all that comes before is below all that comes after.
-    ends = pad(
-        x.cummax(-1).values[:, :-1] <= x.flip(-1).cummin(-1).values.flip(-1)[:, 1:], (0, 1), value=True
-    )
+    highest_before, lowest_after = x.cummax(-1).values, x.flip(-1).cummin(-1).values.flip(-1)
+    ends = pad(highest_before[:, :-1] <= lowest_after[:, 1:], (0, 1), value=True)
     while True:  # each pass but the last adds an end
         first = (pad(ends[:, :-1], (1, 0)) * position).cummax(-1).values
         last = position.where(ends, d).flip(-1).cummin(-1).values.flip(-1)

@@ -12,12 +12,13 @@ from ._probe import Probe, largest_norm
 _MOMENTUM = 0.9
 _STAGE = 30  # calls from one measurement of the stiffness to the next
 _MOST_STAGES = 6
+_FIRST_PROBE, _LONGEST_STEP = 1e-3, 0.1  # as shares of 1 + |x|
 _STABLE = 0.5  # eta times the curvature: a quarter of the limit of stability
 
 
 def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
     """Take Langevin steps with momentum, as large as each chain can bear, and smaller ones toward the end."""
-    groups = [_Chains(probe, index, x) for index, x in enumerate(probe.points())]
+    groups = [_Chains(probe, index) for index in range(len(probe.groups))]
     known = [chains.local for chains in groups]
     measure_stiffness(probe, [chains.x for chains in groups], known, 4 if calls < 2 * _STAGE else 6)
     stages = max(1, min(_MOST_STAGES, calls // _STAGE))
@@ -27,12 +28,10 @@ def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
         for _ in range(max(4, (calls - probe.calls) // (stages - stage) - 6)):
             proposals = [chains.propose() for chains in groups]
             gradients = probe.gradients(proposals)
-            calm = [
-                chains.local.is_calm(g, chains.recent).cpu()
-                for chains, g in zip(groups, gradients, strict=True)
-            ]
+            verdicts = [c.local.is_calm(g, c.recent).cpu() for c, g in zip(groups, gradients, strict=True)]
+            calm = torch.stack(verdicts).all(0)
             for chains, x, gradient in zip(groups, proposals, gradients, strict=True):
-                chains.arrive(x, gradient, torch.stack(calm).all(0).to(x.device))
+                chains.arrive(x, gradient, calm.to(x.device))
             del proposals, gradients, x, gradient  # each is as large as the model
         measure_stiffness(probe, [chains.x for chains in groups], known, 2)
     return [chains.x for chains in groups], known
@@ -41,16 +40,15 @@ def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
 class _Chains:
     """One group's chains, each with a step size of its own. They stay inside the set."""
 
-    def __init__(self, probe: Probe, index: int, x: Tensor) -> None:
+    def __init__(self, probe: Probe, index: int) -> None:
         self.probe, self.index, self.group = probe, index, probe.groups[index]
         self.group.move_set_and_skew()
-        self.x = self._reflected(x)
+        self.x = x = self._reflected(self.group.iterate())
         direction = normalize(probe.random(index, *x.shape), dim=-1)
-        self.local = Curvature(
-            self.group.options["temperature"], direction, 1e-3 * (1 + largest_norm(self.x))
-        )
+        length = _FIRST_PROBE * (1 + largest_norm(self.x))
+        self.local = Curvature(self.group.options["temperature"], direction, length)
         self.velocity, self.gradient = torch.zeros_like(x), torch.zeros_like(x)
-        self.eta: Tensor | None = None
+        self.eta = torch.full_like(x[:, :1], math.inf)
 
     def start_stage(self, cooling: float) -> None:
         local = self.local
@@ -61,31 +59,27 @@ class _Chains:
             cool = stable.clamp(max=4 * (1 - _MOMENTUM) * local.temperature / local.noise_norm**2)
             self.largest = stable * (cool / stable) ** cooling
         self.recent = torch.full_like(stable, local.gradient_norm)
-        if self.eta is not None:
-            self.velocity *= (stable.minimum(self.largest) / self.eta).clamp(max=1)
+        self.velocity *= (stable.minimum(self.largest) / self.eta).clamp(max=1)
         self.eta = stable.minimum(self.largest)
 
     def propose(self) -> Tensor:
-        assert self.eta is not None
+        temperature = self.local.temperature
         # Where the potential is nearly flat, only the size of x bounds a step.
         extent = 1 + self.x.norm(dim=-1, keepdim=True)
-        self.eta = self.eta.minimum(0.1 * extent / self.recent).minimum(extent**2 / self.local.temperature)
-        noise = (2 * (1 - _MOMENTUM) * self.local.temperature * self.eta).sqrt()
+        self.eta = self.eta.minimum(_LONGEST_STEP * extent / self.recent).minimum(extent**2 / temperature)
+        noise = (2 * (1 - _MOMENTUM) * temperature * self.eta).sqrt()
         step = self.probe.random(self.index, *self.x.shape).mul_(noise)
-        return self._reflected(
-            step.addcmul_(self.gradient, -self.eta).add_(self.velocity, alpha=_MOMENTUM).add_(self.x)
-        )
+        step.addcmul_(self.gradient, -self.eta).add_(self.velocity, alpha=_MOMENTUM)
+        return self._reflected(step.add_(self.x))
 
     def arrive(self, x: Tensor, gradient: Tensor, calm: Tensor) -> None:
         """Move the `calm` chains to x. The others stay, and will try a smaller step."""
-        assert self.eta is not None
         local, step = self.local, torch.sub(x, self.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
         change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
         bearable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
-        self.eta = (
-            (1.5 * self.eta).fmin(bearable).clamp(self.eta / 10, self.largest).where(calm, self.eta / 4)
-        )
+        grown = (1.5 * self.eta).fmin(bearable).clamp(self.eta / 10, self.largest)
+        self.eta = grown.where(calm, self.eta / 4)
         # A chain that climbs faster than heat explains has overshot, and would fly far up the other side.
         climb = torch.linalg.vecdot(step, gradient).unsqueeze(-1)
         overshot = climb > (2 + math.sqrt(x.shape[1])) * local.temperature + length * local.noise_norm

@@ -21,6 +21,8 @@ _BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEW
 _FEWEST_VECTORS, _MOST_VECTORS = 3, 48
 _MOST_PLANES, _GAP = 4, 4.0  # slow directions, and the ratio of curvatures that sets them apart
 _LENGTHENING = 30.0  # the most that a probe may grow in one round
+_LONGEST_PROBE = 1e3  # as a multiple of 1 + |x|
+_SHRINKS = (1, 1e-1, 1e-2, 1e-4)  # of a probe, until its gradients are finite
 _FLAT = 1e-6  # a relative curvature that float32 gradients cannot tell from 0
 
 
@@ -77,9 +79,8 @@ def measure_stiffness(
             found = sizes.clamp(min=least).unsqueeze(-1)
             local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
             local.stiffness, local.peak = float(peaks.mean()), float(peaks.max())
-            local.direction = normalize(change, dim=-1, eps=1e-30).where(
-                sizes.unsqueeze(-1) > 0, local.direction
-            )
+            change = normalize(change, dim=-1, eps=1e-30)
+            local.direction = change.where(sizes.unsqueeze(-1) > 0, local.direction)
             wanted = local.probe_length(local.peak, local.noise_norm)
             rounding = 100 * torch.finfo(probe.groups[index].params[0].dtype).eps * (extent - 1)
             longest = min(_LENGTHENING * local.length, max(extent, local.length * 2))
@@ -126,7 +127,8 @@ def dense_hessian(
     part of it that is in truth negative.
     """
     assert local.noise is not None
-    noise, longest = basis.T @ local.noise @ basis, 1e3 * (1 + largest_norm(points[index]))
+    x = points[index]
+    noise, longest = basis.T @ local.noise @ basis, _LONGEST_PROBE * (1 + largest_norm(x))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
@@ -141,11 +143,9 @@ def dense_hessian(
             length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
             length = min(length, _LENGTHENING * math.sqrt(max(vector @ spread @ vector, 0)) or length)
-            step = frame @ vector * min(length, longest / float((frame @ vector).norm()))
-            for shrink in (1, 1e-1, 1e-2, 1e-4):
-                moved, change = _difference(probe, points, {index: shrink * _like(step, points[index])})[
-                    index
-                ]
+            step = _like(frame @ vector * min(length, longest / float((frame @ vector).norm())), x)
+            for shrink in _SHRINKS:
+                moved, change = _difference(probe, points, {index: shrink * step})[index]
                 if change.isfinite().all():
                     moved, change = on_host(moved) @ coframe, on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
@@ -209,9 +209,8 @@ def _difference(
     probe.place(behind := ends(-1))
     halves = {i: moved[i].sub_(behind[i]).div_(2) for i in steps}
     del behind  # the closure needs the memory
-    return {
-        i: (halves[i], ahead[i].sub_(pull).div_(2)) for i, pull in enumerate(probe.gradients()) if i in steps
-    }
+    pulls = probe.gradients()
+    return {i: (halves[i], ahead[i].sub_(pulls[i]).div_(2)) for i in steps}
 
 
 def _like(tensor: Tensor, other: Tensor) -> Tensor:

@@ -3,10 +3,8 @@
 The models are in units where the temperature is 1: x / sqrt(T) takes the same steps.
 """
 
-import dataclasses
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,14 +22,13 @@ _FLAT = 1e7  # beyond this condition number, the lowest curvature may be roundin
 _WALLS_CROSSED = 0.7  # on average, so that about half of the draws are inside
 
 
-@dataclass
-class Decision:
+class Decision(NamedTuple):
     plan: Setting
     plain: Setting  # the best with no skew
     skew: Paired | None
     delta: float | None  # None: the default
     knows_slowest: bool
-    reasons: list[str] = field(default_factory=list)
+    reasons: list[str]
 
     def backed_off(self) -> "Decision":
         """Return a safer decision: half the skew and half the step, then no skew, then smaller steps."""
@@ -43,7 +40,7 @@ class Decision:
             eta = min(plan.eta, plain.eta) / (3 if skew is None else 2)
             plan = plain = plain._replace(eta=eta, time=plain.time * plain.eta / eta)
             skew = None
-        return dataclasses.replace(self, plan=plan, plain=plain, skew=skew)
+        return self._replace(plan=plan, plain=plain, skew=skew)
 
 
 class Decider:
@@ -52,8 +49,8 @@ class Decider:
     def __init__(
         self, options: dict[str, Any], local: Curvature, tolerance: float, wants_skew: bool, is_coupled: bool
     ) -> None:
-        self.is_coupled = is_coupled
-        self.options, self.local, self.tolerance, self.wants_skew = (options, local, tolerance, wants_skew)
+        self.options, self.local, self.tolerance = options, local, tolerance
+        self.wants_skew, self.is_coupled = wants_skew, is_coupled
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
@@ -118,9 +115,8 @@ class Decider:
             # The penalty makes the directions across the equalities stiff, and J can borrow that stiffness.
             across = identity_like(basis) - region.basis @ region.basis.T
             fixed = self.given or default_softness(0.0) * plain.eta
-            whole, whole_axes = self._dense_model(
-                curvature + 2 / fixed * across, basis, fixed if meets_walls else math.inf
-            )
+            stiffened = curvature + 2 / fixed * across
+            whole, whole_axes = self._dense_model(stiffened, basis, fixed if meets_walls else math.inf)
             if (borrowing := whole.best(plain)).time < plan.time:
                 plan, axes, delta = borrowing, whole_axes, fixed
         skew = None

@@ -1,6 +1,7 @@
 """Choosing eta and J by solving the chain exactly on a Gaussian model of the posterior.
 
-Everything is in the eigenbasis of the model's curvature, in float64 on the CPU.
+Everything is in the eigenbasis of the model's curvature, in float64 on the CPU. The recursion is `theory`'s,
+with momentum, and for many settings at once.
 """
 
 import math
@@ -11,10 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._gaussian_chain import GaussianChain
+from .._linalg import discrete_lyapunov, identity_like
 from ..skews import equalizer
 
-WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
+_WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
+_LEAST_CONDITION = 4  # below this condition number, no skew has that gain
+_DOUBLINGS = 48  # a chain that needs more than 2^48 steps to forget counts as unstable
 _BLOCK_SIZES = (2, 4, 8, 16)
 _STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)  # multiples of the J that equalizes the rates
 _SEARCH_ROUNDS, _BRACKET = 9, 1.02  # of the bisection for eta, and the ratio at which it stops
@@ -54,8 +57,8 @@ class Model:
         The directions are dealt into blocks, each with its share of stiff and slow ones, and each block
         gets a multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
         """
-        k, best = len(self.curvatures), plain._replace(time=plain.time / WORTHWHILE_GAIN)
-        if self.curvatures[-1] < 4 * self.curvatures[0]:
+        k, best = len(self.curvatures), plain._replace(time=plain.time / _WORTHWHILE_GAIN)
+        if self.curvatures[-1] < _LEAST_CONDITION * self.curvatures[0]:
             return plain
         strengths = self.curvatures.new_tensor(_STRENGTHS).view(-1, 1, 1)
         for count in sorted({math.ceil(k / size) for size in sizes}, reverse=True):
@@ -76,11 +79,10 @@ class Model:
         high = skews.new_full((len(skews),), self.stability / float(self.curvatures[-1]))
         if self.wall_limit is not None:
             high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
-        chain = GaussianChain(self.curvatures, self.gradient_noise, self.momentum, self.averaged)
         eta, trial = torch.zeros_like(high), high
         scores = skews.new_full((2, len(skews)), math.inf)
         for _ in range(_SEARCH_ROUNDS if len(skews) > 1 else 4 * _SEARCH_ROUNDS):
-            found = torch.stack([chain.bias_and_time(block, skews, trial) for block in blocks]).amax(0)
+            found = torch.stack([self._bias_and_time(block, skews, trial) for block in blocks]).amax(0)
             passed = found[0] <= self.tolerance
             eta, high = trial.where(passed, eta), high.where(passed, trial)
             scores = found.where(passed, scores)
@@ -92,11 +94,47 @@ class Model:
         index = int(scores[1].argmin())
         return Setting(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
 
+    def _bias_and_time(self, block: Tensor, skews: Tensor, eta: Tensor) -> Tensor:
+        """Return the worst relative error of an sd, and the most steps per effective sample, `[2, n]`.
+
+        They are those of the directions in `block` alone, for skews `[n, k, k]` and step sizes `[n]`.
+        """
+        b, skew = len(block), skews[:, block.unsqueeze(-1), block]
+        transition, added, long_run = self._recursion(block, skew, eta.view(-1, 1, 1))
+        identity, target = identity_like(transition), torch.zeros_like(added)
+        target[:, :b, :b] = identity[:b, :b]
+        # The second sum is that of the squared autocorrelations, which governs variances.
+        sums = discrete_lyapunov(transition, torch.stack([added, target]), _DOUBLINGS)
+        covariance, memory = sums[..., :b, :b]
+        stable = covariance.isfinite().all(-1).all(-1)
+        variances = torch.linalg.eigvalsh(covariance.where(stable.view(-1, 1, 1), 0.0))
+        bias = (variances.clamp(min=0).sqrt() - 1).abs().amax(-1)
+        response = torch.linalg.inv_ex(identity - transition)[0][:, :b]
+        times = (response @ long_run @ response.mT).maximum(2 * memory).diagonal(dim1=-2, dim2=-1)
+        return torch.stack([bias, times.amax(-1)]).where(stable, math.inf)
+
+    def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, for x of variance 1."""
+        mu, roots = self.momentum, self.curvatures[block].sqrt()
+        scales, identity = torch.outer(roots, roots), identity_like(skew).expand_as(skew)
+        descent, turn = eta * scales * identity, eta * scales * skew
+        transition, pushed, heated = identity - descent - turn, descent + turn, identity
+        if mu:  # the state is (x, eta b)
+            rows = [torch.cat([transition, -mu * identity], -1), torch.cat([descent, mu * identity], -1)]
+            transition = torch.cat(rows, 1)
+            pushed, heated = torch.cat([-pushed, descent], 1), torch.cat([identity, -identity], 1)
+        added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
+        if self.averaged:
+            added = added / 2 + (transition @ added + added @ transition.mT) / 4
+        if self.gradient_noise is not None:
+            noise = pushed @ (self.gradient_noise[block.unsqueeze(-1), block] / scales) @ pushed.mT
+            added, long_run = added + noise, long_run + noise
+        return transition, added, long_run
+
 
 def _deal(k: int, count: int) -> list[Tensor]:
     """Deal 0, ..., k - 1 into `count` blocks, to and fro from the stiffest, so that extremes meet."""
-    turn = torch.arange(k, device="cpu").flip(0) % (2 * count)
-    owner = turn.minimum(2 * count - 1 - turn)
-    if k == 2 * count - 1:  # with pairs, the odd one out is the middle direction
-        owner = torch.arange(k, device="cpu").minimum(torch.arange(k, device="cpu").flip(0))
+    period = min(2 * count, k)  # with pairs, the odd one out is the middle direction
+    turn = torch.arange(k, device="cpu").flip(0) % period
+    owner = turn.minimum(period - 1 - turn)
     return [(owner == index).nonzero().squeeze(-1) for index in range(count)]

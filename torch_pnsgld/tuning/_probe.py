@@ -31,27 +31,14 @@ class Probe:
         ]
         self._options = [dict(options) for options in sampler.param_groups]
         self._grads = [(p, p.grad) for options in sampler.param_groups for p in options["params"]]
-        self._tensors = [
-            (tensor, tensor.detach().to("cpu", copy=True))
-            for group in self.groups
-            for param, state in zip(group.params, group.states, strict=True)
-            for tensor in (param, *(state[key] for key in (MOMENTUM, OFFSET, MASTER) if key in state))
-        ]
-        for param, _ in self._grads:
-            param.grad = None
+        tensors = [param for group in self.groups for param in group.params]
+        states = [state for group in self.groups for state in group.states]
+        tensors += [state[key] for state in states for key in (MOMENTUM, OFFSET, MASTER) if key in state]
+        self._tensors = [(tensor, tensor.detach().to("cpu", copy=True)) for tensor in tensors]
 
     def random(self, index: int, *shape: int) -> Tensor:
         flat = self.groups[index].flat
         return torch.randn(shape, generator=self._generators[index], dtype=flat.dtype, device=flat.device)
-
-    def points(self) -> list[Tensor]:
-        return [group.iterate() for group in self.groups]
-
-    def move(self, points: Sequence[Tensor]) -> None:
-        """Make the points the sampler's iterates."""
-        for group, x in zip(self.groups, points, strict=True):
-            group.move_set_and_skew()
-            group.store(*group.split(x))
 
     def place(self, points: Sequence[Tensor]) -> None:
         """Write the points into the parameters, for the closure alone."""

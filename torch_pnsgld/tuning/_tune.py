@@ -1,4 +1,4 @@
-"""Tuning a sampler in a training loop."""
+"""Tuning `PNSGLD` through its closure."""
 
 import math
 import reprlib
@@ -24,6 +24,7 @@ _LARGEST_DENSE = 256
 _CALLS_PER_ENTRY = 12  # a group gets a whole Hessian if the warm-up has this many steps for each entry
 _SHARE = 0.35  # of the calls, for the approach and for the curvature each; the rest try the result
 _MOST_BACKOFFS = 12
+_MOST_ROUNDS, _CALLS_PER_ROUND = 8, 100  # of the power iteration for the stiffness
 
 
 def tune(
@@ -40,6 +41,8 @@ def tune(
     there, solves the step exactly on that Gaussian model, and tries the result, backing off if it diverges.
     Nothing adapts afterwards. The step count, the noise stream and an attached `Trace` are untouched, and an
     error or an interrupt leaves the sampler and the parameters as they were.
+
+    It is for `PNSGLD` on full or large batches. For a network in a minibatch loop, use `FisherPNSGLD`.
 
     A `delta` that you gave is part of the target, and is kept. Groups with `lr=0` are left out.
 
@@ -109,7 +112,9 @@ def _decide(
     small = [
         d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes
     ]
-    measure_stiffness(probe, points, known, max(1, min(8, steps // 100)), settled=True)
+    measure_stiffness(
+        probe, points, known, max(1, min(_MOST_ROUNDS, steps // _CALLS_PER_ROUND)), settled=True
+    )
     measure_noise(probe, points, known, small, steps // 8)
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
     decisions = []
@@ -139,7 +144,7 @@ def _try(
     """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
     sets = [(group, group.constraint) for group in probe.groups if group.constraint is not None]
     for backoffs in range(_MOST_BACKOFFS):
-        for group, decision in zip(probe.groups, decisions, strict=True):
+        for group, decision, x in zip(probe.groups, decisions, points, strict=True):
             group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
             _apply(group.options, decision)
             group.options.update(seed=probe.seed, check_finite=True)
@@ -147,7 +152,8 @@ def _try(
             for state in group.states:
                 if MOMENTUM in state:
                     state[MOMENTUM].zero_()
-        probe.move(points)
+            group.move_set_and_skew()
+            group.store(*group.split(x))
         inside = []
         try:
             for step in range(steps):
@@ -192,13 +198,9 @@ def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
             "delta are not tuned. Make the scheduler again now."
         )
     time = max(decision.plan.time for decision in decisions)
-    return Report(
-        [float(options["lr"]) for options in groups],
-        [options["delta"] for options in groups],
-        [options["skew"] for options in groups],
-        max(decision.plain.time for decision in decisions) / time,
-        time if all(decision.knows_slowest for decision in decisions) else None,
-        max(decision.plan.bias for decision in decisions),
-        reasons,
-        doubts,
-    )
+    gain = max(decision.plain.time for decision in decisions) / time
+    bias = max(decision.plan.bias for decision in decisions)
+    is_known = all(decision.knows_slowest for decision in decisions)
+    lrs = [float(options["lr"]) for options in groups]
+    deltas, skews = ([options[name] for options in groups] for name in ("delta", "skew"))
+    return Report(lrs, deltas, skews, gain, time if is_known else None, bias, reasons, doubts)
