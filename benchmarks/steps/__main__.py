@@ -27,15 +27,19 @@ CASES = [
 
 
 def race(steps: dict[str, Step | None], args: argparse.Namespace) -> dict[str, float]:
-    """Return each step's median seconds, over rounds in which all take turns."""
+    """Return each step's median seconds, over rounds in which all take turns.
+
+    On one CPU thread they are the process's own, which other work on the machine does not lengthen.
+    """
+    clock = time.process_time if args.threads == 1 and args.device == "cpu" else time.perf_counter
 
     def seconds(step: Step, calls: int) -> float:
-        start = time.perf_counter()
+        start = clock()
         for _ in range(calls):
             step()
         if args.device != "cpu":
             torch.accelerator.synchronize(args.device)
-        return (time.perf_counter() - start) / calls
+        return (clock() - start) / calls
 
     running = {name: step for name, step in steps.items() if step is not None}
     calls = {

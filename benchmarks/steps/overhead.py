@@ -7,6 +7,7 @@ on CPU tensors with its launches stubbed, and its gradients move at every step, 
 """
 
 import argparse
+import functools
 import importlib
 import itertools
 import statistics
@@ -62,7 +63,8 @@ def main() -> None:
     ours = {"PNSGLD": contenders.ours, "AdaptivePNSGLD": contenders.adaptive}
 
     print("### The whole step of 97 parameters, with the CPU kernel")
-    field = {"SGD": contenders.sgd, **ours}
+    bare = functools.partial(contenders.ours, constraint=None, skew=None)
+    field = {"SGD": contenders.sgd, "PNSGLD, no set or skew": bare, **ours}
     race({name: make(workloads.make("97", 1, "cpu"), False) for name, make in field.items()}, args.rounds)
 
     print(f"\n### The Triton path's host time for {TENSORS} tensors")

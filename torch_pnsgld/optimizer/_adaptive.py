@@ -30,7 +30,9 @@ class AdaptivePNSGLD(Sampler):
 
     The first `adapt_steps` steps give no draws. In them S follows (1 + mean g^2)^(-1/4), and h falls from
     `lr` to the step at which the gradient turns u by a = 0.3, if that is smaller. Their first half, up
-    to max(1000, N / 2) steps, is a noiseless descent. Then S and h / `lr` freeze, and a scheduler scales h.
+    to max(1000, N / 2) steps, is a noiseless descent, after which u is drawn anew. Then S and h / `lr`
+    freeze, and a scheduler scales h. A skew lowers that a, to 0.12 for one of norm 1. The part of g across
+    C's equalities is dropped.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
@@ -77,14 +79,6 @@ class AdaptivePNSGLD(Sampler):
         check_finite: bool = True,
     ) -> None:
         super().__init__(params, locals())
-
-    @property
-    def is_fitting(self) -> bool:
-        return any(map(Isokinetic.is_descending, self.param_groups))
-
-    @property
-    def warm_up_end(self) -> int:
-        return max(options["adapt_start"] + options["adapt_steps"] for options in self.param_groups)
 
     def step_sizes(self) -> list[Tensor]:
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""

@@ -20,7 +20,7 @@ from . import _roles as r
 class Table:
     """Where each tensor lies, in each role. Tensors get replaced, so each step looks at all of them.
 
-    A step's gradients usually have new addresses and the old layouts, so the two are kept apart.
+    Gradients usually have new addresses and the old layouts, and all else is usually where it was.
 
     Attributes:
         entries: int64 `[tensors, ROLES, FIELDS]`, and then the axes.
@@ -44,79 +44,75 @@ class Table:
         self.entries = array("q", [0]) * self._records_end
         self.chain_state: Tensor | None = None
         self.has_changed = True
-        self._layouts: list[object] = [None] * r.ROLES
-        self._addresses: list[object] = [None] * r.ROLES
+        self._places: object = None  # of all but the gradients, when they were last described
+        self._gradient_layouts: object = None
+        self._gradient_addresses: object = None
         self._axes: dict[tuple[int, ...], int] = {}
 
     def refresh(self, grads: Gradients) -> bool:
         """Describe the tensors as they are now. Return whether a kernel can read them all."""
-        group = self.group
-        is_readable = (
-            self._set(r.VALUES, group.params) and self._set(r.GRADIENT, grads) and self._set_chain_state()
-        )
-        for key, role in self.state.items():
-            is_readable = is_readable and self._set(role, group.state(key))
-        if group.constraint is None or self._set_form():
-            return is_readable
-        group.move_set_and_skew()
-        return is_readable and self._set_form()
+        if self._look() != self._places:
+            self._places = None
+            self.group.move_set_and_skew()
+            places = self._look()
+            if not self._describe():
+                return False
+            self._places = places
+        layouts = [
+            g if g is None else (type(g), g.dtype, g.device, g.shape, g.stride(), g.is_neg()) for g in grads
+        ]
+        if layouts != self._gradient_layouts:
+            self._gradient_layouts = self._gradient_addresses = None
+            if not self._set(r.GRADIENT, grads):
+                return False
+            self._gradient_layouts = layouts
+        addresses = [(self.zero if grad is None else grad).data_ptr() for grad in grads]
+        if addresses != self._gradient_addresses:
+            column = slice(r.GRADIENT * r.FIELDS + r.ADDRESS, self._records_end, r.ROLES * r.FIELDS)
+            self.entries[column] = array("q", addresses)
+            self._gradient_addresses, self.has_changed = addresses, True
+        return True
 
     def skew(self) -> tuple[int, float, float]:
         """Return the skew's template, coefficient and scale as they are now."""
         skew = self.group.skew
         return (r.NO_SKEW, 0.0, 1.0) if skew is None else skew._form(self.group.d)  # type: ignore[return-value]
 
-    def _set_chain_state(self) -> bool:
-        state = self.chain_state = self.group.options.get(CHAIN_STATE)
-        if state is None:
-            return True
-        expected = (self.zero.device, torch.float64, (self.group.flat.chains, 4))
-        return (state.device, state.dtype, state.shape) == expected and state.is_contiguous()
+    def _look(self) -> list[object]:
+        """Return the place of each tensor but the gradients. The group watches the parameters' dtypes."""
+        group = self.group
+        self.form, self.chain_state = group.local_form(), group.options.get(CHAIN_STATE)
+        tensors = [*group.params, *(self.form or ()), self.chain_state]
+        for key in self.state:
+            tensors += group.state(key)
+        return [(t.data_ptr(), t.stride(), t.nbytes) for t in tensors if t is not None]
 
-    def _set_form(self) -> bool:
-        self.form = self.group.local_form()
-        return self._set_vector(r.LOWER, self.form[0]) and self._set_vector(r.UPPER, self.form[1])
-
-    def _set_vector(self, role: int, vector: Tensor | None) -> bool:
-        """Describe a scalar or a vector `[d]` that all chains share, with None for 0."""
-        vector = self.zero if vector is None else vector
-        place = (vector.data_ptr(), vector.shape, vector.stride(), vector.dtype, vector.device)
-        if place == self._layouts[role]:
-            return True
-        self._layouts[role] = None
-        flat = self.group.flat
-        if not self._is_readable(vector, role) or vector.shape not in ((), (1,), (flat.d,)):
-            return False
-        is_scalar = vector.numel() == 1
-        pieces = [vector] * len(flat.sizes) if is_scalar else vector.split_with_sizes(flat.sizes)
-        for index, piece in enumerate(pieces):
-            if not self._lay_out(index, role, None if is_scalar else piece, False):
-                return False
-        self._set_addresses(role, [piece.data_ptr() for piece in pieces])
-        self._layouts[role] = place
-        return True
+    def _describe(self) -> bool:
+        group, state = self.group, self.chain_state
+        expected = (self.zero.device, torch.float64, (group.flat.chains, 4), True)
+        return (
+            (state is None or (state.device, state.dtype, state.shape, state.is_contiguous()) == expected)
+            and self._set(r.VALUES, group.params)
+            and all(self._set(role, group.state(key)) for key, role in self.state.items())
+            and all(map(self._set_vector, (r.LOWER, r.UPPER), self.form or ()))
+        )
 
     def _set(self, role: int, tensors: Sequence[Tensor | None]) -> bool:
         """Describe tensors like the parameters, with None for zeros."""
-        layouts = [
-            t if t is None else (type(t), t.dtype, t.device, t.shape, t.stride(), t.is_neg()) for t in tensors
-        ]
-        if layouts != self._layouts[role]:
-            self._layouts[role] = None
-            has_chains = self.group.options["chains"] is not None
-            for index, (tensor, shape) in enumerate(zip(tensors, self.group.flat.shapes, strict=True)):
-                fits = tensor is None or (self._is_readable(tensor, role) and tensor.shape == shape)
-                if not (fits and self._lay_out(index, role, tensor, has_chains)):
-                    return False
-            self._layouts[role] = layouts
-        self._set_addresses(role, [(self.zero if t is None else t).data_ptr() for t in tensors])
+        has_chains = self.group.options["chains"] is not None
+        for index, (tensor, shape) in enumerate(zip(tensors, self.group.flat.shapes, strict=True)):
+            fits = tensor is None or (self._is_readable(tensor, role) and tensor.shape == shape)
+            if not (fits and self._write(index, role, tensor, has_chains, False)):
+                return False
         return True
 
-    def _set_addresses(self, role: int, addresses: list[int]) -> None:
-        if addresses != self._addresses[role]:
-            column = slice(role * r.FIELDS + r.ADDRESS, self._records_end, r.ROLES * r.FIELDS)
-            self.entries[column] = array("q", addresses)
-            self._addresses[role], self.has_changed = addresses, True
+    def _set_vector(self, role: int, vector: Tensor | None) -> bool:
+        """Describe a scalar or a vector `[d]` that all chains share, with None for 0."""
+        flat, vector = self.group.flat, self.zero if vector is None else vector
+        if not self._is_readable(vector, role) or vector.shape not in ((), (1,), (flat.d,)):
+            return False
+        pieces = [vector] * len(flat.sizes) if vector.numel() == 1 else vector.split_with_sizes(flat.sizes)
+        return all(self._write(i, role, piece, False, vector.numel() == 1) for i, piece in enumerate(pieces))
 
     def _is_readable(self, tensor: Tensor, role: int) -> bool:
         may_be_half = self.group.has_masters and role in (r.VALUES, r.GRADIENT)
@@ -127,10 +123,10 @@ class Table:
             and not tensor.is_neg()
         )
 
-    def _lay_out(self, index: int, role: int, tensor: Tensor | None, has_chains: bool) -> bool:
-        """Write all of a record but its address, with None for a constant. Return whether it is in reach."""
+    def _write(self, at: int, role: int, tensor: Tensor | None, has_chains: bool, is_scalar: bool) -> bool:
+        """Write one record, and return whether the tensor's entries are within the kernel's reach."""
         record = (r.CONSTANT, r.FLOAT32, 0, 0)
-        if tensor is not None:
+        if tensor is not None and not is_scalar:
             span, axes = _axes_of(tensor.shape[has_chains:], tensor.stride()[has_chains:])
             if span >= self.longest_span:
                 return False
@@ -140,8 +136,11 @@ class Table:
             access = r.CONTIGUOUS if axes[0] == axes[2] == 1 else r.STRIDED
             chain_stride = tensor.stride(0) if has_chains and len(tensor) > 1 else 0
             record = (access, r.DTYPES.index(tensor.dtype), chain_stride, self._axes[axes])
-        start = (index * r.ROLES + role) * r.FIELDS
-        self.entries[start + r.ACCESS : start + r.FIELDS] = array("q", record)
+        start, address = (
+            (at * r.ROLES + role) * r.FIELDS,
+            (self.zero if tensor is None else tensor).data_ptr(),
+        )
+        self.entries[start : start + r.FIELDS] = array("q", (address, *record))
         self.has_changed = True
         return True
 

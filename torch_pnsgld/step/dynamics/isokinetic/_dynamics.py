@@ -18,7 +18,7 @@ from ...kernels import IsokineticCoefficients
 from .._base import Dynamics, Progress
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
 from . import _step
-from ._coefficients import ANNEALING_SHARE, coefficients_of, is_adapting, is_descending
+from ._coefficients import ANNEALING_SHARE, coefficients_of, is_descending
 from ._equalities import Equalities
 from ._stalling import stalling
 
@@ -72,11 +72,11 @@ class Isokinetic(Dynamics):
         return {VELOCITY: Slot(), SCALE: Slot(fill=1.0)}
 
     @classmethod
-    def is_warming_up(cls, options: dict[str, Any]) -> bool:
-        return super().is_warming_up(options) or is_adapting(options)
+    def warm_up_end(cls, options: dict[str, Any]) -> int:
+        return options["adapt_start"] + options["adapt_steps"]
 
     @classmethod
-    def is_descending(cls, options: dict[str, Any]) -> bool:
+    def is_fitting(cls, options: dict[str, Any]) -> bool:
         return is_descending(options)
 
     @classmethod

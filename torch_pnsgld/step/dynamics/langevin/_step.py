@@ -1,6 +1,5 @@
 """`PNSGLD`'s step in torch operations. `LangevinCoefficients` has the formula."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,12 +7,13 @@ from torch import Tensor
 
 from ....constraints import BallForm, BoxForm
 from ..._group import MOMENTUM, OFFSET, Group
+from ..._interface import Gradients
 from ..._noise import AddNoise
 from ...kernels import LangevinCoefficients
 
 
 def update(
-    group: Group, c: LangevinCoefficients, grads: Sequence[Tensor | None], add_noise: AddNoise
+    group: Group, c: LangevinCoefficients, grads: Gradients, add_noise: AddNoise
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """Return the next x and the next state, working in place on two flat copies."""
     flat, stream, step = group.flat, group.stream(), group.options["step"]

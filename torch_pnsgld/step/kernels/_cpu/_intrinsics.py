@@ -14,13 +14,6 @@ from numba.extending import intrinsic
 
 from ._job import TILE, Job
 
-Pointer = Any
-
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-compiled: Any = numba.njit(forceinline=False, **_OPTIONS)  # else it inherits that from an inlined caller
-inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
-summing: Any = numba.njit(fastmath={"reassoc", "contract"}, **_OPTIONS)
-
 
 def _cast_address_to(target: Any) -> Any:
     @intrinsic
@@ -120,12 +113,6 @@ def _interleaved(typing: Any, body: Any, first: Any, last: Any, arguments: Any) 
     return types.none(body, types.int64, types.int64, arguments), generate
 
 
-def _never_inline(_: Any) -> Any:
-    """Keep the calling function in one piece. Copies of a large one only make the first run slow."""
-    return types.none(), lambda _, builder, __, ___: builder.function.attributes.add("noinline")
-
-
-never_inline: Any = intrinsic(_never_inline)
 prefetch: Any = intrinsic(_prefetch)
 interleaved: Any = intrinsic(_interleaved)
 shifted: Any = intrinsic(_shifted)

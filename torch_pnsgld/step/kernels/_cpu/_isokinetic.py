@@ -14,20 +14,9 @@ from .. import weighing as w
 from .._sources import rebound
 from . import _job as j
 from . import _scalars
+from ._compiling import Pointer, compiled, never_inline, summing
 from ._functions import inverse_fourth_root
-from ._intrinsics import (
-    Pointer,
-    bits_of,
-    compiled,
-    doubles_at,
-    float_from_bits,
-    floats_at,
-    multiply_add,
-    never_inline,
-    scratch,
-    shifted,
-    summing,
-)
+from ._intrinsics import bits_of, doubles_at, float_from_bits, floats_at, multiply_add, scratch, shifted
 from ._patterns import product
 from ._philox import box_muller, normals, philox
 from ._terms import arm_of, beside, fold, gradient_of, shrink_of_ball

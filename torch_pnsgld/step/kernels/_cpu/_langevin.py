@@ -11,18 +11,8 @@ from numpy import float32, float64
 
 from .. import _roles as r
 from . import _job as j
-from ._intrinsics import (
-    Pointer,
-    compiled,
-    doubles_at,
-    floats_at,
-    inlined,
-    multiply_add,
-    never_inline,
-    scratch,
-    shifted,
-    summing,
-)
+from ._compiling import Pointer, compiled, inlined, never_inline, summing
+from ._intrinsics import doubles_at, floats_at, multiply_add, scratch, shifted
 from ._patterns import product
 from ._philox import normals
 from ._terms import arm_of, beside, clamp, fold, gradient_of, shrink_of_ball

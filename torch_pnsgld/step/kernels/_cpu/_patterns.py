@@ -5,8 +5,9 @@ from typing import Any
 from numpy import float32
 
 from .. import _roles as r
+from ._compiling import Pointer, compiled
 from ._functions import tanh
-from ._intrinsics import Pointer, compiled, shifted
+from ._intrinsics import shifted
 from ._tiles import Tile
 
 

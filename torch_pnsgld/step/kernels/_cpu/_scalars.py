@@ -2,7 +2,7 @@
 
 import math
 
-from ._intrinsics import inlined
+from ._compiling import inlined
 
 sqrt, exp, minimum, maximum = math.sqrt, math.exp, min, max
 

@@ -7,7 +7,8 @@ from numpy import float32, fmod
 
 from .. import _roles as r
 from . import _job as j
-from ._intrinsics import Pointer, compiled, inlined, multiply_add, never_inline, scratch
+from ._compiling import Pointer, compiled, inlined, never_inline
+from ._intrinsics import multiply_add, scratch
 from ._tiles import Tile, read, read_bound, scalar_of
 
 

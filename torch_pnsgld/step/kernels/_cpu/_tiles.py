@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from numpy import bool_, float32, int64
 
 from .. import _roles as r
+from ._compiling import Pointer, compiled, inlined, never_inline
 from ._filters import CHANNELS, TAPS, read_filters, write_filters
-from ._intrinsics import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
+from ._intrinsics import floats_at, integers_at, prefetch, shifted
 
 
 class Tile(NamedTuple):

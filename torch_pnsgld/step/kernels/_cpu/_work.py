@@ -3,7 +3,8 @@
 from typing import Any
 
 from .. import _roles as r
-from ._intrinsics import fetch_and_add, inlined, integers_at, job_at
+from ._compiling import inlined
+from ._intrinsics import fetch_and_add, integers_at, job_at
 from ._job import TILE, Job
 from ._tiles import Tile
 
