@@ -21,6 +21,7 @@ PARTS = {
     "gaussians": exactness.truncated_gaussians,
     "noise": exactness.gradient_noise,
     "walls": exactness.many_walls,
+    "skew": exactness.step_beside_a_skew,
 }
 
 

@@ -1,15 +1,18 @@
 """Moments of Gaussians, with walls and with gradient noise, against their closed forms."""
 
 import argparse
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import torch
 from scipy import stats
 from torch import Tensor
 
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, diagnostics, skews
+from torch_pnsgld.step.dynamics.isokinetic import _coefficients
 
 from ._tables import heading, over_seeds, row
 
@@ -29,6 +32,8 @@ def _draws(sampler: Any, x: Tensor, gradient: Callable[[Tensor], Tensor], burn_i
 
 def _errors(draws: Tensor) -> tuple[float, float]:
     """Return the worst entry's errors of the mean and of the sd, in sd."""
+    if len(draws) < 2:
+        return math.nan, math.nan
     mean, sd = TRUNCATED.mean(), TRUNCATED.std()
     return float((draws.mean(0) - mean).abs().max() / sd), float((draws.std(0) - sd).abs().max() / sd)
 
@@ -36,22 +41,47 @@ def _errors(draws: Tensor) -> tuple[float, float]:
 def truncated_gaussians(args: argparse.Namespace) -> None:
     heading(
         "N(0, s^2) on [0, 2 s]^d with exact gradients: the worst entry's error in sd, over the draws inside",
-        *("s", "d", "skew", "mean", "sd", "share inside"),
+        *("s", "d", "options", "mean", "sd", "share inside"),
     )
 
-    def run(scale: float, d: int, skew: skews.Skew | None, seed: int) -> tuple[float, ...]:
-        chains = 1000
+    def run(scale: float, d: int, seed: int, **options: Any) -> tuple[float, ...]:
+        chains = 1000 if d < 50 else 200
         x = torch.full((chains, d), scale, requires_grad=True)
         box = constraints.Box(LOWER * scale, UPPER * scale)
-        sampler = AdaptivePNSGLD([x], num_data=1, constraint=box, skew=skew, chains=chains, seed=seed)
+        sampler = AdaptivePNSGLD([x], num_data=1, constraint=box, chains=chains, seed=seed, **options)
         draws = _draws(sampler, x, lambda x: x / scale**2, 3000, 6000)
         inside = box.contains(draws)
         return *_errors(draws[inside] / scale), float(inside.double().mean())
 
-    # At s = 0.001 the adaptation, and not lr, sets the step. In 50 dimensions no draw is then inside.
-    for scale, d in ((1.0, 1), (1.0, 3), (1.0, 50), (0.001, 1), (0.001, 3)):
-        for skew in (None, skews.Circulant(1.0))[: 1 + (d > 1)]:
-            row(scale, d, skew, *over_seeds(run(scale, d, skew, seed) for seed in args.seeds))
+    skew, mirror = {"skew": skews.Circulant(1.0)}, {"wall": "reflect"}
+    for scale, d in itertools.product((1.0, 0.001), (1, 3, 50)):  # at 0.001 the adaptation, not lr, sets h
+        for options in [{}, *[skew] * (d == 3), *[mirror] * (d == 50)]:
+            row(scale, d, options, *over_seeds(run(scale, d, seed, **options) for seed in args.seeds))
+
+
+def step_beside_a_skew(args: argparse.Namespace) -> None:
+    heading(
+        "A rotated Gaussian with 5 sds of 0.001 and 15 of 0.003, and no set: variance over the true one",
+        *("Circulant", "limit on the step", "h, in thousandths", "narrow directions", "wide directions"),
+    )
+
+    def run(gamma: float, is_limited: bool, seed: int) -> tuple[float, ...]:
+        torch.manual_seed(seed)
+        sd, axes = torch.tensor([1e-3] * 5 + [3e-3] * 15), torch.linalg.qr(torch.randn(20, 20)).Q
+        x = (torch.randn(300, 20) * sd @ axes.T).requires_grad_()
+        sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=400, chains=len(x), skew=skews.Circulant(gamma))
+        softness = _coefficients.softness_of if is_limited else lambda *_: 4.0
+        with mock.patch.object(_coefficients, "softness_of", softness):
+            draws = _draws(sampler, x, lambda x: x @ axes / sd**2 @ axes.T, 900, 600).float() @ axes / sd
+        return (
+            1e3 * float(sampler.step_sizes()[0].mean()),
+            float(draws[:, :5].var()),
+            float(draws[:, 5:].var()),
+        )
+
+    for gamma, is_limited in ((0.0, True), *itertools.product((0.1, 0.3, 1.0), (True, False))):
+        figures = over_seeds((run(gamma, is_limited, seed) for seed in args.seeds), 2)
+        row(gamma, "kept" if is_limited else "lifted", *figures)
 
 
 def gradient_noise(args: argparse.Namespace) -> None:
