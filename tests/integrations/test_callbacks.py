@@ -13,7 +13,7 @@ from torch.nn.functional import cross_entropy
 
 from tests.helpers import z_limit
 from tests.simulated import simulated
-from torch_pnsgld import AdaptivePNSGLD, SamplerWarning, Trace, constraints
+from torch_pnsgld import AdaptivePNSGLD, FisherPNSGLD, SamplerWarning, Trace, constraints
 from torch_pnsgld.integrations._recording import Recording
 
 from .runs import DECAY, EXAMPLES, LANGEVIN, Mean, data, flat, in_lightning, in_transformers
@@ -24,14 +24,22 @@ both = pytest.mark.parametrize("fit", [in_lightning, in_transformers])
 ADAPTIVE = functools.partial(
     AdaptivePNSGLD, lr=0.05, num_data=EXAMPLES, weight_decay=DECAY, momentum=0.85, seed=0, fused=False
 )
+FISHER = functools.partial(FisherPNSGLD, lr=0.05, num_data=EXAMPLES, seed=0)
 
 
 @both
 @pytest.mark.parametrize("accumulate", [1, 2])
 @pytest.mark.parametrize(
     ("build", "burn_in"),
-    [(functools.partial(LANGEVIN, noise="averaged"), 20), (functools.partial(ADAPTIVE, adapt_steps=40), 100)],
-    ids=["PNSGLD", "adaptive"],
+    [
+        (functools.partial(LANGEVIN, noise="averaged"), 20),
+        (functools.partial(ADAPTIVE, adapt_steps=40), 100),
+        (
+            functools.partial(FISHER, total_steps=420, fit_fraction=0.2, prior_sd=(EXAMPLES * DECAY) ** -0.5),
+            400,
+        ),
+    ],
+    ids=["PNSGLD", "adaptive", "Fisher"],
 )
 def test_the_draws_are_the_exact_gaussian_posterior(fit, build, burn_in, accumulate, tmp_path):
     size = 4000
@@ -63,8 +71,12 @@ def test_the_logger_gets_the_draws_the_share_outside_and_the_temperature(fit, tm
 @pytest.mark.parametrize("on_disk", [False, True])
 @pytest.mark.parametrize(
     "build",
-    [LANGEVIN, functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial")],
-    ids=["PNSGLD", "adaptive"],
+    [
+        LANGEVIN,
+        functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial"),
+        functools.partial(FISHER, total_steps=24, fit_fraction=0.3),
+    ],
+    ids=["PNSGLD", "adaptive", "Fisher"],
 )
 def test_a_resumed_run_has_the_draws_of_an_unbroken_one(fit, build, on_disk, tmp_path):
     options = {"batch": 4, "burn_in": 5, "thin": 2}
@@ -72,13 +84,34 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(fit, build, on_disk, tmp
     for step in (4, 12):  # within the burn-in, and after some draws; the killed run had gone further
         folder = tmp_path / str(step)
         options["directory"] = folder / "draws" if on_disk else None
-        killed = fit(folder / "first", 14, build, save=4, **options)
+        killed = fit(folder / "first", 24, build, save=4, stop=14, **options)
         moved = shutil.move(killed.checkpoints[step], folder)
         shutil.rmtree(folder / "first")
         run = fit(folder / "second", 24, functools.partial(build, seed=9), resume=moved, **options)
         for trace in (run.trace, Trace.load(folder / "draws")) if on_disk else (run.trace,):
             assert trace.steps == whole.trace.steps and torch.equal(flat(trace), flat(whole.trace))
         assert run.logs[-1]["trace/temperature"] == whole.logs[-1]["trace/temperature"]
+
+
+@both
+def test_with_no_argument_a_planned_run_gives_about_20_draws_and_may_go_on(fit, tmp_path):
+    build = functools.partial(FISHER, total_steps=200)
+    run = fit(tmp_path, 200, build, save=200)
+    assert run.trace.steps == list(range(143, 201, 3))
+    assert fit(tmp_path, 230, build, resume=run.checkpoints[200]).trace.steps == list(range(143, 231, 3))
+
+
+@both
+@pytest.mark.parametrize("steps", [32, 60])
+def test_a_total_steps_that_is_not_the_runs_length(fit, steps, tmp_path):
+    with pytest.warns(SamplerWarning, match=f"total_steps=40.*Pass total_steps={steps}, or change max_steps"):
+        fit(tmp_path, steps, functools.partial(FISHER, total_steps=40))
+
+
+@both
+def test_a_run_that_stops_in_the_fit(fit, tmp_path):
+    with pytest.warns(SamplerWarning, match="ended at step 5 with no draws, 24 steps before"):
+        fit(tmp_path, 40, functools.partial(FISHER, total_steps=40), stop=5)
 
 
 @both

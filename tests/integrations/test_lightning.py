@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
 
 from tests.optimizer.test_distributed import ON_LOOPBACK, ROOT
-from torch_pnsgld import Trace, schedules
+from torch_pnsgld import FisherPNSGLD, Trace, schedules
 from torch_pnsgld.integrations.lightning import TraceCallback
 
 from .runs import LANGEVIN, Mean, data, flat, in_lightning
@@ -59,6 +59,13 @@ def test_an_lr_that_decays_to_zero(schedule, tmp_path):
 def test_a_sound_schedule_is_quiet_and_untouched(schedule, last_lr, tmp_path):
     run = in_lightning(tmp_path, -1, batch=4, schedule=schedule, burn_in=5, settings={"max_epochs": 10})
     assert run.trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(last_lr, rel=0.01)
+
+
+def test_a_scheduler_that_is_left_in_leaves_a_planned_run_as_it_is(tmp_path):
+    build = functools.partial(FisherPNSGLD, lr=0.05, num_data=8, total_steps=40, seed=0)
+    options = {"batch": 2, "accumulate": 2, "settings": {"max_epochs": 20}}
+    run = in_lightning(tmp_path, -1, build, schedule=each_step(lr_scheduler.CosineAnnealingLR, 40), **options)
+    assert torch.equal(flat(run.trace), flat(in_lightning(tmp_path, -1, build, **options).trace))
 
 
 def test_a_checkpoint_without_a_trace(tmp_path):

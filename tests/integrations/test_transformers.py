@@ -5,7 +5,7 @@ import torch
 import transformers
 from accelerate import Accelerator
 
-from torch_pnsgld import PNSGLD, Moments, SamplerWarning, Trace, constraints, diagnostics
+from torch_pnsgld import PNSGLD, FisherPNSGLD, Moments, SamplerWarning, Trace, constraints, diagnostics
 from torch_pnsgld.integrations.transformers import TraceCallback
 
 from .runs import LANGEVIN, Careless, Mean, data, flat, in_transformers
@@ -26,6 +26,16 @@ def test_each_default_of_the_trainer_is_reported(tmp_path):
     ]
     for message, (fault, argument) in zip(messages, expected, strict=True):
         assert fault in message and argument in message
+
+
+@pytest.mark.parametrize("kind", ["linear", "cosine"])
+def test_the_trainers_scheduler_leaves_a_planned_run_as_it_is(kind, tmp_path):
+    options = {"lr": 0.05, "num_data": 8, "total_steps": 60, "seed": 0}
+    build, settings = functools.partial(FisherPNSGLD, **options), {"lr_scheduler_type": kind}
+    run = in_transformers(tmp_path, 60, build, settings=settings, save=20)
+    resumed = in_transformers(tmp_path, 60, build, settings=settings, resume=run.checkpoints[20])
+    expected = flat(in_transformers(tmp_path, 60, build).trace)
+    assert torch.equal(flat(run.trace), expected) and torch.equal(flat(resumed.trace), expected)
 
 
 def test_the_arguments_weight_decay_is_not_the_prior(tmp_path):
@@ -78,6 +88,18 @@ def test_a_model_that_ignores_the_trainers_count_gives_the_same_draws(gpus, accu
     resumed = in_transformers(tmp_path, 4, model=Careless(4), resume=run.checkpoints[2], **options)
     torch.testing.assert_close(flat(run.trace), expected)
     torch.testing.assert_close(flat(resumed.trace), expected)
+    assert "training_step" not in vars(run.trainer)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_two_callbacks_leave_the_gradient_right(counts, tmp_path):
+    class Counting(Mean):
+        def forward(self, rows, labels, num_items_in_batch, **_):
+            return {"loss": super().forward(rows)["loss"] * len(rows) / num_items_in_batch}
+
+    options = {"batch": 4, "accumulate": 2, "prepare": lambda trainer: trainer.add_callback(TraceCallback())}
+    run = in_transformers(tmp_path, 3, model=(Counting if counts else Careless)(4), **options)
+    torch.testing.assert_close(flat(run.trace), flat(in_transformers(tmp_path, 3).trace))
     assert "training_step" not in vars(run.trainer)
 
 

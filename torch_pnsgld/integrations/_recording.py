@@ -19,7 +19,7 @@ from ._losses import Losses
 
 Directory = str | os.PathLike[str] | None
 
-STATE_VERSION = 2  # 1 had no losses
+STATE_VERSION = 2  # 1 had no losses, and a start that the trace knows too
 _PLAN_TOLERANCE = 0.05  # total_steps may be rounded, or leave out each epoch's last batch
 _STEPS_BETWEEN_TEMPERATURES = 10  # one costs about as much as a step, and neighbours differ little
 
@@ -28,9 +28,9 @@ class Recording:
     """One trace of a data-parallel run. Only the first rank holds it."""
 
     def __init__(self, burn_in: int, thin: int | None, max_draws: int | None, directory: Directory) -> None:
-        self.burn_in = integer("burn_in", burn_in, at_least=0)
-        self.thin = None if thin is None else integer("thin", thin, at_least=1)
-        self.max_draws = None if max_draws is None else integer("max_draws", max_draws, at_least=1)
+        self.schedule: dict[str, Any] = {"burn_in": integer("burn_in", burn_in, at_least=0)}
+        for name, value in (("thin", thin), ("max_draws", max_draws)):
+            self.schedule[name] = None if value is None else integer(name, value, at_least=1)
         if directory is not None and (not isinstance(directory, str | os.PathLike) or directory == ""):
             raise TypeError(f"directory must be a path or None, got {directory!r}.")
         self.directory = directory
@@ -57,14 +57,7 @@ class Recording:
             check_version("The checkpoint's trace", state["format_version"], STATE_VERSION)
         if state is None and sampler is self.sampler:  # training simply goes on
             return
-        trace = Trace(
-            sampler,
-            model,
-            burn_in=self.burn_in,
-            thin=self.thin,
-            max_draws=self.max_draws,
-            directory=self.directory,
-        )
+        trace = Trace(sampler, model, **self.schedule, directory=self.directory)
         if state is not None:
             try:
                 trace.load_state_dict(state["trace"])
@@ -79,7 +72,7 @@ class Recording:
         if resumes and state is None and not len(trace):
             warn(
                 "The checkpoint holds no trace, so there are no earlier draws, and "
-                f"burn_in={self.burn_in} counts from here."
+                f"burn_in={self.schedule['burn_in']} counts from here."
             )
 
     def state_dict(self) -> dict[str, Any]:
@@ -102,12 +95,8 @@ class Recording:
         """Compare the `steps` that the run has left with the sampler's plan, and with the first draw."""
         assert self.sampler is not None and self.trace is not None
         done, planned, first = self.sampler.step_count, self.sampler.planned_steps, self.steps_to_next_draw()
-        # A run that is resumed may well go on sampling past its plan.
-        if (
-            planned
-            and abs(1 - (done + steps) / planned) > _PLAN_TOLERANCE
-            and (not done or done + steps < planned)
-        ):
+        excess = (done + steps) / planned - 1 if planned else 0
+        if excess < -_PLAN_TOLERANCE or (excess > _PLAN_TOLERANCE and not done):  # a resumed run may go on
             warn(
                 f"The sampler has total_steps={planned}, which times its fit and its draws, but the run ends "
                 f"at step {done + steps}. Pass total_steps={done + steps}, or change {argument}."

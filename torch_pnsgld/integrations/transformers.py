@@ -79,9 +79,8 @@ class TraceCallback(transformers.TrainerCallback):
         saved = None
         if checkpoint is not None and state.is_world_process_zero and Path(checkpoint, _FILE).exists():
             saved = torch.load(Path(checkpoint, _FILE), map_location="cpu", weights_only=True)
-        self._recording.begin(
-            sampler, trainer.model, saved, rank=args.process_index, resumes=bool(checkpoint)
-        )
+        rank, resumes = args.process_index, checkpoint is not None
+        self._recording.begin(sampler, trainer.model, saved, rank=rank, resumes=resumes)
         self._hooks.close()  # those of a run that raised
         self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
         self._hooks.callback(self._batches.detach)
@@ -139,9 +138,7 @@ class TraceCallback(transformers.TrainerCallback):
         else:
             remedy = f"With optimizer_cls_and_kwargs, the Trainer makes two groups. {_OWN_SAMPLER}."
             _settings.check_groups(sampler, remedy, are_users=False)
-        if args.weight_decay and all(
-            g.get("weight_decay") != args.weight_decay for g in sampler.param_groups
-        ):
+        if args.weight_decay not in (0, *(group.get("weight_decay") for group in sampler.param_groups)):
             warn(
                 f"TrainingArguments' weight_decay={args.weight_decay} does not reach the sampler, so it is "
                 "not the prior. Give the prior to the sampler alone."
@@ -188,7 +185,7 @@ class _Batches:
             self.batch = copy.copy(inputs)  # the Trainer may take the labels out
             if isinstance(count, Tensor) and (self.accumulates or self.devices > 1):
                 # The copy gets a gradient only if the loss depends on it.
-                count = self.count = count.detach().float().requires_grad_()
+                count = self.count = count.float().requires_grad_()
         self.losses.append(self._training_step(model, inputs, count))
         return self.losses[-1]
 
@@ -211,6 +208,8 @@ class _Batches:
     def _average(self) -> int:
         """Deal with a loss that ignores the count. Return what this step's gradient was divided by."""
         trainer, excess = self.trainer, self.devices * (len(self.losses) if self.accumulates else 1)
+        if not trainer.model_accepts_loss_kwargs and not trainer.compute_loss_func:
+            return 1  # another TraceCallback has dealt with it
         if trainer.compute_loss_func or type(trainer).compute_loss is not transformers.Trainer.compute_loss:
             # The user's own code may have averaged in another way.
             warn(
