@@ -3,13 +3,13 @@
     python -m examples.fine_tune                  # downloads the model, and the data into data/
     python -m examples.fine_tune --data FOLDER    # reads the four IDX files, gzipped or not
 
-It needs the `pretrained` extra. The last residual block and a new head are trained. Each method gets the
-same number of gradients, and three tries of one setting, of which the NLL on held-out images picks the best.
+It needs the `pretrained` extra. The last residual block and a new head are trained. Each run gets the
+same number of gradients. The NLL on held-out images picks the best of three `lr` for AdamW, and the sampler
+keeps that one.
 """
 
 import argparse
 import copy
-import functools
 import logging
 import warnings
 from collections.abc import Callable
@@ -23,12 +23,11 @@ from torch.nn.functional import cross_entropy, interpolate
 from torch.utils.data import DataLoader, TensorDataset
 
 from examples.fashion_mnist import CLASSES, Split, load_data
-from torch_pnsgld import AdaptivePNSGLD, diagnostics
+from torch_pnsgld import FisherPNSGLD, diagnostics
 from torch_pnsgld.integrations.lightning import TraceCallback
 
-MODEL, PIXELS, BATCH, DRAWS = "hf_hub:timm/resnet18.a1_in1k", 64, 32, 10
-ADAMW_RATES = (3e-4, 1e-3, 3e-3)
-PRIOR_SCALES = (0.003, 0.01, 0.03)  # how far an entry of the block may stray from its pretrained value
+MODEL, PIXELS, BATCH = "hf_hub:timm/resnet18.a1_in1k", 64, 32
+RATES = (3e-4, 1e-3, 3e-3)
 
 Predict = Callable[[Tensor], Tensor]  # from features to class probabilities
 
@@ -90,31 +89,25 @@ def adamw(resnet: Any, train: TensorDataset, steps: int, lr: float) -> Predict:
     return lambda x: model(x).detach().double().softmax(-1)
 
 
-def posterior(resnet: Any, train: TensorDataset, steps: int, scale: float) -> Predict:
-    def make_optimizer(model: Classifier) -> AdaptivePNSGLD:
-        # The prior N(initial, s^2) is weight_decay = 1 / (num_data s^2). The head is new, and has s = 1.
-        groups = [
-            {"params": model.block.parameters(), "weight_decay": 1 / (len(train) * scale**2)},
-            {"params": model.head.parameters(), "weight_decay": 1 / len(train)},
-        ]
-        return AdaptivePNSGLD(groups, num_data=len(train), adapt_steps=steps // 2, prior_mean="initial")
+def posterior(resnet: Any, train: TensorDataset, steps: int, lr: float) -> Predict:
+    def make_optimizer(model: Classifier) -> FisherPNSGLD:
+        return FisherPNSGLD(model.parameters(), lr, num_data=len(train), total_steps=steps)
 
-    callback = TraceCallback(burn_in=steps // 2, thin=max(steps // (2 * DRAWS), 1))
+    callback = TraceCallback()
     fit(Classifier(resnet, make_optimizer), train, steps, callback)
     return lambda x: callback.trace.predict(x, transform=lambda logits: logits.double().softmax(-1))[0]
 
 
-def best_of(
-    name: str, train: Callable[[float], Predict], settings: tuple[float, ...], held_out: TensorDataset
-) -> tuple[str, Predict]:
-    best = None
-    for setting in settings:
-        predict = train(setting)
+def tuned_adamw(
+    resnet: Any, train: TensorDataset, held_out: TensorDataset, steps: int
+) -> tuple[float, Predict]:
+    runs = []
+    for lr in RATES:
+        predict = adamw(resnet, train, steps, lr)
         nll = diagnostics.nll(predict(held_out.tensors[0]), held_out.tensors[1])
-        print(f"{name}{setting}: held-out NLL {nll:.3f}", flush=True)
-        if best is None or nll < best[0]:
-            best = nll, f"{name}{setting}", predict
-    return best[1:]
+        print(f"AdamW, lr={lr}: held-out NLL {nll:.3f}", flush=True)
+        runs.append((nll, lr, predict))
+    return min(runs)[1:]
 
 
 def temperature_scaled(predict: Predict, held_out: TensorDataset) -> Predict:
@@ -128,12 +121,12 @@ def compare(
     resnet: Any, train: TensorDataset, held_out: TensorDataset, test: TensorDataset, steps: int
 ) -> dict[str, tuple[float, float, float]]:
     """Return each method's accuracy, NLL and calibration error on the test images."""
-    run_adamw, run_sampler = (
-        functools.partial(method, resnet, train, steps) for method in (adamw, posterior)
-    )
-    name, point = best_of("AdamW, lr=", run_adamw, ADAMW_RATES, held_out)
-    methods = {name: point, "the same, temperature-scaled": temperature_scaled(point, held_out)}
-    methods.update([best_of("AdaptivePNSGLD, prior sd ", run_sampler, PRIOR_SCALES, held_out)])
+    lr, point = tuned_adamw(resnet, train, held_out, steps)
+    methods = {
+        f"AdamW, lr={lr}": point,
+        "the same, temperature-scaled": temperature_scaled(point, held_out),
+        f"FisherPNSGLD, lr={lr}": posterior(resnet, train, steps, lr),
+    }
     images, labels = test.tensors
     scores = {}
     for name, predict in methods.items():

@@ -8,11 +8,10 @@ from examples import fine_tune
 
 
 def test_each_method_learns_on_a_stand_in_for_the_resnet(monkeypatch):
-    monkeypatch.setattr(fine_tune, "ADAMW_RATES", (0.0, 0.05))
-    monkeypatch.setattr(fine_tune, "PRIOR_SCALES", (0.03,))
+    monkeypatch.setattr(fine_tune, "RATES", (1e-6, 0.05))
     resnet = types.SimpleNamespace(layer4=[nn.Conv2d(2, 8, 1)], num_features=8)
     labels = torch.arange(64) % 2
     data = TensorDataset(20 * (nn.functional.one_hot(labels) - 0.5).view(64, 2, 1, 1), labels)
     scores = fine_tune.compare(resnet, data, data, data, steps=80)
-    assert next(iter(scores)) == "AdamW, lr=0.05" and len(scores) == 3
+    assert list(scores) == ["AdamW, lr=0.05", "the same, temperature-scaled", "FisherPNSGLD, lr=0.05"]
     assert all(accuracy == 1 and nll < 1 for accuracy, nll, _ in scores.values())  # guessing gives 2.3
