@@ -1,6 +1,6 @@
 """A network that knows what it has not seen: trained on the digits 0 to 6, and then shown 7, 8 and 9 too.
 
-One chain of AdaptivePNSGLD meets the best of four runs of AdamW, each with the same number of gradients.
+One chain of FisherPNSGLD meets the best of four runs of AdamW, each with the same number of gradients.
 The data are the UCI handwritten digits that scikit-learn ships.
 """
 
@@ -16,10 +16,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, pad
 from tqdm import tqdm
 
-from torch_pnsgld import AdaptivePNSGLD, Trace, diagnostics, plots
+from torch_pnsgld import FisherPNSGLD, Trace, diagnostics, plots
 
-KNOWN, TRAINING_IMAGES, STEPS, BATCH = 7, 350, 4000, 64
-PRIOR_SD = 0.5
+KNOWN, TRAINING_IMAGES, STEPS, BATCH = 7, 350, 2000, 64
 ADAMW_SETTINGS = list(itertools.product((1e-3, 1e-2), (0.1, 1.0)))  # lr and weight_decay
 SURE = 0.9
 
@@ -53,9 +52,9 @@ def train(model: nn.Module, optimizer: torch.optim.Optimizer, data: Split) -> No
 
 def with_sampler(data: Split, images: Tensor, seed: int) -> Tensor:
     """Return the class probabilities, averaged over the posterior."""
-    model, size = make_model(seed), len(data[1])
-    sampler = AdaptivePNSGLD(model.parameters(), num_data=size, weight_decay=1 / (size * PRIOR_SD**2))
-    trace = Trace(sampler, model, thin=20)
+    model = make_model(seed)
+    sampler = FisherPNSGLD(model.parameters(), num_data=len(data[1]), total_steps=STEPS)
+    trace = Trace(sampler, model)
     train(model, sampler, data)
     return trace.predict(images, transform=lambda logits: logits.double().softmax(-1))[0]
 
@@ -109,12 +108,11 @@ def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
 
 def main(seed: int, output: Path = Path("results/digits.png")) -> dict[str, dict[str, float]]:
     data, (images, labels) = load(seed)
-    print("The first run compiles the sampler's step, which takes about 20 seconds.")
     sampled = with_sampler(data, images, seed)
     runs, known = {s: with_adamw(data, images, seed, *s) for s in ADAMW_SETTINGS}, labels < KNOWN
     best = min(runs, key=lambda settings: diagnostics.nll(runs[settings][known], labels[known]))
     print("AdamW's best NLL on the test set is at lr={}, weight_decay={}.\n".format(*best))
-    results = {"AdaptivePNSGLD": pad(sampled, (0, 10 - KNOWN)), "AdamW": pad(runs[best], (0, 10 - KNOWN))}
+    results = {"FisherPNSGLD": pad(sampled, (0, 10 - KNOWN)), "AdamW": pad(runs[best], (0, 10 - KNOWN))}
     print_table(results, labels)
     draw(results, labels, output)
     return {name: scores(probabilities, labels) for name, probabilities in results.items()}

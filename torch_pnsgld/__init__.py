@@ -10,7 +10,7 @@ from .step import DivergenceError
 from .trace import Moments, Trace
 from .tuning import tune
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "PNSGLD",
     "AdaptivePNSGLD",

@@ -117,6 +117,25 @@ def shards_follow_one_process_at_temperature_zero(fused, _):
 
 
 @check
+def fisher_rotates_the_side_that_is_not_sharded(fused, _):
+    def make():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(4, 9), nn.Tanh(), nn.Linear(9, 3)).double()
+
+    for options in ({}, {"constraint": constraints.L2Ball(1.5)}) if fused is None else ():
+        build, model, alone = builder("fisher", fused), sharded(make()), make()
+        options |= {"total_steps": 12, "fit_fraction": 1, "max_side": 4}
+        # One process has a basis for the same side: the columns of the first weight, once the rest is frozen.
+        for each in (model, alone):
+            each[2].requires_grad_(False)
+        sampler = train(model, build(model.parameters(), **options), own_batches(range(12)))
+        expected = train_on_both_batches(alone, build(alone.parameters(), **options), range(12))
+        torch.testing.assert_close(sampler.iterates(), expected.iterates())
+        assert sampler.state[model[0].weight]["column_basis"].abs().min() > 0
+        assert "row_basis" not in build(model.parameters()).state[model[0].weight]
+
+
+@check
 def a_joint_ball_costs_one_all_reduce(fused, _):
     model = sharded(network())
     sampler = train(model, builder("ball", fused)(model.parameters(), check_finite=False), range(1))

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients
 from tests.optimizer.cases import (
@@ -93,6 +94,16 @@ def test_hooks_named_parameters_and_a_tensor_lr(build, device):
     assert_same_chain(train(model, sampler, range(2)), unbroken(build, 2, device))
     assert counts == [0, 1, 1, 2]
     assert sampler.param_groups[0]["param_names"][0] == "0.weight"
+
+
+def test_global_hooks_and_the_profiler_see_a_step():
+    seen = []
+    with register_optimizer_step_post_hook(lambda sampler, *_: seen.append(sampler.step_count)):
+        sampler = unbroken(builder("plain", False), 2)
+    with torch.autograd.profiler.profile() as profile:
+        sampler.step()
+    assert seen == [1, 2]
+    assert "Optimizer.step#PNSGLD.step" in [event.key for event in profile.key_averages()]
 
 
 @every_case

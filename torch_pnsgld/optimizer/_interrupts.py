@@ -1,6 +1,6 @@
 """Holding back Ctrl-C, and a scheduler's notice to stop, until a step and its hooks are whole."""
 
-import _signal  # `signal` converts each argument to an enum, which would add a tenth to a small step
+import _signal  # `signal` converts each argument to an enum, which is slow beside a small step
 import threading
 from types import FrameType
 from typing import Any
@@ -12,7 +12,7 @@ _pending: dict[int, FrameType | None] = {}
 
 def hold() -> None:
     """Set Python's handlers aside until `release`. They run in the main thread only."""
-    if _handlers or threading.current_thread() is not threading.main_thread():
+    if _handlers or threading.get_ident() != threading.main_thread().ident:
         return
     for number in _SIGNALS:
         handler = _signal.getsignal(number)
@@ -23,7 +23,7 @@ def hold() -> None:
 
 def release() -> None:
     """Put the handlers back, and call those whose signal has come."""
-    if not _handlers or threading.current_thread() is not threading.main_thread():
+    if not _handlers or threading.get_ident() != threading.main_thread().ident:
         return
     while _handlers:  # SIGINT goes back last, since it may raise at once
         number, handler = _handlers.popitem()

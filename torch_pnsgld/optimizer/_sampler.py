@@ -8,7 +8,12 @@ from typing import Any, ClassVar, Literal, TypeVar, overload
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
 
 from .._checks import real
 from .._warnings import warn
@@ -22,6 +27,7 @@ from ._tensors import check_distinct, check_tensors, identity
 Wall = Literal["penalty", "reflect"]
 PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
 _Loss = TypeVar("_Loss")
+_GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
 
 
 class Sampler(Optimizer):
@@ -139,9 +145,14 @@ class Sampler(Optimizer):
         # The step counts, seeds and addresses change at every call, and would each time recompile a graph.
         @functools.wraps(func)
         @torch._disable_dynamo
-        def whole(*args: Any, **kwargs: Any) -> Any:
+        def whole(self: Any, *args: Any, **kwargs: Any) -> Any:
+            # torch's wrapper serves hooks and the profiler, and is a large part of a small step.
+            has_hooks = (
+                self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or any(_GLOBAL_HOOKS)
+            )
+            step = with_hooks if has_hooks or torch.autograd._profiler_enabled() else func
             try:
-                return with_hooks(*args, **kwargs)
+                return step(self, *args, **kwargs)
             finally:
                 _interrupts.release()
 
@@ -232,16 +243,17 @@ class Sampler(Optimizer):
 
     def _propose(self) -> Callable[[], None]:
         """Do all of a step that can fail, and return the function that changes the groups."""
-        moving, proposals = [], []
-        for dynamics in self._moving():
+        moving, proposals, has_alarms = [], [], False
+        for dynamics in filter(None, self._current()):
             dynamics.check_changes()
             if dynamics.options["num_data"] != self.defaults["num_data"]:
-                self._warn_once(self._edited_num_data, dynamics)
+                self._warn_once("num_data", self._edited_num_data(dynamics))
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
             if proposal := dynamics.propose():
                 moving.append(dynamics)
                 proposals.append(proposal)
-        for position in alarmed(proposals):
+                has_alarms |= proposal.alarms is not None
+        for position in alarmed(proposals) if has_alarms else ():
             proposals[position] = moving[position].propose(waits=True) or proposals[position]
 
         def commit() -> None:
@@ -325,8 +337,8 @@ class Sampler(Optimizer):
             self._run_checks(dynamics, reads_values=not dynamics.options["check_finite"])
             if dynamics.group.stays_inside:
                 starts.append(propose_start(dynamics.group))
-        if indices.start == 0:
-            self._warn_once(ruinous_prior, moving)
+        if indices.start == 0 and (message := ruinous_prior(moving)):
+            warn(message)
         for index, each in zip(indices, built, strict=True):
             self._install(index, each)
         self._identities.update(identities)
@@ -335,12 +347,13 @@ class Sampler(Optimizer):
 
     def _run_checks(self, dynamics: Dynamics, reads_values: bool) -> None:
         for check in dynamics.option_checks + (dynamics.value_checks if reads_values else ()):
-            self._warn_once(check, dynamics)
+            if message := check(dynamics):
+                self._warn_once(check.__name__, message)
 
-    def _warn_once(self, check: Callable[[Any], str | None], subject: Any) -> None:
-        if check.__name__ not in self._warned and (message := check(subject)):
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
             warn(message)
-            self._warned.add(check.__name__)
+            self._warned.add(topic)
 
     def _edited_num_data(self, dynamics: Dynamics) -> str:
         return (
