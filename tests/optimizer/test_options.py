@@ -1,4 +1,4 @@
-"""What the optimizers with a weight decay take besides the step: a prior's mean, sets given as tensors, and wrappers."""
+"""What the older optimizers take besides the step: a prior's mean, sets given as tensors, and wrappers."""
 
 import copy
 

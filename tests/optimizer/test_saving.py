@@ -187,12 +187,12 @@ def test_a_stored_version_1_checkpoint_goes_on_as_it_did():
     torch.testing.assert_close(sampler.iterates(), stored["two_steps_later"], rtol=0, atol=1e-4)
 
 
-STORED_2 = ["reflect", "adaptive", "adaptive_box"]
+STORED = [(2, "reflect"), (2, "adaptive"), (2, "adaptive_box"), (3, "fisher"), (3, "fisher_ball")]
 
 
-@pytest.mark.parametrize("case", STORED_2)
-def test_a_stored_version_2_checkpoint_goes_on_as_it_did(case):
-    stored = torch.load(Path(__file__).with_name("checkpoint_v2.pt"), weights_only=True)[case]
+@pytest.mark.parametrize(("version", "case"), STORED)
+def test_a_stored_checkpoint_goes_on_as_it_did(version, case):
+    stored = torch.load(Path(__file__).with_name(f"checkpoint_v{version}.pt"), weights_only=True)[case]
     model = network(seed=9)
     sampler = builder(case, False)(model.parameters(), seed=77)
     model.load_state_dict(stored["model"])

@@ -1,14 +1,12 @@
 """The samplers that take the place of a `torch.optim.Optimizer`. Other names serve the layers above."""
 
+# ruff: noqa: F401
 from ._adaptive import AdaptivePNSGLD
-from ._checkpoint import GroupOptions as GroupOptions
+from ._checkpoint import GroupOptions
 from ._fisher import FisherPNSGLD
 from ._pnsgld import PNSGLD
-from ._sampler import Sampler as Sampler
-from ._sampler import unwrap as unwrap
-from ._schedules import CyclicalCosine as CyclicalCosine
-from ._schedules import PolynomialDecay as PolynomialDecay
-from ._schedules import set_lr as set_lr
-from ._tensors import CHAINS_ATTRIBUTE as CHAINS_ATTRIBUTE
+from ._sampler import Sampler, unwrap
+from ._schedules import CyclicalCosine, PolynomialDecay, set_lr
+from ._tensors import CHAINS_ATTRIBUTE
 
 __all__ = ["PNSGLD", "AdaptivePNSGLD", "FisherPNSGLD"]

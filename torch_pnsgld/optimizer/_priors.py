@@ -10,7 +10,7 @@ from ..step import NETWORK_SIZE, is_plain
 from ..step.dynamics import Dynamics
 
 # A matrix drawn from the prior multiplies its input's length by sd sqrt(fan_in). New layers have about 1.
-_RUINOUS_GAIN = 1e4  # of all the matrices together
+_RUINOUS_GAIN = 300  # of all the matrices together
 _ENTRIES_PER_EXAMPLE = 10  # with more, the data leave most directions to the prior
 # The prior of a head's outputs, at inputs of size 1, counts for 1 / (sd^2 fan_in) examples.
 _PINNING_SHARE = 0.01  # of the data

@@ -33,6 +33,7 @@ class FisherBackend:
         self.is_local = group.options["prior_sd"] is None
         self.has_parts = group.constraint is not None or group.skew is not None
         self.is_direct = all(param.dtype == group.flat.dtype for param in group.params) and not self.has_parts
+        group.move_set_and_skew()  # so that a resumed run reads the set at the same precision
         self.tangent, self.width = hull_projector(group), math.inf  # a set bounds the stride, as a prior does
         if group.constraint is not None and group.d and not group.params[0].is_meta:
             self.width = half_width_of(group) / math.sqrt(group.d) or math.inf
@@ -68,7 +69,9 @@ class FisherBackend:
         return stacks, sizes, squares if checks else None
 
     def _prepare(self, c: Coefficients, stacks: list[Tensor], sizes: list[Tensor]) -> Commit:
-        if not (self.has_parts and stacks):
+        if not stacks:  # the tensors have no entries
+            return lambda: None
+        if not self.has_parts:
             return functools.partial(self._step_in_place, c, stacks, sizes)
         self.group.move_set_and_skew()
         copies = [block.copy() for block in self.blocks]
@@ -84,12 +87,7 @@ class FisherBackend:
         x = None if self.is_direct else group.iterate()
         values = group.local(group.params) if x is None else group.flat.views(x)
         # The blocks share their work space, since on a CPU fresh pages cost more than the arithmetic.
-        space = torch.empty(
-            3,
-            max((stack.numel() for stack in stacks), default=0),
-            dtype=group.flat.dtype,
-            device=group.flat.device,
-        )
+        space = stacks[0].new_empty(3, max(stack.numel() for stack in stacks))
         with full_precision(group.flat.device):
             for block, stack, size in zip(self.blocks, stacks, sizes, strict=True):
                 gradient, noise, scale = space[:, : stack.numel()].view(3, *block.shape)
