@@ -40,7 +40,7 @@ def test_one_batch_cannot_freeze_a_short_step(when, entries, fused):
 def test_the_noise_starts_without_throwing_the_chain_uphill(start, fused):
     """A descent's velocity lies along the one stiff entry, and has the energy of all 2,000."""
     x, stiffness = torch.zeros(8, 2000, requires_grad=True), torch.zeros(2000)
-    x.data[:, 0], stiffness[0] = (10.0 if start == "first step" else 0.5), 1.0
+    x.data[:, 0], stiffness[0] = (1e3 if start == "first step" else 0.5), 1.0
     options = {"adapt_steps": 60 * (start == "adaptation"), "temperature": float(start != "temperature")}
     sampler = AdaptivePNSGLD([x], 0.03, num_data=1, chains=8, fused=fused, **options)
     if start != "first step":
