@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from examples import deblur
 from torch_pnsgld import PNSGLD, Trace, constraints
@@ -46,6 +47,21 @@ def deblurring_megabytes(steps: int) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / UNIT
 
 
+def predictions_over_result(batch_size: int) -> float:
+    """Return the rise of the peak during `predictions`, over the 400 MB of its result."""
+    model, x = nn.Linear(4, 1000), torch.randn(1000, 4)
+    sampler = PNSGLD(model.parameters(), lr=0.1, num_data=10, weight_decay=5.0, fused=False)
+    trace = Trace(sampler, model)
+    for param in model.parameters():
+        param.grad = torch.zeros_like(param)
+    for _ in range(100):
+        sampler.step()
+    trace.predictions(x[:1])
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result = trace.predictions(DataLoader(x, batch_size))
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / UNIT / (result.nbytes / 1e6)
+
+
 def afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     """A peak never falls, so each measurement has a process of its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
@@ -59,6 +75,8 @@ def main() -> None:
             figures = afresh(peak_megabytes, draws, on_disk)
             title = f"{draws} draws {'on disk' if on_disk else 'in memory'}"
             print(f"{title:24}" + "".join(f"{figure:12.0f}" for figure in figures))
+    for size in (1000, 32):
+        print(f"predictions in batches of {size}: {afresh(predictions_over_result, size):.2f} x its result")
     for steps in (1000, 10_000):
         print(f"deblurring with Moments, {steps} steps: {afresh(deblurring_megabytes, steps):.0f} MB")
 

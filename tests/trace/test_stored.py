@@ -43,14 +43,15 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("kind", ["directory", "state_dict", "pickle"])
-def test_formats_that_know_of_keep_feasible(kind):
+def test_formats_that_know_of_keep_feasible(kind, version):
     if kind == "directory":
-        trace, moments = Trace.load(HERE / "format_2", make_model()), None
+        trace, moments = Trace.load(HERE / f"format_{version}", make_model()), None
     elif kind == "pickle":
-        trace, moments = pickle.loads((HERE / "pickled_2.pickle").read_bytes()).values()
+        trace, moments = pickle.loads((HERE / f"pickled_{version}.pickle").read_bytes()).values()
     else:
-        model, state = make_model(), torch.load(HERE / "state_1.pt", weights_only=True)
+        model, state = make_model(), torch.load(HERE / f"state_{version - 1}.pt", weights_only=True)
         sampler = PNSGLD(
             model.parameters(), 1.0, num_data=1, constraint=constraints.Box(upper=2.5), fused=False
         )
