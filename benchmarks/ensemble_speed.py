@@ -3,11 +3,9 @@
 python -m benchmarks.ensemble_speed
 """
 
-import functools
 import statistics
 import time
 from collections.abc import Callable
-from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -94,20 +92,6 @@ def gradient(make_model: Callable[[], nn.Module], chains: int, x: Tensor, vector
     return step
 
 
-def against_public_vmap() -> None:
-    """Time the route through functorch's internals, and the one that serves if torch changes them."""
-    print(f"{'One gradient, in ms':44}{'public':>8}{'default':>8}")
-    for widths, chains in (((10, 8, 1), 64), ((5, 16, 16, 16, 16, 1), 10), ((784, 256, 256, 1), 8)):
-        make_model, x = functools.partial(mlp, *widths), torch.randn(128, widths[0])
-        steps = {name: gradient(make_model, chains, x, None) for name in ("public", "default")}
-        with mock.patch("torch_pnsgld._stacked._functorch.lean_vmap", side_effect=AttributeError):
-            steps["public"]()  # the ensemble remembers the failure
-        title = f"{'-'.join(map(str, widths))}, {chains} chains, batch 128"
-        print(
-            f"  {title:42}" + "".join(f"{1e3 * value:8.2f}" for value in median_seconds(steps, 15).values())
-        )
-
-
 def vmap_against_loop() -> None:
     print(f"{'One gradient, in ms':44}{'vmap':>8}{'loop':>8}{'default':>8}")
     for title, make_model, chains, shape in (
@@ -128,4 +112,3 @@ if __name__ == "__main__":
     against_torch_sgld(nn.ReLU)
     against_torch_sgld(nn.Tanh)
     vmap_against_loop()
-    against_public_vmap()

@@ -373,18 +373,3 @@ def test_a_loss_that_captured_the_parameters_gets_its_own_chains(vectorize):
     for _ in range(2):
         prior = ensemble.loss(lambda *_: sum(param.norm() for param in params), x, None)
         torch.testing.assert_close(prior, sum(param.flatten(1).norm(dim=1).sum() for param in params))
-
-
-@pytest.mark.parametrize(
-    "name", ["_add_batch_dim", "_unwrap_batched", "_vmap_increment_nesting", "is_batchedtensor"]
-)
-def test_public_vmap_takes_over_if_functorchs_internals_change(name, monkeypatch):
-    internals = {key: value for key, value in vars(torch._C._functorch).items() if key != name}
-    changed = types.SimpleNamespace(_C=types.SimpleNamespace(_functorch=types.SimpleNamespace(**internals)))
-    ensemble, x = Ensemble(mlp, CHAINS, vectorize=True), torch.randn(BATCH, 4)
-    twin = copy.deepcopy(ensemble)
-    expected = twin(x)
-    monkeypatch.setattr("torch_pnsgld._stacked._functorch.torch", changed)
-    torch.testing.assert_close(ensemble(x), expected)
-    torch.testing.assert_close(ensemble.state_dict(), twin.state_dict())
-    assert [way for _, way in ensemble._runner.failed] == ["vmap_transposed"]

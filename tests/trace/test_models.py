@@ -265,3 +265,13 @@ def test_one_batch_of_a_loader_is_not_taken_for_several():
         torch.testing.assert_close(trace.predictions([X, y]), each(members, lambda member: member(X)))
     with pytest.warns(UserWarning, match=r"one batch \[x, y\]"):
         assert trace.predictions([X, X + 1]).shape == (5, 10, 1)
+
+
+def test_attention_predicts_without_a_warning_from_vmap():
+    class Attending(nn.Linear):
+        def forward(self, x):
+            heads = super().forward(x)[None, None]
+            return nn.functional.scaled_dot_product_attention(heads, heads, heads)[0, 0]
+
+    trace, members = sampled(Attending(3, 4))
+    torch.testing.assert_close(trace.predictions(X), each(members, lambda member: member(X)))

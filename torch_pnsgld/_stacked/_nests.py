@@ -98,13 +98,7 @@ class Stack:
 
     def holds(self, kind: type) -> bool:
         """Say whether a result is, or contains, an object of this class."""
-        waiting = [self.structure]
-        while waiting:
-            if (node := waiting.pop()) is not None:
-                if isinstance(node.kind, type) and issubclass(node.kind, kind):
-                    return True
-                waiting += node.children
-        return False
+        return _holds(self.structure, kind)
 
     def map(self, function: Callable[[Tensor], Tensor], members: int | None = None) -> "Stack":
         leaves = [function(leaf) if isinstance(leaf, Tensor) else leaf for leaf in self.leaves]
@@ -126,6 +120,11 @@ class Stack:
     def whole(self) -> Any:
         """Return one value of the members' own type, whose tensors have the leading axis."""
         return unflatten(self.leaves, self.structure, self.members)
+
+
+def _holds(node: Structure | None, kind: type) -> bool:
+    is_one = node is not None and isinstance(node.kind, type) and issubclass(node.kind, kind)
+    return is_one or (node is not None and any(_holds(child, kind) for child in node.children))
 
 
 def _open(node: Any) -> tuple[Structure, list[Any]] | None:

@@ -1,7 +1,7 @@
 """Running one model on many sets of weights, with `torch.func.vmap` or in a loop."""
 
+import contextlib
 import copy
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
-from . import _functorch
 from ._nests import Stack, Structure, cloned, flatten, is_plain_leaf, tensors_in, unflatten
 
 _WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention, nn.EmbeddingBag)
@@ -47,8 +46,8 @@ def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
 class Runner:
     """Runs a request once for each row of stacked parameters and buffers. Stacked buffers change in place.
 
-    It tries the ways of doing so from the fastest, and remembers which have failed on each kind of request.
-    The choice never depends on timing, so seeded runs repeat.
+    It tries vmap before a loop, and remembers the kinds of request on which vmap has failed. The choice never
+    depends on timing, so seeded runs repeat.
 
     A model that `is_twin` stands in for the user's, which their code may still reach by another way.
     """
@@ -60,59 +59,56 @@ class Runner:
         self.model, self.vectorize = model, vectorize
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
-        self.has_aliases: bool | None = _has_aliases(model)  # None until the first call shows
+        # By kind and stage: whether the code reached the tensors by an alias, on its first call.
+        self.aliases: dict[tuple[Hashable, str], bool] = {}
         if is_twin:
-            self.is_twin, self.has_aliases = True, self.has_aliases or None
+            self.is_twin = True
             self.kept = [(t, vars(m), name) for m in model.modules() for name, t in _plain_tensors(m).items()]
-        self.then_has_aliases: dict[Hashable, bool] = {}  # by kind, as its first call showed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"has_aliases": False, "then_has_aliases": {}, **state})  # release 0.1 had neither
+        vars(self).update({"aliases": {}, **state})  # older pickles have none
 
     def __call__(self, request: Request) -> Stack:
         call, kind = _Call(self, request), (request.kind, request.per_member)
-        *shortcuts, surest = [way for way in self._ways(call) if (kind, way) not in self.failed]
-        failures = []
-        for way in shortcuts:
-            # A twin may run beside training, whose random numbers must not be wound back.
-            undo = _snapshot(call.buffers, None if self.is_twin else call.device)
-            try:
-                result = self._attempt(call, way, kind)
-                break
-            except Exception:
-                undo()
-                failures.append((kind, way))
-        else:  # a fault of the model or the data is raised here, in plain terms
-            result = self._attempt(call, surest, kind)
-        self.failed.update(failures)
+        if self.vectorize:
+            return self._vmap(call, kind)
+        if self.vectorize is False or (kind, "vmap") in self.failed or not call.suits_vmap():
+            return call.loop()
+        # A twin may run beside training, whose random numbers must not be wound back.
+        undo = _snapshot(call.buffers, None if self.is_twin else call.device)
+        with contextlib.suppress(Exception):
+            return self._vmap(call, kind)
+        undo()
+        result = call.loop()  # a fault of the model or the data is raised here, in plain terms
+        self.failed.add((kind, "vmap"))
         return result
 
-    def _attempt(self, call: "_Call", way: str, kind: Hashable) -> Stack:
+    def _vmap(self, call: "_Call", kind: Hashable) -> Stack:
         """The first use of vmap is watched, and gets a copy of the data in case it fails halfway."""
-        if way == "loop":
-            return call.loop()
-        if torch.compiler.is_compiling() or (kind, way) in self.proven:
-            return call.finish(getattr(call, way)())
+        if torch.compiler.is_compiling() or (kind, "vmap") in self.proven:
+            return call.finish(call.vmap())
         trial = copy.copy(call)
         trial.data = cloned(call.data)
-        with _RefuseWrongGradients():
-            result = getattr(trial, way)()
+        with _RefuseBadRules(self.is_twin):
+            result = trial.vmap()
         result = call.finish(result)
-        self.proven.add((kind, way))
+        self.proven.add((kind, "vmap"))
         return result
 
-    def _ways(self, call: "_Call") -> list[str]:
-        if self.vectorize is False or (self.vectorize is None and not call.suits_vmap()):
-            return ["loop"]
-        is_faster = call.device.type == "cpu" and call.linears and not torch.compiler.is_compiling()
-        return ["vmap_transposed"] * bool(is_faster) + ["vmap"] + ["loop"] * (self.vectorize is None)
 
+class _RefuseBadRules(TorchFunctionMode):
+    """Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone.
 
-class _RefuseWrongGradients(TorchFunctionMode):
-    """Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone."""
+    Over a CPU's attention it loops and prints a warning, which a prediction does without.
+    """
+
+    def __init__(self, refuses_attention: bool) -> None:
+        self.refuses_attention = refuses_attention
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if self.refuses_attention and func is nn.functional.scaled_dot_product_attention and args[0].is_cpu:
+            raise NotImplementedError
         is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
         if is_padded and torch._C._functorch.is_batchedtensor(args[0]):
             raise ValueError(
@@ -120,6 +116,15 @@ class _RefuseWrongGradients(TorchFunctionMode):
                 "indices. Leave out vectorize=True."
             )
         return func(*args, **kwargs)
+
+
+class _AutocastLinear(TorchFunctionMode):
+    """vmap adds a linear layer's bias on its own, which would undo the CPU's autocast."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        is_cast = func is nn.functional.linear and result.is_cpu and torch.is_autocast_enabled("cpu")
+        return result.to(torch.get_autocast_dtype("cpu")) if is_cast and result.itemsize == 4 else result
 
 
 class _Substitution(TorchFunctionMode):
@@ -172,7 +177,6 @@ class _Call:
         }
         self.members, self.device = len(self.stacks[0]), self.stacks[0].device
         self.buffers = [self.stacks[index] for index in self.buffer_indices]
-        self.linears = [m for m in self.modules if type(m) is nn.Linear and "forward" not in vars(m)]
 
     def suits_vmap(self) -> bool:
         members, channels = self.members, 0
@@ -193,17 +197,7 @@ class _Call:
             )
         return members > 1
 
-    def vmap_transposed(self) -> Stack:
-        """Keep the batch innermost, which vectorizes narrow layers. A model that calls `view` may fail."""
-        for linear in self.linears:
-            vars(linear)["forward"] = functools.partial(_functorch.transposed_linear, linear)
-        try:
-            return self.vmap(_functorch.lean_vmap).map(Tensor.contiguous)
-        finally:
-            for linear in self.linears:
-                del vars(linear)["forward"]
-
-    def vmap(self, mapper: Callable[..., Any] = vmap) -> Stack:
+    def vmap(self) -> Stack:
         # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
         request, count = self.request, len(self.stacks)
         inputs, input_structure = (
@@ -224,9 +218,9 @@ class _Call:
 
         attributes, has_kept = [_plain_tensors(module) for module in self.modules], False
         try:
-            results = mapper(member, randomness="different")(
-                *self.stacks, *(x for x in inputs if isinstance(x, Tensor))
-            )
+            mapped = vmap(member, randomness="different")
+            with _AutocastLinear() if torch.is_autocast_enabled("cpu") else contextlib.nullcontext():
+                results = mapped(*self.stacks, *(x for x in inputs if isinstance(x, Tensor)))
         finally:  # a tensor that the model kept from inside vmap could be neither copied nor saved
             for module, before in zip(self.modules, attributes, strict=True):
                 for name, value in _plain_tensors(module).items():
@@ -283,25 +277,15 @@ class _Call:
         then: Callable[[Any], Any] | None,
     ) -> tuple[list[Any], Structure | None, dict[int, Tensor]]:
         """Return the flattened result, and the buffers that the model replaced rather than updated."""
-        runner, kind = self.runner, self.request.kind
+        request = self.request
         try:
             for table, key, _, index in self.slots:
                 table[key] = rows[index]
             for table, key, _, value in self.shared_slots:
                 table[key] = value
-            if runner.has_aliases is not False or self.request.reads_other_tensors:
-                with self._substitution(rows, evaluates=False) as substitution:
-                    result = task(runner.model, data)
-                runner.has_aliases = runner.has_aliases or substitution.was_needed
-            else:
-                result = task(runner.model, data)
-            if then is not None and runner.then_has_aliases.get(kind, not torch.compiler.is_compiling()):
-                with self._substitution(rows, evaluates=runner.is_twin) as substitution:
-                    result = substitution.replace(then(result))
-                if kind not in runner.then_has_aliases and self.request.then_may_vectorize:
-                    runner.then_has_aliases[kind] = substitution.was_needed
-            elif then is not None:
-                result = then(result)
+            result = self._watched("task", rows, request.reads_other_tensors, task, self.runner.model, data)
+            if then is not None:
+                result = self._watched("then", rows, not request.then_may_vectorize, then, result)
             leaves, structure = flatten(result)
             if not torch.compiler.is_compiling():
                 leaves = [rows[self.indices[id(x)]] if id(x) in self.indices else x for x in leaves]
@@ -315,27 +299,22 @@ class _Call:
             for table, key, own, _ in (*self.slots, *self.shared_slots):
                 table[key] = own
 
-    def _substitution(self, rows: Sequence[Tensor], *, evaluates: bool) -> _Substitution:
-        kept = {id(old): slot[name] for old, slot, name in self.runner.kept if slot.get(name, old) is not old}
-        drawn = dict(zip(self.indices, rows, strict=True))
-        return _Substitution({**kept, **(self.request.shared or {}), **drawn}, evaluates)
+    def _watched(self, stage: str, rows: Sequence[Tensor], always: bool, function: Any, *args: Any) -> Any:
+        """Call it under a `_Substitution`, which is slow, unless its first call has needed none."""
+        runner, key = self.runner, (self.request.kind, stage)
+        if not (always or runner.aliases.get(key, not torch.compiler.is_compiling())):
+            return function(*args)
+        kept = {id(old): slot[name] for old, slot, name in runner.kept if slot.get(name, old) is not old}
+        replacements = {**kept, **(self.request.shared or {}), **dict(zip(self.indices, rows, strict=True))}
+        with _Substitution(replacements, evaluates=runner.is_twin and stage == "then") as substitution:
+            result = substitution.replace(function(*args))
+        runner.aliases.setdefault(key, substitution.was_needed)
+        return result
 
 
 def _refill(leaves: list[Any], tensors: Sequence[Tensor]) -> list[Any]:
     rest = iter(tensors)
     return [next(rest) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-
-
-def _has_aliases(model: nn.Module) -> bool:
-    """Say whether a module also keeps parameters in a plain list, tuple or dict."""
-    return any(
-        isinstance(item, nn.Parameter)
-        for module in model.modules()
-        if not isinstance(module, nn.RNNBase)  # it refreshes its own list
-        for name, held in vars(module).items()
-        if type(held) in (list, tuple, dict) and name not in ("_parameters", "_buffers", "_modules")
-        for item in (held.values() if isinstance(held, dict) else held)
-    )
 
 
 def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:

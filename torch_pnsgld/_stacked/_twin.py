@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -18,7 +18,7 @@ _TABLES = {name for name, value in vars(nn.Module()).items() if isinstance(value
 _NEVER_COPIED = (FunctionType, ModuleType)
 
 
-def twinning(model: nn.Module, tensors: dict[int, Tensor] | None = None) -> Callable[[Any], Any]:
+def twinning(model: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> Callable[[Any], Any]:
     """Return a function that maps the model, or a function that holds it, to its twin.
 
     The twin has new, uncompiled modules, in eval mode. `tensors` replaces some of the model's own, by id.

@@ -1,14 +1,12 @@
 """The draws of a run: recording, storage, prediction and summaries."""
 
-from .._memory import free_memory as free_memory
+# ruff: noqa: F401
 from . import _old_pickles
-from ._layout import GroupLayout as GroupLayout
-from ._layout import unwrap_model as unwrap_model
+from ._layout import GroupLayout, unwrap_model
 from ._trace import Trace
-from .answers import Entries as Entries
-from .answers import Predictive, Verdict
+from .answers import Entries, Predictive, Verdict
 from .recording import Moments
-from .storage import Source as Source
+from .storage import Source
 
 __all__ = ["Moments", "Predictive", "Trace", "Verdict"]
 

@@ -3,7 +3,7 @@
 import copy
 import reprlib
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,23 +22,12 @@ _ACTIVATIONS = 2**22  # entries that one call may hold, roughly
 _FEWEST_VECTORIZED = 8  # members that must fit in one call; larger ones gain nothing from vmap
 
 
-class Total(Protocol):
-    """What becomes of one batch's results."""
-
-    def add(self, results: Stack, ranks: Tensor) -> None:
-        """Take some members' results. `ranks` are their positions among all that are kept."""
-
-
-_Total = TypeVar("_Total", bound=Total)
-
-
-class Members:
+class Members(NamedTuple):
     """Some draws of some chains, on the model's device, as tensors by name."""
 
-    def __init__(self, stacks: dict[str, Tensor], shared: dict[str, Tensor], places: Tensor) -> None:
-        self.stacks, self.shared = stacks, shared  # `[members, ...]`, and what all the members have alike
-        self.places = places  # each member's position when those kept are listed chain after chain
-        self.copies: dict[str, Tensor] = {}  # of shared buffers, which the model might change
+    stacks: dict[str, Tensor]  # `[members, ...]`
+    shared: dict[str, Tensor]  # what all the members have alike
+    places: Tensor  # each member's rank when those kept are listed chain after chain
 
 
 class Predictor:
@@ -90,10 +79,8 @@ class Predictor:
         other.source, other.treatment = source, self.treatment._replace(kept=kept)
         return other
 
-    def run(
-        self, batches: Iterable[Batch], start: Callable[[Batch], _Total]
-    ) -> Iterator[tuple[Batch, _Total]]:
-        """Yield each batch, with a total that has been given the results of every draw."""
+    def run(self, batches: Iterable[Batch], start: Callable[[Batch], Any]) -> Iterator[tuple[Batch, Any]]:
+        """Yield each batch with its total, from `start`, whose `add(results, ranks)` has seen every draw."""
         self.first_batches = []
         # Batches are the outer loop, so a loader is read once and may shuffle or be a generator.
         for held in in_passes(batches):
@@ -169,16 +156,11 @@ class Predictor:
         count = len(members.places[chosen])
         stacks = {n: t[chosen].clone() if n in self.buffers else t[chosen] for n, t in members.stacks.items()}
         shared = dict(members.shared)
-        for name in shared.keys() & self.buffers.keys():
-            if name in self.changing:
-                stacks[name] = shared[name].expand(count, *shared.pop(name).shape).clone()
-            else:
-                if name not in members.copies:
-                    members.copies[name] = shared[name].clone()
-                shared[name] = members.copies[name]
-        versions = {name: copy._version for name, copy in members.copies.items()}
-        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared, self.then))
-        if changed := {name for name, copy in members.copies.items() if copy._version != versions[name]}:
+        alike = shared.keys() & self.buffers.keys()
+        stacks |= {n: shared[n].expand(count, *shared.pop(n).shape).clone() for n in alike & self.changing}
+        copies = {name: shared[name].clone() for name in alike - self.changing}
+        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared | copies, self.then))
+        if changed := {name for name, buffer in copies.items() if buffer._version}:
             self.changing |= changed
             return self._run_some(runner, members, chosen, batch)
         return results

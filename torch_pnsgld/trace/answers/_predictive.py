@@ -96,7 +96,7 @@ class Predictive(Distribution):
             raise ValueError(f"q must be above 0 and below 1, as in 0.975, got {reprlib.repr(q)}.")
         ndim = len(self._extended_shape())
         levels = levels.reshape((*levels.shape, *[1] * ndim))
-        return self._joined([m.precise().quantile(levels).to(m.like) for m in self._mixtures], ndim)
+        return self._joined([mixture.quantile(levels) for mixture in self._mixtures], ndim)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Return `[*sample_shape, *batch_shape, *event_shape]`. All the inputs of a sample share one draw."""
@@ -232,11 +232,8 @@ class _Mixture:
     def __init__(self, stack: Stack) -> None:
         self.stack = stack.map(lambda t: t.float() if t.is_floating_point() and t.itemsize < 4 else t)
         first = self.stack.row(0)
-        self.name, self.batch_shape, self.event_shape = (
-            type(first).__name__,
-            first.batch_shape,
-            first.event_shape,
-        )
+        self.name = type(first).__name__
+        self.batch_shape, self.event_shape = first.batch_shape, first.event_shape
         floats = [tensor for tensor in self.stack.tensors if tensor.is_floating_point()]
         if not floats:
             raise TypeError(
@@ -292,28 +289,20 @@ class _Mixture:
         return functools.reduce(torch.logaddexp, sums) - math.log(self.stack.members)
 
     def cdf(self, x: Tensor) -> Tensor:
-        return self._entrywise(_quantiles.cdf, x.to(self.like.device).to(self.like.dtype))
+        each = self.each(lambda d, x: _quantiles.cdf(_quantiles.marginal(d), x), x.to(self.like))
+        return functools.reduce(torch.add, (values.sum(0) for values in each)) / self.stack.members
 
     def quantile(self, q: Tensor) -> Tensor:
-        q = q.to(self.like)
-        q = q.expand(torch.broadcast_shapes(q.shape, self.batch_shape + self.event_shape))
+        precise = self.precise()
+        q = q.to(precise.like).expand(torch.broadcast_shapes(q.shape, self.batch_shape + self.event_shape))
         if _quantiles.support_of(_quantiles.marginal(self.stack.row(0))).is_discrete:
-            return _quantiles.discrete_quantile(self.cdf, q)
-        try:
-            mean, sd = self.average("mean"), self.variance().sqrt()
-        except NotImplementedError:
-            mean = sd = torch.full_like(q, math.nan)
-        density = functools.partial(self._entrywise, lambda d, x: _log_prob(d, x).exp())
-        return _quantiles.continuous_quantile(self.cdf, density, q, mean, sd)
+            q = q * (1 - 1e-9)  # rounding must not carry it past a step of the cdf
+        return _quantiles.least_reaching(precise.cdf, q, self.like.dtype).to(self.like)
 
     def sample(self, chosen: Tensor) -> Tensor:
         if self.is_stackable:
             return self._select(chosen).whole().sample()
         return torch.stack([self.stack.row(index).sample() for index in chosen.tolist()])
-
-    def _entrywise(self, function: Callable[[Distribution, Tensor], Tensor], x: Tensor) -> Tensor:
-        sums = (values.sum(0) for values in self.each(lambda d, x: function(_quantiles.marginal(d), x), x))
-        return functools.reduce(torch.add, sums) / self.stack.members
 
     def _select(self, index: slice | Tensor) -> Stack:
         count = len(index) if isinstance(index, Tensor) else len(range(self.stack.members)[index])

@@ -10,11 +10,6 @@ from torch import distributions as D
 
 from ..._extras import require
 
-_TOLERANCE = 1e-9  # of a quantile's probability, relative to the nearer tail
-_NEWTON_STEPS, _BITS = 30, 64  # after the first, bisecting a float's bits surely ends
-
-Function = Callable[[Tensor], Tensor]
-
 
 def marginal(distribution: D.Distribution) -> D.Distribution:
     """Return the distribution of each entry alone."""
@@ -59,53 +54,21 @@ def support_of(distribution: D.Distribution) -> Any:
     )
 
 
-def continuous_quantile(cdf: Function, density: Function, q: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-    """Solve cdf(x) = q by Newton's method within a bracket. The moments may be NaN or infinite."""
-    # Cantelli's inequality gives the bracket, with a margin for rounding.
-    has_moments = mean.isfinite() & sd.isfinite() & (sd > 0)
-    odds = (q / (1 - q)).sqrt()
-    low = (mean - 2 * sd / odds).where(has_moments, -math.inf)
-    high = (mean + 2 * sd * odds).where(has_moments, math.inf)
-    x = (mean + sd * torch.special.ndtri(q)).where(has_moments, 0.0)
-    for step in range(_NEWTON_STEPS + _BITS):
-        error = cdf(x) - q
-        low, high = x.where(error < 0, low), high.where(error < 0, x)
-        middle = _middle_of_bits(low, high)
-        done = (
-            (error.abs() <= _TOLERANCE * q.minimum(1 - q))
-            | (middle == low)
-            | (middle == high)
-            | error.isnan()
-        )
-        if done.all():
-            break
-        if step < _NEWTON_STEPS:
-            slope = density(x)
-            newton = x - error / slope
-            done |= (newton == x) & slope.isfinite()
-            middle = newton.where(
-                (low < newton) & (newton < high), ((low + high) / 2).where(has_moments, middle)
-            )
-        x = x.where(done, middle)
-    return x.masked_fill(error.isnan(), math.nan)
+def least_reaching(cdf: Callable[[Tensor], Tensor], q: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the least number of this dtype with cdf(x) >= q, by bisecting the floats in their order.
 
-
-def discrete_quantile(cdf: Function, q: Tensor) -> Tensor:
-    """Return the least count with cdf(x) >= q, by doubling and then bisection."""
-    level = q * (1 - _TOLERANCE)
-    low, high = torch.full_like(q, -1), torch.zeros_like(q)
-    for _ in range(_BITS):
-        reached = cdf(high)
-        if not (is_short := reached < level).any():
-            break
-        low, high = high.where(is_short, low), (2 * high + 1).where(is_short, high)
-    for _ in range(_BITS):
-        if (high - low <= 1).all():
-            break
-        middle = ((low + high) / 2).ceil()
-        is_short = cdf(middle) < level
+    That needs no bracket, no moments and no density, and finds a count exactly.
+    """
+    word = torch.int64 if dtype == torch.float64 else torch.int32
+    high = torch.full_like(q, math.inf, dtype=dtype).view(word)
+    low = -high
+    for _ in range(8 * dtype.itemsize):
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        reached = cdf(middle.abs().view(dtype) * middle.sign())
+        is_short = (reached < q).where(~reached.isnan(), middle < 0)  # a cdf may overflow far out
         low, high = middle.where(is_short, low), high.where(is_short, middle)
-    return high.masked_fill(reached.isnan(), math.nan)
+    x = high.abs().view(dtype) * high.sign()
+    return x.masked_fill(cdf(x).isnan(), math.nan)
 
 
 def _within_support(d: Any, x: Tensor) -> Tensor:
@@ -139,13 +102,6 @@ def _clamped(x: Tensor, support: Any) -> Tensor:
     return x.clamp(min=getattr(support, "lower_bound", -math.inf)).clamp(
         max=getattr(support, "upper_bound", math.inf)
     )
-
-
-def _middle_of_bits(low: Tensor, high: Tensor) -> Tensor:
-    """Return the float64 that has as many floats between it and `low` as between it and `high`."""
-    a, b = (x.abs().view(torch.int64) * x.sign().nan_to_num().long() for x in (low, high))
-    middle = (a >> 1) + (b >> 1) + (a & b & 1)
-    return middle.abs().view(torch.float64) * middle.sign()
 
 
 def _unknown(distribution: D.Distribution) -> NotImplementedError:

@@ -1,5 +1,6 @@
 """Taking draws from a running sampler."""
 
-from ._clock import draw_schedule as draw_schedule
-from ._moments import Moments as Moments
-from ._recorder import Recorder as Recorder
+# ruff: noqa: F401
+from ._clock import draw_schedule
+from ._moments import Moments
+from ._recorder import Recorder

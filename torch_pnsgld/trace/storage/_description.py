@@ -40,9 +40,8 @@ def rebuild_layout(facts: dict[str, Any], tensors: dict[str, Tensor]) -> Layout:
     unsampled = {name: values.tolist() for name, values in under("unsampled/", tensors).items()}
     layout = Layout(facts["chains"], [], unsampled, facts.get("num_data"), facts.get("planned_steps"))
     for index, stored in enumerate(facts["groups"]):
-        group = GroupLayout(
-            {plain_name(n): tuple(shape) for n, shape in stored["shapes"]}, _DTYPES[stored["dtype"]]
-        )
+        shapes = {plain_name(name): tuple(shape) for name, shape in stored["shapes"]}
+        group = GroupLayout(shapes, _DTYPES[stored["dtype"]])
         # Format 1 did not store these two.
         group.keep_feasible, group.mirrors = stored.get("keep_feasible", False), stored.get("mirrors", False)
         if stored["constraint"] is not None:

@@ -56,9 +56,7 @@ class Folder(Memory):
             warn(f"{self.path / _TALLY} is missing or damaged, so the last draws may be missing too.")
         with contextlib.suppress(FileNotFoundError):
             lines = _CHECKPOINT.findall((self.path / _CHECKPOINTS).read_bytes())
-            self.checkpoints = {
-                int(step): Checkpoint(int(number), digest.decode()) for step, number, digest in lines
-            }
+            self.checkpoints = {int(step): Checkpoint(int(n), digest.decode()) for step, n, digest in lines}
         faults = []
         for key in listed:
             if key.number % self.stride == 0:  # else a kill came in the middle of halving
@@ -124,11 +122,8 @@ class Folder(Memory):
         assert self.run is not None and self.layout is not None
         tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
         for name, value in draw.buffers.items():
-            tensors |= (
-                {f"complex/{name}": torch.view_as_real(value)}
-                if value.is_complex()
-                else {f"buffer/{name}": value}
-            )
+            kind, real = ("complex", torch.view_as_real(value)) if value.is_complex() else ("buffer", value)
+            tensors[f"{kind}/{name}"] = real
         tensors["inside"] = self.flags(draw)  # a user's own constraint cannot be stored
         if self._file(key).exists():  # damaged, or written just before an interrupt
             self._set_aside([key])
@@ -149,9 +144,7 @@ class Folder(Memory):
         self._delete([key for key in before if key.number % self.stride])
 
     def abandon(self, first: Key) -> None:
-        kept = b"".join(
-            _line(step, checkpoint) for step, checkpoint in self.checkpoints.items() if step < first.step
-        )
+        kept = b"".join(_line(step, held) for step, held in self.checkpoints.items() if step < first.step)
         _files.write_atomically(self.path / _CHECKPOINTS, kept)
         self.write_tally(first.number)
         place = self._set_aside([key for key in draw_files(self.path) if key >= first])
@@ -211,13 +204,12 @@ class Folder(Memory):
     def _read_tally(self) -> int | None:
         try:
             _, tally = _files.read(self.path / _TALLY)
-        except (FileNotFoundError, DamagedFile):
+        except (FileNotFoundError, ValueError):  # if it is too new, the header will say so
             return None
         self.neighbours = tally["folders"]
         return tally["count"]
 
 
 def _line(step: int, checkpoint: Checkpoint) -> bytes:
-    return (
-        f"\n{step} {checkpoint.number} {checkpoint.digest}".encode()
-    )  # the break comes first, to end a torn line
+    """The break comes first, to end a torn line."""
+    return f"\n{step} {checkpoint.number} {checkpoint.digest}".encode()

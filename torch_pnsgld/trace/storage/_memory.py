@@ -52,9 +52,8 @@ class Run:
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> "Run":
-        return cls(
-            facts["seed"], facts["ranks"], facts["origin"], DrawSchedule(**facts["plan"]), facts["token"]
-        )
+        schedule = DrawSchedule(**facts["plan"])
+        return cls(facts["seed"], facts["ranks"], facts["origin"], schedule, facts["token"])
 
 
 class Memory(Source):
@@ -63,7 +62,6 @@ class Memory(Source):
     def __init__(self) -> None:
         super().__init__()
         self.run: Run | None = None
-        self.stride = 1
         self.checkpoints: dict[int, Checkpoint] = {}  # by step
         self._draws: dict[Key, Draw] = {}
 
@@ -88,9 +86,7 @@ class Memory(Source):
     def abandon(self, first: Key) -> None:
         """Forget the draws from `first` on: the run went back to a checkpoint and took another path."""
         self.keep([key for key in self.keys if key < first])
-        self.checkpoints = {
-            step: checkpoint for step, checkpoint in self.checkpoints.items() if step < first.step
-        }
+        self.checkpoints = {step: held for step, held in self.checkpoints.items() if step < first.step}
 
     def keep(self, keys: list[Key]) -> None:
         draws = {key: self._draws[key] for key in keys if key in self._draws}

@@ -53,6 +53,12 @@ def as_path(directory: Any) -> Path:
     return path
 
 
+def has_other_ranks(path: Path, ranks: int) -> bool:
+    """Say whether the directory holds draws of a run with another number of ranks."""
+    filled = [folder for folder in rank_folders(path) if draw_files(folder)]
+    return any(_files.read_facts(folder / HEADER)["ranks"] != ranks for folder in filled)
+
+
 def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> Folder:
     """Return this rank's folder, after the checks that need not wait for a checkpoint to be loaded."""
     _files.library()
@@ -65,14 +71,8 @@ def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: Draw
         _complete(folder, layout)
         if sampler.step_count not in folder.checkpoints:  # the weights may not have been loaded yet
             _check_gap(folder, sampler.step_count)
-    else:
-        for other in rank_folders(path):
-            if (
-                other != folder.path
-                and draw_files(other)
-                and _files.read_facts(other / HEADER)["ranks"] != ranks
-            ):
-                raise refusal(folder, f"it was not written by {ranks} rank(s)")
+    elif has_other_ranks(path, ranks):
+        raise refusal(folder, f"it was not written by {ranks} rank(s)")
     _files.make_folder(path)
     tempfile.TemporaryFile(dir=path).close()  # fail now, not after the burn-in
     remove_dead_saves(folder.path)
@@ -84,8 +84,8 @@ def begin_writing(
 ) -> tuple[DrawSchedule, bool]:
     """Call it before the first step. Return the folder's schedule, and whether this is surely its run."""
     folder.scan()
-    seed, step, run = sampler.param_groups[0]["seed"], sampler.step_count, folder.run
-    is_sure = True
+    step, run, is_sure = sampler.step_count, folder.run, True
+    has_begun = run is not None and run.seed == sampler.param_groups[0]["seed"] and run.schedule.start < step
     if run is not None and folder.keys:
         _check_facts(folder, sampler, layout, schedule)
         if step == run.schedule.start and run.schedule.burn_in != schedule.burn_in:
@@ -93,15 +93,8 @@ def begin_writing(
         is_sure = _recognize(folder, sampler, layout, iterates)
         run.schedule.max_draws = schedule.max_draws
         _complete(folder, layout)
-    elif (
-        run is not None
-        and run.seed == seed
-        and run.schedule.start < step
-        and _matches_checkpoint(folder, sampler) is not False
-    ):
-        run.schedule = dataclasses.replace(
-            schedule, start=run.schedule.start
-        )  # it was stopped during its burn-in
+    elif run is not None and has_begun and _matches_checkpoint(folder, sampler) is not False:
+        run.schedule = dataclasses.replace(schedule, start=run.schedule.start)  # stopped during its burn-in
     else:
         schedule = dataclasses.replace(schedule, start=min(schedule.start, step))
         run = new_run(sampler, schedule)
@@ -137,9 +130,7 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
     assert folder.run is not None and folder.layout is not None
     step, schedule = sampler.step_count, folder.run.schedule
     key = next((key for key in folder.keys if key.step == step), None)
-    matches = (
-        _matches_checkpoint(folder, sampler) if key is None else agree(folder.read(key).iterates, iterates)
-    )
+    matches = agree(folder.read(key).iterates, iterates) if key else _matches_checkpoint(folder, sampler)
     if matches and step > schedule.start:
         return True
     if step == schedule.start and digest(sampler, settings=True) != folder.run.origin:
@@ -155,10 +146,8 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
 def _check_gap(folder: Folder, step: int) -> None:
     assert folder.run is not None
     schedule, last = folder.run.schedule, folder.keys[-1]
-    if (
-        not schedule.explores
-        and schedule.due_until(step - 1) - schedule.due_until(last.step) >= folder.stride
-    ):
+    passed_over = schedule.due_until(step - 1) - schedule.due_until(last.step)
+    if not schedule.explores and passed_over >= folder.stride:
         raise refusal(folder, f"its draws end at step {last.step}, and this sampler is at step {step}")
 
 

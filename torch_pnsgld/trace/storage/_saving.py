@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import os
 import reprlib
 import shutil
@@ -15,10 +16,10 @@ from ..._stacked import map_tensors
 from .._layout import Layout
 from . import _files
 from ._description import describe_layout, rebuild_layout
-from ._folder import HEADER, Folder, rank_folders
+from ._folder import HEADER, Folder
 from ._lock import LOCK, FolderLock, remove_dead_saves
 from ._memory import Checkpoint, DrawSchedule, Memory, Run
-from ._resuming import as_path, rank_and_ranks
+from ._resuming import as_path, has_other_ranks, rank_and_ranks
 from ._source import Draw, Key, Source
 
 STATE_VERSION = 2
@@ -38,12 +39,8 @@ def save(source: Source, directory: Any) -> None:
     _files.library()
     path, (rank, ranks) = as_path(directory), rank_and_ranks()
     target = path / f"rank-{rank}"
-    others = [
-        f
-        for f in rank_folders(path)
-        if (f / HEADER).exists() and _files.read_facts(f / HEADER)["ranks"] != ranks
-    ]
-    if (path / HEADER).exists() or others or any(file.name != LOCK for file in target.glob("*")):
+    is_filled = any(file.name != LOCK for file in target.glob("*"))
+    if is_filled or (path / HEADER).exists() or has_other_ranks(path, ranks):
         raise FileExistsError(
             f"{path} holds a trace already, which has not been touched. Choose a new directory."
         )
@@ -68,15 +65,14 @@ def copy_into(folder: Folder, source: Source, run: Run) -> None:
     """Fill a folder that holds no draws."""
     assert source.layout is not None
     folder.begin(copy.deepcopy(run), source.layout)
-    folder.stats, folder.warnings = source.sample_stats(), source.warnings
+    folder.stats, folder.warnings, folder.stride = source.sample_stats(), source.warnings, source.stride
     folder.continuation = dict(source.continuation)
-    folder.stride = source.stride if isinstance(source, Memory) else 1
     folder.start(source.layout)
     numbered = _numbered(source)
     folder.write_tally(numbered[-1].number + 1)
     for key, stored in zip(source.keys, numbered, strict=True):
         folder.write_draw(stored, source.read(key))
-    for step, checkpoint in source.checkpoints.items() if isinstance(source, Memory) else ():
+    for step, checkpoint in source.checkpoints.items():
         folder.note_checkpoint(step, checkpoint)
 
 
@@ -91,9 +87,8 @@ def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
     }
     if isinstance(source, Folder):
         return state
-    if isinstance(source, Memory):
-        state["stride"] = source.stride
-        state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
+    state["stride"] = source.stride
+    state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
     if source.layout is not None and source.keys:
         facts, tensors = describe_layout(source.layout)
         state["layout"] = {**facts, "tensors": tensors}
@@ -140,12 +135,9 @@ def check_directory(source: Source, state: State) -> None:
 
 
 def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None:
-    copies: dict[int, Tensor] = {}
-
-    def own(tensor: Tensor) -> Tensor:  # what the draws shared, they still share
-        if id(tensor) not in copies:
-            copies[id(tensor)] = tensor.detach().to("cpu", copy=True)
-        return copies[id(tensor)]
+    @functools.cache  # by identity: what the draws shared, they still share
+    def own(tensor: Tensor) -> Tensor:
+        return tensor.detach().to("cpu", copy=True)
 
     layout = rebuild_layout(state["layout"], {name: own(t) for name, t in state["layout"]["tensors"].items()})
     difference = f"{layout.chains} chain(s), not {live.chains}" if layout.chains != live.chains else None
@@ -155,12 +147,10 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
     layout.complete_from(live)
     store.start(layout)
     for draw in state["draws"]:
-        iterates = [own(x) for x in draw["iterates"]]
-        if [x.shape for x in iterates] != [(layout.chains, group.size) for group in layout.groups]:
+        copied = Draw(*map_tensors(own, (list(draw["iterates"]), dict(draw["buffers"]), draw["inside"])))
+        if [x.shape for x in copied.iterates] != [(layout.chains, group.size) for group in layout.groups]:
             raise TypeError(f"the draw of step {draw['step']} has the wrong shape")
-        buffers = {name: own(tensor) for name, tensor in draw["buffers"].items()}
-        inside = None if draw["inside"] is None else own(draw["inside"])
-        store.append(Key(draw["number"], draw["step"]), Draw(iterates, buffers, inside))
+        store.append(Key(draw["number"], draw["step"]), copied)
     store.stats, store.warnings = map_tensors(own, dict(state["stats"])), list(state["warnings"])
     store.continuation = map_tensors(own, state.get("continuation", {}))  # since version 2
 
@@ -172,6 +162,5 @@ def _run_of(source: Source) -> Run:
 
 def _numbered(source: Source) -> list[Key]:
     """Draws that no sampler can go on from are numbered afresh, so that none seems to be missing."""
-    return (
-        source.keys if isinstance(source, Memory) else [Key(i, key.step) for i, key in enumerate(source.keys)]
-    )
+    is_run = isinstance(source, Memory)
+    return source.keys if is_run else [Key(i, key.step) for i, key in enumerate(source.keys)]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,8 @@ class Source:
     stats: Mapping[str, Tensor] = MappingProxyType({})  # `[chain, draw]`, indexed by the draws' numbers
     warnings: Sequence[str] = ()  # those of the run that made the draws
     continuation: Mapping[str, Tensor] = MappingProxyType({})  # what `sample` needs to go on
+    checkpoints: Mapping[int, Any] = MappingProxyType({})
+    stride = 1
     fit: Draw | None = None  # the weights when the sampler first added noise; it is not saved
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
