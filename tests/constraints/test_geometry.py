@@ -105,3 +105,8 @@ def test_sets_pickled_by_the_first_release_project_as_they_did():
     for constraint, x, nearest in kept:
         torch.testing.assert_close(constraint.project(x), nearest)
         assert geometry_of(constraint, x).dimension > 0
+
+
+def test_polytopes_pickled_by_the_second_release_project_as_they_did():
+    for polytope, x, nearest in pickle.loads((Path(__file__).parent / "polytopes_v2.pickle").read_bytes()):
+        torch.testing.assert_close(polytope.project(x), nearest)

@@ -94,7 +94,7 @@ def test_refused_at_the_first_projection(constraint, d, message):
 
 def test_solvers_raise_instead_of_returning_a_wrong_point(monkeypatch):
     polytope, x = c.Polytope(torch.randn(20, 4), 1.0), torch.full((4,), 50.0)
-    monkeypatch.setattr("torch_pnsgld.constraints.solvers._polytope._BURSTS", ())
+    monkeypatch.setattr("torch_pnsgld.constraints.solvers._polytope._FACES_PER_ENTRY", 0)
     monkeypatch.setattr(
         "torch_pnsgld.constraints.solvers._polytope.nearest_in_halfspaces",
         lambda x, oracle, steps: nearest_in_halfspaces(x, oracle, 1),

@@ -31,10 +31,10 @@ def assert_optimal(rows, limits, x, y):
         assert nnls(normals.T, point - nearest, maxiter=1000)[1] <= 1e-7 * (1 + abs(point).max())
 
 
-@pytest.mark.parametrize("guesses", [True, False], ids=["guessing", "active_set_alone"])
+@pytest.mark.parametrize("by_nnls", [True, False], ids=["nnls", "active_set_alone"])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), flaw=st.sampled_from(["degenerate", "whole", "needle", "slab"]))
-def test_untidy_polytopes(guesses, seed, flaw):
+def test_untidy_polytopes(by_nnls, seed, flaw):
     rng = np.random.default_rng(seed)
     d, m = rng.integers(1, 9), rng.integers(3, 20)
     rows, center, room = rng.normal(size=(m, d)), 10 * rng.normal(size=d), rng.random(m)
@@ -49,16 +49,21 @@ def test_untidy_polytopes(guesses, seed, flaw):
     limits, scales = rows @ center + room, 10.0 ** rng.integers(-6, 7, len(rows))
     x = torch.tensor(center + rng.normal(size=(4, d)) * [[1e-2], [1], [1e2], [1e8]])
     with pytest.MonkeyPatch.context() as patch:
-        if not guesses:
-            patch.setattr(_polytope, "_BURSTS", ())
-            patch.setattr(_polytope, "_FEW_FACES", 0)
+        if not by_nnls:
+            patch.setattr(_polytope, "_FACES_PER_ENTRY", 0)
         polytope = c.Polytope(rows * scales[:, None], limits * scales)
         assert_optimal(rows, limits, x, polytope.project(x))
         assert polytope.float().contains(polytope.project(x.float())).all()
 
 
-def test_very_many_faces_are_not_swept_over(monkeypatch):
-    monkeypatch.delattr(_polytope, "_split_dual")  # its sweeps would grow faster than the faces
+def test_ordinary_polytopes_need_no_fallback(monkeypatch):
+    monkeypatch.delattr(_polytope, "_by_active_set")  # it would hide a wrong least-distance program
+    rows, x = np.random.default_rng(0).normal(size=(50, 20)), 3 * torch.randn(8, 20, dtype=torch.float64)
+    assert_optimal(rows, 1.0, x, c.Polytope(rows, 1.0).project(x))
+
+
+def test_very_many_faces_go_to_the_active_set_method(monkeypatch):
+    monkeypatch.delattr(_polytope, "_by_least_distance")  # its time would grow faster than the faces
     rows, x = np.random.default_rng(0).normal(size=(2000, 5)), torch.randn(8, 5, dtype=torch.float64)
     assert_optimal(rows, 1.0, x, c.Polytope(rows, 1.0).project(x))
 

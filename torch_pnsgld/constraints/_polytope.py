@@ -12,16 +12,7 @@ from ._builtin import check_entries, eps, indices, largest, length, rounded
 from ._factored import FactoredConstraint, precision
 from ._linear import linear_system
 from .geometry import Geometry
-from .solvers import (
-    EmptySetError,
-    Faces,
-    LinearSystem,
-    Planes,
-    by_active_set,
-    nearest_in_polytope,
-    noise_floor,
-    solve_system,
-)
+from .solvers import EmptySetError, LinearSystem, Planes, nearest_in_polytope, noise_floor, solve_system
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30
@@ -33,7 +24,7 @@ class _Section(NamedTuple):
 
     anchor: Tensor
     basis: Tensor  # `[k, d]`, orthonormal
-    faces: Faces
+    planes: Planes
 
     @classmethod
     def of(cls, geometry: Geometry) -> "_Section":
@@ -49,18 +40,18 @@ class _Section(NamedTuple):
         varies = (length(normals) > 64 * eps(A) * length(A)).squeeze(-1)
         # The row 0 <= 0 is added, as an affine set has no other.
         rows = pad(torch.cat([normals, (b - A @ anchor).unsqueeze(-1)], 1)[varies], (0, 0, 0, 1))
-        return cls(anchor, basis, Faces.of(Planes.of(rows[:, :-1], rows[:, -1])))
+        return cls(anchor, basis, Planes.of(rows[:, :-1], rows[:, -1]))
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the projections; a point whose solve fails is returned as it is."""
         w, solved = x @ self.basis.T, torch.ones_like(x[:, :1], dtype=torch.bool)
-        if len(rows := indices((self.faces.planes.excess(w) > 0).any(-1))):
-            w[rows], solved[rows, 0], _ = nearest_in_polytope(self.faces, w[rows], w.dtype)
+        if len(rows := indices((self.planes.excess(w) > 0).any(-1))):
+            w[rows], solved[rows, 0], _ = nearest_in_polytope(self.planes, w[rows], w.dtype)
         return torch.addmm(self.anchor, w, self.basis).where(solved, x)
 
 
 class _Factors(NamedTuple):
-    faces: Faces
+    planes: Planes
     section: _Section | None
 
 
@@ -69,8 +60,8 @@ class Polytope(FactoredConstraint[_Factors]):
 
     P(x) is solved for in float64 and checked against the optimality conditions: each face holds to
     1e-13 |P(x)|, or to the rounding of x's dtype. `project` raises if that fails. A point that touches k
-    faces costs O(m d + k^2 d), after a set-up of O(m d min(m, d)) and a linear program that finds hidden
-    equalities. A row that bounds one entry by 0 holds exactly.
+    faces costs O(k m d), on the CPU, after a linear program that finds hidden equalities. A row that bounds
+    one entry by 0 holds exactly.
 
     Args:
         A: a matrix `[m, d]`. Write an equality as two opposite rows.
@@ -105,7 +96,7 @@ class Polytope(FactoredConstraint[_Factors]):
         A, b = self._exact("A"), self._exact("b")
         planes = Planes.of(A, b)
         if (b[A.any(-1)] > 0).all() and (b >= 0).all():  # the origin is strictly inside
-            return _Factors(Faces.of(planes), None)
+            return _Factors(planes, None)
         try:
             geometry = self._geometry(A[0])
         except EmptySetError as error:
@@ -116,38 +107,37 @@ class Polytope(FactoredConstraint[_Factors]):
                 error.nearest,
             ) from None
         except RuntimeError:
-            if not by_active_set(planes, torch.zeros_like(A[:1]), A.dtype).solved:
+            if not nearest_in_polytope(planes, torch.zeros_like(A[:1]), A.dtype).solved:
                 raise
-            return _Factors(Faces.of(planes), None)
+            return _Factors(planes, None)
         point = geometry.interior.unsqueeze(0)
         if self._precision() > eps(A) and (planes.excess(point) > planes.allowance(point, A.dtype)).any():
             # Rounding the data has closed a flat set.
             planes = planes._replace(offsets=planes.offsets + planes.allowance(point, torch.float32)[0])
-        return _Factors(
-            Faces.of(planes), _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None
-        )
+        return _Factors(planes, _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not isinstance(self._factors_on[torch.device("cpu")], _Factors):  # pickled by the first release
-            self._refresh()
+        factors = self._factors_on[torch.device("cpu")]
+        if not isinstance(factors, _Factors) or not isinstance(factors.planes, Planes):
+            self._refresh()  # they are an earlier release's
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        planes = self._factors(x).faces.planes
+        planes = self._factors(x).planes
         return (planes.excess(x) <= planes.allowance(x, dtype)).all(-1)
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        faces, section = self._factors(x)
+        planes, section = self._factors(x)
         result, rows = torch.empty_like(x), torch.arange(len(x), device=x.device)
         for attempt in range(_SOLVES):
             if section is not None and attempt < 2:  # the second pass removes the rounding of a far point
                 y = section.nearest(x)
             else:
-                y, solved, _ = nearest_in_polytope(faces, x, dtype)
+                y, solved, _ = nearest_in_polytope(planes, x, dtype)
                 if not solved.all():
                     break
             floor = noise_floor(x).clamp(min=torch.finfo(dtype).tiny)
-            x = y.where(largest(y) > 4 * floor, 0.0).clamp(faces.lower, faces.upper)
+            x = y.where(largest(y) > 4 * floor, 0.0).clamp(*planes.bounds())
             result[rows] = x
             outside = indices(~self._inside(rounded(x, dtype), dtype))
             if not len(outside):

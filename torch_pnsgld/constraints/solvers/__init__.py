@@ -4,6 +4,6 @@
 from ._intersection import Members, nearest_in_members
 from ._linear_program import EmptySetError, LinearSystem, solve_system
 from ._planes import Planes
-from ._polytope import Faces, by_active_set, nearest_in_polytope, noise_floor
+from ._polytope import Faces, nearest_in_polytope, noise_floor
 from ._smooth import Excess, interior_point
 from ._sublevel import nearest_on_wall
