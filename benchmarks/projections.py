@@ -61,7 +61,7 @@ ENTRIES = {
     "Monotone": sorting(lambda d: c.Monotone()),
     "Halfspace": linear(lambda d: c.Halfspace(torch.ones(d), -d)),
     "Affine, m = d / 10": Entry(lambda d: c.Affine(torch.randn(d // 10, d), 1.0), 100, "m d", lambda d: d**2),
-    "Polytope, m = 2.5 d": Entry(polytope, 20, "m d + k^2 d", lambda d: d**3),
+    "Polytope, m = 2.5 d": Entry(polytope, 20, "k m d", lambda d: d**3),
     "Polytope, d = 20": Entry(tall_polytope, 2000, "m log m", lambda m: m * math.log(m), lambda m: 20),
     "Ellipsoid": Entry(ellipsoid, 50, "d^2", lambda d: d**2),
     "Sublevel, sum of x^4": linear(lambda d: c.Sublevel(lambda x: x.square().square().sum(-1), d / 10)),
