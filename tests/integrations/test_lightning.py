@@ -83,6 +83,9 @@ def test_a_state_of_each_format_opens(name, tmp_path):
     assert trace.steps == [4, 6] and torch.equal(flat(trace)[:1], state["trace"]["draws"][0]["iterates"][0])
 
 
+@pytest.mark.skipif(
+    pytorch_lightning.__version__.startswith("2.5."), reason="2.5.0 refuses the other package's callbacks"
+)
 def test_the_package_pytorch_lightning_serves_too(tmp_path):
     class Module(pytorch_lightning.LightningModule):
         def __init__(self):

@@ -48,6 +48,7 @@ def test_the_arguments_weight_decay_is_not_the_prior(tmp_path):
 def test_a_sampler_that_the_trainer_makes_resumes_too(tmp_path):
     options = {"given": (PNSGLD, {**LANGEVIN.keywords, "weight_decay": 0}), "batch": 2, "save": 3}
     options["settings"] = {"lr_scheduler_type": "constant_with_warmup", "warmup_steps": 2}
+    options["dataset"] = data(4)[:1] * 8  # transformers 5.0 does not restore the order within an epoch
     whole = in_transformers(tmp_path, 9, **options)
     run = in_transformers(tmp_path, 9, resume=whole.checkpoints[6], **options)  # within an epoch
     assert torch.equal(flat(run.trace), flat(whole.trace))
@@ -56,9 +57,10 @@ def test_a_sampler_that_the_trainer_makes_resumes_too(tmp_path):
 
 def test_the_draws_are_saved_before_older_checkpoints_are_deleted(tmp_path, monkeypatch):
     seen = []
+    is_method = hasattr(transformers.Trainer, "_rotate_checkpoints")  # as in 5.0
     monkeypatch.setattr(
-        "transformers.trainer.rotate_checkpoints",
-        lambda **_: seen.append(len(list(tmp_path.glob("*/trace.pt")))),
+        f"transformers.trainer.{'Trainer._' if is_method else ''}rotate_checkpoints",
+        lambda *_, **__: seen.append(len(list(tmp_path.glob("*/trace.pt")))),
     )
     in_transformers(tmp_path, 4, save=2)
     assert seen == [1, 2]
