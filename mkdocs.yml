@@ -37,8 +37,9 @@ nav:
       - A network with error bars: tutorial-network.md
       - A model with constraints: tutorial-constrained.md
   - Samplers:
-      - AdaptivePNSGLD: adaptive.md
+      - networks.md
       - sample: sample.md
+      - AdaptivePNSGLD: adaptive.md
       - PNSGLD: from-sgd.md
       - Tuning PNSGLD: tuning.md
   - Guides:
@@ -52,6 +53,13 @@ nav:
       - compatibility.md
       - extending.md
   - Evidence:
+      - evidence/networks.md
+      - evidence/answers.md
+      - evidence/sample.md
+      - evidence/constraints.md
+      - evidence/frameworks.md
+      - evidence/adaptive.md
+      - evidence/tuning.md
       - benchmarks.md
       - paper.md
   - Reference:

@@ -22,7 +22,7 @@ LAYERS = [
     ("step",),
     ("constraints",),
     ("skews",),
-    ("diagnostics", "theory", "_gaussian_chain"),
+    ("diagnostics", "theory"),
     ("_checks", "_extras", "_linalg", "_memory", "_norms", "_warnings"),
 ]
 

@@ -20,8 +20,8 @@ from ..optimizer import FisherPNSGLD
 from ..step import DivergenceError
 from ..trace import Trace, answers, unwrap_model
 
-# The prior's sds that are tried, over the weights' root mean square. Bisection runs four of them.
-_WIDTHS = [2 ** (rung * 2 / 3) for rung in range(-11, 4)]
+# The prior's sds that are tried in turn, over the weights' root mean square.
+_WIDTHS = [4 / 2**rung for rung in range(10)]
 _MARGIN = 0.005  # of the model's own log density, by which the draws' may be lower
 _TRAINING_MARGIN, _TRAINING_BATCHES = 0.02, 16  # nats, and the batches that stand in for held-out ones
 
@@ -52,9 +52,9 @@ def sample_around(
         model: a trained model.
         loader: its training data, as a `DataLoader` or a list of batches `(x, y)` or dicts with `"labels"`.
         likelihood: a function from the model's output to a `Distribution`; None if the model returns one.
-        validation: held-out data, in the form of `loader`. Four runs then find the widest prior whose
-            held-out log density is no worse than the model's own, less one standard error. With neither this
-            nor `prior_sd`, they find the widest that costs 0.02 nats on training data, which is cautious.
+        validation: held-out data, in the form of `loader`. The prior's sd is then halved, run after run,
+            until the held-out log density is no worse than the model's own. With neither this nor
+            `prior_sd`, it is halved until the draws cost 0.02 nats on training data, which is cautious.
         prior_sd: as in `FisherPNSGLD`. With it there is one run, and no search.
         steps: the length of a run.
         seed: for the noise and the order of the batches.
@@ -90,24 +90,19 @@ def sample_around(
     margin = _MARGIN * max(own.mean().abs().item(), 0.1) if is_held_out else _TRAINING_MARGIN
     weights = [p.detach().float() for p in model.parameters() if p.requires_grad]
     size = math.sqrt(sum(w.square().sum().item() for w in weights) / sum(w.numel() for w in weights)) or 1.0
-    low, high, best = 0, len(_WIDTHS), None
-    while low < high:
-        middle, gain = (low + high) // 2, torch.full_like(own, -math.inf)
-        with warnings.catch_warnings(), contextlib.suppress(*[DivergenceError] * (middle > 0)):
-            warnings.simplefilter("ignore", SamplerWarning)  # of widths that will not be taken
-            trace = problem.run(size * _WIDTHS[middle])
-            gain = trace.map(lambda draw: problem.log_densities(draw, batches)).logsumexp(0)
-            gain -= math.log(len(trace)) + own
-        if gain.mean() - gain.std(correction=0) / math.sqrt(len(gain)) >= -margin:
-            low, best = middle + 1, trace
-        else:
-            high = middle
-    if best is None:
-        warn(
-            f"Even at prior_sd={trace.report.prior_sd:.2g}, the draws lose {-gain.mean():.2g} nats. Check "
-            "that loader holds the model's training data, and that likelihood is its training loss."
-        )
-    return trace if best is None else best
+    for width in _WIDTHS:
+        with warnings.catch_warnings(), contextlib.suppress(*[DivergenceError] * (width > _WIDTHS[-1])):
+            warnings.simplefilter("ignore", SamplerWarning)  # of widths that may not be taken
+            trace = problem.run(size * width)
+            each = trace.map(lambda draw: problem.log_densities(draw, batches))
+            gain = (each.logsumexp(0) - math.log(len(trace)) - own).mean()
+            if gain >= -margin:
+                return trace
+    warn(
+        f"Even at prior_sd={trace.report.prior_sd:.2g}, the draws lose {-gain:.2g} nats. Check that loader "
+        "holds the model's training data, and that likelihood is its training loss."
+    )
+    return trace
 
 
 class _Problem(NamedTuple):
