@@ -8,6 +8,7 @@ reaction, or its squared deviation, from the spread of the chains' means.
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from ._posteriors import efficiency
 CHAINS = 32
 
 
-def ours(model: Any, matrix: Any, lower: Any, upper: Any) -> Tensor:
+def ours(model: Any, matrix: Any, lower: Any, upper: Any, steps: int) -> Tensor:
     start, calls = time.process_time(), []
 
     def potential(x: Tensor) -> Tensor:
@@ -31,9 +32,11 @@ def ours(model: Any, matrix: Any, lower: Any, upper: Any) -> Tensor:
         return 0 * x.sum()
 
     fluxes = constraints.Intersection(constraints.Affine(matrix, 0.0), constraints.Box(lower, upper))
-    trace = sample(
-        potential, np.zeros((CHAINS, len(lower))), constraint=fluxes, thin=10, seed=0, progress=False
+    init, options = (
+        np.zeros((CHAINS, len(lower))),
+        {"warmup": steps, "steps": steps, "thin": max(1, steps // 100)},
     )
+    trace = sample(potential, init, constraint=fluxes, seed=0, progress=False, **options)
     print(f"The 20th call came after {calls[19]:.0f} s.\n{trace.report}")
     return trace.draws()["x"]
 
@@ -51,15 +54,17 @@ def hopsy(_: Any, matrix: Any, lower: Any, upper: Any) -> Tensor:
 
 
 def main() -> None:
-    methods = {"sample": ours, "optgp": optgp, "hopsy": hopsy}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("methods", nargs="+", choices=methods)
+    parser.add_argument("methods", nargs="+", choices=["sample", "optgp", "hopsy"])
+    parser.add_argument("--steps", type=int, default=1000, help="of sample, in the warm-up and after it")
+    args = parser.parse_args()
+    methods = {"sample": partial(ours, steps=args.steps), "optgp": optgp, "hopsy": hopsy}
     model = cobra.io.read_sbml_model(str(Path(cobra.__file__).parent / "data" / "iJO1366.xml.gz"))
     matrix = cobra.util.create_stoichiometric_matrix(model)
     lower, upper = np.array([reaction.bounds for reaction in model.reactions], dtype=float).T
-    for name in parser.parse_args().methods:
+    for name in args.methods:
         start = time.process_time()
         draws = methods[name](model, matrix, lower, upper)
         seconds, x = time.process_time() - start, draws.numpy()

@@ -174,7 +174,7 @@ def test_float32_chains_that_go_on_from_a_trace(name):
 
 @pytest.mark.parametrize("name", ["dense", "box, dense", "polytope, dense"])
 def test_a_low_rank(name, monkeypatch):
-    monkeypatch.setattr(_warmup, "SETTINGS", _warmup.SETTINGS._replace(largest_dense=0, rows=10_240))
+    monkeypatch.setattr(_warmup, "SETTINGS", _warmup.SETTINGS._replace(largest_dense=0))
     assert_exact(PATHS[name]._replace(path="low rank"), pause=1)
 
 

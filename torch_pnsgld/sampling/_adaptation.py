@@ -24,15 +24,13 @@ class Window(NamedTuple):
     energy: Tensor
     impulse: Tensor | None  # from the walls, per root of the time, as a velocity of x
 
-    def through(self, chart: Chart) -> "Window":
-        """Return the window in the chart's coordinates."""
-        if chart.is_identity:
-            return self
-        chart, y, gradient = moved(chart, self.x), torch.empty_like(self.x), torch.empty_like(self.x)
-        for step, x in enumerate(self.x):
-            y[step] = chart.inverse(x)
-            gradient[step] = chart.pull(y[step], chart(y[step]), self.gradient[step])
-        return self._replace(x=y, gradient=gradient)
+    def through_(self, chart: Chart) -> "Window":
+        """Put the window in the chart's coordinates, in place."""
+        chart = moved(chart, self.x)
+        for x, gradient in () if chart.is_identity else zip(self.x, self.gradient, strict=True):
+            x.copy_(chart.inverse(x))
+            gradient.copy_(chart.pull(x, chart(x), gradient))
+        return self
 
 
 class _Deviations(NamedTuple):
@@ -44,11 +42,12 @@ class _Deviations(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, metric: Metric) -> "_Deviations":
-        metric = moved(metric, window.x)
-        pooled = metric.whiten(window.x - window.x.mean((0, 1)))
-        forces = metric.pull((window.gradient - window.gradient.mean(0)).flatten(0, 1)).view_as(pooled)
-        if window.impulse is not None:
-            forces.sub_(metric.whiten(window.impulse), alpha=SETTINGS.wall_weight)
+        metric, center, usual = moved(metric, window.x), window.x.mean((0, 1)), window.gradient.mean(0)
+        pooled, forces = (window.x.new_empty(*window.energy.shape, metric.size) for _ in range(2))
+        for step, (x, gradient) in enumerate(zip(window.x, window.gradient, strict=True)):  # in little memory
+            pooled[step], forces[step] = metric.whiten(x - center), metric.pull(gradient - usual)
+            if window.impulse is not None:
+                forces[step].sub_(metric.whiten(window.impulse[step]), alpha=SETTINGS.wall_weight)
         return cls(pooled, pooled - pooled.mean(0), forces)
 
     def halves(self) -> tuple["_Deviations", "_Deviations"]:
@@ -133,9 +132,14 @@ def _fit_low_rank(window: Window, metric: Metric, geometry: Geometry, free: Tens
 
     Half of the chains find the axes. The others measure them, with those of earlier windows.
     """
+    chains = SETTINGS.rows // len(window.x)  # the cost is cubic in the rows
+    window = Window._make(t if t is None else t[:, :chains] for t in window)
     deviations = _Deviations.of(window, metric)
     units = deviations.bulk().widths(growth / metric.axis_variances)
     scale, units = metric.scale * units, units.to(window.x.dtype)
+    # A wide direction shows only between the chains, so their own means count here.
+    usual = window.gradient.mean(0)
+    deviations.forces.add_(moved(metric, usual).pull(usual - usual.mean(0)))
     found, widths = _outlying_axes(deviations.rescale_(units).halves()[0], free)
     del deviations
     # The last stretch, the units and this stretch are together a scale and a stretch along the span of all.
@@ -143,18 +147,19 @@ def _fit_low_rank(window: Window, metric: Metric, geometry: Geometry, free: Tens
     if isinstance(metric, LowRank):
         old, old_widths = metric.axes.to(found) * free[:, None], metric.widths.to(found)
     span = torch.linalg.qr(torch.cat([old * units[:, None], old / units[:, None], found], 1))[0]
-    both = stretch(stretch(span.T, found, widths) * units, old, old_widths) / units @ span
+    both = stretch(stretch(span.T, found, widths).mul_(units), old, old_widths).div_(units) @ span
     _, widths, axes = torch.linalg.svd(both.double())
-    axes, widths = _outliers(span * free[:, None], axes.T, widths)
+    axes, widths = _outliers(span.mul_(free[:, None]), axes.T, widths)
+    del span, found, old
     measuring = _Deviations.of(window, LowRank(scale, geometry, axes, widths)).halves()[1]
     widths = widths * measuring.along(axes).widths(growth)
-    axes, widths = _outliers(axes, identity_like(axes).double(), widths)
+    axes, widths = _outliers(axes, identity_like(axes), widths)
     return LowRank(scale, geometry, axes.double(), widths) if len(widths) else Diagonal(scale, geometry)
 
 
 def _outlying_axes(deviations: _Deviations, free: Tensor) -> tuple[Tensor, Tensor]:
     """Solve S G S = C in the joint span of the points and the forces, as nutpie does."""
-    rows = torch.cat([_winsorized(deviations.points), _winsorized(deviations.forces)]).mul_(free)
+    rows = torch.cat([_winsorized(deviations.pooled), _winsorized(deviations.forces)]).mul_(free)
     span, coordinates = torch.linalg.qr(rows.T.nan_to_num_(0.0, 0.0, 0.0))
     points, forces = (half @ half.T for half in coordinates.double().tensor_split(2, 1))
     unit = (points.trace() * forces.trace()).sqrt() / len(span)
@@ -212,8 +217,9 @@ def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bo
     gradient = window.gradient.clone() if full.simplices else window.gradient
     for entries, total in full.simplices:  # the part across a simplex moves nothing
         gradient[..., entries] -= (gradient * window.x)[..., entries].sum(-1, keepdim=True) / total
-    plain, smooth = (
-        _nonlinearity(w, jointly) for w in (window._replace(gradient=gradient), window.through(full))
+    plain = _nonlinearity(window._replace(gradient=gradient), jointly)
+    smooth = _nonlinearity(
+        Window(window.x.clone(), window.gradient.clone(), *window[2:]).through_(full), jointly
     )
     smooth = smooth.where(rounding <= SETTINGS.coarsest_map * window.x.std((0, 1)), math.inf)
     # A bounce against a force is an error of first order in the step, and those of many entries add up.
@@ -239,16 +245,21 @@ def _heavy_tails(x: Tensor) -> Tensor:
     return torch.stack([median, width * (x.std(0) > SETTINGS.heavy_tails * width)]).double()
 
 
-def find_lost(window: Window, metric: Metric, dimension: int) -> Tensor:
+def find_lost(window: Window, metric: Metric, dimension: int) -> tuple[Tensor, Tensor]:
     """Return the chains whose surroundings hold next to none of the mass, by Laplace's approximation.
 
-    They are still far away, stuck, or in a minor mode. One in a mode that may matter stays, for R-hat to see.
+    The first are still far away, stuck, or in a minor mode. The second are in a neck, where the density is
+    high, but their forces show little room. In few dimensions, where the forces of a slanted mode could
+    mislead, their moves must show it too. One in a mode that may matter stays, for R-hat to see.
     """
-    z, energy = moved(metric, window.x).whiten(window.x - window.x.mean(0)), window.energy.mean(0)
-    free_energy = energy - z.square_().mean(0)[:, metric.axis_variances > 0].log().sum(-1) / 2
+    placed, energy = moved(metric, window.x), window.energy.mean(0)
+    spread = placed.whiten(window.x - window.x.mean(0)).square_().mean(0)
+    curvature = torch.stack([placed.pull(gradient) for gradient in window.gradient]).square_().mean(0)
+    by_moves = energy - spread[:, metric.axis_variances > 0].log().sum(-1) / 2
+    by_forces = energy + curvature.log1p().sum(-1) / 2
     leaders, margin = math.ceil(len(energy) / 10), SETTINGS.lost_margin + 4 * math.sqrt(dimension)
-    high, light = (level > level.kthvalue(leaders)[0] + margin for level in (energy, free_energy))
-    return (high | free_energy.isinf()) & light
+    high, light, steep = (f > f.kthvalue(leaders)[0] + margin for f in (energy, by_moves, by_forces))
+    return (high | by_moves.isinf()) & light, steep & ~high & (light | (dimension > SETTINGS.largest_dense))
 
 
 def _nonlinearity(window: Window, jointly: bool) -> Tensor:

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .._warnings import warn
 from ._placement import HOST, cast, moved
@@ -91,7 +92,11 @@ class Record:
         """Give and return the warnings. `last` holds the latest draws of the entries that move, `[n, k]`."""
         _, undefined, rounded, divergent = (self.counts / self.steps).tolist()
         found, advice = [], _TRY_LONGER
-        if self._said or torch.cat(self.forces, 1).corrcoef()[0, 1] < _NECK:
+        # A centred model is steepest where a scale is small, and a non-centred one where it is large.
+        x, force = cast(state.x, HOST), self.forces[-1][1].double()
+        trend = ((force - force.mean()) @ normalize(x - x.mean(0), dim=0)).nan_to_num(0.0)
+        has_neck = torch.cat(self.forces, 1).corrcoef()[0, 1] < _NECK and -trend.min() > trend.max()
+        if self._said or has_neck:
             advice = "Mend the gradient first." if self._said else _NON_CENTRE
         if rhat is None:
             found.append("With so few draws, the chains may not have mixed. Take more steps.")

@@ -14,7 +14,7 @@ from ._potential import Potential
 
 SHOWN = "shown/"  # terms whose names start so are what the trace shows, in place of the positions
 _STATISTICS_BYTES = 10  # beside each draw
-_WORKING_NUMBERS = 70  # that the warm-up holds at its peak, for each entry of each chain
+_WORKING_NUMBERS = 90  # that the warm-up holds at its peak, for each entry of each chain
 _SQUARE_MATRICES = 16  # that the fit of a dense metric holds
 
 

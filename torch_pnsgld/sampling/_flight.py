@@ -138,7 +138,8 @@ class _PolytopeFlight:
     """
 
     def __init__(self, faces: Halfspaces, normals: Tensor, metric: Dense) -> None:
-        self.faces, self.normals, self.metric, self.products = faces, normals, metric, -normals @ normals.T
+        self.faces, self.normals, self.metric = faces, normals, metric
+        self.table = torch.cat([-normals @ normals.T, normals], 1)
         self.most_bounces = max(_MOST_BOUNCES, _MOST_IN_EACH_DIMENSION * metric.size)
 
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
@@ -149,10 +150,13 @@ class _PolytopeFlight:
         m, bounces = len(near), torch.zeros_like(time)
         if not m:
             return Landing(x.addcmul(self.metric.push(v), time), v, bounces.squeeze(-1))
-        normals = self.normals.index_select(0, near)
-        table = torch.cat([self.products.index_select(0, near).index_select(1, near), normals], 1)
+        normals, table = self.normals, self.table
+        if 2 * m < len(normals):  # or else cutting the table costs more than it saves
+            normals, slack = normals.index_select(0, near), slack.index_select(1, near)
+            table = torch.cat([table.index_select(0, near).index_select(1, near), normals], 1)
+        m = len(normals)
         # Each row holds the slacks and then z, or the rates of change of both.
-        place = torch.cat([slack.index_select(1, near), torch.zeros_like(v)], 1)
+        place = torch.cat([slack, torch.zeros_like(v)], 1)
         rates, left = torch.cat([-v @ normals.T, v], 1), time.clone()
         slack, closing = place[:, :m], rates[:, :m]
         for _ in range(self.most_bounces):

@@ -13,7 +13,7 @@ class Settings(NamedTuple):
     last_share: float = 0.1
     most_records: int = 100  # steps that a window keeps
     most_entries: int = 2**22  # in one of its tensors
-    rows: int = 384  # steps times chains that it keeps instead, beyond `largest_dense`
+    rows: int = 256  # steps times chains that it keeps instead, beyond `largest_dense`
 
     # The step.
     acceptance: float = 0.8  # Stan's
@@ -53,6 +53,7 @@ class Settings(NamedTuple):
 
     # Starts and lost chains.
     scatters: tuple[float, ...] = (1.0, 0.03, 1e-3)  # half widths that coinciding starts try, in this order
+    patience: int = 8  # windows before a chain in a neck is restarted
     lost_margin: float = 15.0  # in log mass, so a share of 3e-7; four roots of the dimension are added
 
 

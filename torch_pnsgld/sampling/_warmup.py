@@ -54,17 +54,21 @@ def warm_up(
     del x, gradient
 
     searches, settles, last = _schedule(steps - target.calls)
-    for length in searches:
+    restarted = 0
+    for number, length in enumerate(searches):
         state, step_size, window, _ = _run_window(transition, state, step_size, length, form, searching=True)
-        chart, metric = _refit(transition, window, form, SETTINGS.search_growth)[:2]
+        chart, metric, window = _refit(transition, window, form, SETTINGS.search_growth)
         transition = replace(transition, chart=chart, metric=metric)
+        # A chain that is far away may yet find a mode of its own, but one in a neck only spoils the metric.
+        lost = find_lost(window, metric, geometry.dimension)[1] & (number >= SETTINGS.patience)
         del window
+        chains, restarted = replace_lost(lost), restarted + int(lost.sum())
         # The new metric should allow the usual step, but the chains that lag keep their caution.
-        median = step_size.median()
-        step_size = (step_size / median).clamp(max=1) * median.clamp(min=usual_step / 2)
-        state = transition.start(state.x, state.potential, state.gradient)
+        median = step_size[chains].median()
+        step_size = (step_size[chains] / median).clamp(max=1) * median.clamp(min=usual_step / 2)
+        state = transition.start(state.x[chains], state.potential[chains], state.gradient[chains])
 
-    transition, restarted = replace(transition, friction=SETTINGS.friction), 0
+    transition = replace(transition, friction=SETTINGS.friction)
     for left, length in zip(reversed(range(len(settles))), settles, strict=True):
         step_size = step_size if left else step_size.median()
         state, step_size, window, _ = _run_window(transition, state, step_size, length, form)
@@ -72,7 +76,7 @@ def warm_up(
         kick = moved(metric, window.x).pull(window.gradient.flatten(0, 1)).norm(dim=-1).median()
         friction, steepest = fit_friction(window, metric), float(kick) + SETTINGS.kick_margin
         transition = replace(transition, chart=chart, metric=metric, friction=friction, steepest=steepest)
-        lost = find_lost(window, metric, geometry.dimension)
+        lost = torch.logical_or(*find_lost(window, metric, geometry.dimension))
         del window
         chains, restarted = replace_lost(lost), restarted + int(lost.sum())
         step_size = step_size[chains] if left else step_size
@@ -102,10 +106,10 @@ def _schedule(steps: int) -> tuple[list[int], list[int], int]:
 
 def _refit(last: Transition, window: Window, form: type, growth: float) -> tuple[Chart, Metric, Window]:
     """Return a new chart and metric, and the window in that chart's coordinates."""
-    geometry, metric, points = last.target.geometry, last.metric, window.x[-1].double()
+    geometry, metric, points = last.target.geometry, last.metric, window.x[-1].to(torch.float64, copy=True)
     jointly = form is Dense and window.energy.numel() > 10 * geometry.dimension  # ten draws for a regressor
     chart = choose_chart(window, last.chart, geometry, jointly, settled=growth <= SETTINGS.settling_growth)
-    window = window.through(chart)
+    window = window.through_(chart)
     if chart is not last.chart:
         scale = metric.scale * (last.chart.slope_at(points) / chart.slope_at(points)).abs().median(0)[0]
         if isinstance(metric, LowRank):
