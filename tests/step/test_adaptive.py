@@ -78,7 +78,7 @@ def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chain
         return flatten(params, chains), sampler.step_sizes()
 
     with monkeypatch.context() as patch:
-        patch.delattr(_reference, "propose")
+        patch.delattr(_reference.ReferenceBackend, "propose")
         fused = run()
     monkeypatch.setattr(Group, "kernel_obstacle", lambda *_: "the test says so")
     torch.testing.assert_close(fused, run(), rtol=1e-4, atol=1e-5)

@@ -39,7 +39,7 @@ def long_walk(**options):
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("keep_feasible", [False, True])
 def test_the_kernel_takes_the_step_itself_whatever_the_threads(pattern, keep_feasible, monkeypatch):
-    monkeypatch.delattr(_reference, "propose")
+    monkeypatch.delattr(_reference.ReferenceBackend, "propose")
     options = {"skew": pattern(1.0), "momentum": 0.5, "keep_feasible": keep_feasible}
     expected = long_walk(**options)
     with torch_threads(3):
@@ -89,7 +89,7 @@ def test_a_replaced_gradient_bound_or_state_is_read_where_it_now_is(monkeypatch)
         return x
 
     with monkeypatch.context() as patch:
-        patch.delattr(_reference, "propose")
+        patch.delattr(_reference.ReferenceBackend, "propose")
         fused = run()
     monkeypatch.setattr(Group, "kernel_obstacle", lambda *_: "the test says so")
     torch.testing.assert_close(fused, run())
@@ -202,7 +202,7 @@ def test_everything_works_with_torch_and_tqdm_alone():
 
 
 def test_the_kernel_is_the_default(monkeypatch):
-    monkeypatch.delattr(_reference, "propose")
+    monkeypatch.delattr(_reference.ReferenceBackend, "propose")
     assert torch.equal(long_walk(fused=None), long_walk(fused=True))
 
 

@@ -31,7 +31,7 @@ def assert_close(actual, expected):
 @pytest.mark.parametrize("name", CASES)
 def test_it_takes_the_cpu_kernels_steps(name, monkeypatch):
     expected = run_case(name, True)
-    monkeypatch.delattr(_reference, "propose")
+    monkeypatch.delattr(_reference.ReferenceBackend, "propose")
     assert_close(run_case(name, "triton"), expected)
 
 
@@ -109,7 +109,7 @@ def test_half_precision_follows_the_reference_step_and_takes_loaded_weights(opti
         return sampler.iterates()[0].cpu()
 
     expected = run(None)
-    monkeypatch.delattr(_reference, "propose")
+    monkeypatch.delattr(_reference.ReferenceBackend, "propose")
     torch.testing.assert_close(run("triton"), expected, rtol=0, atol=1e-5)
 
 
@@ -148,7 +148,7 @@ def test_the_adaptive_kernel_needs_no_help_with_any_finite_gradient(size, monkey
         return walk(build([x], fused, constraint=Box(-0.5, 0.5), adapt_steps=0), 2, size)
 
     expected = run(None)
-    monkeypatch.delattr(_reference, "propose")
+    monkeypatch.delattr(_reference.ReferenceBackend, "propose")
     assert_close(run("triton"), expected)
 
 

@@ -91,6 +91,5 @@ class AdaptivePNSGLD(Sampler):
 
     def warm_up_advice(self) -> str:
         steps = self.param_groups[0]["adapt_steps"]
-        return (
-            f"The sampler adapts for adapt_steps={steps}: run well beyond that, or lower it." if steps else ""
-        )
+        advice = f"The sampler adapts for adapt_steps={steps}: run well beyond that, or lower it."
+        return advice if steps else ""

@@ -49,10 +49,8 @@ def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]
     for options, saved in zip(groups, packed["param_groups"], strict=True):
         saved.update({key: plain(value) for key, value in saved.items()}, shapes=shapes(options))
         for name in ("constraint", "skew"):
-            module = options[name]
-            saved[name] = (
-                None if module is None else (_kind(module), copy.deepcopy(dict(module.state_dict())))
-            )
+            if (module := options[name]) is not None:
+                saved[name] = _kind(module), copy.deepcopy(dict(module.state_dict()))
         for key in saved["params"]:
             # torch.distributed.checkpoint refuses a parameter whose state is empty.
             state[key] = {**packed["state"].get(key, {}), "step": options["step"]}
@@ -124,11 +122,8 @@ def _unpack_group(
         if isinstance(saved.get(key), Tensor) and key in options:
             _require_equal(f"shape of the {key} of group {index}", saved[key].shape, options[key].shape)
 
-    kept = [
-        "params",
-        "param_names",
-        *(key for key, option in kind.declared.items() if option.is_kept_on_load),
-    ]
+    kept = [key for key, option in kind.declared.items() if option.is_kept_on_load]
+    kept += ["params", "param_names"]
     new = GroupOptions(copy.deepcopy({key: saved[key] for key in saved if key not in kept}))
     new.update({key: options[key] for key in kept if key in options})
     new["constraint"] = _read_module(f"constraint of group {index}", new["constraint"], options["constraint"])
@@ -142,14 +137,12 @@ def _unpack_group(
     tensors: dict[Tensor, dict[str, Tensor]] = {}
     for name, key, param in zip(names, saved["params"], options["params"], strict=True):
         slots = dict.fromkeys(GROUP_STATE, Slot()) | kind.slots(new, param)
-        entry = {k: value for k, value in state.get(key, {}).items() if k in slots}
-        for k, value in entry.items():
-            _require_equal(
-                f"shape of the {k} of tensor {name}", tuple(value.shape), tuple(slots[k].shape or param.shape)
-            )
-        tensors[param] = {
-            k: v.detach().clone(memory_format=torch.contiguous_format) for k, v in entry.items()
-        }
+        tensors[param] = {}
+        for slot, value in state.get(key, {}).items():
+            if slot in slots:
+                shape = tuple(slots[slot].shape or param.shape)
+                _require_equal(f"shape of the {slot} of tensor {name}", tuple(value.shape), shape)
+                tensors[param][slot] = value.detach().clone(memory_format=torch.contiguous_format)
     return Unpacked(new, tensors)
 
 

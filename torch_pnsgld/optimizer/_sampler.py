@@ -28,6 +28,11 @@ Wall = Literal["penalty", "reflect"]
 PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
 _Loss = TypeVar("_Loss")
 _GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
+_EDITED = (
+    "num_data of group {} was changed in param_groups, from {} to {}. That rescales a prior given as "
+    "weight_decay, and leaves the other groups and any adapted step as they were. Call "
+    "sampler.set_num_data(n) instead, and start a new Trace."
+)
 
 
 class Sampler(Optimizer):
@@ -62,7 +67,9 @@ class Sampler(Optimizer):
     @property
     def warming_up(self) -> bool:
         """Whether the next step gives no draw, because the sampler fits, adapts or explores."""
-        return any(map(self._kind.is_warming_up, self.param_groups))
+        return self.step_count < self.warm_up_end or any(
+            options["exploring"] for options in self.param_groups
+        )
 
     @property
     def is_fitting(self) -> bool:
@@ -147,10 +154,10 @@ class Sampler(Optimizer):
         @torch._disable_dynamo
         def whole(self: Any, *args: Any, **kwargs: Any) -> Any:
             # torch's wrapper serves hooks and the profiler, and is a large part of a small step.
-            has_hooks = (
-                self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or any(_GLOBAL_HOOKS)
+            has_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+            step = (
+                with_hooks if has_hooks or any(_GLOBAL_HOOKS) or torch.autograd._profiler_enabled() else func
             )
-            step = with_hooks if has_hooks or torch.autograd._profiler_enabled() else func
             try:
                 return step(self, *args, **kwargs)
             finally:
@@ -208,10 +215,8 @@ class Sampler(Optimizer):
                 if dynamics is not None and options["step"] > 0:
                     undo_start(dynamics.group)
             _checkpoint.reuse_modules(self.param_groups, unpacked)
-            return {
-                "state": {},
-                "param_groups": [{"params": g["params"]} for g in checkpoint["param_groups"]],
-            }
+            groups = [{"params": saved["params"]} for saved in checkpoint["param_groups"]]
+            return {"state": {}, "param_groups": groups}
 
         def install(_: Optimizer) -> None:
             self.param_groups = [options for options, _ in unpacked]
@@ -246,8 +251,10 @@ class Sampler(Optimizer):
         moving, proposals, has_alarms = [], [], False
         for dynamics in filter(None, self._current()):
             dynamics.check_changes()
-            if dynamics.options["num_data"] != self.defaults["num_data"]:
-                self._warn_once("num_data", self._edited_num_data(dynamics))
+            if (edited := dynamics.options["num_data"]) != self.defaults["num_data"]:
+                self._warn_once(
+                    "num_data", _EDITED.format(dynamics.group.index, self.defaults["num_data"], edited)
+                )
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
             if proposal := dynamics.propose():
                 moving.append(dynamics)
@@ -354,14 +361,6 @@ class Sampler(Optimizer):
         if topic not in self._warned:
             warn(message)
             self._warned.add(topic)
-
-    def _edited_num_data(self, dynamics: Dynamics) -> str:
-        return (
-            f"num_data of group {dynamics.group.index} was changed in param_groups, from "
-            f"{self.defaults['num_data']} to {dynamics.options['num_data']}. That rescales a prior given as "
-            "weight_decay, and leaves the other groups and any adapted step as they were. Call "
-            "sampler.set_num_data(n) instead, and start a new Trace."
-        )
 
 
 def unwrap(optimizer: Any) -> Sampler:

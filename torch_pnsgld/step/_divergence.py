@@ -1,10 +1,11 @@
 """Finding a non-finite value, and saying where it is."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from ._interface import Gradients, Rule
 
 
 class DivergenceError(RuntimeError):
@@ -47,18 +48,29 @@ def alarms_of(flat: Tensor, limit: float) -> Tensor:
     return (~(sizes <= min(limit, torch.finfo(flat.dtype).max))).to(torch.int8)
 
 
-def locate(
-    what: str, tensors: Sequence[Tensor | None], names: Sequence[str], chains: int, step: int, advice: str
-) -> DivergenceError | None:
-    """Return the error for the first non-finite entry of `tensors`, or None if there is none."""
-    for name, tensor in zip(names, tensors, strict=True):
-        if tensor is not None and not within(tensor):
-            chain = int((~tensor.isfinite()).reshape(chains, -1).any(1).nonzero()[0])
-            return DivergenceError(
-                f"The {what} of tensor {name} is not finite in chain {chain} at step {step}. No parameter "
-                f"was changed. {advice}",
-                name,
-                chain,
-                step,
-            )
+@torch.no_grad()
+def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
+    """Return the error for the earliest non-finite quantity on this rank, if there is one."""
+    group, step = rule.group, rule.group.options["step"]
+    suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
+    suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
+    for what, tensors in suspects:
+        for name, tensor in zip(group.names, tensors, strict=True):
+            if tensor is not None and not within(tensor):
+                chain = int((~tensor.isfinite()).reshape(group.flat.chains, -1).any(1).nonzero()[0])
+                place = f"The {what} of tensor {name} is not finite in chain {chain} at step {step}."
+                return DivergenceError(
+                    f"{place} No parameter was changed. {rule.advice()}", name, chain, step
+                )
     return None
+
+
+def raise_if_diverged(rule: Rule, error: DivergenceError | None, diverged: bool = False) -> None:
+    """Raise on every rank if any has an error, or has `diverged`."""
+    group, diverged = rule.group, diverged or error is not None
+    if group.shards.any(diverged, group.flat.device) if group.shards else diverged:
+        raise error or DivergenceError(
+            f"A gradient or iterate of group {group.index} is not finite on another rank at step "
+            f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",
+            step=group.options["step"],
+        )

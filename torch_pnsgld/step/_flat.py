@@ -19,8 +19,6 @@ class FlatView:
         self.shapes = [tensor.shape for tensor in tensors]
         self.sizes = [tensor.numel() // chains for tensor in tensors]
         self.d = sum(self.sizes)
-        # CUDA batches a foreach call only for dense views; column blocks of several chains are not dense.
-        self.prefers_foreach = self.device.type == "cpu" or chains == 1
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """Return the part of `flat` that belongs to each tensor, in that tensor's shape."""
@@ -38,8 +36,6 @@ class FlatView:
         present = [tensor for tensor in tensors if tensor is not None]
         if len(present) < len(tensors):
             flat.zero_()
-        elif not self.prefers_foreach and _alike_and_contiguous(present):
-            return torch.cat(self._rows(present), dim=1, out=flat)
         if present:
             _copy_each(self._views_of_present(flat, tensors), present)
         return flat
@@ -47,36 +43,17 @@ class FlatView:
     def add_to(self, flat: Tensor, tensors: Sequence[Tensor | None], weight: float = 1.0) -> None:
         """Add `weight` times the tensors' values to `flat`."""
         present = [tensor for tensor in tensors if tensor is not None]
-        if self.prefers_foreach and present and all(tensor.dtype == self.dtype for tensor in present):
+        if present and all(tensor.dtype == self.dtype for tensor in present):
             torch._foreach_add_(self._views_of_present(flat, tensors), present, alpha=weight)
         else:
             flat.add_(self.gather(tensors), alpha=weight)
 
     def scatter(self, flat: Tensor, tensors: list[Tensor]) -> None:
         """Write `flat` into the tensors, in place."""
-        if not self.prefers_foreach and _alike_and_contiguous(tensors):
-            # CUDA copies the bytes of any dense input as if it were contiguous.
-            source = flat.to(tensors[0].dtype).contiguous()
-            torch.split_with_sizes_copy(source, self.sizes, dim=1, out=self._rows(tensors))
-        else:
-            _copy_each(tensors, self.views(flat))
-
-    def _rows(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [tensor.view(self.chains, size) for tensor, size in zip(tensors, self.sizes, strict=True)]
+        _copy_each(tensors, self.views(flat))
 
     def _views_of_present(self, flat: Tensor, tensors: Sequence[Tensor | None]) -> list[Tensor]:
         return [view for view, tensor in zip(self.views(flat), tensors, strict=True) if tensor is not None]
-
-
-def merged_axes(shape: Sequence[int], strides: Sequence[int]) -> list[tuple[int, int]]:
-    """Return a tensor's axes as (size, stride), innermost first, merged where its memory allows."""
-    axes: list[tuple[int, int]] = []
-    for size, stride in zip(reversed(shape), reversed(strides), strict=True):
-        if axes and stride == axes[-1][0] * axes[-1][1]:
-            axes[-1] = (axes[-1][0] * size, axes[-1][1])
-        elif size > 1:
-            axes.append((size, stride))
-    return axes
 
 
 def _copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -88,7 +65,3 @@ def _copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         batch[1].append(source)
     for batch in batches.values():
         torch._foreach_copy_(*batch)
-
-
-def _alike_and_contiguous(tensors: Sequence[Tensor]) -> bool:
-    return all(tensor.is_contiguous() and tensor.dtype == tensors[0].dtype for tensor in tensors)

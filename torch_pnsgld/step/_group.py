@@ -29,16 +29,11 @@ class Slot(NamedTuple):
     is_needed: bool = True  # else it is not made. One that exists stays, as SGD's buffer does at momentum 0
 
 
-def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> list[Any]:
+def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> object:
     """Return all that a `Group` depends on. Users freeze, cast and move models, and edit groups and state."""
-    return [
-        id(options),
-        options["constraint"],
-        options["skew"],
-        options.get("wall"),
-        id(options.get("prior_mean")),
-        *[(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]],
-    ]
+    parts = options["constraint"], options["skew"], options.get("wall"), id(options.get("prior_mean"))
+    each = [(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]]
+    return id(options), parts, each
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -75,15 +70,18 @@ class Group:
         self.unprojected: Tensor | None = None  # the weights before they were put in the set, until a step
         self._workspace: list[Tensor] = []
 
-        self.shards = Shards(self.params, self.names) if any(map(is_dtensor, self.params)) else None
-        if self.shards:
-            self.shards.check(options["chains"], self.formless())
+        is_sharded = any(map(is_dtensor, self.params))
+        self.shards = (
+            Shards(self.params, self.names, options["chains"], self.formless()) if is_sharded else None
+        )
         dtypes = {p.dtype for p in self.params}
         self.has_masters = any(dtype.itemsize < 4 for dtype in dtypes)
         self.largest_value = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.flat = FlatView(self.local(self.params), options["chains"] or 1, dtype)
         self.d = sum(p.numel() for p in self.params) // self.flat.chains  # over all shards
+        # Whether a step's checks are worth leaving on the device, for one wait that all groups share.
+        self.can_defer = self.flat.device.type not in ("cpu", "meta") and not self.shards
         if self.constraint is not None:
             self._check_given_shapes(self.constraint)
         for module in (self.constraint, self.skew):
@@ -126,7 +124,12 @@ class Group:
         """Create, move or drop the state of each tensor, and move the set and the skew to x."""
         options = self.options
         if self.has_prior_mean and self._given_means is None and options["prior_mean"] != INITIAL:
-            self._require_prior_means(state)
+            for name, param in zip(self.names, self.params, strict=True):
+                if PRIOR_MEAN not in state.get(param, ()):
+                    raise ValueError(
+                        f"prior_mean has no tensor for {name}, which was frozen or absent when it was given. "
+                        f"Set the 'prior_mean' of group {self.index} to its tensors, 'initial' or None."
+                    )
         self.states = [state[p] for p in self.params]
         own = {OFFSET: self.keeps_offset, MASTER: self.has_masters, PRIOR_MEAN: self.has_prior_mean}
         for position, (param, entry) in enumerate(zip(self.params, self.states, strict=True)):
@@ -150,14 +153,6 @@ class Group:
         if slot.shape is not None:
             return torch.full(slot.shape, slot.fill, dtype=self.flat.dtype, device=self.flat.device)
         return torch.full_like(param, slot.fill, dtype=self.flat.dtype, memory_format=torch.contiguous_format)
-
-    def _require_prior_means(self, state: dict[Tensor, dict[str, Any]]) -> None:
-        for name, param in zip(self.names, self.params, strict=True):
-            if PRIOR_MEAN not in state.get(param, ()):
-                raise ValueError(
-                    f"prior_mean has no tensor for {name}, which was frozen or absent when it was given. Set "
-                    f"the 'prior_mean' of group {self.index} to its tensors, 'initial' or None."
-                )
 
     def move_set_and_skew(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
@@ -193,7 +188,7 @@ class Group:
         """Return each pair's inner product over all shards as `[chains, 1]`, in float64 if there is one."""
         sums = [norm(a).square() if a is b else (a * b).sum(1, keepdim=True) for a, b in pairs]
         wide = [total.to(wide_dtype(total.device)) for total in sums]
-        return self.shards.sum(torch.stack(wide), self.shards.axes).unbind() if self.shards else tuple(wide)
+        return self.shards.reduce(torch.stack(wide)).unbind() if self.shards else tuple(wide)
 
     def length(self, flat: Tensor) -> Tensor:
         """Return each chain's norm over all shards, `[chains, 1]`."""
@@ -202,7 +197,7 @@ class Group:
     def largest(self, flat: Tensor) -> Tensor:
         """Return each chain's largest entry over all shards, `[chains, 1]`. None may be negative."""
         top = flat.amax(1, keepdim=True) if flat.numel() else flat.new_zeros(len(flat), 1)
-        return self.shards.max(top) if self.shards else top
+        return self.shards.reduce(top, "MAX") if self.shards else top
 
     def gradients(self) -> list[Tensor | None]:
         if self.shards:
@@ -216,8 +211,8 @@ class Group:
 
     def local_form(self) -> BoxForm | BallForm | None:
         """Return the set's form, with this rank's entries of its vectors."""
-        form = None if self.constraint is None else self.constraint._form()
-        return self.shards.local_form(form) if self.shards else form
+        form: Any = None if self.constraint is None else self.constraint._form()
+        return form._make(map(self.shards.local_entries, form)) if self.shards and form else form
 
     def workspace(self, count: int) -> list[Tensor]:
         """Return flat matrices to work in.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..constraints import Affine, BallForm, Polytope, Simplex, geometry_of
+from ..constraints import Affine, BallForm, BoxForm, Polytope, Simplex, geometry_of
 from ._group import Group
 
 # The geometry of a longer vector may not fit in memory, so it is found only for sets that state equalities.
@@ -38,3 +38,31 @@ def hull_projector(group: Group) -> Callable[[Tensor], Tensor] | None:
         return vectors
 
     return project
+
+
+class Equalities:
+    """Those of a group's set. They are found at the first step, and again if the set's buffers change.
+
+    A force across one moves nothing, so it must not turn a velocity or set a step size.
+    """
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self._versions: list[tuple[int, int]] | None = None
+        self.projector: Callable[[Tensor], Tensor] | None = None
+
+    def along(self, force: Tensor) -> Tensor:
+        """Return the part of each chain's force, `[chains, d]`, that they let act. It may reuse `force`."""
+        constraint, form = self.group.constraint, self.group.local_form()
+        if isinstance(form, BoxForm):
+            return force.mul_(form.lower < form.upper)
+        if constraint is None or (self._versions is not None and self.projector is None):
+            return force
+        versions = [(id(b), 0 if b.is_inference() else b._version) for b in constraint.buffers()]
+        if versions != self._versions:
+            try:
+                self.projector = hull_projector(self.group)
+            except Exception:  # a user's projection may refuse probes, and the step can do without
+                self.projector = None
+            self._versions = versions
+        return force if self.projector is None else self.projector(force)

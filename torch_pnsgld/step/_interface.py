@@ -1,7 +1,7 @@
 """The interface of a backend, and the one wait in which a sampler checks all of its groups' proposals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -26,12 +26,8 @@ class Rule(Protocol):
     """What a backend asks of the dynamics that it serves. `dynamics.Dynamics` documents it."""
 
     group: Group
-
-    @property
-    def velocity(self) -> str | None: ...
-
-    @property
-    def kernel(self) -> str | None: ...
+    velocity: ClassVar[str | None]
+    kernel: ClassVar[str | None]
 
     def slots(self, options: dict[str, Any], param: Tensor) -> dict[str, Slot]: ...
 
@@ -43,13 +39,13 @@ class Rule(Protocol):
 
 
 class Backend(Protocol):
-    """The code that steps one group. Either method may return None, and so decline this step."""
+    """The code that steps one group."""
 
-    def propose(self, c: Any, grads: Gradients) -> Commit | None:
-        """Do all that can fail, change nothing, and return the function that takes the step."""
+    def propose(self, c: Any, grads: Gradients, waits: bool) -> Proposal | None:
+        """Do all that can fail, and change nothing. None declines this step.
 
-    def propose_unchecked(self, c: Any, grads: Gradients) -> Proposal | None:
-        """The same with no wait for the device, and with gradients that have not been tamed."""
+        Unless it `waits`, the gradients have not been tamed, and the device's checks are left as alarms.
+        """
 
 
 class Offer(NamedTuple):
@@ -63,15 +59,13 @@ class Offer(NamedTuple):
 
 def alarmed(proposals: Sequence[Proposal]) -> list[int]:
     """Return the positions of the proposals that must not be committed. It waits once for each device."""
-    by_device: dict[torch.device, dict[int, Tensor]] = {}
-    for position, (_, alarms) in enumerate(proposals):
-        if alarms is not None:
-            by_device.setdefault(alarms.device, {})[position] = alarms
+    pending = {at: each.alarms for at, each in enumerate(proposals) if each.alarms is not None}
     positions = []
-    for of_device in by_device.values():
-        vectors = list(of_device.values())
+    for device in {alarms.device for alarms in pending.values()}:
+        here = {at: alarms for at, alarms in pending.items() if alarms.device == device}
+        vectors = list(here.values())
         joined = (torch.cat(vectors) if len(vectors) > 1 else vectors[0]).cpu()
         if joined.any():
-            pieces = zip(of_device, joined.split([len(vector) for vector in vectors]), strict=True)
-            positions += [position for position, piece in pieces if piece.any()]
+            pieces = joined.split([len(vector) for vector in vectors])
+            positions += [at for at, piece in zip(here, pieces, strict=True) if piece.any()]
     return sorted(positions)

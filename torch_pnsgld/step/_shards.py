@@ -29,7 +29,9 @@ def sharded_like(whole: Tensor, param: Any) -> Any:
 class Shards:
     """The mesh that a group is spread over, and the collectives that its step needs."""
 
-    def __init__(self, params: Sequence[Any], names: Sequence[str]) -> None:
+    def __init__(
+        self, params: Sequence[Any], names: Sequence[str], chains: int | None, formless: str | None
+    ) -> None:
         self.params = params
         first = next(param for param in params if is_dtensor(param))
         self.mesh = first.device_mesh
@@ -40,12 +42,6 @@ class Shards:
                     f"Tensor {name} is not sharded over the same mesh axes as the DTensors of its group. "
                     "Put it in a parameter group of its own."
                 )
-        # Replicas of a shard get the same index, and so the same noise.
-        self.index = 0
-        for axis in self.axes:
-            self.index = self.index * self.mesh.size(axis) + self.mesh.get_local_rank(axis)
-
-    def check(self, chains: int | None, formless: str | None) -> None:
         if chains is not None:
             raise ValueError(
                 f"chains={chains} cannot be used with sharded (DTensor) parameters. Run one chain a mesh."
@@ -55,6 +51,10 @@ class Shards:
                 f"{formless} cannot act on sharded (DTensor) parameters. Use a Box or an L2Ball, and a "
                 "patterned skew such as Circulant, or replicate the model with DDP."
             )
+        # Replicas of a shard get the same index, and so the same noise.
+        self.index = 0
+        for axis in self.axes:
+            self.index = self.index * self.mesh.size(axis) + self.mesh.get_local_rank(axis)
 
     def local_gradient(self, param: Any) -> Tensor:
         grad = param.grad
@@ -65,27 +65,20 @@ class Shards:
     def any(self, flag: bool, device: torch.device) -> bool:
         """Return whether `flag` is set on any rank, replicas included."""
         count = torch.full((1,), float(flag), device=device)
-        return bool(self.sum(count, range(self.mesh.ndim)).item())
+        return bool(self.reduce(count, axes=range(self.mesh.ndim)).item())
 
-    def sum(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
-        for axis in axes:
-            dist.all_reduce(tensor, group=self.mesh.get_group(axis))
+    def reduce(self, tensor: Tensor, operation: str = "SUM", axes: Sequence[int] | None = None) -> Tensor:
+        """Combine the ranks' tensors in place, over the sharded axes unless others are given."""
+        for axis in self.axes if axes is None else axes:
+            dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), group=self.mesh.get_group(axis))
         return tensor
-
-    def max(self, tensor: Tensor) -> Tensor:
-        for axis in self.axes:
-            dist.all_reduce(tensor, dist.ReduceOp.MAX, group=self.mesh.get_group(axis))
-        return tensor
-
-    def local_form(self, form: Any) -> Any:
-        """Return a set's form with this rank's entries of each vector."""
-        return form and type(form)(*map(self._local_entries, form))
 
     def localize(self, form: Any) -> Constraint:
-        """Return the constraint that acts on this rank's entries, given its `local_form`."""
+        """Return the constraint that acts on this rank's entries, given the group's `local_form`."""
         return _BoxShard(form) if isinstance(form, BoxForm) else _BallShard(form, self)
 
-    def _local_entries(self, vector: Tensor | None) -> Tensor | None:
+    def local_entries(self, vector: Tensor | None) -> Tensor | None:
+        """Return this rank's entries of one of a set's vectors."""
         if vector is None or vector.ndim == 0:
             return vector
         pieces = zip(vector.split([param.numel() for param in self.params]), self.params, strict=True)
@@ -109,5 +102,5 @@ class _BallShard(L2Ball):
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
         local = torch.cat([norm(arm)[0], norm(arm[0, :0] if center is None else center)])
-        lengths = self.shards.sum(local.square(), self.shards.axes).sqrt()
+        lengths = self.shards.reduce(local.square()).sqrt()
         return lengths[:1].unsqueeze(0), lengths[1:]

@@ -3,7 +3,6 @@
 Scripts load weights and checkpoints before or after that, in any order, and each order must give the same x.
 """
 
-import functools
 from collections.abc import Callable
 
 import torch
@@ -16,7 +15,13 @@ def propose_start(group: Group) -> Callable[[], None]:
     """Project the parameters, and return the function that stores the result."""
     group.move_set_and_skew()
     given = _parameters(group)
-    return functools.partial(_commit, group, given, _nearest(group, given))
+    nearest = _nearest(group, given)
+
+    def commit() -> None:
+        group.unprojected = given
+        group.store(nearest, {OFFSET: given - nearest} if group.keeps_offset else None)
+
+    return commit
 
 
 @torch.no_grad()
@@ -30,7 +35,6 @@ def undo_start(group: Group) -> None:
 @torch.no_grad()
 def given_start(group: Group) -> Tensor:
     """Before the first step, return the weights as the user left them, whether projected since or not."""
-    group.move_set_and_skew()
     given = group.unprojected
     return given if given is not None and _is_untouched_since(group, given) else _parameters(group)
 
@@ -49,11 +53,6 @@ def confirm_start(group: Group) -> None:
     nearest = _nearest(group, given)
     offset = torch.where(is_stale, given - nearest, group.flat.gather(group.state(OFFSET)))
     group.store(torch.where(is_stale, nearest, values), {OFFSET: offset})
-
-
-def _commit(group: Group, given: Tensor, nearest: Tensor) -> None:
-    group.unprojected = given
-    group.store(nearest, {OFFSET: given - nearest} if group.keeps_offset else None)
 
 
 def _is_untouched_since(group: Group, given: Tensor) -> bool:

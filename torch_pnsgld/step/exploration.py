@@ -7,10 +7,6 @@ EXPLORING = "exploring"
 _SCHEDULED_LR = "exploring_lr"
 
 
-def is_exploring(options: dict[str, Any]) -> bool:
-    return bool(options[EXPLORING])
-
-
 def has_schedule(options: dict[str, Any]) -> bool:
     """Return whether a cyclical schedule has taken charge of the group."""
     return _SCHEDULED_LR in options

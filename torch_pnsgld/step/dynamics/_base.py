@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ...constraints import Constraint
+from ...skews import Skew
 from .. import exploration
 from .._group import Group, Slot
 from .._interface import Backend, Commit, Gradients, Proposal
@@ -18,7 +20,7 @@ from .._prior import listed
 from .._settings import erasure
 from .._start import confirm_start
 from ..kernels import choose
-from ._options import COMMON, Option, check_names_of_parts
+from ._options import COMMON, Option
 
 SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 
@@ -82,7 +84,11 @@ class Dynamics:
         """Raise unless every option is of the right type and in range, and they fit together."""
         for name, option in cls.declared.items():
             option.check(name, options[name])
-        check_names_of_parts(options)
+        # torch accepts any key in a group, so a misspelt constraint or skew would be dropped in silence.
+        for key, value in options.items():
+            for name, base in (("constraint", Constraint), ("skew", Skew)):
+                if key != name and isinstance(value, base):
+                    raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
         if "prior_mean" in options:
             options["prior_mean"] = listed(options["prior_mean"])
 
@@ -105,11 +111,6 @@ class Dynamics:
     def is_fitting(cls, options: dict[str, Any]) -> bool:
         """Return whether the group's next step belongs to the descent with which the run begins."""
         return False
-
-    @classmethod
-    def is_warming_up(cls, options: dict[str, Any]) -> bool:
-        """Return whether the group's next step gives no draw."""
-        return exploration.is_exploring(options) or options["sampler_step"] < cls.warm_up_end(options)
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
@@ -180,13 +181,13 @@ class Dynamics:
             confirm_start(group)
         exploration.stop_if_abandoned(self.options)
         c = self.coefficients()
-        if not waits and (proposal := self.backends[0].propose_unchecked(c, grads)):
-            return Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
-        grads = self.tamed(grads)
-        for backend in self.backends:
-            if move := backend.propose(c, grads):
-                return Proposal(functools.partial(self._commit, c, move))
-        raise AssertionError("the last backend never declines")
+        proposal = None if waits else self.backends[0].propose(c, grads, waits=False)
+        if proposal is None:
+            grads = self.tamed(grads)
+            for backend in self.backends:  # the last never declines
+                if proposal := backend.propose(c, grads, waits=True):
+                    break
+        return proposal and Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
 
     def _commit(self, c: Any, move: Commit) -> None:
         self.record(c)  # first, so that no failure can make a step reuse its noise

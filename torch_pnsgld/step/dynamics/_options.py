@@ -55,14 +55,6 @@ COMMON = {
 }
 
 
-def check_names_of_parts(options: dict[str, Any]) -> None:
-    """torch accepts any key in a group, so a misspelt constraint or skew would be dropped in silence."""
-    for key, value in options.items():
-        for name, base in (("constraint", Constraint), ("skew", Skew)):
-            if key != name and isinstance(value, base):
-                raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
-
-
 def refuse_beside_mirror(options: dict[str, Any], name: str, harmless: Any, reason: str) -> None:
     """Raise if a group reflects and has set an option that needs the penalty."""
     if options["wall"] == "reflect" and options["constraint"] is not None and options[name] != harmless:

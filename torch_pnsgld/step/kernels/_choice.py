@@ -11,7 +11,7 @@ from .._interface import Backend, Offer, Rule
 from .._reference import ReferenceBackend
 from . import _cpu  # noqa: F401 (it must hear of forks that come before the first step)
 
-_OFFERS = {"numba": "._cpu._backend", "triton": "._triton._offer"}
+_OFFERS = {"numba": "._cpu._backend", "triton": "._triton._probe"}
 _OLDEST_TRITON = (3, 4)  # earlier ones cannot pass tuples to a kernel
 _warned_of: set[str] = set()
 

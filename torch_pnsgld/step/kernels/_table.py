@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ...constraints import BoxForm
-from .._flat import merged_axes
 from .._group import CHAIN_STATE, MASTER, OFFSET, PRIOR_MEAN, is_plain
 from .._interface import Gradients, Rule
 from . import _roles as r
@@ -136,10 +135,8 @@ class Table:
             access = r.CONTIGUOUS if axes[0] == axes[2] == 1 else r.STRIDED
             chain_stride = tensor.stride(0) if has_chains and len(tensor) > 1 else 0
             record = (access, r.DTYPES.index(tensor.dtype), chain_stride, self._axes[axes])
-        start, address = (
-            (at * r.ROLES + role) * r.FIELDS,
-            (self.zero if tensor is None else tensor).data_ptr(),
-        )
+        start = (at * r.ROLES + role) * r.FIELDS
+        address = (self.zero if tensor is None else tensor).data_ptr()
         self.entries[start : start + r.FIELDS] = array("q", (address, *record))
         self.has_changed = True
         return True
@@ -147,7 +144,16 @@ class Table:
 
 @functools.lru_cache(maxsize=4096)
 def _axes_of(shape: tuple[int, ...], strides: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
-    """Return how far a chain's last entry is from its first, and its axes as the table holds them."""
-    axes = merged_axes(shape, strides) or [(1, 1)]
+    """Return how far a chain's last entry is from its first, and its axes as the table holds them.
+
+    They are (size, stride), innermost first, and merged where the memory allows.
+    """
+    axes: list[tuple[int, int]] = []
+    for size, stride in zip(reversed(shape), reversed(strides), strict=True):
+        if axes and stride == axes[-1][0] * axes[-1][1]:
+            axes[-1] = (axes[-1][0] * size, axes[-1][1])
+        elif size > 1:
+            axes.append((size, stride))
+    axes = axes or [(1, 1)]
     span = sum((size - 1) * stride for size, stride in axes)
     return span, (len(axes), *itertools.chain.from_iterable(axes), 1, 0)

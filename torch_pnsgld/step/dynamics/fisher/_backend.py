@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._divergence import within
+from ..._divergence import diagnose, raise_if_diverged, within
 from ..._hull import hull_projector
-from ..._interface import Commit, Gradients, Proposal, Rule
+from ..._interface import Gradients, Proposal, Rule
 from ..._noise import AddNoise
-from ..._reference import diagnose, full_precision, raise_if_diverged
+from ..._reference import full_precision
 from ..._settings import half_width_of
 from . import _step, _walls
 from ._block import MEAN, SIZE, Block
@@ -30,7 +30,6 @@ class FisherBackend:
     def __init__(self, rule: Rule, blocks: Sequence[Block], add_noise: AddNoise) -> None:
         self.rule, self.blocks, self.add_noise = rule, blocks, add_noise
         self.group = group = rule.group
-        self.is_local = group.options["prior_sd"] is None
         self.has_parts = group.constraint is not None or group.skew is not None
         self.is_direct = all(param.dtype == group.flat.dtype for param in group.params) and not self.has_parts
         group.move_set_and_skew()  # so that a resumed run reads the set at the same precision
@@ -38,48 +37,33 @@ class FisherBackend:
         if group.constraint is not None and group.d and not group.params[0].is_meta:
             self.width = half_width_of(group) / math.sqrt(group.d) or math.inf
 
-    @torch.no_grad()
-    def propose(self, c: Coefficients, grads: Gradients) -> Commit:
-        stacks, sizes, probe = self._measure(grads)
-        if probe is not None and not within(probe):
-            raise_if_diverged(self.rule, diagnose(self.rule, grads))
-        return self._prepare(c, stacks, sizes)
-
-    @torch.no_grad()
-    def propose_unchecked(self, c: Coefficients, grads: Gradients) -> Proposal | None:
-        group = self.group
-        if group.flat.device.type in ("cpu", "meta") or group.shards or group.formless():
+    def propose(self, c: Coefficients, grads: Gradients, waits: bool) -> Proposal | None:
+        if not waits and (not self.group.can_defer or self.group.formless()):
             return None
-        stacks, sizes, probe = self._measure(grads)
-        alarms = None if probe is None else (~probe.isfinite()).to(torch.int8)
-        return Proposal(self._prepare(c, stacks, sizes), alarms)
+        return self._propose(c, grads, waits) if self.blocks else Proposal(lambda: None)  # no entries
 
-    def _measure(self, grads: Gradients) -> tuple[list[Tensor], list[Tensor], Tensor | None]:
-        """Return each block's gradient and its mean squares, and a vector that is finite if x and it are."""
-        group = self.group
+    @torch.no_grad()
+    def _propose(self, c: Coefficients, grads: Gradients, waits: bool) -> Proposal:
+        group, checks = self.group, self.group.options["check_finite"]
         stacks = [block.stack(grads) for block in self.blocks]
-        if not stacks:
-            return [], [], None
         norms = [torch.linalg.vector_norm(stack.flatten(1), dim=1) for stack in stacks]
-        checks = group.options["check_finite"]
         values = [param.sum(dtype=group.flat.dtype).view(1) for param in group.local(group.params) if checks]
+        # These are finite if x and the gradient are.
         squares = self.blocks[0].total(torch.cat(norms + values).square_())
         parts = squares.split([*map(len, norms), len(values)])
         sizes = [part.view(-1, 1, 1) / block.size for part, block in zip(parts, self.blocks, strict=False)]
-        return stacks, sizes, squares if checks else None
-
-    def _prepare(self, c: Coefficients, stacks: list[Tensor], sizes: list[Tensor]) -> Commit:
-        if not stacks:  # the tensors have no entries
-            return lambda: None
+        if checks and waits and not within(squares):
+            raise_if_diverged(self.rule, diagnose(self.rule, grads))
+        alarms = (~squares.isfinite()).to(torch.int8) if checks and not waits else None
         if not self.has_parts:
-            return functools.partial(self._step_in_place, c, stacks, sizes)
-        self.group.move_set_and_skew()
+            return Proposal(functools.partial(self._step_in_place, c, stacks, sizes), alarms)
+        group.move_set_and_skew()
         copies = [block.copy() for block in self.blocks]
-        with full_precision(self.group.flat.device):
+        with full_precision(group.flat.device):
             x = self._step_with_parts(c, copies, stacks, sizes)
-        if self.group.options["check_finite"] and self.group.formless():
-            raise_if_diverged(self.rule, diagnose(self.rule, [None] * len(self.group.params), x))
-        return functools.partial(self._store, x, copies)
+        if checks and group.formless():
+            raise_if_diverged(self.rule, diagnose(self.rule, [None] * len(group.params), x))
+        return Proposal(functools.partial(self._store, x, copies), alarms)
 
     @torch.no_grad()
     def _step_in_place(self, c: Coefficients, stacks: list[Tensor], sizes: list[Tensor]) -> None:
@@ -91,7 +75,7 @@ class FisherBackend:
         with full_precision(group.flat.device):
             for block, stack, size in zip(self.blocks, stacks, sizes, strict=True):
                 gradient, noise, scale = space[:, : stack.numel()].view(3, *block.shape)
-                self._write_gradient(block, c, block.stack(values), stack, size, gradient)
+                _step.gradient_of(block, c, block.stack(values), stack, size, gradient)
                 step, _ = _step.move(block, c, gradient, self._noise(block, c, noise), 0.0, math.inf, scale)
                 torch._foreach_sub_([values[index] for index in block.indices], block.unstack(step))
         if x is not None:
@@ -107,7 +91,7 @@ class FisherBackend:
         if group.is_penalized and c.step == 0:
             x = group.project(x).contiguous()
         inputs = zip(blocks, frame.split(x), stacks, sizes, strict=True)
-        gradients = [self._write_gradient(block, c, *each, block.empty()) for block, *each in inputs]
+        gradients = [_step.gradient_of(block, c, *each, block.empty()) for block, *each in inputs]
         if frame.has_equalities:
             gradients = frame.split(frame.tangent(frame.join(gradients)))
         totals = (block.size * block.state[SIZE].view(-1, group.flat.chains).sum(0) for block in blocks)
@@ -126,15 +110,6 @@ class FisherBackend:
         for block, part in zip(blocks, frame.split(mean), strict=True):
             block.state[MEAN] = part
         return x.contiguous()
-
-    def _write_gradient(
-        self, block: Block, c: Coefficients, x: Tensor, of_loss: Tensor, size: Tensor, out: Tensor
-    ) -> Tensor:
-        if self.is_local:
-            _step.centre_local_prior(block, c, x)
-        if c.refreshes and c.is_fitting:
-            _step.graft(block, c, x)
-        return _step.gradient_of(block, c, x, of_loss, size, out)
 
     def _noise(self, block: Block, c: Coefficients, out: Tensor) -> Tensor | None:
         if not c.is_noisy:

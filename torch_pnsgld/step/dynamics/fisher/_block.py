@@ -25,13 +25,8 @@ _JITTER = 1e-6  # of a factor's mean eigenvalue
 def slots(param: Any, chains: int | None, max_side: int) -> dict[str, Slot]:
     """Return a tensor's state. A side that is too long or is sharded has no factor."""
     each = (chains or 1,)
-    state = {
-        MEAN: Slot(),
-        SQUARE: Slot(),
-        SIZE: Slot(each),
-        PRIOR_SD: Slot(each, WEAK_PRIOR_SD),
-        GAIN: Slot(each, 1.0),
-    }
+    numbers = {SIZE: Slot(each), PRIOR_SD: Slot(each, WEAK_PRIOR_SD), GAIN: Slot(each, 1.0)}
+    state = {MEAN: Slot(), SQUARE: Slot(), **numbers}
     placements = param.placements if is_dtensor(param) else ()
     sharded = {min(placement.dim, 1) for placement in placements if not placement.is_replicate()}
     for side, length in enumerate(_sides(param.shape[chains is not None :])):
@@ -104,7 +99,7 @@ class Block:
 
     def total(self, local: Tensor) -> Tensor:
         """Add up a sum over the shards."""
-        return self.shards.sum(local.contiguous(), self.shards.axes) if self.shards else local
+        return self.shards.reduce(local.contiguous()) if self.shards else local
 
     def rms(self, x: Tensor) -> Tensor:
         return (self.total(x.square().sum((1, 2), keepdim=True)) / self.size).sqrt()

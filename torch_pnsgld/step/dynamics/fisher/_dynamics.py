@@ -1,10 +1,9 @@
 """`FisherPNSGLD`'s options, state and checks."""
 
-import functools
 import reprlib
 import weakref
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -17,7 +16,7 @@ from .._base import SMALLEST_LR, Dynamics
 from .._options import COMMON, Option
 from . import _block
 from ._backend import FisherBackend
-from ._schedule import Coefficients, FisherProgress, fit_steps, warm_up_end
+from ._schedule import Coefficients, FisherProgress, fit_steps, ramp_steps
 from ._walls import is_entrywise
 
 
@@ -97,7 +96,8 @@ class Fisher(Dynamics):
 
     @classmethod
     def warm_up_end(cls, options: dict[str, Any]) -> int:
-        return warm_up_end(options)
+        """With no fit, the first steps only learn the metric."""
+        return fit_steps(options) or ramp_steps(options["total_steps"])
 
     @classmethod
     def is_fitting(cls, options: dict[str, Any]) -> bool:
@@ -119,7 +119,7 @@ class Fisher(Dynamics):
             entry[_block.PRIOR_SD].fill_(sd)
         self.blocks[:] = _block.blocks_of(group, [list(slots(param)) for param in group.params])
 
-    @functools.cached_property
+    @cached_property
     def backends(self) -> list[Backend]:
         rule = weakref.proxy(self)
         reference: Any = choose(rule)[-1]

@@ -37,12 +37,7 @@ def fit_steps(options: dict[str, Any]) -> int:
     return int(options["fit_fraction"] * options["total_steps"])
 
 
-def warm_up_end(options: dict[str, Any]) -> int:
-    """Return the last step that gives no draw. With no fit, the first steps only learn the metric."""
-    return fit_steps(options) or _ramp_steps(options["total_steps"])
-
-
-def _ramp_steps(phase_steps: int) -> int:
+def ramp_steps(phase_steps: int) -> int:
     return max(1, min(_LONGEST_RAMP, phase_steps // 4))
 
 
@@ -55,6 +50,7 @@ class Coefficients(NamedTuple):
     refreshes: bool  # the bases
     observes: bool  # whether the factors of a wide matrix take this gradient
     is_noisy: bool
+    has_local_prior: bool
     num_data: float
     heat: float  # 2 T / N
     momentum: float
@@ -70,12 +66,12 @@ class Coefficients(NamedTuple):
         step, is_fitting = progress.step, progress.sampler_step < fit
         if is_fitting:
             remaining = min(1, 2 - 2 * (progress.sampler_step + 1) / fit)
-            share = min(1, (step + 1) / _ramp_steps(fit)) * (_FINAL_LR + (1 - _FINAL_LR) * remaining)
+            share = min(1, (step + 1) / ramp_steps(fit)) * (_FINAL_LR + (1 - _FINAL_LR) * remaining)
             averaging = _AVERAGING
         else:
             # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
             sampled = min(step, progress.sampler_step - max(fit, progress.data_start))
-            share = min(1, (sampled + 1) / _ramp_steps(options["total_steps"] - fit)) ** 2
+            share = min(1, (sampled + 1) / ramp_steps(options["total_steps"] - fit)) ** 2
             averaging = _FORGETTING / (sampled + _FIRST_MEMORY)
         interval = _FIT_REFRESH if is_fitting or step < _SAMPLING_REFRESH else _SAMPLING_REFRESH
         return cls(
@@ -85,6 +81,7 @@ class Coefficients(NamedTuple):
             refreshes=step in _EARLY_REFRESHES or (step + 1) % interval == 0,
             observes=step < interval or (step + 1) % (interval // _OBSERVATIONS) == 0,
             is_noisy=not is_fitting and exploration.temperature(options) > 0,
+            has_local_prior=options["prior_sd"] is None,
             num_data=float(options["num_data"]),
             heat=2 * float(options["temperature"]) / options["num_data"],
             momentum=float(options["momentum"]),

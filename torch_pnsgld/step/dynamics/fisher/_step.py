@@ -18,7 +18,7 @@ _LARGEST_SQUARE = 1e24  # of a first gradient, so that v fits float32
 _SMALLEST_SQUARE = 1e-24
 
 
-def centre_local_prior(block: Block, c: Coefficients, x: Tensor) -> None:
+def _centre_local_prior(block: Block, c: Coefficients, x: Tensor) -> None:
     """Centre the prior on x: weakly at the start, and after the fit as widely as that has moved x."""
     state = block.state
     if c.step == 0:
@@ -32,7 +32,7 @@ def centre_local_prior(block: Block, c: Coefficients, x: Tensor) -> None:
         state[PRIOR_MEAN].copy_(x)
 
 
-def graft(block: Block, c: Coefficients, x: Tensor) -> None:
+def _graft(block: Block, c: Coefficients, x: Tensor) -> None:
     """Make lr mean what it does in Adam (grafting: Agarwal et al., 2020).
 
     The basis gathers a gradient of low rank into a few entries, and each moves by lr. Adam would move them
@@ -46,6 +46,10 @@ def gradient_of(
     block: Block, c: Coefficients, x: Tensor, of_loss: Tensor, mean_square: Tensor, out: Tensor
 ) -> Tensor:
     """Return g: the prior's gradient, and the loss's, clipped so that no batch dominates a running mean."""
+    if c.has_local_prior:
+        _centre_local_prior(block, c, x)
+    if c.refreshes and c.is_fitting:
+        _graft(block, c, x)
     state = block.state
     sd = state[PRIOR_SD]
     # A gradient of the size that the prior alone gives a step is never an outlier.

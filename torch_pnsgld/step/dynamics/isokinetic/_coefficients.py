@@ -20,17 +20,12 @@ _WINDOW_SHARE = 1 / 20
 _LEAST_SHARE = math.sqrt(0.5)
 
 
-def is_adapting(options: dict[str, Any]) -> bool:
-    """Return whether the group's next step still changes its scale and step size."""
-    return _steps_done(options) < options["adapt_steps"]
-
-
 def is_descending(options: dict[str, Any]) -> bool:
     length = min(options["adapt_steps"], max(_SHORT_ADAPTATION, options["num_data"]))
-    return _steps_done(options) < _DESCENT_SHARE * length
+    return steps_done(options) < _DESCENT_SHARE * length
 
 
-def _steps_done(options: dict[str, Any]) -> int:
+def steps_done(options: dict[str, Any]) -> int:
     return options["sampler_step"] - options["adapt_start"]
 
 
@@ -40,7 +35,7 @@ def coefficients_of(group: Group) -> IsokineticCoefficients:
     if not options["step"]:  # a group that sat out the first steps has yet to adapt
         options = {**options, "adapt_start": options["sampler_step"]}
     lr, momentum = float(options["lr"]), float(options["momentum"])
-    done, total = _steps_done(options), options["adapt_steps"]
+    done, total = steps_done(options), options["adapt_steps"]
     averaging = looseness = 0.0
     if done < total:
         averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ... import exploration
 from ..._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
-from ._coefficients import is_adapting
-from ._equalities import Equalities
+from ..._hull import Equalities
+from ._coefficients import steps_done
 
 # The fall of the potential is read this often, over the last tenth of the adaptation.
 _READINGS, _READ_SHARE = 20, 0.1
@@ -26,7 +26,7 @@ def stalling(dynamics: Any) -> str | None:
     group, options = dynamics.group, dynamics.options
     if not options["step"] or not exploration.temperature(options):
         return None
-    if is_adapting(options):
+    if steps_done(options) < options["adapt_steps"]:
         may_read = options["check_finite"] and not group.params[0].is_meta
         return _unfinished_fit(group, dynamics.equalities, dynamics.fall_readings) if may_read else None
     share = float(options["lr"]) / (options["peak_lr"] or math.inf)
@@ -42,7 +42,7 @@ def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[in
     """Take a reading if one is due. At the last step of the adaptation, judge them all, with one wait."""
     options = group.options
     spacing = int(_READ_SHARE * options["adapt_steps"] / _READINGS)
-    steps_left = options["adapt_start"] + options["adapt_steps"] - options["sampler_step"] - 1
+    steps_left = options["adapt_steps"] - steps_done(options) - 1
     if not spacing or steps_left % spacing or steps_left >= spacing * _READINGS:
         return None
     fall_readings[steps_left] = _fall(group, equalities)
@@ -75,8 +75,7 @@ def _fall(group: Group, equalities: Equalities) -> Tensor:
         gradient = (x.to(scale) - mean) * options["weight_decay"] + (0 if grad is None else grad)
         for total, terms in zip(sums, (gradient * move, scale.square()), strict=True):
             total += terms.reshape(chains, terms.numel() // chains).sum(1)
-    slope, scale_squared = group.shards.sum(sums, group.shards.axes) if group.shards else sums
-    stride = (
-        options[CHAIN_STATE][:, 2] * float(options["lr"]) * (group.d * (group.d + 2) / scale_squared).sqrt()
-    )
+    slope, scale_squared = group.shards.reduce(sums) if group.shards else sums
+    h = options[CHAIN_STATE][:, 2] * float(options["lr"])
+    stride = h * (group.d * (group.d + 2) / scale_squared).sqrt()
     return -(stride * slope).mean() * options["num_data"] / ((group.d + 1) * exploration.temperature(options))

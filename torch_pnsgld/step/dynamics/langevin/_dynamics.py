@@ -1,22 +1,24 @@
-"""`PNSGLD`'s options, state and checks."""
+"""`PNSGLD`'s options, state and checks, and its step in torch operations."""
 
 import math
 from functools import partial
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from ...._checks import real
+from ....constraints import BallForm, BoxForm
 from ... import exploration
-from ..._group import MOMENTUM, Slot
+from ..._group import MOMENTUM, OFFSET, Group, Slot
 from ..._interface import Gradients
 from ..._noise import AddNoise
 from ..._settings import erasure, overflow
 from ..._wall import instability, softness_of
-from ...kernels import LangevinCoefficients
+from ...kernels import TAMING_CAP, LangevinCoefficients
 from .._base import Dynamics
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, one_of, optional, refuse_beside_mirror
-from . import _step, _taming
+from . import _taming
 
 
 def _thick_wall(dynamics: "Langevin") -> str | None:
@@ -76,14 +78,65 @@ class Langevin(Dynamics):
         return LangevinCoefficients(lr, decay, penalty, momentum, noise, is_averaged)
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
-        return _step.update(self.group, c, grads, add_noise)
+        """Return the next x and the next state, working in place on two flat copies. `c` has the formula."""
+        group, flat, stream, step = self.group, self.group.flat, self.group.stream(), self.progress.step
+        x, u = group.workspace(2)
+        group.iterate(out=x)
+
+        # u = grad + weight_decay (x - prior_mean) + penalty (x - P(x))
+        if group.is_penalized:
+            _write_pull(group, x, c.penalty, out=u)
+            flat.add_to(u, grads)
+        else:
+            flat.gather(grads, out=u)
+        group.add_prior_gradient(u, x, c.weight_decay)
+
+        # x <- x - lr J(x) u
+        if group.skew is not None:
+            group.skew._add_product(x, x, u, -c.lr)
+
+        if c.momentum:
+            # m <- momentum m + u - (noise / lr) xi;  x <- x - lr m
+            m = u
+            flat.add_to(m, group.state(MOMENTUM), c.momentum)
+            if c.noise:
+                add_noise(m, -c.noise / c.lr, stream, step)
+            return x.sub_(m, alpha=c.lr), {MOMENTUM: m}
+
+        # x <- x - lr u + noise xi. Averaged noise is (xi_k + xi_{k+1}) / 2, the Leimkuhler-Matthews scheme.
+        x.sub_(u, alpha=c.lr)
+        if c.noise:
+            steps = (step, step + 1) if c.averaged else (step,)
+            for k in steps:
+                add_noise(x, c.noise / len(steps), stream, k)
+        return x, {}
 
     def untamed_step(self) -> float:
-        return _taming.untamed_step(self.group)
+        return (self._is_tamed() and TAMING_CAP * _taming.noise_of(self.group)) or math.inf
 
     def tamed(self, grads: list[Tensor | None]) -> list[Tensor | None]:
-        return _taming.tamed(self.group, grads) if _taming.is_tamed(self.group) else grads
+        return _taming.tamed(self.group, grads) if self._is_tamed() else grads
+
+    def _is_tamed(self) -> bool:
+        return self.group.stays_inside and self.options["check_finite"] and not self.group.shards
 
     def advice(self) -> str:
         walls = self.group.advice_on_walls("wall='reflect' or keep_feasible=True")
         return f"Try a smaller lr, a weaker skew or a larger delta, and check num_data. {walls}"
+
+
+def _write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
+    """Set `out` to penalty (x - P(x)). The common sets need no temporary."""
+    if group.keeps_offset:
+        group.flat.gather(group.state(OFFSET), out).mul_(penalty)
+        return
+    constraint: Any = group.constraint
+    form = None if group.shards else constraint._form()
+    if isinstance(form, BallForm) and form.center is None:
+        _, length, inside = constraint._locate(x)
+        share_outside = torch.where(inside, 0, 1 - form.radius / length)
+        torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
+    elif isinstance(form, BoxForm):
+        torch.sub(x, torch.clamp(x, form.lower, form.upper, out=out), out=out).mul_(penalty)
+    else:
+        torch.sub(x, group.project(x), out=out).mul_(penalty)

@@ -24,16 +24,7 @@ from ...kernels import TAMING_CAP
 _INFINITE_STEP = 1e4
 
 
-def is_tamed(group: Group) -> bool:
-    return group.stays_inside and group.options["check_finite"] and not group.shards
-
-
-def untamed_step(group: Group) -> float:
-    """Return the length lr |grad| up to which an entry's step is left alone, wherever the walls are."""
-    return (is_tamed(group) and TAMING_CAP * _noise(group)) or math.inf
-
-
-def _noise(group: Group) -> float:
+def noise_of(group: Group) -> float:
     options = group.options
     return math.sqrt(2 * exploration.temperature(options) * float(options["lr"]) / options["num_data"])
 
@@ -41,15 +32,14 @@ def _noise(group: Group) -> float:
 @torch.no_grad()
 def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     """Return the gradients for a step of `PNSGLD` whose model stays in the set. It waits for the device."""
-    lr, noise = float(group.options["lr"]), _noise(group)
+    lr, noise = float(group.options["lr"]), noise_of(group)
     present = [i for i, grad in enumerate(grads) if grad is not None and grad.numel() and not grad.is_meta]
     if not noise or not present:
         return grads
     extremes = torch.stack([end for i in present for end in grads[i].aminmax()]).abs()  # type: ignore[union-attr]
     largest, position = (value.item() for value in extremes.max(0))
-    if not lr * largest > TAMING_CAP * noise:  # a NaN is left for the step to report
-        return grads
-    if _has_room(group, grads, present[int(position) // 2], lr * largest):
+    is_long = lr * largest > TAMING_CAP * noise  # a NaN is left for the step to report
+    if not is_long or _has_room(group, grads, present[int(position) // 2], lr * largest):
         return grads
 
     gradient, x = group.flat.gather(grads), group.values()
@@ -57,9 +47,8 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     room = x - group.project(x - step)
     cap, rest = TAMING_CAP * room.abs().amax().clamp(min=noise), step - room
     is_cut = rest.abs() > cap
-    if (gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)).any():  # it is not on a wall
-        return grads
-    if not is_cut.any():
+    is_infinite_inside = gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)  # not on a wall
+    if is_infinite_inside.any() or not is_cut.any():
         return grads
     parts = group.flat.views(torch.where(is_cut, (room + rest.clamp(-cap, cap)) / -lr, gradient))
     return [

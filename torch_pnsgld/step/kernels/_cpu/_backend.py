@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ...._norms import norm
-from ..._interface import Commit, Gradients, Offer, Rule
+from ..._interface import Gradients, Offer, Proposal, Rule
 from ..._noise import philox_key
 from .. import _roles as r
 from .._table import Table
@@ -51,9 +51,9 @@ class CpuBackend:
         job.tile_ends, job.tile_sums, job.chain_sums = (buffer.buffer_info()[0] for buffer in self.buffers)
         self._described: object = None
 
-    def propose(self, c: Any, grads: Gradients) -> Commit | None:
+    def propose(self, c: Any, grads: Gradients, waits: bool) -> Proposal | None:
         job = self.job
-        if not self.table.refresh(grads):
+        if not (waits and self.table.refresh(grads)):  # a CPU has no wait to spare
             return None
         self._describe(c)
         needs_sums = job.constraint == r.BALL or job.skew in (r.BAND, r.RING, r.RADIAL_CROSS)
@@ -61,10 +61,7 @@ class CpuBackend:
             _launch.run(self.kernel, job, r.MEASURE)
             if job.tiles and not job.is_safe:
                 return None
-        return functools.partial(self._commit, grads)
-
-    def propose_unchecked(self, c: Any, grads: Gradients) -> None:
-        """A CPU has no wait to spare."""
+        return Proposal(functools.partial(self._commit, grads))
 
     def _describe(self, c: Any) -> None:
         group, job, table = self.group, self.job, self.table

@@ -15,9 +15,8 @@ def _vector_at(builder: Any, pointer: Any, offset: Any, length: int) -> Any:
 
 
 def _pick(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    )
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(first, second, mask)
 
 
 def _transpose(to_memory: bool) -> Any:

@@ -4,8 +4,7 @@ import math
 
 from numpy import float32, int32
 
-from ._compiling import inlined
-from ._intrinsics import bits_of, float_from_bits, multiply_add
+from ._compiling import bits_of, float_from_bits, inlined, multiply_add
 
 # Taylor coefficients, highest power first. Each series is cut where its error falls below 1e-7.
 _ATANH = tuple(float32(2 / n) for n in (9, 7, 5, 3, 1))

@@ -14,12 +14,22 @@ from .. import weighing as w
 from .._sources import rebound
 from . import _job as j
 from . import _scalars
-from ._compiling import Pointer, compiled, never_inline, summing
+from ._compiling import (
+    Pointer,
+    bits_of,
+    compiled,
+    doubles_at,
+    float_from_bits,
+    floats_at,
+    multiply_add,
+    never_inline,
+    scratch,
+    shifted,
+    summing,
+)
 from ._functions import inverse_fourth_root
-from ._intrinsics import bits_of, doubles_at, float_from_bits, floats_at, multiply_add, scratch, shifted
-from ._patterns import product
 from ._philox import box_muller, normals, philox
-from ._terms import arm_of, beside, fold, gradient_of, shrink_of_ball
+from ._terms import arm_of, beside, fold, gradient_of, product, shrink_of_ball
 from ._tiles import Tile, read, read_bound, scalar_of, write
 
 # A row's sums: inner products of s, G, u and W; |g|^2 + |x|^2; |x - center|^2; |x / s|^2; max s.
@@ -37,10 +47,8 @@ def room(job: j.Job) -> tuple[int, int]:
 @compiled
 def measure(job: Any, tile: Tile) -> None:
     x, s = read(job, r.VALUES, tile, scratch()), read(job, r.SCALE, tile, scratch())
-    u, g = (
-        read(job, r.VELOCITY, tile, scratch()),
-        _gradient(job, tile, x, gradient_of(job, tile, scratch()), scratch()),
-    )
+    u = read(job, r.VELOCITY, tile, scratch())
+    g = _gradient(job, tile, x, gradient_of(job, tile, scratch()), scratch())
     arm = arm_of(job, tile, x, x, scratch()) if job.pull != 0 else x
     wall = _wall(job, tile, arm, s, scratch())
     for row in range(tile.rows):

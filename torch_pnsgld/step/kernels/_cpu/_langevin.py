@@ -11,11 +11,20 @@ from numpy import float32, float64
 
 from .. import _roles as r
 from . import _job as j
-from ._compiling import Pointer, compiled, inlined, never_inline, summing
-from ._intrinsics import doubles_at, floats_at, multiply_add, scratch, shifted
-from ._patterns import product
+from ._compiling import (
+    Pointer,
+    compiled,
+    doubles_at,
+    floats_at,
+    inlined,
+    multiply_add,
+    never_inline,
+    scratch,
+    shifted,
+    summing,
+)
 from ._philox import normals
-from ._terms import arm_of, beside, clamp, fold, gradient_of, shrink_of_ball
+from ._terms import arm_of, beside, clamp, fold, gradient_of, product, shrink_of_ball
 from ._tiles import Tile, copy, read, read_bound, write
 
 # Sums of squares, kept for each tile and each long chain: of x, of the gradient, and of the arm, which is

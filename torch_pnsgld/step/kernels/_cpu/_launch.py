@@ -1,5 +1,6 @@
-"""Compiling a kernel, and running its passes on torch's threads."""
+"""The entry point of every kernel, compiling it, and running its passes on torch's threads."""
 
+import contextlib
 import ctypes
 import functools
 import importlib
@@ -13,35 +14,70 @@ from torch import Tensor
 from ..._noise import CPU_PIECE, Stream, philox_key
 from .. import _roles as r
 from .._sources import digest, rebound
-from . import _job as j
-from . import _noise, _threads, _work
+from . import _noise, _threads
+from ._compiling import fetch_and_add, inlined, integers_at, job_at
+from ._job import TILE, Job
+from ._tiles import Tile
 
 _TILES_PER_THREAD = 8  # less work than this does not pay for waking a thread
 _LARGEST_BATCH = 128
+_NEXT_TILE, _MEASURED = Job.next_tile.offset, Job.measured.offset
+
+# A step's module has its own versions of these, or of some of them.
+_PASSES = ("measure", "weigh", "update", "split")
+measure = weigh = update = split = inlined(lambda *_: None)
+
+
+def _work(address: int) -> None:
+    """Run the job's pass on tiles until none is left. Each thread calls this."""
+    job = job_at(address)
+    while True:
+        first = fetch_and_add(integers_at(address + _NEXT_TILE), job.batch)
+        count = min(job.batch, job.tiles - first)
+        if count <= 0:
+            return
+        if job.task == r.MEASURE:  # it goes from the end, so that UPDATE starts on what is still in the cache
+            first = job.tiles - first - count
+        for number in range(first, first + count):
+            if job.task == r.MEASURE:
+                measure(job, _tile_at(job, number))
+            elif job.task == r.UPDATE:
+                update(job, _tile_at(job, number))
+            else:
+                split(job, _tile_at(job, number))
+        measured = integers_at(address + _MEASURED)
+        if job.task == r.MEASURE and fetch_and_add(measured, count) + count == job.tiles:
+            job.measured = 0
+            weigh(job)
+
+
+@inlined
+def _tile_at(job: Any, number: int) -> Tile:
+    if job.tiles_per_chain == 1:
+        chain = number * job.chains_per_tile
+        return Tile(number, chain, min(job.chains_per_tile, job.chains - chain), 0, job.d)
+    chain = number // job.tiles_per_chain
+    column = (number - chain * job.tiles_per_chain) * TILE
+    return Tile(number, chain, 1, column, min(TILE, job.d - column))
 
 
 @functools.cache
 def kernel_of(passes: ModuleType) -> Any:
     """Return a module's passes as one C function, compiled now or loaded from disk."""
-    work = rebound(
-        _work.work, **{name: value for name, value in vars(passes).items() if name in _work.PASSES}
-    )
+    own = {name: value for name, value in vars(passes).items() if name in _PASSES}
+    work = rebound(_work, **own)
     # Numba's cache watches only the entry point's own file, so name the entry after all the sources.
     work.__qualname__ = f"{passes.__name__.rpartition('.')[2]}_{digest('_cpu'):x}"
     build = functools.partial(numba.cfunc, "void(int64)", error_model="numpy")
-    try:
+    with contextlib.suppress(Exception):
         return build(cache=True)(work)
-    except (RuntimeError, OSError):  # no folder can be written
-        return build()(work)
-    except Exception:  # a damaged file, as after a power cut. Forget it, or every later run would compile.
-        try:
-            importlib.import_module("numba.core.caching").FunctionCache(work).flush()
-            return build(cache=True)(work)
-        except Exception:
-            return build()(work)
+    with contextlib.suppress(Exception):  # forget a damaged file, or every later run would compile
+        importlib.import_module("numba.core.caching").FunctionCache(work).flush()
+        return build(cache=True)(work)
+    return build()(work)  # no folder can be written
 
 
-def run(kernel: Any, job: j.Job, task: int) -> None:
+def run(kernel: Any, job: Job, task: int) -> None:
     job.task, job.next_tile, tiles = task, 0, job.tiles
     if tiles < 2 * _TILES_PER_THREAD or (threads := torch.get_num_threads()) == 1:
         job.batch = _LARGEST_BATCH
@@ -52,10 +88,10 @@ def run(kernel: Any, job: j.Job, task: int) -> None:
     _threads.run(kernel.ctypes, ctypes.addressof(job), busy, threads)
 
 
-def tiled(chains: int, d: int) -> j.Job:
-    tiles_per_chain, chains_per_tile = max(1, -(-d // j.TILE)), max(1, j.TILE // max(d, 1))
+def tiled(chains: int, d: int) -> Job:
+    tiles_per_chain, chains_per_tile = max(1, -(-d // TILE)), max(1, TILE // max(d, 1))
     tiles = -(-chains // chains_per_tile) * tiles_per_chain if d else 0
-    return j.Job(
+    return Job(
         chains=chains, d=d, tiles=tiles, tiles_per_chain=tiles_per_chain, chains_per_tile=chains_per_tile
     )
 

@@ -4,8 +4,7 @@ from typing import Any
 
 from numpy import float32
 
-from ._compiling import compiled
-from ._intrinsics import floats_at, multiply_add, scratch, shifted
+from ._compiling import compiled, floats_at, multiply_add, scratch, shifted
 from ._philox import normals
 from ._tiles import Tile
 

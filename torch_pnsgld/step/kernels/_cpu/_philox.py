@@ -8,9 +8,19 @@ import math
 
 from numpy import float32, int32, sqrt, uint32, uint64
 
-from ._compiling import Pointer, compiled, inlined
+from ._compiling import (
+    Pointer,
+    bits_of,
+    compiled,
+    float_from_bits,
+    inlined,
+    interleaved,
+    multiply_add,
+    prefetch,
+    scratch,
+    shifted,
+)
 from ._functions import cosine_and_sine, log
-from ._intrinsics import bits_of, float_from_bits, interleaved, multiply_add, prefetch, scratch, shifted
 
 _MULTIPLIERS = (uint64(0xD2511F53), uint64(0xCD9E8D57))
 _KEY_STEPS = (uint64(0x9E3779B9), uint64(0xBB67AE85))

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from numpy import bool_, float32, int64
 
 from .. import _roles as r
-from ._compiling import Pointer, compiled, inlined, never_inline
+from ._compiling import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
 from ._filters import CHANNELS, TAPS, read_filters, write_filters
-from ._intrinsics import floats_at, integers_at, prefetch, shifted
 
 
 class Tile(NamedTuple):
@@ -49,10 +48,8 @@ def _access(job: Any, role: int, tile: Tile, buffer: Pointer, writes: bool) -> P
         if count == tile.width and access == r.CONTIGUOUS and (tile.rows == 1 or chain_stride == size):
             return shifted(data, tile.chain * chain_stride + within)
         for row in range(tile.rows):
-            part, chain = (
-                shifted(buffer, row * tile.width + done),
-                shifted(data, (tile.chain + row) * chain_stride),
-            )
+            part = shifted(buffer, row * tile.width + done)
+            chain = shifted(data, (tile.chain + row) * chain_stride)
             if access == r.CONSTANT:
                 _fill(part, data[0], count)
             elif access == r.STRIDED:

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 
 from ..._group import MOMENTUM
-from ..._interface import Commit, Gradients, Proposal, Rule
+from ..._interface import Gradients, Proposal, Rule
 from ..._noise import philox_key
 from .. import _roles as r
 from .._table import Table
 from . import _launch
 from ._arguments import EDGE_COUNT, EDGE_TERMS, LANES, Buffers, Derived, Variant
 from ._chunks import chunk_table, width_for
-from ._kernel import kernel_of
 
 LONGEST_SPAN = 2**31 - LANES  # of one chain of one tensor, as a kernel finds its entries in int32
 
@@ -28,7 +27,7 @@ class TritonBackend:
 
     def __init__(self, rule: Rule, passes: ModuleType, variant: Variant | None = None) -> None:
         self.rule, self.group, flat = rule, rule.group, rule.group.flat
-        self.table, self.kernel = Table(rule, LONGEST_SPAN), kernel_of(passes)
+        self.table, self.kernel = Table(rule, LONGEST_SPAN), _launch.kernel_of(passes)
         self.variant = variant = variant or self._fitting_variant(passes)
         chunks = chunk_table(flat.sizes, variant.width, wraps=variant.skew == r.RING)
         self.chunks, self.chain_blocks = len(chunks), -(-flat.chains // variant.rows)
@@ -60,16 +59,7 @@ class TritonBackend:
             normalizes=group.d <= passes.NORMALIZED_LENGTH,
         )
 
-    def propose(self, c: Any, grads: Gradients) -> Commit | None:
-        proposal = self._propose(c, grads, math.inf)
-        if proposal is None or (proposal.alarms is not None and proposal.alarms.cpu().any()):
-            return None
-        return proposal.commit
-
-    def propose_unchecked(self, c: Any, grads: Gradients) -> Proposal | None:
-        return self._propose(c, grads, self.rule.untamed_step())
-
-    def _propose(self, c: Any, grads: Gradients, untamed: float) -> Proposal | None:
+    def propose(self, c: Any, grads: Gradients, waits: bool) -> Proposal | None:
         group, table, variant = self.group, self.table, self.variant
         if not table.refresh(grads):
             return None
@@ -80,6 +70,7 @@ class TritonBackend:
         if table.chain_state is not None:
             self.buffers = self.buffers._replace(chain_state=table.chain_state)
         _, coefficient, scale = table.skew()
+        untamed = math.inf if waits else self.rule.untamed_step()
         derived = Derived(float(coefficient), float(scale), group.largest_value, untamed)
         sizes = group.flat.chains, self.chunks, group.d
         keys = philox_key(group.stream()), philox_key(group.idle_stream())
@@ -88,8 +79,10 @@ class TritonBackend:
         has_ball_penalty = variant.constraint == r.BALL and not variant.keeps_offset
         if checks or table.chain_state is not None or variant.skew or has_ball_penalty:
             self._run(arguments, r.MEASURE, r.WEIGH)
+        if checks and waits and self.buffers.alarms.cpu().any():
+            return None
         commit = functools.partial(self._commit, arguments, grads)
-        return Proposal(commit, self.buffers.alarms if checks else None)
+        return Proposal(commit, self.buffers.alarms if checks and not waits else None)
 
     def _commit(self, arguments: tuple[Any, ...], _kept_alive: Any) -> None:
         torch.autograd.graph.increment_version(self.group.params)

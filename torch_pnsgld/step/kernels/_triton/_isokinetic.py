@@ -13,10 +13,9 @@ from .._coefficients import IsokineticCoefficients
 from .._sources import rebound
 from ._arguments import Launch, Variant, enumeration
 from ._blocks import BlockView, read, read_any, write, write_values
-from ._patterns import product, save_edges
 from ._philox import LARGEST_NORMAL, four_normals, normals
 from ._sums import exact_weight, largest, save_alarm, save_largest, save_sum, save_weight, total, weight
-from ._terms import anchor_of, fold, measure_ball, prior_gradient, shrink_of_ball
+from ._terms import anchor_of, fold, measure_ball, prior_gradient, product, save_edges, shrink_of_ball
 
 # The sums after a ball's two: inner products of s, G, W, u and the noise N; |x / s|^2; the largest entries.
 SS, GG, UG, UU, WW, GW, UW, NN, NU, NG, NW, SCALED, TOP_S, TOP_G, TOP_X, SUMS = enumeration(18)[2:]

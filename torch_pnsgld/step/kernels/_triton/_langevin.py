@@ -11,10 +11,18 @@ from .. import _roles as r
 from .._coefficients import TAMING_CAP, LangevinCoefficients
 from ._arguments import Launch, Variant, enumeration
 from ._blocks import BlockView, read, read_any, write, write_values
-from ._patterns import product, save_edges
 from ._philox import LARGEST_NORMAL, normals
 from ._sums import save_alarm, save_sum, save_weight, total, weight
-from ._terms import anchor_of, fold, measure_ball, prior_gradient, radius_of_ball, shrink_of_ball
+from ._terms import (
+    anchor_of,
+    fold,
+    measure_ball,
+    prior_gradient,
+    product,
+    radius_of_ball,
+    save_edges,
+    shrink_of_ball,
+)
 
 # The sums after a ball's two: |x|^2, and the count of entries whose step might not be finite, or be tamed.
 X_SQUARED, UNSAFE, SUMS = enumeration(5)[2:]

@@ -1,6 +1,8 @@
-"""Starting a kernel on a GPU, or under Triton's interpreter."""
+"""The entry point of every kernel, and starting it on a GPU or under Triton's interpreter."""
 
-from typing import Any
+import functools
+from types import ModuleType
+from typing import Any, cast
 
 import torch
 import triton
@@ -8,8 +10,46 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._noise import Stream, philox_key
+from .. import _roles as r
+from .._sources import rebound
 from . import _philox
-from ._arguments import LANES
+from ._arguments import LANES, Buffers, Derived, Launch
+from ._blocks import chains_of, this_block
+
+# Triton would compile anew whenever one of these is 1 or a multiple of 16, and the probe would not see that.
+_UNSPECIALIZED = ("chains", "chunks", "d", "key", "idle_key", "step")
+measure = weigh = update = split = cast(Any, None)  # `kernel_of` puts a step's own passes in their places
+
+
+@functools.cache
+def kernel_of(passes: ModuleType) -> Any:
+    own = {name: getattr(passes, name, None) for name in ("measure", "weigh", "update", "split")}
+    return triton.jit(rebound(_step, **own), do_not_specialize=_UNSPECIALIZED)
+
+
+def _step(
+    buffers: Buffers,
+    c: tl.tuple,
+    derived: Derived,
+    chains: tl.int64,
+    chunks: tl.int32,
+    d: tl.int64,
+    key: tl.int64,
+    idle_key: tl.int64,
+    step: tl.int64,
+    task: tl.constexpr,
+    V: tl.constexpr,
+) -> None:
+    launch = Launch(buffers, derived, chains, chunks, d, key, idle_key, step)
+    if task == r.MEASURE:
+        measure(this_block(launch, V), c, V)
+    elif task == r.WEIGH:
+        weigh(launch, chains_of(tl.program_id(0), V), c, V)
+    elif task == r.UPDATE:
+        update(this_block(launch, V), c, V)
+    else:
+        split(this_block(launch, V), V)
+
 
 _MOST_REGISTERS = 168  # for a thread: three blocks then share the 65,536 of a multiprocessor
 

@@ -1,4 +1,4 @@
-"""Checking a compiled kernel against the reference step, before it touches a user's weights.
+"""Offering a kernel for a group, once it has been checked against the reference step.
 
 A variant's sizes, strides and coefficients are arguments, so the probe runs the very code that the user will.
 The reference runs on the CPU, with noise that owes nothing to Triton.
@@ -6,6 +6,7 @@ The reference runs on the CPU, with noise that owes nothing to Triton.
 
 import collections
 import functools
+import importlib
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -16,21 +17,17 @@ from torch import Tensor
 from .... import skews
 from ....constraints import Box, L2Ball
 from ..._group import CHAIN_STATE, MOMENTUM, OFFSET, PRIOR_MEAN, SCALE, VELOCITY, Group
-from ..._interface import Rule
+from ..._interface import Offer, Rule
 from ..._noise import Stream, philox_key
 from ..._reference import ReferenceBackend
 from .._roles import DTYPES
 from . import _launch
 from ._arguments import LANES, Variant
-from ._backend import TritonBackend
+from ._backend import LONGEST_SPAN, TritonBackend
 
 _TOLERANCE = 1e-4  # of the largest entry: far above rounding, and far below any one term of the probe's step
 _SEED, _STEP = 1, 2**32 + 5  # the step fills both of its words in Philox's counter
 _SKEWS = (skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross)
-
-
-class Disagreement(ArithmeticError):
-    """A kernel ran, and its result is wrong."""
 
 
 class Trial(NamedTuple):
@@ -71,10 +68,10 @@ def _check_steps(device: torch.device, trial: Trial) -> None:
     backends = TritonBackend(rules[0], *trial[1:]), ReferenceBackend(rules[1], add_exact_noise)
     for c in trial.passes.trial_steps(trial.variant):
         for backend in backends:
-            commit = backend.propose(c, backend.group.gradients())
-            if commit is None:
-                raise Disagreement("it declines a harmless step")
-            commit()
+            proposal = backend.propose(c, backend.group.gradients(), waits=True)
+            if proposal is None:
+                raise ArithmeticError("it declines a harmless step")
+            proposal.commit()
         _compare("x", ours.iterate(), theirs.iterate())
         for key in theirs.states[0]:
             _compare(key, ours.flat.gather(ours.state(key)), theirs.flat.gather(theirs.state(key)))
@@ -82,14 +79,14 @@ def _check_steps(device: torch.device, trial: Trial) -> None:
             for column in range(4):
                 _compare(CHAIN_STATE, *(group.options[CHAIN_STATE][:, column] for group in (ours, theirs)))
     ours.params[0].grad[-1, -1] = math.nan
-    if backends[0].propose(c, ours.gradients()) is not None:
-        raise Disagreement("it accepts a gradient that is NaN")
+    if backends[0].propose(c, ours.gradients(), waits=True) is not None:
+        raise ArithmeticError("it accepts a gradient that is NaN")
 
 
 def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
     error = (actual.cpu() - expected).abs().max() / expected.abs().max().clamp(min=0.1)
     if not error <= _TOLERANCE:
-        raise Disagreement(f"its {what} differs from the reference's by {error:.2g} of the largest entry")
+        raise ArithmeticError(f"its {what} differs from the reference's by {error:.2g} of the largest entry")
 
 
 def _rule(trial: Trial, device: torch.device) -> Rule:
@@ -148,3 +145,21 @@ def add_exact_noise(out: Tensor, scale: float, stream: Stream, step: int) -> Non
             radius, angle = math.sqrt(-2 * math.log((size + 0.5) / 2**32)), 2 * math.pi * phase / 2**32
             normals += [radius * math.cos(angle), radius * math.sin(angle)]
     out.add_(out.new_tensor(normals[: out.numel()]).view_as(out), alpha=scale)
+
+
+def offer(rule: Rule) -> Offer:
+    group, device = rule.group, rule.group.flat.device
+    if reason := _launch.unreachable(device):
+        return Offer(obstacle=reason)
+    if error := fault(device):
+        return Offer(fault=error)
+    obstacle = group.kernel_obstacle(DTYPES)
+    for name, size in zip(group.names, group.flat.sizes, strict=True):
+        if size >= LONGEST_SPAN:
+            obstacle = f"tensor {name} has {size:,} entries in a chain, and the most is {LONGEST_SPAN - 1:,}"
+    if obstacle or not group.d or rule.kernel is None:
+        return Offer(None, _launch.add_noise, obstacle)
+    passes = importlib.import_module(f"._{rule.kernel}", __package__)
+    backend = TritonBackend(rule, passes)
+    error = fault(device, Trial(rule.__class__, passes, backend.variant))
+    return Offer(None if error else backend, _launch.add_noise, fault=error)
