@@ -12,7 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, diagnostics, skews
-from torch_pnsgld.step.dynamics.isokinetic import _coefficients
+from torch_pnsgld.step.dynamics.isokinetic import _dynamics
 
 from ._tables import heading, over_seeds, row
 
@@ -70,8 +70,8 @@ def step_beside_a_skew(args: argparse.Namespace) -> None:
         sd, axes = torch.tensor([1e-3] * 5 + [3e-3] * 15), torch.linalg.qr(torch.randn(20, 20)).Q
         x = (torch.randn(300, 20) * sd @ axes.T).requires_grad_()
         sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=400, chains=len(x), skew=skews.Circulant(gamma))
-        softness = _coefficients.softness_of if is_limited else lambda *_: 4.0
-        with mock.patch.object(_coefficients, "softness_of", softness):
+        softness = _dynamics.softness_of if is_limited else lambda *_: 4.0
+        with mock.patch.object(_dynamics, "softness_of", softness):
             draws = _draws(sampler, x, lambda x: x @ axes / sd**2 @ axes.T, 900, 600).float() @ axes / sd
         return (
             1e3 * float(sampler.step_sizes()[0].mean()),

@@ -10,7 +10,7 @@ keeps its number, so that it goes on with the wall that it had.
 """
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -57,11 +57,8 @@ def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]
     return {"state": state, "param_groups": packed["param_groups"]}
 
 
-class Unpacked(NamedTuple):
-    """One group of a checkpoint that has been checked. Its constraint and skew are new objects."""
-
-    options: dict[str, Any]
-    state: dict[Tensor, dict[str, Tensor]]
+# A checked group's options, with a new constraint and skew, and the state of each of its tensors.
+Unpacked = tuple[dict[str, Any], dict[Tensor, dict[str, Tensor]]]
 
 
 def unpack(kind: type[Dynamics], groups: list[dict[str, Any]], checkpoint: dict[str, Any]) -> list[Unpacked]:
@@ -143,7 +140,7 @@ def _unpack_group(
                 shape = tuple(slots[slot].shape or param.shape)
                 _require_equal(f"shape of the {slot} of tensor {name}", tuple(value.shape), shape)
                 tensors[param][slot] = value.detach().clone(memory_format=torch.contiguous_format)
-    return Unpacked(new, tensors)
+    return new, tensors
 
 
 def _missing(kind: type[Dynamics], saved: dict[str, Any]) -> list[str]:

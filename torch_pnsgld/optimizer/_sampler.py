@@ -206,7 +206,7 @@ class Sampler(Optimizer):
         # the users' hooks to run, between these two.
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
             unpacked.extend(_checkpoint.unpack(self._kind, self.param_groups, checkpoint))
-            if (saved := unpacked[0].options["num_data"]) != self.num_data:
+            if (saved := checkpoint["param_groups"][0]["num_data"]) != self.num_data:
                 warn(
                     f"The checkpoint's num_data={saved} replaces this sampler's {self.num_data}. If the data "
                     f"have changed since then, call sampler.set_num_data({self.num_data}) after loading."

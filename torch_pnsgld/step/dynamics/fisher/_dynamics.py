@@ -16,7 +16,7 @@ from .._base import SMALLEST_LR, Dynamics
 from .._options import COMMON, Option
 from . import _block
 from ._backend import FisherBackend
-from ._schedule import Coefficients, FisherProgress, fit_steps, ramp_steps
+from ._schedule import Coefficients, FisherProgress, coefficients_of, fit_steps, ramp_steps
 from ._walls import is_entrywise
 
 
@@ -133,7 +133,7 @@ class Fisher(Dynamics):
         return bool(max(self.options["lr"], self.options.get("initial_lr", 0)) < SMALLEST_LR)
 
     def coefficients(self) -> Coefficients:
-        return Coefficients.of(self.options)
+        return coefficients_of(self.options)
 
     def record(self, c: Coefficients) -> None:
         self.progress.peak_lr = c.lr

@@ -60,35 +60,35 @@ class Coefficients(NamedTuple):
     factor_averaging: float
     clip: float
 
-    @classmethod
-    def of(cls, options: dict[str, Any]) -> "Coefficients":
-        progress, fit = FisherProgress(options), fit_steps(options)
-        step, is_fitting = progress.step, progress.sampler_step < fit
-        if is_fitting:
-            remaining = min(1, 2 - 2 * (progress.sampler_step + 1) / fit)
-            share = min(1, (step + 1) / ramp_steps(fit)) * (_FINAL_LR + (1 - _FINAL_LR) * remaining)
-            averaging = _AVERAGING
-        else:
-            # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
-            sampled = min(step, progress.sampler_step - max(fit, progress.data_start))
-            share = min(1, (sampled + 1) / ramp_steps(options["total_steps"] - fit)) ** 2
-            averaging = _FORGETTING / (sampled + _FIRST_MEMORY)
-        interval = _FIT_REFRESH if is_fitting or step < _SAMPLING_REFRESH else _SAMPLING_REFRESH
-        return cls(
-            step=step,
-            is_fitting=is_fitting,
-            ends_fit=not (is_fitting or progress.has_sampled),
-            refreshes=step in _EARLY_REFRESHES or (step + 1) % interval == 0,
-            observes=step < interval or (step + 1) % (interval // _OBSERVATIONS) == 0,
-            is_noisy=not is_fitting and exploration.temperature(options) > 0,
-            has_local_prior=options["prior_sd"] is None,
-            num_data=float(options["num_data"]),
-            heat=2 * float(options["temperature"]) / options["num_data"],
-            momentum=float(options["momentum"]),
-            lr=max(progress.peak_lr, float(options["lr"])),
-            share=share,
-            # Nothing can clip the first batch, so it only sets the limit for the second, and is forgotten.
-            averaging=max(averaging, 1 / max(step, 1)),
-            factor_averaging=max(min(averaging, _AVERAGING), 1 / max(step, 1)),
-            clip=_FIT_CLIP if is_fitting else _SAMPLING_CLIP,
-        )
+
+def coefficients_of(options: dict[str, Any]) -> Coefficients:
+    progress, fit = FisherProgress(options), fit_steps(options)
+    step, is_fitting = progress.step, progress.sampler_step < fit
+    if is_fitting:
+        remaining = min(1, 2 - 2 * (progress.sampler_step + 1) / fit)
+        share = min(1, (step + 1) / ramp_steps(fit)) * (_FINAL_LR + (1 - _FINAL_LR) * remaining)
+        averaging = _AVERAGING
+    else:
+        # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
+        sampled = min(step, progress.sampler_step - max(fit, progress.data_start))
+        share = min(1, (sampled + 1) / ramp_steps(options["total_steps"] - fit)) ** 2
+        averaging = _FORGETTING / (sampled + _FIRST_MEMORY)
+    interval = _FIT_REFRESH if is_fitting or step < _SAMPLING_REFRESH else _SAMPLING_REFRESH
+    return Coefficients(
+        step=step,
+        is_fitting=is_fitting,
+        ends_fit=not (is_fitting or progress.has_sampled),
+        refreshes=step in _EARLY_REFRESHES or (step + 1) % interval == 0,
+        observes=step < interval or (step + 1) % (interval // _OBSERVATIONS) == 0,
+        is_noisy=not is_fitting and exploration.temperature(options) > 0,
+        has_local_prior=options["prior_sd"] is None,
+        num_data=float(options["num_data"]),
+        heat=2 * float(options["temperature"]) / options["num_data"],
+        momentum=float(options["momentum"]),
+        lr=max(progress.peak_lr, float(options["lr"])),
+        share=share,
+        # Nothing can clip the first batch, so it only sets the limit for the second, and is forgotten.
+        averaging=max(averaging, 1 / max(step, 1)),
+        factor_averaging=max(min(averaging, _AVERAGING), 1 / max(step, 1)),
+        clip=_FIT_CLIP if is_fitting else _SAMPLING_CLIP,
+    )

@@ -1,4 +1,4 @@
-"""`AdaptivePNSGLD`'s options and state, and its step in torch operations."""
+"""`AdaptivePNSGLD`'s options, state and phases, and its step in torch operations."""
 
 import math
 from functools import partial
@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._checks import integer
 from ...._norms import wide_dtype
 from ....constraints import BoxForm
+from ... import exploration
 from ..._group import CHAIN_STATE, SCALE, VELOCITY, Group, Slot
 from ..._hull import Equalities
 from ..._interface import Gradients
@@ -17,11 +18,20 @@ from ..._noise import AddNoise
 from ..._settings import erasure, overflow
 from ..._wall import softness_of
 from ...kernels import IsokineticCoefficients
-from ...kernels.weighing import LARGEST_GRADIENT, SHORT_CHAIN, ChainState, Sums, weigh
+from ...kernels.weighing import LARGEST_GRADIENT, LARGEST_TURN, SHORT_CHAIN, ChainState, Sums, weigh
 from .._base import Dynamics, Progress
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
-from ._coefficients import ANNEALING_SHARE, coefficients_of, is_descending
 from ._stalling import stalling
+
+# The shares of `adapt_steps` after which the descent ends, and after which h has come down from `lr`.
+_DESCENT_SHARE, _ANNEALING_SHARE = 0.5, 0.75
+# A long descent overfits a small data set, and the chain is slow to leave that minimum. So an adaptation
+# beyond this many steps lengthens the descent only as far as there are more examples than steps.
+_SHORT_ADAPTATION = 2000
+# Running means span this share of `adapt_steps`, so the start's gradients fade by exp(-20).
+_WINDOW_SHARE = 1 / 20
+# One batch leaves at least this share of the step, and of each entry's scale.
+_LEAST_SHARE = math.sqrt(0.5)
 
 
 class IsokineticProgress(Progress):
@@ -78,14 +88,15 @@ class Isokinetic(Dynamics):
 
     @classmethod
     def is_fitting(cls, options: dict[str, Any]) -> bool:
-        return is_descending(options)
+        length = min(options["adapt_steps"], max(_SHORT_ADAPTATION, options["num_data"]))
+        return options["sampler_step"] - options["adapt_start"] < _DESCENT_SHARE * length
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
         """The frozen step fits the old forces, so the last part of the adaptation runs again."""
         super().set_num_data(options, num_data)
         progress = IsokineticProgress(options)
-        annealing = math.ceil(ANNEALING_SHARE * options["adapt_steps"])
+        annealing = math.ceil(_ANNEALING_SHARE * options["adapt_steps"])
         progress.adapt_start = max(progress.adapt_start, progress.sampler_step - annealing)
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
@@ -100,7 +111,36 @@ class Isokinetic(Dynamics):
         progress.chain_state = progress.chain_state.to(wide_dtype(flat.device)).to(flat.device)
 
     def coefficients(self) -> IsokineticCoefficients:
-        return coefficients_of(self.group)
+        """Read a group whose `lr` is positive."""
+        group, options = self.group, self.options
+        if not options["step"]:  # a group that sat out the first steps has yet to adapt
+            options = {**options, "adapt_start": options["sampler_step"]}
+        lr, momentum = float(options["lr"]), float(options["momentum"])
+        done, total = options["sampler_step"] - options["adapt_start"], options["adapt_steps"]
+        averaging = looseness = 0.0
+        if done < total:
+            averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
+            looseness = (1 + math.cos(math.pi * min(1.0, (done + 1) / (_ANNEALING_SHARE * total)))) / 2
+        temperature = 0.0 if self.is_fitting(options) else exploration.temperature(options)
+        # A Gaussian that turns u by a is a spring of pull a^2, so a skew limits it as it limits the wall,
+        # even with no set. At a longer step the skew pumps heat into the stiff directions.
+        pull = 2 / softness_of(options, group.d)
+        largest_turn = min(LARGEST_TURN, math.sqrt(pull))
+        return IsokineticCoefficients(
+            lr=lr,
+            weight_decay=float(options["weight_decay"]),
+            pull=pull if group.is_penalized else 0.0,
+            momentum=momentum,
+            spread=math.sqrt((1 - momentum**2) / (group.d + 2)) if temperature else 0.0,
+            num_data=float(options["num_data"]),
+            temperature=temperature,
+            averaging=averaging,
+            # A very short adaptation must still be able to reach any gradient's size.
+            least_share=min(_LEAST_SHARE, LARGEST_GRADIENT ** (-1 / max(total, 1))),
+            looseness=looseness,
+            # The limit is for the largest lr so far, which a scheduler may come back to.
+            force_limit=largest_turn * (float(options["temperature"]) or 1.0) / max(lr, options["peak_lr"]),
+        )
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the next x and the next state, working on flat copies. `weighing` has the formula."""

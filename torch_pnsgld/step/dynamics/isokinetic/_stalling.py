@@ -10,7 +10,6 @@ from torch import Tensor
 from ... import exploration
 from ..._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
 from ..._hull import Equalities
-from ._coefficients import steps_done
 
 # The fall of the potential is read this often, over the last tenth of the adaptation.
 _READINGS, _READ_SHARE = 20, 0.1
@@ -26,7 +25,7 @@ def stalling(dynamics: Any) -> str | None:
     group, options = dynamics.group, dynamics.options
     if not options["step"] or not exploration.temperature(options):
         return None
-    if steps_done(options) < options["adapt_steps"]:
+    if options["sampler_step"] < dynamics.warm_up_end(options):
         may_read = options["check_finite"] and not group.params[0].is_meta
         return _unfinished_fit(group, dynamics.equalities, dynamics.fall_readings) if may_read else None
     share = float(options["lr"]) / (options["peak_lr"] or math.inf)
@@ -42,7 +41,7 @@ def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[in
     """Take a reading if one is due. At the last step of the adaptation, judge them all, with one wait."""
     options = group.options
     spacing = int(_READ_SHARE * options["adapt_steps"] / _READINGS)
-    steps_left = options["adapt_steps"] - steps_done(options) - 1
+    steps_left = options["adapt_start"] + options["adapt_steps"] - options["sampler_step"] - 1
     if not spacing or steps_left % spacing or steps_left >= spacing * _READINGS:
         return None
     fall_readings[steps_left] = _fall(group, equalities)
