@@ -91,7 +91,7 @@ class FisherBackend:
         if group.is_penalized and c.step == 0:
             x = group.project(x).contiguous()
         inputs = zip(blocks, frame.split(x), stacks, sizes, strict=True)
-        gradients = [_step.gradient_of(block, c, *each, block.empty()) for block, *each in inputs]
+        gradients = [_step.gradient_of(b, c, part, stack, size, b.empty()) for b, part, stack, size in inputs]
         if frame.has_equalities:
             gradients = frame.split(frame.tangent(frame.join(gradients)))
         totals = (block.size * block.state[SIZE].view(-1, group.flat.chains).sum(0) for block in blocks)
