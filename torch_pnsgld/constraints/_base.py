@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, ValuesView
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -94,6 +94,23 @@ class Constraint(nn.Module):
                 f"{type(self).__name__}: {name} has length {len(vector)}, but x has {d} entries. Give one "
                 "value for each entry of the group's trainable tensors, flattened in order."
             )
+
+
+class SizedConstraint(Constraint):
+    """A set with whole numbers, in the attribute that `_sizes_name` names, which its state dict keeps."""
+
+    _sizes_name: ClassVar[str]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        sizes = getattr(self, self._sizes_name)
+        return {self._sizes_name: list(sizes) if isinstance(sizes, (list, tuple)) else sizes}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        kind = type(getattr(self, self._sizes_name))
+        setattr(self, self._sizes_name, kind(state[self._sizes_name]))
+
+    def extra_repr(self) -> str:
+        return f"{self._sizes_name}={getattr(self, self._sizes_name)}"
 
 
 def _slack(x: Tensor) -> Tensor:

@@ -31,9 +31,7 @@ class Box(Constraint):
         low = self._vector("lower", -math.inf if lower is None else lower, allow_infinite=True)
         high = self._vector("upper", math.inf if upper is None else upper, allow_infinite=True)
         if low.ndim == high.ndim == 1 and len(low) != len(high):
-            raise ValueError(
-                f"Box: lower has length {len(low)} and upper has length {len(high)}. Make them equal."
-            )
+            raise ValueError(f"Box: lower has length {len(low)} and upper {len(high)}. Make them equal.")
         lows, highs = torch.broadcast_tensors(low.reshape(-1), high.reshape(-1))
         empty = (lows > highs) | (lows == math.inf) | (highs == -math.inf)
         if empty.any():

@@ -128,14 +128,13 @@ def check_entries(constraint: Constraint, reason: str, wanted: int, d: int) -> N
 
 def check_points(constraint: Constraint, x: Tensor) -> None:
     """Raise unless x is a floating-point tensor `[..., d]` of a size that fits the set."""
+    kind = type(constraint).__name__
     if not isinstance(x, Tensor) or not x.is_floating_point():
         raise TypeError(
-            f"{type(constraint).__name__}: x must be a floating-point tensor, got "
+            f"{kind}: x must be a floating-point tensor, got "
             f"{x.dtype if isinstance(x, Tensor) else type(x).__name__}. "
             "Convert it with torch.as_tensor(x, dtype=torch.float64)."
         )
     if x.ndim == 0 or x.shape[-1] == 0:
-        raise ValueError(
-            f"{type(constraint).__name__}: x must have shape [..., d] with d >= 1, got {tuple(x.shape)}."
-        )
+        raise ValueError(f"{kind}: x must have shape [..., d] with d >= 1, got {tuple(x.shape)}.")
     constraint._check_size(x.shape[-1])

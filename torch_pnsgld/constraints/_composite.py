@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import integer
-from ._base import Constraint
+from ._base import Constraint, SizedConstraint
 from ._builtin import check_entries, check_points, finite_rows
 from .geometry import Geometry, geometry_of
 
@@ -22,7 +22,7 @@ def check_member(kind: str, member: Any) -> Constraint:
     return member
 
 
-class Rows(Constraint):
+class Rows(SizedConstraint):
     """The vectors in which each run of `width` entries lies in `constraint`. P acts on each run.
 
     `Rows(L2Ball(c), fan_in)` bounds each neuron's weights, and `Rows(Simplex(), k)` is a stochastic matrix.
@@ -35,6 +35,8 @@ class Rows(Constraint):
         >>> Rows(constraints.L2Ball(1.0), 2).project(torch.tensor([3.0, 4.0, 0.1, 0.2]))
         tensor([0.6000, 0.8000, 0.1000, 0.2000])
     """
+
+    _sizes_name = "width"
 
     def __init__(self, constraint: Constraint, width: int) -> None:
         super().__init__()
@@ -57,15 +59,6 @@ class Rows(Constraint):
     def _geometry(self, near: Tensor) -> Geometry:
         return Geometry.product([(geometry_of(self.constraint, near[: self.width]), len(near) // self.width)])
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"width": self.width}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.width = state["width"]
-
-    def extra_repr(self) -> str:
-        return f"width={self.width}"
-
     def _check_size(self, d: int) -> None:
         if d % self.width:
             raise ValueError(
@@ -74,7 +67,7 @@ class Rows(Constraint):
             )
 
 
-class Product(Constraint):
+class Product(SizedConstraint):
     """The vectors whose consecutive slices each lie in their own set. P acts on each slice.
 
     Args:
@@ -85,6 +78,8 @@ class Product(Constraint):
         >>> product.project(torch.tensor([1.0, 1.0, -5.0, -5.0]))
         tensor([ 0.5000,  0.5000, -5.0000,  0.0000])
     """
+
+    _sizes_name = "sizes"
 
     def __init__(self, *parts: tuple[Constraint | None, int]) -> None:
         super().__init__()
@@ -119,15 +114,6 @@ class Product(Constraint):
 
     def _geometry(self, near: Tensor) -> Geometry:
         return Geometry.product((geometry_of(part, piece), 1) for part, piece in self._split(near))
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"sizes": list(self.sizes)}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.sizes = list(state["sizes"])
-
-    def extra_repr(self) -> str:
-        return f"sizes={self.sizes}"
 
     def _split(self, x: Tensor) -> Iterator[tuple[Constraint | None, Tensor]]:
         check_points(self, x)

@@ -48,9 +48,8 @@ class Intersection(BuiltinConstraint):
 
     def _members(self) -> list[Constraint]:
         """Return the members, with those of nested intersections in their place."""
-        members: list[Constraint] = []
+        members: list[Any] = []
         for member in self.constraints:
-            assert isinstance(member, Constraint)
             members += member._members() if type(member) is Intersection else [member]
         return members
 

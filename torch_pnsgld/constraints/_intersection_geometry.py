@@ -10,8 +10,8 @@ from ._base import Constraint
 from ._factored import precision
 from ._linear import Affine, Halfspace
 from ._polytope import Polytope
-from .geometry import Geometry, Halfspaces, geometry_of, host_projection, on_host, scatter_within
-from .solvers import LinearSystem, solve_system
+from .geometry import Copies, Geometry, Halfspaces, geometry_of, host_projection, on_host, scatter_within
+from .solvers import LinearSystem
 
 _DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
 _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
@@ -25,8 +25,9 @@ def common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearSy
         if type(member) is Affine or type(member) is Halfspace or type(member) is Polytope:
             systems.append(member._system())
         else:
-            geometries.append(geometry_of(member, near))
-            systems.append(LinearSystem.of_geometry(geometries[-1]))
+            geometries.append(geometry := geometry_of(member, near))
+            planes = [Copies(Halfspaces(e.A, e.b), e.entries) for e in geometry.equalities]
+            systems.append(LinearSystem(geometry.lower, geometry.upper, geometry.flat_walls, planes))
     lower = torch.stack([system.lower for system in systems]).amax(0)
     upper = torch.stack([system.upper for system in systems]).amin(0)
     inequalities = [rule for system in systems for rule in system.inequalities]
@@ -39,7 +40,7 @@ def common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearSy
 def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
     """Return None if curved walls hide an equality, as two balls do that only touch."""
     system, geometries = common_system(members, near)
-    linear = solve_system(system)
+    linear = system.solve()
     walls = [copies for geometry in geometries for copies in geometry.walls]
     curved = [copies for copies in walls if not isinstance(copies.wall, Halfspaces)]
     if not curved:

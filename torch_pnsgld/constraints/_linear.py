@@ -10,20 +10,18 @@ from .._checks import real, real_tensor
 from ._builtin import check_entries, eps, length, rounded, slack
 from ._factored import FactoredConstraint, precision
 from .geometry import Copies, Geometry, Halfspaces, all_entries
-from .solvers import LinearSystem, Planes, solve_system
+from .solvers import LinearSystem, Planes
 
 
 def linear_system(kind: str, A: Any, b: Any, *, allow_infinite: bool = False) -> dict[str, Tensor]:
     """Return a user's `A` and `b` as a matrix `[m, d]` and a vector `[m]`."""
-    matrix = torch.atleast_2d(real_tensor("A", A, ndim=(1, 2)))
-    vector = real_tensor("b", b, ndim=(0, 1), allow_infinite=allow_infinite)
-    if matrix.numel() == 0:
-        raise ValueError(f"{kind}: A has shape {tuple(matrix.shape)}. Give at least one row and one column.")
-    if vector.ndim == 1 and len(vector) != len(matrix):
-        raise ValueError(
-            f"{kind}: A has {len(matrix)} rows, but b has length {len(vector)}. Give one value for each row."
-        )
-    return {"A": matrix, "b": vector.expand(len(matrix)).clone()}
+    A = torch.atleast_2d(real_tensor("A", A, ndim=(1, 2)))
+    b = real_tensor("b", b, ndim=(0, 1), allow_infinite=allow_infinite)
+    if A.numel() == 0:
+        raise ValueError(f"{kind}: A has shape {tuple(A.shape)}. Give at least one row and one column.")
+    if b.ndim == 1 and len(b) != len(A):
+        raise ValueError(f"{kind}: A has {len(A)} rows, but b has length {len(b)}. Give one for each row.")
+    return {"A": A, "b": b.expand(len(A)).clone()}
 
 
 class _Flat(NamedTuple):
@@ -35,13 +33,21 @@ class _Flat(NamedTuple):
     condition: float
 
 
-class _FlatConstraint(FactoredConstraint[_Flat]):
+class LinearConstraint(FactoredConstraint[Any]):
+    """A set that is written as rows. Its factors hold them as `planes`."""
+
     def _system(self) -> LinearSystem:
         raise NotImplementedError
 
     def _geometry(self, near: Tensor) -> Geometry:
-        return solve_system(self._system())
+        return self._system().solve()
 
+    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        planes = self._factors(x).planes
+        return (planes.excess(x) <= planes.allowance(x, dtype)).all(-1)
+
+
+class _FlatConstraint(LinearConstraint):
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         _, basis, anchor, _ = self._factors(x)
         for _ in range(2):  # the second pass removes the rounding that a far point leaves
@@ -73,15 +79,9 @@ class Halfspace(_FlatConstraint):
     def _factorize(self) -> _Flat:
         a, b = self._exact("a"), real("b", self._exact("b"))
         if not a.any():
-            raise ValueError(
-                "Halfspace: a is zero, so the set is empty or all of space. Give the wall's normal."
-            )
+            raise ValueError("Halfspace: a is zero, so there is no wall. Give the wall's normal.")
         plane = Planes.of(a.unsqueeze(0), a.new_tensor([b]))
         return _Flat(plane, plane.normals, plane.offsets @ plane.normals, 1.0)
-
-    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        plane = self._factors(x).planes
-        return (plane.excess(x) <= plane.allowance(x, dtype)).squeeze(-1)
 
     def _system(self) -> LinearSystem:
         return LinearSystem.of_rows(self._exact("a").unsqueeze(0), self._exact("b").reshape(1))

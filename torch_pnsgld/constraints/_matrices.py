@@ -3,29 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import integer, real
+from ._base import SizedConstraint
 from ._builtin import BuiltinConstraint, check_entries, eps, largest, length, scalar, slack
 from ._simplex import onto_simplex
 from .geometry import Equalities, Geometry, LevelSet, MatrixInequality, host_vector
 
 
-class _MatrixConstraint(BuiltinConstraint):
+class _MatrixConstraint(BuiltinConstraint, SizedConstraint):
     shape: tuple[int, ...]
+    _sizes_name = "shape"
     _costly = True
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"shape": list(self.shape)}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.shape = tuple(state["shape"])
-
-    def extra_repr(self) -> str:
-        return f"shape={self.shape}"
 
     def _matrices(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (self.shape[0], -1))

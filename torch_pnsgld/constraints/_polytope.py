@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from .._warnings import warn
 from ._builtin import check_entries, eps, indices, largest, length, rounded
-from ._factored import FactoredConstraint, precision
-from ._linear import linear_system
+from ._factored import precision
+from ._linear import LinearConstraint, linear_system
 from .geometry import Geometry
-from .solvers import EmptySetError, LinearSystem, Planes, nearest_in_polytope, noise_floor, solve_system
+from .solvers import EmptySetError, LinearSystem, Planes, nearest_in_polytope, noise_floor
 
 # A solve is exact to the rounding of x, so it brings a very far point nearer by a factor of 1e12 or more.
 _SOLVES = 30
@@ -55,7 +55,7 @@ class _Factors(NamedTuple):
     section: _Section | None
 
 
-class Polytope(FactoredConstraint[_Factors]):
+class Polytope(LinearConstraint):
     """The set A x <= b. It may be unbounded or flat, and its rows redundant and of any scale.
 
     P(x) is solved for in float64 and checked against the optimality conditions: each face holds to
@@ -122,10 +122,6 @@ class Polytope(FactoredConstraint[_Factors]):
         if not isinstance(factors, _Factors) or not isinstance(factors.planes, Planes):
             self._refresh()  # they are an earlier release's
 
-    def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        planes = self._factors(x).planes
-        return (planes.excess(x) <= planes.allowance(x, dtype)).all(-1)
-
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         planes, section = self._factors(x)
         result, rows = torch.empty_like(x), torch.arange(len(x), device=x.device)
@@ -147,9 +143,6 @@ class Polytope(FactoredConstraint[_Factors]):
             "Polytope: the projection did not converge, because the set is empty up to rounding near x. "
             "Raise b a little, or remove rows that are almost parallel."
         )
-
-    def _geometry(self, near: Tensor) -> Geometry:
-        return solve_system(self._system())
 
     def _system(self) -> LinearSystem:
         return LinearSystem.of_rows(self._exact("A"), self._exact("b"), self._precision())

@@ -226,14 +226,12 @@ def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bo
     # With fewer draws than dimensions, the chains have moved too little to show what the map would cost.
     if window.energy.numel() > geometry.dimension:
         tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1)) * geometry.bounded
-        plain += SETTINGS.tilt_weight * (tilt - SETTINGS.free_tilt / math.sqrt(geometry.dimension)).clamp(
-            min=0
-        )
+        excess = tilt - SETTINGS.free_tilt / math.sqrt(geometry.dimension)
+        plain += SETTINGS.tilt_weight * excess.clamp(min=0)
     for entries, _ in full.simplices:
         plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
-    leave, enter = (
-        SETTINGS.switch_ratio * a + SETTINGS.switch_margin < b for a, b in ((plain, smooth), (smooth, plain))
-    )
+    leave = SETTINGS.switch_ratio * plain + SETTINGS.switch_margin < smooth
+    enter = SETTINGS.switch_ratio * smooth + SETTINGS.switch_margin < plain
     mapped = full.mapped & (~leave).where(current.mapped, enter)
     return current if torch.equal(mapped, current.mapped) else Chart(geometry, mapped, tails)
 

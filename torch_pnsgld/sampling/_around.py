@@ -74,18 +74,14 @@ def sample_around(
         if isinstance(data, Iterator):
             raise TypeError(f"{name} is read many times, but is an iterator. Pass a DataLoader or a list.")
     integer("steps", steps, at_least=2)
-    problem = _Problem(
-        unwrap_model(model) or model, loader, answers.checked(likelihood), steps, seed, progress
-    )
+    likelihood = answers.checked(likelihood)
+    problem = _Problem(unwrap_model(model) or model, loader, likelihood, steps, seed, progress)
     if prior_sd is not None:
         return problem.run(prior_sd)
 
     is_held_out = validation is not None
-    batches = list(
-        problem.labelled(validation)
-        if is_held_out
-        else itertools.islice(problem.labelled(loader), _TRAINING_BATCHES)
-    )
+    data, count = (validation, None) if is_held_out else (loader, _TRAINING_BATCHES)
+    batches = list(itertools.islice(problem.labelled(data), count))
     own = problem.log_densities(twinning(problem.model)(problem.model), batches)
     margin = _MARGIN * max(own.mean().abs().item(), 0.1) if is_held_out else _TRAINING_MARGIN
     weights = [p.detach().float() for p in model.parameters() if p.requires_grad]

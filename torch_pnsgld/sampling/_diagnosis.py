@@ -37,9 +37,7 @@ class Record:
 
     def __init__(self, chains: int, count: int) -> None:
         kinds = {"acceptance_rate": torch.float32, "failed_steps": torch.int32, "diverging": torch.bool}
-        self.stats = {
-            name: torch.zeros(chains, count, dtype=kind, device="cpu") for name, kind in kinds.items()
-        }
+        self.stats = {name: HOST.new_zeros(chains, count, dtype=kind) for name, kind in kinds.items()}
         self.steps, self.acceptance = 0, 0.0
         self._said: list[str] = []
         self.forces: list[Tensor] = []  # now and then, each chain's potential and its force's logarithm

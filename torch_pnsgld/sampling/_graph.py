@@ -70,9 +70,7 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
-        is_live = (
-            any(map(self.is_live, tensors)) and op is not aten.ones_like.default
-        )  # which seeds a gradient
+        is_live = any(map(self.is_live, tensors)) and op is not aten.ones_like.default  # it seeds a gradient
         if torch.Tag.nondeterministic_seeded in op.tags:
             self.obstacle = f"{op} is random"
         for place, argument in enumerate(op._schema.arguments if op._schema.is_mutable else ()):

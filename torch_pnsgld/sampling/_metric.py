@@ -15,13 +15,12 @@ class Diagonal:
 
     def __init__(self, scale: Tensor, geometry: Geometry) -> None:
         self.scale, self.size, self._geometry = scale.where(geometry.moving, 0.0), len(scale), geometry
-        self._across = [
-            (entries.view(-1), torch.linalg.qr(A.T * self.scale[entries].unsqueeze(-1))[0])
-            for A, _, _, entries in geometry.equalities
-        ]
+        self._across = []
         self.axis_variances = geometry.moving.to(scale)  # of z under N(0, P)
-        for entries, basis in self._across:
-            self.axis_variances[entries] = (1 - basis.square().sum(-1).view(-1)).clamp(min=1e-12)
+        for A, _, _, entries in geometry.equalities:
+            basis = torch.linalg.qr(A.T * self.scale[entries].unsqueeze(-1))[0]
+            self._across.append((entries.view(-1), basis))
+            self.axis_variances[entries] = (1 - basis.square().sum(-1)).clamp(min=1e-12)
 
     def push(self, z: Tensor) -> Tensor:
         return self._project(z) * self.scale

@@ -36,11 +36,8 @@ class Potential:
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into the tensors of `init`."""
-        pieces = x.split_with_sizes(self.sizes, dim=-1)
-        return {
-            name: piece.reshape(x.shape[:-1] + shape).to(dtype)
-            for (name, (shape, dtype)), piece in zip(self.forms.items(), pieces, strict=True)
-        }
+        parts = zip(self.forms.items(), x.split_with_sizes(self.sizes, dim=-1), strict=True)
+        return {name: part.reshape(x.shape[:-1] + shape).to(dtype) for (name, (shape, dtype)), part in parts}
 
     def position(self, x: Tensor) -> Any:
         """Return `[..., d]` in the form of `init`."""

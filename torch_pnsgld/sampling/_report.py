@@ -53,9 +53,7 @@ class Report:
             ]
             lines.append(f"gain over no skew {self.gain:.3g}x, {speed}, bias {self.bias:.1%}")
         else:
-            lines = [
-                f"step size {self.step_size:.3g}, acceptance {self.acceptance:.0%}, {self.failed_steps:,} "
-                f"failed steps, {speed}"
-            ]
+            step = f"step size {self.step_size:.3g}, acceptance {self.acceptance:.0%}"
+            lines = [f"{step}, {self.failed_steps:,} failed steps, {speed}"]
         lines += [f"- {reason}" for reason in self.reasons]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

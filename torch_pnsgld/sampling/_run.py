@@ -89,10 +89,9 @@ class Run:
     def _hasty_block(self, last: int) -> Block | None:
         if self._hasty is None:
             return None
+        block = Block(self.tuned.state, self.steps)
         try:
-            block = Block(self.tuned.state, self.steps).fill(
-                self._hasty, self.tuned.step_size, last, self.thin
-            )
+            block.fill(self._hasty, self.tuned.step_size, last, self.thin)
         except Exception:  # the careful steps find the chain to blame
             return None
         guarded = self.function.batched.guards

@@ -171,10 +171,8 @@ def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Rec
         reasons.append(f"The warm-up restarted {restarted} chain(s), stuck or far from the mass.")
     if function.batched.obstacle:
         reasons.append(f"The {function.batched.obstacle}")
-    if function.errors:
-        reasons.append(
-            f"{function.errors:,} error(s) rejected proposals; the last was {function.last_error}."
-        )
+    if errors := function.errors:
+        reasons.append(f"{errors:,} error(s) rejected proposals; the last was {function.last_error}.")
     if run.compiled:
         reasons.append(f"The {run.compiled} was compiled.")
     latest = draws[:, -BLOCK::5, moving].flatten(0, 1)

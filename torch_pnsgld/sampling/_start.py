@@ -24,15 +24,14 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
     """
     geometry = target.geometry
     boxed = Geometry.box(geometry.lower, geometry.upper, x).interior
-    x = geometry.onto_hull(boxed.where(geometry.separate | ~geometry.moving, x)).where(
-        ~geometry.separate, boxed
-    )
+    x = geometry.onto_hull(boxed.where(geometry.separate | ~geometry.moving, x))
+    x = x.where(~geometry.separate, boxed)
     center = geometry.interior.where(~geometry.separate, boxed)
     if (outside := ~target.admits(x)).any():
         points, which = x[outside].unique(dim=0, return_inverse=True)
         nearest = target.project(points)[which].where(geometry.moving & ~geometry.separate, x[outside])
         x[outside] = geometry.onto_hull(nearest)
-    cornered = ~target.admits(x.lerp(center, -_CLEARANCE))
+    cornered = (~target.admits(x.lerp(center, -_CLEARANCE))).to(x)
 
     safe = center.where(target.admits(center).unsqueeze(-1), geometry.interior)
     if not target.admits(safe).all():
@@ -53,9 +52,7 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
 
     for share in _SHARES if cornered.any() else _SHARES[:1]:
         # The room around a point grows with its distance from the corner.
-        consider(
-            x.lerp(center, share * cornered.to(x).unsqueeze(-1)), -math.log(share + 1e-6) * cornered.to(x)
-        )
+        consider(x.lerp(center, share * cornered.unsqueeze(-1)), -math.log(share + 1e-6) * cornered)
     # The potential may be undefined on a thin set only, as a norm's gradient is at the origin.
     for jitter in _JITTERS:
         if not (lost := best_score.isinf()).any():

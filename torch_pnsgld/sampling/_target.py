@@ -10,6 +10,7 @@ from ..constraints.geometry import Geometry
 from ._placement import HOST, cast, moved
 
 
+@dataclasses.dataclass(eq=False)
 class Target:
     """The density exp(-U) on `geometry`, for points `[chains, d]`.
 
@@ -21,19 +22,17 @@ class Target:
         home: a scalar with the device and the dtype of the chains.
     """
 
-    def __init__(
-        self,
-        evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-        geometry: Geometry,
-        project: Callable[[Tensor], Tensor],
-        rounded: Callable[[Tensor], Tensor] = lambda x: x,
-        resolution: float = torch.finfo(torch.float64).eps,
-        home: Tensor = HOST,
-    ) -> None:
-        self.evaluate, self.geometry, self.rounded, self.resolution = evaluate, geometry, rounded, resolution
-        self.project, self.home, self.calls = project, home, 0
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]
+    geometry: Geometry
+    project: Callable[[Tensor], Tensor]
+    rounded: Callable[[Tensor], Tensor] = lambda x: x
+    resolution: float = torch.finfo(torch.float64).eps
+    home: Tensor = HOST
+
+    def __post_init__(self) -> None:
+        geometry, home, self.calls = self.geometry, self.home, 0
         # To a potential in float32, the bound 0.1 lies at the float32 nearest to 0.1.
-        lower, upper = rounded(torch.stack([geometry.lower, geometry.upper]))
+        lower, upper = self.rounded(torch.stack([geometry.lower, geometry.upper]))
         lower, upper = lower.maximum(geometry.lower), upper.minimum(geometry.upper)
         if (closed := geometry.moving & (lower >= upper)).any():
             entry = int(closed.nonzero()[0])

@@ -132,9 +132,8 @@ class Transition:
         proposed = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
         stayed = state._replace(velocity=-v, slice=uniform)
         column = accepted.unsqueeze(-1)
-        state = State(
-            *(a.where(column if a.ndim > 1 else accepted, b) for a, b in zip(proposed, stayed, strict=True))
-        )
+        fields = zip(proposed, stayed, strict=True)
+        state = State(*(a.where(column if a.ndim > 1 else accepted, b) for a, b in fields))
         return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
 
     def _slope(self, gradient: Tensor) -> Tensor:

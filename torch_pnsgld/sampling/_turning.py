@@ -38,9 +38,7 @@ def turning(skew: Skew, like: Tensor) -> Turning:
         dtype = like.dtype
         product = field(x, v)
     if not ((product * v).sum(-1).abs() <= 1e-4 * product.norm(dim=-1) * v.norm(dim=-1)).all():
-        raise ValueError(
-            f"skew={skew} is not skew-symmetric, so it would change the target. See skews.check."
-        )
+        raise ValueError(f"skew={skew} is not skew-symmetric, and would bias the draws. See skews.check.")
 
     def for_metric(metric: Metric) -> Turn:
         # The orthonormal frame nearest to the metric's own keeps J's pattern among the user's entries.

@@ -42,9 +42,8 @@ def warm_up(
     geometry = target.geometry
     form: type = Dense if dense else Diagonal  # the most general class of metric that is tried
     if dense is None:
-        form = (
-            Dense if geometry.dimension <= SETTINGS.largest_dense or is_large_polytope(geometry) else LowRank
-        )
+        is_affordable = geometry.dimension <= SETTINGS.largest_dense or is_large_polytope(geometry)
+        form = Dense if is_affordable else LowRank
     x, potential, gradient = place_starts(target, x, generator)
     identity = Chart(geometry, torch.zeros_like(geometry.moving), x.new_zeros(2, x.shape[1]))
     metric = _first_metric(geometry, x, gradient, form)

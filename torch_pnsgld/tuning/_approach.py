@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ._curvature import Curvature, measure_stiffness
-from ._probe import Probe, largest_norm
+from ._curvature import measure_stiffness
+from ._probe import Curvature, Probe, largest_norm
 
 _MOMENTUM = 0.9
 _STAGE = 30  # calls from one measurement of the stiffness to the next
@@ -16,11 +16,11 @@ _FIRST_PROBE, _LONGEST_STEP = 1e-3, 0.1  # as shares of 1 + |x|
 _STABLE = 0.5  # eta times the curvature: a quarter of the limit of stability
 
 
-def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
+def approach(probe: Probe, calls: int) -> None:
     """Take Langevin steps with momentum, as large as each chain can bear, and smaller ones toward the end."""
     groups = [_Chains(probe, index) for index in range(len(probe.groups))]
-    known = [chains.local for chains in groups]
-    measure_stiffness(probe, [chains.x for chains in groups], known, 4 if calls < 2 * _STAGE else 6)
+    probe.known = [chains.local for chains in groups]
+    measure_stiffness(probe, 4 if calls < 2 * _STAGE else 6)
     stages = max(1, min(_MOST_STAGES, calls // _STAGE))
     for stage in range(stages):
         for chains in groups:
@@ -33,8 +33,7 @@ def approach(probe: Probe, calls: int) -> tuple[list[Tensor], list[Curvature]]:
             for chains, x, gradient in zip(groups, proposals, gradients, strict=True):
                 chains.arrive(x, gradient, calm.to(x.device))
             del proposals, gradients, x, gradient  # each is as large as the model
-        measure_stiffness(probe, [chains.x for chains in groups], known, 2)
-    return [chains.x for chains in groups], known
+        measure_stiffness(probe, 2)
 
 
 class _Chains:
@@ -43,10 +42,10 @@ class _Chains:
     def __init__(self, probe: Probe, index: int) -> None:
         self.probe, self.index, self.group = probe, index, probe.groups[index]
         self.group.move_set_and_skew()
-        self.x = x = self._reflected(self.group.iterate())
+        x = self._reflected(self.group.iterate())
         direction = normalize(probe.random(index, *x.shape), dim=-1)
-        length = _FIRST_PROBE * (1 + largest_norm(self.x))
-        self.local = Curvature(self.group.options["temperature"], direction, length)
+        length = _FIRST_PROBE * (1 + largest_norm(x))
+        self.local = Curvature(x, self.group.options["temperature"], direction, length)
         self.velocity, self.gradient = torch.zeros_like(x), torch.zeros_like(x)
         self.eta = torch.full_like(x[:, :1], math.inf)
 
@@ -63,18 +62,18 @@ class _Chains:
         self.eta = stable.minimum(self.largest)
 
     def propose(self) -> Tensor:
-        temperature = self.local.temperature
+        x, temperature = self.local.x, self.local.temperature
         # Where the potential is nearly flat, only the size of x bounds a step.
-        extent = 1 + self.x.norm(dim=-1, keepdim=True)
+        extent = 1 + x.norm(dim=-1, keepdim=True)
         self.eta = self.eta.minimum(_LONGEST_STEP * extent / self.recent).minimum(extent**2 / temperature)
         noise = (2 * (1 - _MOMENTUM) * temperature * self.eta).sqrt()
-        step = self.probe.random(self.index, *self.x.shape).mul_(noise)
+        step = self.probe.random(self.index, *x.shape).mul_(noise)
         step.addcmul_(self.gradient, -self.eta).add_(self.velocity, alpha=_MOMENTUM)
-        return self._reflected(step.add_(self.x))
+        return self._reflected(step.add_(x))
 
     def arrive(self, x: Tensor, gradient: Tensor, calm: Tensor) -> None:
         """Move the `calm` chains to x. The others stay, and will try a smaller step."""
-        local, step = self.local, torch.sub(x, self.x, out=self.velocity)
+        local, step = self.local, torch.sub(x, self.local.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
         change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
         bearable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
@@ -84,7 +83,7 @@ class _Chains:
         climb = torch.linalg.vecdot(step, gradient).unsqueeze(-1)
         overshot = climb > (2 + math.sqrt(x.shape[1])) * local.temperature + length * local.noise_norm
         step.masked_fill_(overshot | ~calm, 0.0)
-        self.x, self.gradient = x.where(calm, self.x), gradient.where(calm, self.gradient)
+        local.x, self.gradient = x.where(calm, local.x), gradient.where(calm, self.gradient)
         self.recent = self.gradient.norm(dim=-1, keepdim=True)
 
     def _reflected(self, x: Tensor) -> Tensor:

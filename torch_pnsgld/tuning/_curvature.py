@@ -5,7 +5,6 @@ as it must be to stand out from the noise.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,10 +12,9 @@ from torch.nn.functional import normalize
 
 from .._linalg import lanczos, matrix_power
 from ..constraints import on_host
-from ._probe import Probe, largest_norm
+from ..sampling import cast
+from ._probe import SIGNAL, Probe, largest_norm
 
-_SIGNAL = 3.0  # the ratio of a probe's effect to the noise
-_BLOW_UP = 20.0  # a gradient this many times its expected size is a divergence in the making
 _BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
 _FEWEST_VECTORS, _MOST_VECTORS = 3, 48
 _MOST_PLANES, _GAP = 4, 4.0  # slow directions, and the ratio of curvatures that sets them apart
@@ -26,38 +24,12 @@ _SHRINKS = (1, 1e-1, 1e-2, 1e-4)  # of a probe, until its gradients are finite
 _FLAT = 1e-6  # a relative curvature that float32 gradients cannot tell from 0
 
 
-@dataclass
-class Curvature:
-    """What is known of one group near its present point."""
-
-    temperature: float
-    direction: Tensor  # `[chains, d]`: each chain's stiffest
-    length: float  # of a probe along it
-    stiffness: float = 0.0  # the curvature along it, averaged over the chains
-    peak: float = 0.0  # the same in the worst chain
-    peaks: Tensor | float = 0.0  # the same for each chain, `[chains, 1]`
-    noise_norm: float = 0.0
-    gradient_norm: float = 0.0
-    noise_peak: float = 0.0  # the noise's largest variance in any direction
-    noise: Tensor | None = None  # its covariance `[d, d]`, in a small group
-    gradient: Tensor | None = None  # the mean over calls and chains, in a small group
-
-    def is_calm(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
-        """Return whether each chain's gradient is of a size to be expected after one of norm `recent`."""
-        thermal = math.sqrt(self.temperature * self.peak * min(gradient.shape[1], 100))
-        return gradient.norm(dim=-1, keepdim=True) < _BLOW_UP * (recent + self.noise_norm + thermal)
-
-    def probe_length(self, curvature: float, noise: float) -> float:
-        return max(math.sqrt(self.temperature / curvature), _SIGNAL * noise / curvature)
-
-
-def measure_stiffness(
-    probe: Probe, points: list[Tensor], known: list[Curvature], rounds: int, settled: bool = False
-) -> None:
+def measure_stiffness(probe: Probe, rounds: int, settled: bool = False) -> None:
     """Improve the estimates by power iteration, in 2 + 2 `rounds` calls; once `settled`, average.
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
+    known, points = probe.known, [local.x for local in probe.known]
     for local, first, second in zip(known, probe.gradients(points), probe.gradients(points), strict=True):
         local.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
@@ -66,7 +38,7 @@ def measure_stiffness(
     if not all(math.isfinite(local.noise_norm) for local in known):
         raise FloatingPointError
     for done in range(rounds):
-        changes = _difference(probe, points, {i: g.length * g.direction for i, g in enumerate(known)})
+        changes = _difference(probe, {i: g.length * g.direction for i, g in enumerate(known)})
         for index, local in enumerate(known):
             moved, change = changes.pop(index)
             if not math.isfinite(largest_norm(change)):
@@ -74,7 +46,7 @@ def measure_stiffness(
                 continue
             sizes = change.norm(dim=-1) / moved.norm(dim=-1).clamp(min=0.1 * local.length)
             # With a flat potential, only the size of x itself bounds a step.
-            extent = 1 + largest_norm(points[index])
+            extent = 1 + largest_norm(local.x)
             least = _FLAT * local.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
             local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
@@ -90,10 +62,9 @@ def measure_stiffness(
         raise FloatingPointError
 
 
-def measure_noise(
-    probe: Probe, points: list[Tensor], known: list[Curvature], small: list[bool], calls: int
-) -> None:
+def measure_noise(probe: Probe, small: list[bool], calls: int) -> None:
     """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
+    known, points = probe.known, [local.x for local in probe.known]
     means = probe.gradients(points)
     for local, gradient, is_small in zip(known, means, small, strict=True):
         if is_small:
@@ -117,18 +88,16 @@ def measure_noise(
         raise FloatingPointError
 
 
-def dense_hessian(
-    probe: Probe, points: list[Tensor], index: int, local: Curvature, basis: Tensor, calls: int
-) -> tuple[Tensor, Tensor]:
+def dense_hessian(probe: Probe, index: int, basis: Tensor, calls: int) -> tuple[Tensor, Tensor]:
     """Estimate one group's mean Hessian along the orthonormal `basis` `[d, k]`, by symmetric least squares.
 
     Each pass probes along the eigenvectors of the estimate so far. Return two `[d, d]`: the Hessian with each
     eigenvalue's size plus its standard error, since too low a curvature calls for too strong a skew; and the
     part of it that is in truth negative.
     """
+    local = probe.known[index]
     assert local.noise is not None
-    x = points[index]
-    noise, longest = basis.T @ local.noise @ basis, _LONGEST_PROBE * (1 + largest_norm(x))
+    noise, longest = basis.T @ local.noise @ basis, _LONGEST_PROBE * (1 + largest_norm(local.x))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
@@ -143,9 +112,9 @@ def dense_hessian(
             length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
             # An estimate near zero must not send a probe far off.
             length = min(length, _LENGTHENING * math.sqrt(max(vector @ spread @ vector, 0)) or length)
-            step = _like(frame @ vector * min(length, longest / float((frame @ vector).norm())), x)
+            step = cast(frame @ vector * min(length, longest / float((frame @ vector).norm())), local.x)
             for shrink in _SHRINKS:
-                moved, change = _difference(probe, points, {index: shrink * step})[index]
+                moved, change = _difference(probe, {index: shrink * step})[index]
                 if change.isfinite().all():
                     moved, change = on_host(moved) @ coframe, on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
@@ -162,48 +131,44 @@ def dense_hessian(
     return axes * (values.abs() + errors) @ axes.T, axes * concave @ axes.T
 
 
-def outlying_directions(
-    probe: Probe, points: list[Tensor], index: int, local: Curvature, calls: int
-) -> tuple[Tensor, Tensor] | None:
+def outlying_directions(probe: Probe, index: int, calls: int) -> tuple[Tensor, Tensor] | None:
     """Look for a few slow directions that lie well below all others, with O(k d) memory.
 
     Return 2 k + 1 ascending curvatures, and the directions `[2 k, d]` of all but the middle one, which is the
     lowest curvature that remains. Return None if there are none: a few planes cannot then help.
     """
-    d = points[index].shape[1]
+    local, d = probe.known[index], probe.groups[index].d
     size = min(d - 1, calls // 4, _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_ENTRIES // d))
     if size < _FEWEST_VECTORS:
         return None
 
     def product(vector: Tensor) -> Tensor:
-        return _difference(probe, points, {index: local.length * vector})[index][1].mean(0) / local.length
+        return _difference(probe, {index: local.length * vector})[index][1].mean(0) / local.length
 
     def ritz_pairs(found: Tensor) -> tuple[Tensor, ...]:
         basis, projected = lanczos(product, lambda: probe.random(index, d), found, size)
         return *torch.linalg.eigh(on_host(projected).nan_to_num(0.0, 0.0, 0.0)), basis
 
-    values, weights, basis = ritz_pairs(points[index].new_zeros(0, d))
+    values, weights, basis = ritz_pairs(local.x.new_zeros(0, d))
     # Curvatures below the probes' error are not measured, and negative ones have no Gaussian model.
     error = math.sqrt(local.noise_peak / d + local.noise_norm**2 / d) / local.length
     gaps = (values[1:] / values[:-1])[: min(_MOST_PLANES, (size - 1) // 2)]
-    if values[0] <= _SIGNAL * error + _FLAT * local.stiffness or gaps.max() < _GAP:
+    if values[0] <= SIGNAL * error + _FLAT * local.stiffness or gaps.max() < _GAP:
         return None
     k = int((gaps >= _GAP).nonzero().max()) + 1
     chosen = [*range(k), *range(size - k, size)]
-    directions = _like(weights[:, chosen].T, basis) @ basis
+    directions = cast(weights[:, chosen].T, basis) @ basis
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
     floor = ritz_pairs(directions[:k])[0][:1].minimum(values[k : k + 1])
     return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= _GAP * values[0] else None
 
 
-def _difference(
-    probe: Probe, points: list[Tensor], steps: dict[int, Tensor]
-) -> dict[int, tuple[Tensor, Tensor]]:
+def _difference(probe: Probe, steps: dict[int, Tensor]) -> dict[int, tuple[Tensor, Tensor]]:
     """Return half of the change in x and in the gradient from x - step to x + step, by group."""
 
     def ends(sign: int) -> list[Tensor]:
-        return [probe.shifted(i, x, steps[i], sign) if i in steps else x for i, x in enumerate(points)]
+        return [probe.shifted(i, steps[i], sign) if i in steps else g.x for i, g in enumerate(probe.known)]
 
     ahead = probe.gradients(moved := ends(1))
     probe.place(behind := ends(-1))
@@ -211,8 +176,3 @@ def _difference(
     del behind  # the closure needs the memory
     pulls = probe.gradients()
     return {i: (halves[i], ahead[i].sub_(pulls[i]).div_(2)) for i in steps}
-
-
-def _like(tensor: Tensor, other: Tensor) -> Tensor:
-    """Cast before moving, since the device may have no float64."""
-    return tensor.to(other.dtype).to(other.device)

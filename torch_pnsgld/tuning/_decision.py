@@ -13,8 +13,8 @@ from .._linalg import identity_like, matrix_power
 from ..constraints import on_host
 from ..skews import Paired, planes
 from ..step import default_softness
-from ._curvature import Curvature
 from ._planner import Model, Setting
+from ._probe import Curvature
 from ._region import Region, Truncation
 
 TUNED_DELTA = "tuned_delta"  # a group's entry, which tells a delta that `tune` chose from one that was given
@@ -79,16 +79,14 @@ class Decider:
             self.reasons.append("No few slow directions lie well below the rest, so a skew cannot help.")
         return Decision(plan, plain, skew, self.given, outliers is not None, self.reasons)
 
-    def from_hessian(
-        self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region, x: Tensor
-    ) -> Decision:
-        """Decide for a small group at `x` `[chains, d]`, from `dense_hessian` along `basis`."""
+    def from_hessian(self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region) -> Decision:
+        """Decide for a small group, from `dense_hessian` along `basis`."""
         local = self.local
         assert local.noise is not None and local.gradient is not None
         curvature = hessian
         softest, meets_walls = math.inf, False
         if self.has_walls:
-            center, temperature = on_host(x).mean(0), local.temperature
+            center, temperature = on_host(local.x).mean(0), local.temperature
             seen = region.truncate(center, local.gradient / temperature, hessian / temperature)
             if meets_walls := len(seen.normals) > 0:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,9 +11,38 @@ from torch import Tensor
 from ..optimizer import PNSGLD
 from ..step import MASTER, MOMENTUM, OFFSET, Group, Stream
 
+SIGNAL = 3.0  # the ratio of a probe's effect to the noise
+_BLOW_UP = 20.0  # a gradient this many times its expected size is a divergence in the making
+
+
+@dataclass
+class Curvature:
+    """What is known of one group near its present point."""
+
+    x: Tensor  # `[chains, d]`
+    temperature: float
+    direction: Tensor  # `[chains, d]`: each chain's stiffest
+    length: float  # of a probe along it
+    stiffness: float = 0.0  # the curvature along it, averaged over the chains
+    peak: float = 0.0  # the same in the worst chain
+    peaks: Tensor | float = 0.0  # the same for each chain, `[chains, 1]`
+    noise_norm: float = 0.0
+    gradient_norm: float = 0.0
+    noise_peak: float = 0.0  # the noise's largest variance in any direction
+    noise: Tensor | None = None  # its covariance `[d, d]`, in a small group
+    gradient: Tensor | None = None  # the mean over calls and chains, in a small group
+
+    def is_calm(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
+        """Return whether each chain's gradient is of a size to be expected after one of norm `recent`."""
+        thermal = math.sqrt(self.temperature * self.peak * min(gradient.shape[1], 100))
+        return gradient.norm(dim=-1, keepdim=True) < _BLOW_UP * (recent + self.noise_norm + thermal)
+
+    def probe_length(self, curvature: float, noise: float) -> float:
+        return max(math.sqrt(self.temperature / curvature), SIGNAL * noise / curvature)
+
 
 class Probe:
-    """The groups that move, and what is needed to put everything back.
+    """The groups that move, what is `known` of each, and what is needed to put everything back.
 
     Points and gradients are lists with one `[chains, d]` for each of `groups`. Gradients are those of the
     whole potential, N (loss + weight_decay |x - prior_mean|^2 / 2), with no penalty.
@@ -22,13 +52,13 @@ class Probe:
         self.sampler, self.closure = sampler, closure
         self.groups = [each.group for each in sampler._moving() if each.group.d and each.options["lr"] > 0]
         _check_groups(self.groups)
+        self.known: list[Curvature] = []
         self.calls = 0
         options = self.groups[0].options
         # The warm-up must not use up the noise that the sampler will use after it.
         self.seed = Stream(options["seed"], -1, 0).integer(7, options["step"])
-        self._generators = [
-            torch.Generator(g.flat.device).manual_seed(self.seed + g.index) for g in self.groups
-        ]
+        devices = {group.index: group.flat.device for group in self.groups}
+        self._generators = [torch.Generator(d).manual_seed(self.seed + i) for i, d in devices.items()]
         self._options = [dict(options) for options in sampler.param_groups]
         self._grads = [(p, p.grad) for options in sampler.param_groups for p in options["params"]]
         tensors = [param for group in self.groups for param in group.params]
@@ -45,9 +75,9 @@ class Probe:
         for group, x in zip(self.groups, points, strict=True):
             group.store(x)
 
-    def shifted(self, index: int, x: Tensor, step: Tensor, sign: int) -> Tensor:
+    def shifted(self, index: int, step: Tensor, sign: int) -> Tensor:
         """Return x + sign step; under `keep_feasible`, at most halfway to a wall, as that may be singular."""
-        group = self.groups[index]
+        group, x = self.groups[index], self.known[index].x
         if not group.keeps_offset:
             return x.add(step, alpha=sign)
         return x.lerp(group.project(x.add(step, alpha=2 * sign)), 0.5)
@@ -95,14 +125,10 @@ def largest_norm(tensor: Tensor) -> float:
 
 def _check_groups(groups: list[Group]) -> None:
     if not groups:
-        raise ValueError(
-            "No group has trainable tensors and lr > 0. Give any positive lr to the groups to tune."
-        )
+        raise ValueError("No group has trainable tensors and lr > 0. Give those to tune a positive lr.")
     for group in groups:
         if group.shards:
-            raise ValueError(
-                f"tune cannot measure the sharded tensors of group {group.index}. Tune an unsharded copy."
-            )
+            raise ValueError(f"tune cannot measure the sharded group {group.index}. Tune an unsharded copy.")
         if group.reflects:
             raise ValueError(
                 f"Group {group.index} has wall='reflect', which takes neither the delta nor the skew that "

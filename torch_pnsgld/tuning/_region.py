@@ -43,9 +43,8 @@ class Region:
             return ((x - center) * (gradient + pull / 2)).sum(-1), gradient + pull
 
         starts, draws = on_host(center).expand(_CHAINS, -1), []
-        kernel, state, step_size, _ = warm_up(
-            Target(evaluate, self.geometry, self._project), starts, _WARMUP, self._generator, dense=True
-        )
+        target = Target(evaluate, self.geometry, self._project)
+        kernel, state, step_size, _ = warm_up(target, starts, _WARMUP, self._generator, dense=True)
         for _ in range(_STEPS):
             state = kernel.step(state, step_size)[0]
             draws.append(state.x)

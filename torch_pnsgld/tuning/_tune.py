@@ -13,7 +13,7 @@ from .._warnings import warn
 from ..optimizer import PNSGLD, set_lr, unwrap
 from ..step import MOMENTUM, DivergenceError, default_softness, exploration
 from ._approach import approach
-from ._curvature import Curvature, dense_hessian, measure_noise, measure_stiffness, outlying_directions
+from ._curvature import dense_hessian, measure_noise, measure_stiffness, outlying_directions
 from ._decision import TUNED_DELTA, Decider, Decision
 from ._probe import Probe
 from ._region import Region
@@ -71,18 +71,16 @@ def tune(
     if not callable(closure):
         raise TypeError(f"closure must be a function that calls backward(), got {reprlib.repr(closure)}.")
     if skew is not None and not (isinstance(skew, str) and skew == "auto"):
-        raise ValueError(
-            f"skew must be 'auto' or None, got {skew!r}. To use a skew of your own, set lr by hand."
-        )
+        raise ValueError(f"skew must be 'auto' or None, got {skew!r}. For your own skew, set lr by hand.")
     steps = max(integer("steps", steps, at_least=1), _FEWEST_STEPS)
     tolerance = real("tolerance", tolerance, above=0, below=1)
 
     with torch.no_grad():
         probe = Probe(inner, closure)
         try:
-            points, known = approach(probe, int(_SHARE * steps))
-            decisions = _decide(probe, points, known, steps, tolerance, skew is not None)
-            decisions, inside = _try(probe, points, known, decisions, max(steps - probe.calls, steps // 10))
+            approach(probe, int(_SHARE * steps))
+            decisions = _decide(probe, steps, tolerance, skew is not None)
+            decisions, inside = _try(probe, decisions, max(steps - probe.calls, steps // 10))
             report = _report(probe, decisions, inside)
             # A warning may be set to raise, so it comes while everything can still be put back.
             for message in report.warnings:
@@ -105,32 +103,27 @@ def tune(
     return report
 
 
-def _decide(
-    probe: Probe, points: list[Tensor], known: list[Curvature], steps: int, tolerance: float, wants_skew: bool
-) -> list[Decision]:
+def _decide(probe: Probe, steps: int, tolerance: float, wants_skew: bool) -> list[Decision]:
     sizes = [group.d for group in probe.groups]
-    small = [
-        d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes
-    ]
-    measure_stiffness(
-        probe, points, known, max(1, min(_MOST_ROUNDS, steps // _CALLS_PER_ROUND)), settled=True
-    )
-    measure_noise(probe, points, known, small, steps // 8)
+    affordable = [_CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes]
+    small = [d <= _LARGEST_DENSE and fits for d, fits in zip(sizes, affordable, strict=True)]
+    measure_stiffness(probe, max(1, min(_MOST_ROUNDS, steps // _CALLS_PER_ROUND)), settled=True)
+    measure_noise(probe, small, steps // 8)
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
     decisions = []
-    for index, (group, local, x) in enumerate(zip(probe.groups, known, points, strict=True)):
+    for index, (group, local) in enumerate(zip(probe.groups, probe.known, strict=True)):
         calls = int(_SHARE * steps * shares[index] / sum(shares))
         decider = Decider(group.options, local, tolerance, wants_skew, is_coupled=len(sizes) > 1)
         if small[index]:
-            region = Region(group.constraint, x[0], probe.seed + index)
+            region = Region(group.constraint, local.x[0], probe.seed + index)
             basis = region.basis if group.keeps_offset else torch.eye(group.d, device="cpu").double()
-            hessian, concave = dense_hessian(probe, points, index, local, basis, calls)
-            decision = decider.from_hessian(hessian, concave, basis, region, x)
+            hessian, concave = dense_hessian(probe, index, basis, calls)
+            decision = decider.from_hessian(hessian, concave, basis, region)
         else:
             if wants_skew and group.keeps_offset:
                 decider.wants_skew = False
                 decider.reasons.append("A large group gets no skew, which adds bias under keep_feasible.")
-            found = outlying_directions(probe, points, index, local, calls) if decider.wants_skew else None
+            found = outlying_directions(probe, index, calls) if decider.wants_skew else None
             decision = decider.from_extremes(found)
         if not 0 < decision.plan.eta < math.inf:
             raise FloatingPointError
@@ -138,13 +131,11 @@ def _decide(
     return decisions
 
 
-def _try(
-    probe: Probe, points: list[Tensor], known: list[Curvature], decisions: list[Decision], steps: int
-) -> tuple[list[Decision], float]:
+def _try(probe: Probe, decisions: list[Decision], steps: int) -> tuple[list[Decision], float]:
     """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
     sets = [(group, group.constraint) for group in probe.groups if group.constraint is not None]
     for backoffs in range(_MOST_BACKOFFS):
-        for group, decision, x in zip(probe.groups, decisions, points, strict=True):
+        for group, decision, local in zip(probe.groups, decisions, probe.known, strict=True):
             group.options["lr"] = float(group.options["lr"])  # a tensor's own value stays until the end
             _apply(group.options, decision)
             group.options.update(seed=probe.seed, check_finite=True)
@@ -153,11 +144,11 @@ def _try(
                 if MOMENTUM in state:
                     state[MOMENTUM].zero_()
             group.move_set_and_skew()
-            group.store(*group.split(x))
+            group.store(*group.split(local.x))
         inside = []
         try:
             for step in range(steps):
-                for local, gradient in zip(known, probe.gradients(), strict=True):
+                for local, gradient in zip(probe.known, probe.gradients(), strict=True):
                     if not local.is_calm(gradient, local.gradient_norm).all():
                         raise FloatingPointError
                 probe.sampler._propose()()

@@ -35,9 +35,8 @@ def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
     for A, b, _, entries in geometry.equalities:
         if len(A) == 1 and (A[0, 0] == A).all():
             total = float(b / A[0, 0])
-            plain = (~touched & (geometry.lower == 0) & (geometry.upper >= total) & geometry.moving)[
-                entries
-            ].all(-1)
+            free = ~touched & (geometry.lower == 0) & (geometry.upper >= total) & geometry.moving
+            plain = free[entries].all(-1)
             found += [(entries[plain], total)] if plain.any() else []
     return found
 
@@ -68,12 +67,9 @@ class Chart:
         self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
         self._lower, self._upper = lower[self._interval], upper[self._interval]
         self.simplices = [(e[mapped[e[:, 0]]], total) for e, total in found if mapped[e].any()]
-        self.geometry = dataclasses.replace(
-            geometry,
-            interior=self.inverse(geometry.interior.unsqueeze(0))[0],
-            lower=lower.masked_fill(mapped, -math.inf),
-            upper=upper.masked_fill(mapped, math.inf),
-        )
+        interior = self.inverse(geometry.interior.unsqueeze(0))[0]
+        lower, upper = lower.masked_fill(mapped, -math.inf), upper.masked_fill(mapped, math.inf)
+        self.geometry = dataclasses.replace(geometry, interior=interior, lower=lower, upper=upper)
 
     def __call__(self, y: Tensor) -> Image:
         if self.is_identity:
@@ -89,9 +85,8 @@ class Chart:
             scores, width = y.index_select(1, self._interval), self._upper - self._lower
             depth = (scores.abs() * math.sqrt(0.5)).erfc_().mul_(width / 2)  # from the nearer bound
             logs = scores.square().mul_(-0.5)
-            x.index_copy_(
-                1, self._interval, torch.where(scores > 0, self._upper - depth, self._lower + depth)
-            )
+            values = torch.where(scores > 0, self._upper - depth, self._lower + depth)
+            x.index_copy_(1, self._interval, values)
             slope.index_copy_(1, self._interval, logs.exp().mul_(width / math.sqrt(2 * math.pi)))
             log_jacobian += logs.sum(-1)
         if len(self._line):
@@ -137,9 +132,8 @@ class Chart:
         y[:, self._half] = (x[:, self._half] - self._bound).abs().log()
         y[:, self._line] = ((x[:, self._line] - self._center) / self._width).asinh()
         below, above = x[:, self._interval] - self._lower, self._upper - x[:, self._interval]
-        y[:, self._interval] = torch.special.ndtri(below.minimum(above) / (below + above)).copysign(
-            below - above
-        )
+        scores = torch.special.ndtri(below.minimum(above) / (below + above))
+        y[:, self._interval] = scores.copysign(below - above)
         for entries, total in self.simplices:
             logs = x[:, entries].log()
             y[:, entries] = logs - logs.mean(-1, keepdim=True) + total / entries.shape[1]

@@ -149,10 +149,8 @@ class Geometry:
         d, rows, limits = len(self.lower), [], []
         for (A, b), entries in self.flat_walls:
             shape = (len(entries), *A.shape)
-            spread = A.new_zeros(*shape[:2], d).scatter_(
-                2, entries.unsqueeze(1).expand(shape), A.expand(shape)
-            )
-            rows.append(spread.flatten(0, 1))
+            places = entries.unsqueeze(1).expand(shape)
+            rows.append(A.new_zeros(*shape[:2], d).scatter_(2, places, A.expand(shape)).flatten(0, 1))
             limits.append(b.repeat(len(entries)))
         for sign, bound in ((-1.0, self.lower), (1.0, self.upper)):
             entries = (self.moving & bound.isfinite()).nonzero()

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,9 +30,7 @@ def geometry_of(constraint: "Constraint | None", near: Tensor) -> Geometry:
         return Geometry.of(on_host(near))
     constraint._check_size(len(near))
     # A subclass with a projection of its own is another set, whatever it inherits.
-    owner = next(
-        kind for kind in type(constraint).__mro__ if "project" in vars(kind) or "_geometry" in vars(kind)
-    )
+    owner = next(kind for kind in type(constraint).__mro__ if {"project", "_geometry"} & vars(kind).keys())
     stated = constraint._geometry(near) if "_geometry" in vars(owner) else None
     return stated or by_probing(constraint, near)
 
@@ -148,14 +146,12 @@ def _assemble(
         within = (gap.abs() <= tolerance[moving] * arm.clamp(min=1)).all(-1)
         return length.masked_fill(within, 0.0), gap / length.unsqueeze(-1)
 
-    wall = _Distance(
-        distance, center[moving], 4 * float((tolerance / extent)[moving].max()) if moving.any() else 0.0
-    )
+    margin = 4 * float((tolerance / extent)[moving].max()) if moving.any() else 0.0
+    wall = _Distance(distance, center[moving], margin)
     return dataclasses.replace(hull, walls=[Copies(wall, entries)] if moving.any() else [])
 
 
-@dataclasses.dataclass(frozen=True)
-class _Distance:
+class _Distance(NamedTuple):
     """The wall on which the distance to the set starts to grow."""
 
     distance: Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -2,8 +2,7 @@
 
 # ruff: noqa: F401
 from ._intersection import Members, nearest_in_members
-from ._linear_program import EmptySetError, LinearSystem, solve_system
-from ._planes import Planes
+from ._planes import EmptySetError, LinearSystem, Planes
 from ._polytope import Faces, nearest_in_polytope, noise_floor
 from ._smooth import Excess, interior_point
 from ._sublevel import nearest_on_wall

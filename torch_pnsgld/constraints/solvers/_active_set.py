@@ -77,9 +77,8 @@ def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
         faces[..., -1] = (faces[..., -1] - step * shares).clamp(min=0)
         entering[:, -1:] += step
         waiting = to_leave < to_enter
-        rows, y, faces, count, entering, waiting, leaving = (
-            tensor[keep] for tensor in (rows, y, faces, count, entering, waiting, leaving)
-        )
+        state = (rows, y, faces, count, entering, waiting, leaving)
+        rows, y, faces, count, entering, waiting, leaving = (tensor[keep] for tensor in state)
         faces, count = _exchange(faces, count, entering, leaving, waiting)
     return outcome
 

@@ -112,9 +112,8 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
             keep = indices(~done)
             if not len(keep):
                 break
-            rows, x, weight, trial, point, residual, moves, changes, plain = (
-                t[keep] for t in (rows, x, weight, trial, point, residual, moves, changes, plain)
-            )
+            state = (rows, x, weight, trial, point, residual, moves, changes, plain)
+            rows, x, weight, trial, point, residual, moves, changes, plain = (t[keep] for t in state)
     return outcome
 
 
@@ -172,9 +171,8 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
         keep = indices(~solved & ~step.contradictory & (idle < _PATIENCE).squeeze(-1))
         if not len(keep):
             break
-        rows, x, y, previous, scale, normals, least, idle = (
-            t[keep] for t in (rows, x, y, previous, scale, normals, least, idle)
-        )
+        state = (rows, x, y, previous, scale, normals, least, idle)
+        rows, x, y, previous, scale, normals, least, idle = (t[keep] for t in state)
     return outcome
 
 

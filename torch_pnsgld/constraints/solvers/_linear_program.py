@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy import linalg, optimize, sparse
 from torch import Tensor
 
-from ..geometry import Copies, Equalities, Geometry, Halfspaces, all_entries
+from ..geometry import Copies, Equalities, Geometry, Halfspaces
+from ._planes import EmptySetError, LinearSystem
 
 _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
@@ -19,50 +22,7 @@ _EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
 
 
-class LinearSystem(NamedTuple):
-    """Linear conditions as they were written, with the relative rounding `precision` of their data.
-
-    Each of the `inequalities` and `equalities` is copies of `Halfspaces`; the latter hold on their planes.
-    """
-
-    lower: Tensor
-    upper: Tensor
-    inequalities: Sequence[Any] = ()
-    equalities: Sequence[Any] = ()
-    precision: float = _EPS
-
-    @classmethod
-    def of_rows(cls, A: Tensor, b: Tensor, precision: float = _EPS) -> "LinearSystem":
-        """Return A x <= b, with its rows on one entry as bounds, and the others on only their entries."""
-        single = A.count_nonzero(-1) == 1
-        factors, entries = A[single].sum(-1), A[single].abs().argmax(-1)
-        limits, far = b[single] / factors + 0.0, torch.full_like(A[0], math.inf)
-        lower = (-far).scatter_reduce(0, entries, limits.where(factors < 0, -math.inf), "amax")
-        upper = far.scatter_reduce(0, entries, limits.where(factors > 0, math.inf), "amin")
-        rest = ~single & (A.any(-1) | (b < 0))
-        used = A[rest].any(0)
-        rule = Copies(Halfspaces(A[rest][:, used], b[rest]), all_entries(len(far))[:, used])
-        return cls(lower, upper, [rule] if rest.any() else [], (), precision)
-
-    @classmethod
-    def of_geometry(cls, geometry: Geometry) -> "LinearSystem":
-        """Return a set's conditions without its curved walls."""
-        equalities = [Copies(Halfspaces(e.A, e.b), e.entries) for e in geometry.equalities]
-        return cls(geometry.lower, geometry.upper, geometry.flat_walls, equalities)
-
-
-class EmptySetError(ValueError):
-    """A linear program has shown that the conditions have no common point. `nearest` misses them least."""
-
-    def __init__(self, message: str, nearest: Any = None) -> None:
-        super().__init__(message)
-        self.nearest = nearest
-
-
 def solve_system(system: LinearSystem) -> Geometry:
-    """Return the geometry of the solutions. Raise `EmptySetError`, or RuntimeError if HiGHS gives up."""
-    import numpy as np
-    from scipy import sparse
 
     lower, upper = system.lower.numpy().copy(), system.upper.numpy().copy()
     d, axes = len(lower), sparse.identity(len(lower), format="csr")
@@ -125,7 +85,6 @@ class _Program(NamedTuple):
 
     def relative_interior(self, tight: Any) -> tuple[Any, Any]:
         """Return a point with slack in each row that can have any, and which rows cannot."""
-        import numpy as np
 
         # Rows that are each other's negatives are the usual way to write an equality, and need no program.
         keys = self.G @ (mix := np.random.default_rng(0).random(self.G.shape[1] + 1))[1:] + mix[0] * self.h
@@ -160,30 +119,21 @@ class _Program(NamedTuple):
 
     def _deepest(self, tight: Any) -> Any:
         """Return the Chebyshev centre for a radius of at most 1, or None if the equalities conflict."""
-        import numpy as np
 
         depth = np.ones(((~tight).sum(), 1))
-        found = _solve(
-            [-1.0], [(None, 1.0)], self.G[~tight], depth, self.h[~tight], self.G[tight], self.h[tight]
-        )
+        found = self._solve([-1.0], [(None, 1.0)], depth, tight, may_conflict=True)
         return None if found is None else found[:-1]
 
     def _least_violation(self, tight: Any, point: Any) -> Any:
         """Return a point that breaks no row by more than its rounding, or raise `EmptySetError`."""
-        import numpy as np
-        from scipy import sparse
 
         both = sparse.vstack([self.G, -self.G[tight]], format="csr")
 
         def nearest(start: Any, weights: Any) -> tuple[Any, float]:
             unit, slack = weights.max(), self.h - self.G @ start
-            limits, column = (
-                np.r_[slack, -slack[tight]] / unit,
-                np.r_[weights, weights[tight]][:, None] / -unit,
-            )
-            found = _solve([1.0], [(0.0, None)], both, column, limits, both[:0], limits[:0])
-            if found is None:
-                raise _not_solved("a feasible program was called infeasible")
+            relaxed = self._replace(G=both, h=np.r_[slack, -slack[tight]] / unit)
+            column = np.r_[weights, weights[tight]][:, None] / -unit
+            found = relaxed._solve([1.0], [(0.0, None)], column, np.zeros(len(column), bool))
             return start + unit * found[:-1], float(found[-1])
 
         if point is None:
@@ -198,36 +148,30 @@ class _Program(NamedTuple):
 
     def _loosest(self, tight: Any, undecided: Any) -> Any:
         """Return a point that gives slack to as many of the undecided rows as it can."""
-        from scipy import sparse
 
         count = int(undecided.sum())
         slacks = sparse.identity(len(tight), format="csr")[~tight][:, undecided]
-        bounds = [(0.0, _SHARED_SLACK)] * count
-        found = _solve(
-            [-1.0] * count, bounds, self.G[~tight], slacks, self.h[~tight], self.G[tight], self.h[tight]
-        )
-        if found is None:
+        return self._solve([-1.0] * count, [(0.0, _SHARED_SLACK)] * count, slacks, tight)[:-count]
+
+    def _solve(self, costs: Any, bounds: Any, extra: Any, tight: Any, may_conflict: bool = False) -> Any:
+        """Minimise costs . t, where the `tight` rows hold exactly and G x + extra t <= h on the others.
+
+        Return (x, t), or None if there is none and the rows `may_conflict`.
+        """
+        d, h, e = self.G.shape[1], self.h[~tight], self.h[tight]
+        rows = sparse.hstack([self.G[~tight], sparse.csr_matrix(extra)])
+        equalities = sparse.hstack([self.G[tight], sparse.csr_matrix((len(e), len(costs)))])
+        costs, bounds = [0.0] * d + costs, [(None, None)] * d + bounds
+        strict = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
+        for options in (strict, {"presolve": False}):
+            result = optimize.linprog(costs, rows, h, equalities, e, bounds, options=options)
+            if result.status == 0:
+                return result.x
+        if result.status != 2:
+            raise _not_solved(result.message)
+        if not may_conflict:
             raise _not_solved("a feasible program was called infeasible")
-        return found[:-count]
-
-
-def _solve(costs: list[float], bounds: list[Any], G: Any, extra: Any, h: Any, E: Any, e: Any) -> Any:
-    """Minimise costs . t with G x + extra t <= h and E x = e. Return (x, t), or None if there is none."""
-    from scipy import optimize, sparse
-
-    d, count = G.shape[1], len(costs)
-    rows = sparse.hstack([G, sparse.csr_matrix(extra)])
-    equalities = sparse.hstack([E, sparse.csr_matrix((len(e), count))])
-    strict = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
-    for options in (strict, {"presolve": False}):
-        result = optimize.linprog(
-            [0.0] * d + costs, rows, h, equalities, e, [(None, None)] * d + bounds, options=options
-        )
-        if result.status == 0:
-            return result.x
-    if result.status == 2:
         return None
-    raise _not_solved(result.message)
 
 
 def _not_solved(reason: str) -> RuntimeError:
@@ -239,15 +183,12 @@ def _not_solved(reason: str) -> RuntimeError:
 
 def _stacked(rules: Sequence[Any], d: int) -> tuple[Any, Any]:
     """Return all copies of the rules as one sparse matrix, and its right side."""
-    import numpy as np
-    from scipy import sparse
 
     blocks, limits = [sparse.csr_matrix((0, d))], [np.zeros(0)]
     for (A, b), entries in rules:
         places = sparse.identity(d, format="csr")[entries.reshape(-1).numpy()]
-        blocks.append(
-            sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr") @ places
-        )
+        copies = sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr")
+        blocks.append(copies @ places)
         limits.append(b.repeat(len(entries)).numpy())
     return sparse.vstack(blocks, format="csr"), np.concatenate(limits)
 
@@ -258,15 +199,13 @@ def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
     It is the least-squares scaling of Curtis and Reid (1972), so a change of units changes nothing else. The
     results are powers of two, which round nothing.
     """
-    import numpy as np
-    from scipy import sparse
 
     table = sparse.hstack([abs(G), sparse.csr_matrix(abs(h)[:, None])], format="coo")
     row, column, size = table.row, table.col, table.data
     # What is rounding beside both its row and its column would drag the means down.
-    largest = (
-        np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column]) if len(h) else size
-    )
+    largest = size
+    if len(h):
+        largest = np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column])
     real = size > 1e3 * _EPS * largest
     row, column, logs = row[real], column[real], np.log2(size[real])
 
@@ -284,8 +223,6 @@ def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
 
 def _independent_rows(matrix: Any, precision: float) -> tuple[Any, Any]:
     """Return the indices of rows that span all the rows, and which axes lie in that span."""
-    import numpy as np
-    from scipy import linalg
 
     if not matrix.size:
         return np.zeros(0, int), np.zeros(matrix.shape[1], bool)
