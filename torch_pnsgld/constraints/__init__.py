@@ -1,12 +1,11 @@
 """Convex sets, each with its Euclidean projection."""
 
 # ruff: noqa: F401
-from ._base import Constraint
+from ._base import BallForm, BoxForm, Constraint, padded_radius
 from ._box import Box
 from ._composite import Product, Rows
 from ._describe import describe, rebuild
 from ._ellipsoid import Ellipsoid
-from ._forms import BallForm, BoxForm, padded_radius
 from ._intersection import Intersection
 from ._l2_ball import L2Ball
 from ._linear import Affine, Halfspace

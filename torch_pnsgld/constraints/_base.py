@@ -1,16 +1,39 @@
-"""The interface that every convex set implements."""
+"""The interface that every convex set implements.
+
+A set whose projection needs at most one sum over x also gives its form, as plain data. Only those can be
+fused into a step, or spread over shards.
+"""
 
 from collections.abc import Iterator, Mapping, ValuesView
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import real_tensor
 from .._norms import norm
-from ._forms import BallForm, BoxForm
 from .geometry import Geometry
+
+
+class BoxForm(NamedTuple):
+    """lower <= x <= upper. Each bound is a scalar or a vector `[d]`."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+class BallForm(NamedTuple):
+    """|x - center| <= radius. The center is None for the origin, a scalar or a vector `[d]`."""
+
+    center: Tensor | None
+    radius: Tensor
+
+
+def padded_radius(radius: Any, center_length: Any, dtype: torch.dtype) -> Any:
+    """A projected point must count as inside its ball, so that projecting it again changes no bit."""
+    eps = torch.finfo(dtype).eps
+    return radius * (1 + 4 * eps) + eps * center_length
 
 
 class Constraint(nn.Module):

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import Constraint
-from ._forms import BoxForm
+from ._base import BoxForm, Constraint
 from .geometry import Geometry, host_vector, on_host
 
 

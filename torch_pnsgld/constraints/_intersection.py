@@ -9,8 +9,7 @@ from ._base import Constraint
 from ._box import Box
 from ._builtin import BuiltinConstraint, eps, indices, length, rounded, slack
 from ._composite import check_member
-from ._intersection_geometry import common_geometry
-from ._intersection_polytope import Merged, is_small_polytope
+from ._intersection_polytope import Merged, common_geometry, is_small_polytope
 from ._monotone import Monotone
 from ._promote import Operator, promoting
 from .geometry import Geometry

@@ -1,21 +1,84 @@
-"""An intersection of linear sets as one polytope, which is solved in finitely many steps."""
+"""The polytope that the linear conditions of an intersection's members make together.
+
+With the curved walls, it gives the geometry. If there are none, it projects in finitely many steps.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
-from ._intersection_geometry import common_system
+from ._factored import precision
 from ._linear import Affine, Halfspace
 from ._monotone import Monotone
 from ._polytope import Polytope
 from ._simplex import Simplex
-from .geometry import Copies, Geometry, Halfspaces
+from .geometry import Copies, Geometry, Halfspaces, geometry_of, host_projection, on_host, scatter_within
+from .solvers import LinearSystem
 
 _MOST_ENTRIES = 300  # each bound becomes a dense row
+_DISTANCES = (1.0, 0.1, 1e-2, 1e-4, 1e-6)  # of the probes for an interior point
+_DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much further from every other one
+
+
+def _common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearSystem, list[Geometry]]:
+    """Return the members' linear conditions, and the geometries of those that are not written as rows."""
+    systems, geometries = [], []
+    for member in members:
+        # Rows are taken as they were written, since solving them on their own would add to their rounding.
+        if type(member) is Affine or type(member) is Halfspace or type(member) is Polytope:
+            systems.append(member._system())
+        else:
+            geometries.append(geometry := geometry_of(member, near))
+            planes = [Copies(Halfspaces(e.A, e.b), e.entries) for e in geometry.equalities]
+            systems.append(LinearSystem(geometry.lower, geometry.upper, geometry.flat_walls, planes))
+    lower = torch.stack([system.lower for system in systems]).amax(0)
+    upper = torch.stack([system.upper for system in systems]).amin(0)
+    inequalities = [rule for system in systems for rule in system.inequalities]
+    equalities = [rule for system in systems for rule in system.equalities]
+    named = [pair for member in members for pair in member.named_buffers()]
+    data = [on_host(b) for name, b in named if b.is_floating_point() and "_remainder" not in name]
+    return LinearSystem(lower, upper, inequalities, equalities, precision(*data)), geometries
+
+
+def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
+    """Return None if curved walls hide an equality, as two balls do that only touch."""
+    system, geometries = _common_system(members, near)
+    linear = system.solve()
+    walls = [copies for geometry in geometries for copies in geometry.walls]
+    curved = [copies for copies in walls if not isinstance(copies.wall, Halfspaces)]
+    if not curved:
+        return linear
+    geometry = dataclasses.replace(linear, walls=linear.walls + curved)
+
+    def on_hull(x: Tensor) -> Tensor:
+        return geometry.onto_hull(x.where(geometry.moving, geometry.interior))
+
+    def is_clear(point: Tensor, others: Tensor) -> bool:
+        arms = torch.cat([point - others, others - point])
+        return bool(geometry.inside(on_hull(point + _DEPTH * arms)).all())
+
+    # Between the members' own centres there is often a point inside all, which saves the projections.
+    centers = on_hull(torch.stack([member.interior for member in (*geometries, linear)]))
+    shares = centers.new_tensor([1.0, *(0.5**k for k in (1, 2, 4, 7, 10)), 0.0]).view(-1, 1, 1)
+    candidates = centers.lerp(centers[-1], shares).flatten(0, 1)
+    generator = torch.Generator().manual_seed(0)
+    for point in candidates[geometry.inside(candidates)]:
+        if is_clear(point, scatter_within(lambda x: x, point, 1.0, generator)):
+            return dataclasses.replace(geometry, interior=point)
+
+    project = host_projection(whole, near)
+    seen = project(centers.mean(0, keepdim=True))
+    for distance in _DISTANCES:
+        seen = torch.cat([seen, scatter_within(project, seen.mean(0), distance, generator)])
+        point = on_hull(seen.mean(0, keepdim=True))[0]
+        if is_clear(point, seen):
+            return dataclasses.replace(geometry, interior=point)
+    return None
 
 
 class Merged(Polytope):
@@ -23,7 +86,7 @@ class Merged(Polytope):
 
     def __init__(self, members: Sequence[Constraint], d: int) -> None:
         axes = torch.eye(d, dtype=torch.float64, device="cpu")
-        system, _ = common_system(members, 0 * axes[0])
+        system, _ = _common_system(members, 0 * axes[0])
         opposites = [Copies(Halfspaces(-A, -b), entries) for (A, b), entries in system.equalities]
         walls = [*system.inequalities, *system.equalities, *opposites]
         A, b = dataclasses.replace(Geometry.of(axes[0]), walls=walls).halfspaces()

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .._checks import real
 from .._norms import norm
-from ._base import Constraint
+from ._base import BallForm, Constraint, padded_radius
 from ._builtin import scalar
-from ._forms import BallForm, padded_radius
 from .geometry import Geometry, Quadric, host_vector, on_host
 
 

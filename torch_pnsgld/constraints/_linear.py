@@ -36,6 +36,9 @@ class _Flat(NamedTuple):
 class LinearConstraint(FactoredConstraint[Any]):
     """A set that is written as rows. Its factors hold them as `planes`."""
 
+    A: Tensor  # `Halfspace` has its one row as `a`
+    b: Tensor
+
     def _system(self) -> LinearSystem:
         raise NotImplementedError
 
@@ -45,6 +48,9 @@ class LinearConstraint(FactoredConstraint[Any]):
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         planes = self._factors(x).planes
         return (planes.excess(x) <= planes.allowance(x, dtype)).all(-1)
+
+    def _check_size(self, d: int) -> None:
+        check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)
 
 
 class _FlatConstraint(LinearConstraint):
@@ -70,7 +76,6 @@ class Halfspace(_FlatConstraint):
     """
 
     a: Tensor
-    b: Tensor
 
     def __init__(self, a: Any, b: float) -> None:
         super().__init__()
@@ -103,9 +108,6 @@ class Affine(_FlatConstraint):
         >>> Affine([[1.0, 1.0], [2.0, 2.0]], [3.0, 6.0]).project(torch.tensor([0.0, 1.0]))
         tensor([1., 2.])
     """
-
-    A: Tensor
-    b: Tensor
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
@@ -146,6 +148,3 @@ class Affine(_FlatConstraint):
         A, b = self._exact("A"), self._exact("b")
         far = torch.full_like(A[0], math.inf)
         return LinearSystem(-far, far, (), [Copies(Halfspaces(A, b), all_entries(len(far)))], precision(A, b))
-
-    def _check_size(self, d: int) -> None:
-        check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

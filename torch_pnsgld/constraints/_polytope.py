@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._warnings import warn
-from ._builtin import check_entries, eps, indices, largest, length, rounded
+from ._builtin import eps, indices, largest, length, rounded
 from ._factored import precision
 from ._linear import LinearConstraint, linear_system
 from .geometry import Geometry
@@ -74,8 +74,6 @@ class Polytope(LinearConstraint):
                 [1.0000, 0.0000]])
     """
 
-    A: Tensor
-    b: Tensor
     _iterative = True
 
     def __init__(self, A: Any, b: Any) -> None:
@@ -149,6 +147,3 @@ class Polytope(LinearConstraint):
 
     def _precision(self) -> float:
         return precision(self._exact("A"), self._exact("b"))
-
-    def _check_size(self, d: int) -> None:
-        check_entries(self, f"A has {self.A.shape[1]} columns", self.A.shape[1], d)

@@ -69,12 +69,10 @@ class Potential:
     def _one(self, row: Tensor) -> Sequence[Tensor]:
         try:
             return self._differentiate(self._value, row)
-        except _NoGradientError:
-            raise
         except Exception as error:
             # A failed Cholesky factorisation, or a check of a distribution's arguments, at a wild proposal.
             raise_if_out_of_memory(error)
-            if not self.batched.calls:
+            if not self.batched.calls or isinstance(error, _NoGradientError):
                 raise
             self.errors, self.last_error = self.errors + 1, f"{type(error).__name__}: {first_sentence(error)}"
             return row.new_full((), math.nan), torch.zeros_like(row)

@@ -4,5 +4,4 @@
 from ._intersection import Members, nearest_in_members
 from ._planes import EmptySetError, LinearSystem, Planes
 from ._polytope import Faces, nearest_in_polytope, noise_floor
-from ._smooth import Excess, interior_point
-from ._sublevel import nearest_on_wall
+from ._sublevel import Excess, interior_point, nearest_on_wall
