@@ -9,14 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_Bound = float | None
+
 
 def real(
-    name: str,
-    value: Any,
-    *,
-    above: float | None = None,
-    at_least: float | None = None,
-    below: float | None = None,
+    name: str, value: Any, *, above: _Bound = None, at_least: _Bound = None, below: _Bound = None
 ) -> float:
     """Return `value` as a finite float within the given bounds."""
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -40,20 +37,21 @@ def integer(name: str, value: Any, *, at_least: int | None = None) -> int:
     return int(value)
 
 
-def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...], allow_infinite: bool = False) -> Tensor:
-    """Return a float64 CPU copy of a number, list, array or tensor that has one of `ndim` dimensions."""
+def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...] = (), allow_infinite: bool = False) -> Tensor:
+    """Return a float64 CPU copy of a number, list, array or tensor with one of `ndim` dimensions, or any."""
     try:
-        if hasattr(value, "__array__") and not isinstance(value, Tensor):
+        if isinstance(value, Tensor):
+            value = value.detach().cpu()
+        elif hasattr(value, "__array__"):
             value = value.__array__().copy()  # torch refuses negative strides
-        given = value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
+        given = torch.as_tensor(value, device="cpu")
         tensor = None if given.is_complex() else torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         tensor = None
     if tensor is None:
-        raise TypeError(
-            f"{name} must hold real numbers (a number, list, array or tensor), got {reprlib.repr(value)}."
-        )
-    if tensor.ndim not in ndim:
+        got = reprlib.repr(value)
+        raise TypeError(f"{name} must hold real numbers (a number, list, array or tensor), got {got}.")
+    if ndim and tensor.ndim not in ndim:
         wanted = " or ".join(("a scalar", "a vector", "a matrix")[n] for n in ndim)
         remedy = " Flatten it with .reshape(-1)." if tensor.ndim > max(ndim) == 1 else ""
         raise ValueError(f"{name} must be {wanted}, got shape {tuple(tensor.shape)}.{remedy}")
@@ -61,4 +59,4 @@ def real_tensor(name: str, value: Any, *, ndim: tuple[int, ...], allow_infinite:
     if bad.any():
         wanted = "free of NaN" if allow_infinite else "finite"
         raise ValueError(f"{name} must be {wanted}, but it holds {tensor[bad][0].item()}.")
-    return tensor.detach().clone(memory_format=torch.contiguous_format)
+    return tensor.clone(memory_format=torch.contiguous_format)

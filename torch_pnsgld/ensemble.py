@@ -74,7 +74,7 @@ class Ensemble(nn.Module):
         are `[chains, batch, ...]`.
         """
 
-        def one_loss(output_and_target: tuple[Any, Any]) -> Tensor:
+        def scalar(output_and_target: tuple[Any, Any]) -> Tensor:
             loss = loss_fn(*output_and_target)
             if not isinstance(loss, Tensor) or loss.numel() != 1:
                 got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else reprlib.repr(loss)
@@ -82,9 +82,7 @@ class Ensemble(nn.Module):
             return loss
 
         kind, data = (_origin(loss_fn), self.training), (x if type(x) is tuple else (x,), y)
-        request = Request(
-            lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=one_loss
-        )
+        request = Request(lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=scalar)
         return self._run(request).whole().sum()
 
     def member(self, index: int) -> nn.Module:
@@ -176,23 +174,21 @@ def _stack(make_model: Callable[[], nn.Module], chains: int) -> nn.Module:
             "`lambda: MyModel(...)`, or `lambda: model` to start every chain from the same weights."
         )
     first = make_model()
-    columns = {name: [tensor] for name, tensor in _checked_tensors(first).items()}
-    expected = {name: (column[0].shape, column[0].dtype) for name, column in columns.items()}
-    own = [column[0] for column in columns.values()]
+    members = [_checked_tensors(first)]
+    expected = {name: (tensor.shape, tensor.dtype) for name, tensor in members[0].items()}
+    own = list(members[0].values())
     nbytes = 2 * chains * sum(tensor.nbytes for tensor in own if tensor.layout is torch.strided)
     require_memory(nbytes, f"Stacking {chains} models", "Use fewer chains.", own[0].device)
     for index in range(1, chains):
-        tensors = _checked_tensors(make_model())
-        found = {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}
+        members.append(_checked_tensors(make_model()))
+        found = {name: (tensor.shape, tensor.dtype) for name, tensor in members[-1].items()}
         if found != expected:
             name = next(name for name in {**expected, **found} if expected.get(name) != found.get(name))
             raise ValueError(
                 f"make_model must build the same architecture each time, but tensor {name} is "
                 f"{expected.get(name)} in chain 0 and {found.get(name)} in chain {index}."
             )
-        for name, tensor in tensors.items():
-            columns[name].append(tensor)
-    model = copy_with(first, {name: torch.stack(column) for name, column in columns.items()})
+    model = copy_with(first, {name: torch.stack([member[name] for member in members]) for name in expected})
     for module in model.modules():
         if isinstance(module, nn.RNNBase):  # cuDNN would move the rows out of their stack
             vars(module)["flatten_parameters"] = _leave_in_place

@@ -62,8 +62,7 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
             )
     groups, rest = [], []
     for param, places in uses.items():
-        options = _options(places, rules)
-        if options:
+        if options := _options(places, rules):
             groups.append({**options, "params": [(places[0].name, param)]})
         else:
             rest.append((places[0].name, param))
@@ -74,9 +73,8 @@ def _check_arguments(model: Any, rules: Any) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {reprlib.repr(model)}. Pass the model itself.")
     if not isinstance(rules, Mapping):
-        raise TypeError(
-            f"rules must be a dict such as {{nn.Linear: L2Ball(3.0)}}, got {reprlib.repr(rules)}."
-        )
+        got = reprlib.repr(rules)
+        raise TypeError(f"rules must be a dict such as {{nn.Linear: L2Ball(3.0)}}, got {got}.")
     for selector in rules:
         kinds = selector if isinstance(selector, tuple) else (selector,)
         if not isinstance(selector, str) and not all(isinstance(kind, type) for kind in kinds):

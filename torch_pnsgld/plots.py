@@ -184,9 +184,8 @@ def predictive_bands(
         raise ValueError(f"levels must be above 0 and below 1, as in 0.95, got {reprlib.repr(levels)}.")
     points = None if observed is None else [_column("observed", values).numpy() for values in observed]
     if points is not None and (len(points) != 2 or len(points[0]) != len(points[1])):
-        raise ValueError(
-            f"observed must be a pair (x, y) of equal length, got lengths {list(map(len, points))}."
-        )
+        lengths = list(map(len, points))
+        raise ValueError(f"observed must be a pair (x, y) of equal length, got lengths {lengths}.")
     q = torch.cat([(1 - masses) / 2, (1 + masses) / 2, masses.new_full([1], 0.5)])
     *edges, median = predictive.quantile(q).cpu().reshape(len(q), -1)[:, order].numpy()
     figure, ax = _axes(ax, (6, 3.8))
@@ -202,7 +201,7 @@ def predictive_bands(
 
 
 def _column(name: str, values: Any) -> Tensor:
-    tensor = real_tensor(name, values.detach().cpu() if isinstance(values, Tensor) else values, ndim=(1, 2))
+    tensor = real_tensor(name, values, ndim=(1, 2))
     if tensor.numel() != len(tensor):
         raise ValueError(f"{name} must be [n] or [n, 1], got shape {tuple(tensor.shape)}. Pass one column.")
     return tensor.flatten()

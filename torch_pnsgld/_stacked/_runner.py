@@ -34,10 +34,8 @@ class Request(NamedTuple):
 
 def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
     """Return a deep copy of `model` that holds `tensors` as its parameters and buffers, tied as before."""
-    memo: dict[int, Any] = {
-        id(p): nn.Parameter(tensors[name], p.requires_grad) for name, p in model.named_parameters()
-    }
-    memo.update({id(buffer): tensors[name] for name, buffer in model.named_buffers()})
+    memo: dict[int, Any] = {id(buffer): tensors[name] for name, buffer in model.named_buffers()}
+    memo |= {id(p): nn.Parameter(tensors[name], p.requires_grad) for name, p in model.named_parameters()}
     for module in model.modules():  # deepcopy refuses a computed weight, such as weight_norm's
         memo.update({id(t): t.detach().clone() for t in _plain_tensors(module).values() if not t.is_leaf})
     return copy.deepcopy(model, memo)
@@ -56,13 +54,12 @@ class Runner:
     kept: Sequence[tuple[Tensor, dict[str, Any], str]] = ()  # the original's plain tensors, and their slots
 
     def __init__(self, model: nn.Module, vectorize: bool | None = None, *, is_twin: bool = False) -> None:
-        self.model, self.vectorize = model, vectorize
+        self.model, self.vectorize, self.is_twin = model, vectorize, is_twin
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
         # By kind and stage: whether the code reached the tensors by an alias, on its first call.
         self.aliases: dict[tuple[Hashable, str], bool] = {}
         if is_twin:
-            self.is_twin = True
             self.kept = [(t, vars(m), name) for m in model.modules() for name, t in _plain_tensors(m).items()]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -172,9 +169,8 @@ class _Call:
         shared = request.shared or {}
         self.slots = [(t, key, own, indices[id(own)]) for t, key, own, _ in slots if id(own) in indices]
         self.shared_slots = [(t, key, own, shared[id(own)]) for t, key, own, _ in slots if id(own) in shared]
-        self.buffer_indices = {
-            indices[id(own)] for _, _, own, is_buffer in slots if is_buffer and id(own) in indices
-        }
+        buffer_ids = [id(own) for _, _, own, is_buffer in slots if is_buffer]
+        self.buffer_indices = {indices[key] for key in buffer_ids if key in indices}
         self.members, self.device = len(self.stacks[0]), self.stacks[0].device
         self.buffers = [self.stacks[index] for index in self.buffer_indices]
 
@@ -191,24 +187,18 @@ class _Call:
                 channels = max(channels, module.out_channels)
         if channels and self.device.type == "cpu":
             entries = sum(tensor.numel() for tensor in tensors_in(self.data))
-            return (
-                members > 1
-                and channels * entries // (members if self.request.per_member else 1) <= _SMALL_ACTIVATIONS
-            )
+            activations = channels * entries // (members if self.request.per_member else 1)
+            return members > 1 and activations <= _SMALL_ACTIVATIONS
         return members > 1
 
     def vmap(self) -> Stack:
         # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
         request, count = self.request, len(self.stacks)
-        inputs, input_structure = (
-            flatten(self.data, whole_without_tensors=True) if request.per_member else ([], None)
-        )
+        inputs, form = flatten(self.data, whole_without_tensors=True) if request.per_member else ([], None)
         seen: list[Any] = []
 
         def member(*tensors: Tensor) -> tuple[Tensor, ...]:
-            data = self.data
-            if request.per_member:
-                data = unflatten(_refill(inputs, tensors[count:]), input_structure)
+            data = unflatten(_refill(inputs, tensors[count:]), form) if request.per_member else self.data
             then = request.then if request.then_may_vectorize else None
             leaves, structure, new = self._member(tensors[:count], request.task, data, then)
             if odd := [leaf for leaf in leaves if not is_plain_leaf(leaf)]:
@@ -235,15 +225,11 @@ class _Call:
 
     def finish(self, outputs: Stack) -> Stack:
         """Apply `then`, member by member, if vmap has not."""
-        if self.request.then is None or self.request.then_may_vectorize:
+        if (then := self.request.then) is None or self.request.then_may_vectorize:
             return outputs
         rows = zip(*(stack.unbind() for stack in self.stacks), strict=True)
-        return Stack.of(
-            [
-                self._member(r, lambda _, out: out, outputs.row(i), self.request.then)[:2]
-                for i, r in enumerate(rows)
-            ]
-        )
+        results = [self._member(r, lambda _, out: out, outputs.row(i), then)[:2] for i, r in enumerate(rows)]
+        return Stack.of(results)
 
     def loop(self) -> Stack:
         def rows_of(index: int, stack: Tensor) -> Any:
@@ -270,11 +256,7 @@ class _Call:
         return any(vars(module).get("max_norm") is not None for module in self.modules)
 
     def _member(
-        self,
-        rows: Sequence[Tensor],
-        task: Callable[[nn.Module, Any], Any],
-        data: Any,
-        then: Callable[[Any], Any] | None,
+        self, rows: Sequence[Tensor], task: Callable[..., Any], data: Any, then: Callable[[Any], Any] | None
     ) -> tuple[list[Any], Structure | None, dict[int, Tensor]]:
         """Return the flattened result, and the buffers that the model replaced rather than updated."""
         request = self.request
@@ -289,12 +271,8 @@ class _Call:
             leaves, structure = flatten(result)
             if not torch.compiler.is_compiling():
                 leaves = [rows[self.indices[id(x)]] if id(x) in self.indices else x for x in leaves]
-            new = {
-                index: table[key]
-                for table, key, _, index in self.slots
-                if table[key] is not rows[index] and index in self.buffer_indices
-            }
-            return leaves, structure, new
+            buffers = [(i, table[key]) for table, key, _, i in self.slots if i in self.buffer_indices]
+            return leaves, structure, {i: buffer for i, buffer in buffers if buffer is not rows[i]}
         finally:
             for table, key, own, _ in (*self.slots, *self.shared_slots):
                 table[key] = own

@@ -19,7 +19,7 @@ from ._scores import (
     nll,
     reliability,
 )
-from ._temperatures import temperatures
+from ._temperatures import each_temperature, temperatures
 
 __all__ = [
     "EntropySplit",

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import real_tensor
 from .._extras import require, require_arviz
-from ._inputs import as_float64
 
 _FEWEST_DRAWS = 4  # ArviZ's limit: it splits each chain in two
 
@@ -72,7 +72,7 @@ def ess_between_chains(draws: Any) -> Tensor:
 
 
 def _draws(draws: Any) -> Tensor:
-    draws = as_float64("draws", draws)
+    draws = real_tensor("draws", draws)
     if draws.ndim < 2 or 0 in draws.shape[:2]:
         raise ValueError(
             f"draws must be [chain, draw, ...] and not empty, got shape {tuple(draws.shape)}. For one chain, "

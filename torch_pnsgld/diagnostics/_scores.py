@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import integer
+from .._checks import integer, real_tensor
 from .._extras import require
-from ._inputs import as_float64
 
 IGNORED_LABEL = -100  # as in cross_entropy, and in the padding of Transformers
 _SUM_TOLERANCE = 0.02  # covers a softmax in bfloat16
@@ -62,7 +61,7 @@ def brier(probabilities: Any, labels: Any) -> float:
     table, labels = _classified(probabilities, labels)
     truth = functional.one_hot(labels, table.shape[1]).to(table)
     score = float(functional.mse_loss(table, truth, reduction="sum")) / len(labels)
-    return score / 2 if as_float64("probabilities", probabilities).ndim == 1 else score
+    return score / 2 if real_tensor("probabilities", probabilities).ndim == 1 else score
 
 
 def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
@@ -103,7 +102,7 @@ def auroc(scores: Any, labels: Any) -> float:
         >>> auroc([0.1, 3.0, 2.0, 5.0], [0, 0, 1, 1])
         0.75
     """
-    scores = as_float64("scores", scores)
+    scores = real_tensor("scores", scores)
     if scores.ndim == 1:
         (scores, labels), classes = _labelled(scores, labels, 2), 2
     else:
@@ -135,7 +134,7 @@ def entropy_split(probabilities: Any) -> EntropySplit:
 
 def _probabilities(value: Any, axes: str) -> Tensor:
     """Return `[*axes, classes]`."""
-    given, ndim = as_float64("probabilities", value), len(axes.split())
+    given, ndim = real_tensor("probabilities", value), len(axes.split())
     if given.ndim not in (ndim, ndim + 1) or given.numel() == 0 or given.shape[ndim:] == (1,):
         raise ValueError(
             f"probabilities must be [{axes}, classes] with two classes or more, or [{axes}] for the chance "
@@ -152,7 +151,7 @@ def _probabilities(value: Any, axes: str) -> Tensor:
 
 def _labelled(table: Tensor, value: Any, classes: int) -> tuple[Tensor, Tensor]:
     """Return the rows that have a label, and those labels."""
-    labels, cases = as_float64("labels", value), len(table)
+    labels, cases = real_tensor("labels", value), len(table)
     if labels.shape != (cases,):
         raise ValueError(f"labels must have shape ({cases},), one for each case, got {tuple(labels.shape)}.")
     if (counted := labels != IGNORED_LABEL).any():

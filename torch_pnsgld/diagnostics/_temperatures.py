@@ -6,7 +6,6 @@ from typing import Any
 import torch
 
 
-@torch.no_grad()
 def temperatures(sampler: Any) -> dict[str, float]:
     """Return name -> x.g / (d T) for each sampled tensor, its configurational temperature over T.
 
@@ -33,19 +32,25 @@ def temperatures(sampler: Any) -> dict[str, float]:
         raise ValueError("The sampler has temperature=0, so it optimizes. Measure one that samples.")
     if all(param.grad is None for group in groups for param in group["params"]):
         raise ValueError("No parameter has a gradient. Call temperatures after backward() and before step().")
-    positions, values = map(str, itertools.count()), {}
-    for group in groups:
+    return {name: value for (name, _), value in each_temperature(sampler)}
+
+
+@torch.no_grad()
+def each_temperature(sampler: Any) -> list[tuple[tuple[str, int], float]]:
+    """Return each measured tensor's name and number of entries, with its value."""
+    positions, tensors, values = map(str, itertools.count()), [], []
+    for group in sampler.param_groups:
         numbers = [next(positions) for _ in group["params"]]
         if group["temperature"] == 0 or all(param.grad is None for param in group["params"]):
             continue
         for name, param in zip(group.get("param_names") or numbers, group["params"], strict=True):
             if param.requires_grad and param.numel():
                 virial = _virial(param, sampler.state.get(param, {}), group)
-                values[name] = virial / (param.numel() * float(group["temperature"]))
-    if not values:
-        return {}
-    device = next(iter(values.values())).device  # one read, so one wait for the device
-    return dict(zip(values, torch.stack([t.to(device) for t in values.values()]).tolist(), strict=True))
+                tensors.append((name, param.numel()))
+                values.append(virial / (param.numel() * float(group["temperature"])))
+    # One read, so one wait for the device.
+    read = torch.stack([t.to(values[0].device) for t in values]).tolist() if values else []
+    return list(zip(tensors, read, strict=True))
 
 
 def _virial(param: Any, state: dict[str, Any], group: dict[str, Any]) -> torch.Tensor:

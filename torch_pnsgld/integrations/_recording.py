@@ -12,9 +12,8 @@ from .. import diagnostics
 from .._checks import integer
 from .._warnings import warn
 from ..optimizer import Sampler, unwrap
-from ..step import is_dtensor
 from ..trace import Trace
-from ..trace.storage import check_version
+from ..trace.storage import check_version, is_sharded
 from ._losses import Losses
 
 Directory = str | os.PathLike[str] | None
@@ -134,19 +133,9 @@ class Recording:
         sampler = self.sampler
         if sampler is None or self.trace is None or sampler.step_count % _STEPS_BETWEEN_TEMPERATURES:
             return
-        sizes = [
-            param.numel()
-            for group in sampler.param_groups
-            if group["temperature"] != 0 and any(param.grad is not None for param in group["params"])
-            for param in group["params"]
-            if param.requires_grad and param.numel()
-        ]
-        if not sizes:
+        if not (measured := diagnostics.each_temperature(sampler)):
             return
-        values = diagnostics.temperatures(sampler).values()
-        if len(values) != len(sizes):  # groups may repeat a name
-            return
-        value = sum(size * one for size, one in zip(sizes, values, strict=True)) / sum(sizes)
+        value = sum(size * one for (_, size), one in measured) / sum(size for (_, size), _ in measured)
         if math.isfinite(value):  # a GradScaler overflows now and then
             self._latest_temperature = value
             if len(self.trace) and not sampler.warming_up:
@@ -176,9 +165,7 @@ def only_sampler(optimizers: Iterable[Any], remedy: str) -> Sampler:
         except TypeError:
             continue
     if len(samplers) != 1:
-        raise TypeError(
-            f"TraceCallback needs exactly one PNSGLD optimizer, of any kind, but has {names}. {remedy}"
-        )
+        raise TypeError(f"TraceCallback needs exactly one PNSGLD, of any kind, but has {names}. {remedy}")
     return samplers[0]
 
 
@@ -190,7 +177,7 @@ def refuse_shards() -> ValueError:
 
 
 def _require_replicas(sampler: Sampler) -> None:
-    if any(is_dtensor(param) for group in sampler.param_groups for param in group["params"]):
+    if is_sharded(sampler):
         raise refuse_shards()
     if dist.is_available() and dist.is_initialized():
         seeds: list[Any] = [None] * dist.get_world_size()

@@ -9,7 +9,7 @@ from torch import nn
 from .._extras import require
 from .._warnings import warn
 from ..optimizer import Sampler
-from ..trace import Trace
+from ..trace import Trace, unwrap_model
 from . import _settings
 from ._forecast import check_scheduler
 from ._recording import Directory, Recording, only_sampler, refuse_shards
@@ -20,6 +20,11 @@ else:
     pl = require("lightning.pytorch", "lightning", "The callback for Lightning")
 
 __all__ = ["TraceCallback"]
+
+_REMEDY = (
+    "In configure_optimizers, return no lr_scheduler, or one that levels off by the end of burn_in, or "
+    "schedules.CyclicalCosine."
+)
 
 
 class TraceCallback(pl.Callback):
@@ -49,9 +54,7 @@ class TraceCallback(pl.Callback):
         directory: Directory = None,
         model: nn.Module | None = None,
     ) -> None:
-        if model is not None and not isinstance(model, nn.Module):
-            raise TypeError(f"model must be an nn.Module or None, got a {type(model).__name__}.")
-        self._recording, self._model = Recording(burn_in, thin, max_draws, directory), model
+        self._recording, self._model = Recording(burn_in, thin, max_draws, directory), unwrap_model(model)
         self._loaded: dict[str, Any] | None = None  # Lightning loads callbacks before it makes the optimizers
         self._has_begun = self._has_checked = False
 
@@ -139,15 +142,8 @@ class TraceCallback(pl.Callback):
         if not math.isfinite(steps) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         recording.check_length(int(steps), "max_steps or max_epochs")
+        first, shared = recording.steps_to_next_draw(), (trainer, trainer.lightning_module)
         for config in trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is sampler:
                 between = config.frequency * (1 if config.interval == "step" else per_epoch)
-                check_scheduler(
-                    sampler,
-                    config.scheduler,
-                    recording.steps_to_next_draw() / between,
-                    steps / between,
-                    "In configure_optimizers, return no lr_scheduler, or one that levels off by the end of "
-                    "burn_in, or schedules.CyclicalCosine.",
-                    shared=(trainer, trainer.lightning_module),
-                )
+                check_scheduler(sampler, config.scheduler, first / between, steps / between, _REMEDY, shared)

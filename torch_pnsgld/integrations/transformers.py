@@ -26,6 +26,7 @@ __all__ = ["TraceCallback"]
 
 _FILE = "trace.pt"  # in each checkpoint's folder
 _OWN_SAMPLER = "Make the sampler yourself, and pass Trainer(optimizers=(sampler, None))"
+_CONSTANT = "Pass lr_scheduler_type='constant' or 'constant_with_warmup', and no such one in optimizers=."
 _VERSION = f"It was tested with transformers 5.0 to 5.27, and this is {transformers.__version__}."
 
 
@@ -100,9 +101,8 @@ class TraceCallback(transformers.TrainerCallback):
 
         self._hooks.enter_context(sampler.register_state_dict_pre_hook(save_with_sampler))
         # In on_pre_optimizer_step, transformers before 5.3 has yet to undo fp16's scaling of the gradients.
-        self._hooks.enter_context(
-            sampler.register_step_pre_hook(lambda *_: self._recording.measure_temperature())
-        )
+        hook = sampler.register_step_pre_hook(lambda *_: self._recording.measure_temperature())
+        self._hooks.enter_context(hook)
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         if self._batches is not None:
@@ -145,15 +145,8 @@ class TraceCallback(transformers.TrainerCallback):
             )
         steps = trainer.state.max_steps - trainer.state.global_step
         recording.check_length(steps, "max_steps or num_train_epochs")
-        check_scheduler(
-            sampler,
-            trainer.lr_scheduler,
-            recording.steps_to_next_draw(),
-            steps,
-            "Pass lr_scheduler_type='constant' or 'constant_with_warmup', and no such scheduler in "
-            "optimizers=.",
-            shared=(trainer, trainer.model),
-        )
+        first, shared = recording.steps_to_next_draw(), (trainer, trainer.model)
+        check_scheduler(sampler, trainer.lr_scheduler, first, steps, _CONSTANT, shared)
 
 
 class _Batches:

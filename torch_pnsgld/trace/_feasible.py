@@ -197,7 +197,7 @@ def treatment(source: Source, method: Method | None, *, may_drop: bool = True) -
     return Treatment(layout, [method] * len(layout.groups))
 
 
-def as_the_model_held_them(source: Source) -> Treatment:
+def as_held(source: Source) -> Treatment:
     """Project the groups that `keep_feasible` projected. Warn if the others are outside by much."""
     assert source.layout is not None
     groups = source.layout.groups
@@ -233,9 +233,7 @@ def _kept_by_drop(source: Source, flags: Tensor) -> Tensor:
 
 def report_few_inside(count: int, total: int, remedy: str) -> None:
     if count == 0:
-        raise ValueError(
-            f"None of the {total} draws is inside the constraint, so 'drop' leaves nothing. {remedy}"
-        )
+        raise ValueError(f"None of the {total} draws is inside the constraint, so 'drop' fails. {remedy}")
     warn(f"Only {count} of the {total} draws are inside the constraint, so 'drop' leaves few. {remedy}")
 
 

@@ -51,10 +51,8 @@ class GroupLayout:
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into its named tensors, `[..., *shape]`."""
         pieces = x.split_with_sizes([math.prod(shape) for shape in self.shapes.values()], dim=-1)
-        return {
-            name: piece.reshape((*x.shape[:-1], *shape))
-            for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
-        }
+        pairs = zip(self.shapes.items(), pieces, strict=True)
+        return {name: piece.reshape((*x.shape[:-1], *shape)) for (name, shape), piece in pairs}
 
     def contains(self, x: Tensor) -> Tensor:
         if self.kind is None:
@@ -233,10 +231,8 @@ def _names(sampler: Sampler, model: nn.Module | None) -> list[list[str]]:
     names = []
     for group in sampler.param_groups:
         numbers = [next(positions) for _ in group["params"]]
-        given = group.get("param_names") or numbers
-        names.append(
-            [plain_name(known.get(id(p), name)) for p, name in zip(group["params"], given, strict=True)]
-        )
+        pairs = zip(group["params"], group.get("param_names") or numbers, strict=True)
+        names.append([plain_name(known.get(id(p), name)) for p, name in pairs])
     name, uses = Counter(itertools.chain(*names)).most_common(1)[0]
     if uses > 1:
         raise ValueError(
@@ -249,10 +245,6 @@ def _names(sampler: Sampler, model: nn.Module | None) -> list[list[str]]:
 def _same_state(first: nn.Module | None, second: nn.Module | None) -> bool:
     if first is None or second is None:  # a user's own constraint, as loaded from disk
         return True
-    ours, theirs = (
-        {key: value.cpu() for key, value in constraint.state_dict().items() if isinstance(value, Tensor)}
-        for constraint in (first, second)
-    )
-    return ours.keys() == theirs.keys() and all(
-        torch.equal(ours[key].float(), theirs[key].float()) for key in ours
-    )
+    states = first.state_dict(), second.state_dict()
+    ours, theirs = ({key: t.cpu().float() for key, t in s.items() if isinstance(t, Tensor)} for s in states)
+    return ours.keys() == theirs.keys() and all(torch.equal(ours[key], theirs[key]) for key in ours)

@@ -81,11 +81,9 @@ class Trace:
         schedule = draw_schedule(sampler, burn_in, thin, max_draws)
         self._model = unwrap_model(model)
         self._first_layout = Layout.of(sampler, self._model)
-        store = (
-            Memory()
-            if directory is None
-            else storage.open_folder(directory, sampler, self._first_layout, schedule)
-        )
+        store = Memory()
+        if directory is not None:
+            store = storage.open_folder(directory, sampler, self._first_layout, schedule)
         self._source: Source = store
         self._live = sampled_tensors(sampler, self._model)
         self._recorder: Recorder | None = Recorder(sampler, self._model, schedule, store)
@@ -282,10 +280,8 @@ class Trace:
         """
         _feasible.check_method("method", method, optional=False)
         treatment = _feasible.treatment(self._recorded(), method)
-        kept = treatment.kept
-        return {
-            name: x.flatten(0, 1) if kept is None else x[kept] for name, x in self._gather(treatment).items()
-        }
+        kept, draws = treatment.kept, self._gather(treatment)
+        return {name: x.flatten(0, 1) if kept is None else x[kept] for name, x in draws.items()}
 
     def predict(
         self,
@@ -345,7 +341,7 @@ class Trace:
                 draw's parameters in the model, so it may read a noise scale from there. It may run under
                 `vmap`, and must have no side effects. Leave it out if the model returns the distribution.
         """
-        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
         return self._checking(answers.predictive, predictor, inputs)
 
     def log_predictive_density(
@@ -366,7 +362,7 @@ class Trace:
                 `(a, b, y)` for a model of two arguments, or a dict with the target under `"labels"`.
             likelihood, feasible, model: as in `predictive`.
         """
-        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
         return self._checking(answers.log_predictive_density, predictor, loader)
 
     def member(
@@ -447,7 +443,7 @@ class Trace:
             _feasible.check_method("feasible", feasible)
             source = Selection(self._recorded())
             return answers.of_weights(Entries(source, None, 256), _feasible.treatment(source, feasible))
-        predictor = self._predictor(model, feasible, answers.checked(likelihood), may_vectorize=True)
+        predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
         verdict = (answers.of_inputs if likelihood is None else answers.of_held_out)(predictor, loader)
         self._is_checked = True
         return verdict
@@ -473,11 +469,8 @@ class Trace:
         """
         _feasible.check_method("feasible", feasible)
         limit = None if max_entries is None else integer("max_entries", max_entries, at_least=1)
-        summary = summarize(
-            Entries(self._recorded(), names, limit),
-            feasible,
-            getattr(self.report, "warnings", self._source.warnings),
-        )
+        notes = getattr(self.report, "warnings", self._source.warnings)
+        summary = summarize(Entries(self._recorded(), names, limit), feasible, notes)
         if show:
             print(summary)
         return summary
@@ -555,23 +548,17 @@ class Trace:
         return result
 
     def _predictor(
-        self,
-        model: nn.Module | None,
-        method: Method | None,
-        then: Transform | None,
-        may_vectorize: bool = False,
+        self, model: nn.Module | None, method: Method | None, then: Transform | None, vectorize: bool = False
     ) -> Predictor:
         _feasible.check_method("feasible", method)
         model = self._model if model is None else unwrap_model(model)
         if model is None:
             raise ValueError("This trace has no model to run. Pass model=, here or when making the Trace.")
         source = Selection(self._recorded())  # another thread may be recording
-        treatment = (
-            _feasible.treatment(source, method) if method else _feasible.as_the_model_held_them(source)
-        )
+        treatment = _feasible.treatment(source, method) if method else _feasible.as_held(source)
         if self._recorder is not None:  # the sampler may have gained a group
             self._live = sampled_tensors(self._recorder.sampler, self._model)
-        return Predictor(source, model, treatment, self._live, then, may_vectorize)
+        return Predictor(source, model, treatment, self._live, then, vectorize)
 
 
 def _detach(reference: "weakref.ref[Recorder]") -> None:

@@ -19,7 +19,6 @@ def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: di
         group, name = path.split("/", 1) if "/" in path else ("sample_stats", path)
         groups.setdefault(group, {})[name.replace("/", ".")] = x.numpy()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(More chains|chain dimension to be longer)"
-        )  # they are not swapped
+        # The axes are not swapped.
+        warnings.filterwarnings("ignore", ".*(More chains|chain dimension to be longer)")
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -46,15 +46,12 @@ class BatchReader:
 
     def inputs(self, inputs: Any) -> Iterator[Batch]:
         if isinstance(inputs, Dataset) and not isinstance(inputs, Iterable):
-            raise TypeError(
-                f"inputs is a {type(inputs).__name__}, which has no batches. Wrap it in a DataLoader."
-            )
+            raise TypeError(f"inputs is a {type(inputs).__name__}, with no batches. Wrap it in a DataLoader.")
         if isinstance(inputs, tuple | list) and inputs and (batch := self._single(inputs)):
             yield batch
             return
-        for item in (
-            [inputs] if isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable) else inputs
-        ):
+        is_one = isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable)
+        for item in [inputs] if is_one else inputs:
             batch = self._without_target(item) if isinstance(item, tuple | list) and item else self._of(item)
             yield _checked(batch, "inputs", inputs)
 
@@ -74,8 +71,7 @@ class BatchReader:
         """Return a sequence as one batch, or None if it holds batches."""
         fits, are_tensors = self.fewest <= len(items) <= self.most, all(isinstance(x, Tensor) for x in items)
         if isinstance(items, list) or not isinstance(items[0], Tensor):
-            needs_all = fits and self.fewest > 1 and isinstance(items[0], Tensor)
-            if needs_all:
+            if fits and self.fewest > 1 and isinstance(items[0], Tensor):
                 return Batch(tuple(items), "several")
             return self._without_target(items) if are_tensors and self._is_collated(items) else None
         if self.fewest <= 1 and are_tensors and _are_split(items):

@@ -11,6 +11,8 @@ from ..._memory import require_memory
 from .._feasible import Treatment
 from ..storage import Source
 
+_INDEXED = re.compile(r"(.+)\[(\s*-?\d+\s*(?:,\s*-?\d+\s*)*)\]")
+
 
 class Entries:
     """Up to `limit` entries, spread over the tensors or entries that `names` lists; by default over all."""
@@ -25,20 +27,16 @@ class Entries:
         if self.total == 0:
             raise ValueError(f"names must name at least one entry, got {names!r}.")
         quotas = _share([len(run) for _, run in runs], self.total if limit is None else limit)
-        chosen = [
-            (name, run[i * len(run) // quota])
-            for (name, run), quota in zip(runs, quotas, strict=True)
-            for i in range(quota)
-        ]
+        shares = zip(runs, quotas, strict=True)
+        chosen = [(name, run[i * len(run) // quota]) for (name, run), quota in shares for i in range(quota)]
         starts = {}
         for index, group in enumerate(self.layout.groups):
             start = 0
             for name, shape in group.shapes.items():
                 starts[name], start = (index, start), start + math.prod(shape)
         self.labels = [self._label(name, offset) for name, offset in chosen]
-        self.places = [
-            (starts[name][0], starts[name][1] + offset) for name, offset in chosen
-        ]  # group, column
+        # Each entry's group and column.
+        self.places = [(starts[name][0], starts[name][1] + offset) for name, offset in chosen]
 
     @classmethod
     def pair(cls, source: Source, x: str | None, y: str | None) -> "Entries":
@@ -87,9 +85,7 @@ class Entries:
 
     def _parse(self, text: str) -> tuple[str, range]:
         """Return a tensor's name and the flat offsets meant. Fewer indices than axes mean a whole row."""
-        match = (
-            re.fullmatch(r"(.+)\[(\s*-?\d+\s*(?:,\s*-?\d+\s*)*)\]", text) if isinstance(text, str) else None
-        )
+        match = _INDEXED.fullmatch(text) if isinstance(text, str) else None
         name, indices = (text, []) if not match or text in self._shapes else (match[1], match[2].split(","))
         if name not in self._shapes:
             known = ", ".join(list(self._shapes)[:10]) + ", ..." * (len(self._shapes) > 10)

@@ -1,5 +1,6 @@
 """Draws as ordinary modules: one of them, each in turn, or all behind one `forward`."""
 
+import contextlib
 import numbers
 import reprlib
 from collections.abc import Callable, Iterable, Iterator
@@ -65,13 +66,11 @@ def mapped(predictor: Predictor, function: Callable[[nn.Module], Any]) -> Any:
             require_room(len(results), 2 * sum(t.numel() * t.itemsize for t in tensors), tensors[0].device)
     if all(isinstance(result, numbers.Number) for result in results):
         return torch.tensor(results, device="cpu")
-    try:
-        stack = Stack.of([flatten(result) for result in results]) if tensors_in(results[0]) else None
-        if stack is None:
-            return results
-        return (stack if stack.holds(Distribution) else stack.with_numbers_as_tensors()).whole()
-    except (TypeError, ValueError):
-        return results
+    if tensors_in(results[0]):
+        with contextlib.suppress(TypeError, ValueError):
+            stack = Stack.of([flatten(result) for result in results])
+            return (stack if stack.holds(Distribution) else stack.with_numbers_as_tensors()).whole()
+    return results
 
 
 def _modules(predictor: Predictor) -> Iterator[tuple[int, nn.Module]]:

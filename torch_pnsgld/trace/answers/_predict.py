@@ -129,9 +129,8 @@ class Predictor:
                 members.shared[name] = self._like_own(name, value[0, 0])
             elif name in self.own or name in self.live:
                 rows = value.flatten(0, 1)
-                members.stacks[name] = self._like_own(
-                    name, rows if len(chosen) == len(rows) else rows.index_select(0, chosen)
-                )
+                rows = rows if len(chosen) == len(rows) else rows.index_select(0, chosen)
+                members.stacks[name] = self._like_own(name, rows)
         for name, buffer in self.buffers.items():
             if name not in drawn and self.is_ensemble:
                 members.stacks[name] = buffer[chain % self.own_chains]
@@ -159,7 +158,7 @@ class Predictor:
         alike = shared.keys() & self.buffers.keys()
         stacks |= {n: shared[n].expand(count, *shared.pop(n).shape).clone() for n in alike & self.changing}
         copies = {name: shared[name].clone() for name in alike - self.changing}
-        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared | copies, self.then))
+        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared | copies))
         if changed := {name for name, buffer in copies.items() if buffer._version}:
             self.changing |= changed
             return self._run_some(runner, members, chosen, batch)
@@ -181,34 +180,27 @@ class Predictor:
     def _run_whole(self, members: Members, batch: Batch) -> Iterator[Stack]:
         """Run a model that has its own axis of chains, in its parameters and in its output."""
         stacks, shared = {name: t[None].clone() for name, t in members.stacks.items()}, cloned(members.shared)
-        outputs = self.looped(self._request(batch.call, batch.inputs, stacks, shared, None)).row(0)
-        if (
-            not (tensors := tensors_in(outputs))
-            or any(t.shape[:1] != (self.own_chains,) for t in tensors)
-            or (isinstance(outputs, torch.distributions.Distribution))
-        ):
+        request = self._request(batch.call, batch.inputs, stacks, shared)
+        outputs = self.looped(request._replace(then=None)).row(0)
+        leading = {tuple(tensor.shape[:1]) for tensor in tensors_in(outputs)}
+        if leading != {(self.own_chains,)} or isinstance(outputs, torch.distributions.Distribution):
             raise ValueError(
                 f"The model's parameters have an axis of {self.own_chains} chains, so it must return tensors "
                 f"[{self.own_chains}, batch, ...]. Ensemble does that for a plain model."
             )
         kept = (members.places >= 0).nonzero()[:, 0]
         outputs, stacks = map_tensors(lambda t: t[kept], (outputs, members.stacks))
-        request = self._request(lambda _, output: output, outputs, stacks, shared, self.then)
+        request = self._request(lambda _, output: output, outputs, stacks, shared)
         yield self.looped(request._replace(per_member=True))
 
     def _request(
-        self,
-        task: Callable[[nn.Module, Any], Any],
-        data: Any,
-        stacks: dict[str, Tensor],
-        shared: dict[str, Tensor],
-        then: Callable[[Any], Any] | None,
+        self, task: Callable[..., Any], data: Any, stacks: dict[str, Tensor], shared: dict[str, Tensor]
     ) -> Request:
         holders = (self.own, self.live)
         return Request(
             task,
             data,
-            then=then,
+            then=self.then,
             then_may_vectorize=self.then_may_vectorize,
             stacks={id(held[name]): t for name, t in stacks.items() for held in holders if name in held},
             shared={id(self.own[name]): tensor for name, tensor in shared.items()},
@@ -223,18 +215,12 @@ class Predictor:
         known, sampled = self.layout.unsampled, self.layout.shapes
         recorded = sampled.keys() | self.source.read(self.source.keys[-1]).buffers.keys()
         # The buffers that a model does not save are caches, and another instance need not have the same.
-        needed = {*self.params, *self.saved_buffers, *(known if self.live else ())}
-        doubted = [
-            n
-            for n, t in (self.params | self.buffers).items()
-            if n in needed and n not in recorded and not (n in known and is_unchanged(t, known[n]))
-        ]
+        needed = {*self.params, *self.saved_buffers, *(known if self.live else ())} - recorded
+        unrecorded = {name: t for name, t in (self.params | self.buffers).items() if name in needed}
+        doubted = [n for n, t in unrecorded.items() if n not in known or not is_unchanged(t, known[n])]
         if params := [name for name in doubted if name in self.params]:
-            fact = (
-                "have changed since the first draw, or this is another backbone"
-                if params[0] in known
-                else "are not stored in the trace"
-            )
+            changed = "have changed since the first draw, or this is another backbone"
+            fact = changed if params[0] in known else "are not stored in the trace"
             warn(
                 f"The parameters {reprlib.repr(params)} were not sampled, and {fact}. Every draw uses the "
                 "model's present values, which is right only if they were the same throughout the run."

@@ -105,9 +105,8 @@ class Predictive(Distribution):
         copies = 1 + len(self._mixtures[0].stack.tensors)  # each sample has its draw's parameters beside it
         require_memory(copies * entries * like.itemsize, "The samples", "Take fewer at a time.", like.device)
         chosen = torch.randint(self._mixtures[0].stack.members, (max(shape.numel(), 1),), device="cpu")
-        samples = self._joined(
-            [mixture.sample(chosen) for mixture in self._mixtures], len(self._extended_shape())
-        )
+        pieces = [mixture.sample(chosen) for mixture in self._mixtures]
+        samples = self._joined(pieces, len(self._extended_shape()))
         return samples[: shape.numel()].reshape(self._extended_shape(shape))
 
     def _joined(self, pieces: list[Tensor], ndim: int | None = None) -> Tensor:
@@ -118,10 +117,8 @@ class Predictive(Distribution):
         like, shape = self._mixtures[0].like, self._extended_shape()
         value = torch.as_tensor(value, device=like.device)
         whole = _broadcast(value.shape, shape)
-        is_outer_product = (
-            whole is not None and whole.numel() > shape.numel() and _squeezed(value.shape) == _squeezed(shape)
-        )
-        if whole is None or is_outer_product:
+        # A value that differs only in its axes of length 1 must not broadcast to an outer product.
+        if whole is None or (whole.numel() > shape.numel() and _squeezed(value.shape) == _squeezed(shape)):
             raise ValueError(
                 f"value has shape {tuple(value.shape)}, but the predictions have shape {tuple(shape)}. "
                 "Reshape it to that, with any further axes in front."
@@ -153,10 +150,7 @@ def log_predictive_density(predictor: Predictor, loader: Any) -> float:
     if not len(densities):
         raise ValueError(f"Every target is {IGNORED_LABEL}, which marks one to leave out.")
     if impossible := int((densities == -math.inf).sum()):
-        warn(
-            f"{impossible} of the {len(densities)} targets are outside the likelihood's support, in every "
-            "draw."
-        )
+        warn(f"In every draw, {impossible} of {len(densities)} targets are outside the likelihood's support.")
     return float(densities.double().mean())
 
 
@@ -236,9 +230,7 @@ class _Mixture:
         self.batch_shape, self.event_shape = first.batch_shape, first.event_shape
         floats = [tensor for tensor in self.stack.tensors if tensor.is_floating_point()]
         if not floats:
-            raise TypeError(
-                f"The likelihood's {self.name} must hold its parameters as floating-point tensors."
-            )
+            raise TypeError(f"The likelihood's {self.name} must hold its parameters as float tensors.")
         self.like = floats[0].new_empty(0)  # the results' dtype and device
         try:
             self._select(slice(1)).whole()
@@ -319,11 +311,7 @@ def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
         log_prob = distribution.log_prob(value.where(is_possible, 0)).masked_fill(value.isnan(), math.nan)
     else:
         log_prob = distribution.log_prob(value)
-    is_missing = (
-        value.isnan().flatten(-len(distribution.event_shape)).any(-1)
-        if distribution.event_shape
-        else value.isnan()
-    )
+    is_missing = value.isnan().unsqueeze(-1).flatten(-1 - len(distribution.event_shape)).any(-1)
     log_prob = log_prob.where(is_possible | is_missing, -math.inf)
     return log_prob if distribution.event_shape else log_prob.masked_fill(_is_ignored(distribution, value), 0)
 

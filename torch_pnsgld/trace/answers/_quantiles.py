@@ -48,10 +48,9 @@ def support_of(distribution: D.Distribution) -> Any:
         support = distribution.support
     except NotImplementedError:
         support = None
-    is_known = support is not None and not D.constraints.is_dependent(support)
-    return (
-        support if is_known else D.constraints.independent(D.constraints.real, len(distribution.event_shape))
-    )
+    if support is None or D.constraints.is_dependent(support):
+        return D.constraints.independent(D.constraints.real, len(distribution.event_shape))
+    return support
 
 
 def least_reaching(cdf: Callable[[Tensor], Tensor], q: Tensor, dtype: torch.dtype) -> Tensor:
@@ -99,9 +98,8 @@ def _special(name: str, *arguments: Tensor) -> Tensor:
 
 
 def _clamped(x: Tensor, support: Any) -> Tensor:
-    return x.clamp(min=getattr(support, "lower_bound", -math.inf)).clamp(
-        max=getattr(support, "upper_bound", math.inf)
-    )
+    x = x.clamp(min=getattr(support, "lower_bound", -math.inf))
+    return x.clamp(max=getattr(support, "upper_bound", math.inf))
 
 
 def _unknown(distribution: D.Distribution) -> NotImplementedError:

@@ -49,9 +49,8 @@ def returning_tensors(transform: Transform | None) -> Transform | None:
     if transform is None:
         return None
     if not callable(transform):
-        raise TypeError(
-            f"transform must be a function of the model's output, got a {type(transform).__name__}."
-        )
+        got = type(transform).__name__
+        raise TypeError(f"transform must be a function of the model's output, got a {got}.")
 
     def converted(output: Any) -> Any:
         result = transform(output)
@@ -105,9 +104,8 @@ class _Collected:
         results = _numeric(results)
         self.empty = _checked_form(self.empty, results)
         if not self.tensors:
-            self.tensors = [
-                self.room.take(*pair, self.rows, self.device) for pair in enumerate(results.tensors)
-            ]
+            for index, values in enumerate(results.tensors):
+                self.tensors.append(self.room.take(index, values, self.rows, self.device))
         for index, values in enumerate(results.tensors):
             whole = self.tensors[index].to(self.empty.tensors[index].dtype)  # a 0 may be followed by a 0.5
             whole[ranks.to(self.device)] = values.to(whole)
@@ -137,9 +135,7 @@ class _MeanAndStd:
         """Return the mean and the standard deviation, as if they were two members."""
         assert self.empty is not None
         pairs = (torch.stack([moments.mean, moments.variance.sqrt()]) for moments in self.moments)
-        return self.empty.map(
-            lambda t: next(pairs).to(torch.promote_types(t.dtype, torch.float32)), members=2
-        )
+        return self.empty.map(lambda t: next(pairs).to(torch.promote_types(t.dtype, torch.float32)), 2)
 
 
 def _checked_form(earlier: Stack | None, results: Stack) -> Stack:
@@ -151,9 +147,8 @@ def _checked_form(earlier: Stack | None, results: Stack) -> Stack:
 def _numeric(results: Stack) -> Stack:
     """Raise unless the results are tensors, alone or in a container. Numbers beside them become tensors."""
     if not results.tensors:
-        raise TypeError(
-            f"The prediction is a {type(results.row(0)).__name__}. Pass a transform that returns a tensor."
-        )
+        got = type(results.row(0)).__name__
+        raise TypeError(f"The prediction is a {got}. Pass a transform that returns a tensor.")
     if results.holds(Distribution):
         raise TypeError(
             "The prediction is a Distribution, whose parameters cannot be averaged. Use predictive(inputs), "
@@ -191,9 +186,8 @@ def _side_by_side(tensors: tuple[Tensor, ...], lengths: list[set[int]]) -> Tenso
         return torch.stack(tensors, dim=1)
     ndim = max(tensor.ndim for tensor in tensors)
     # squeeze() takes the axis from a batch of one.
-    pieces = [
-        t.unsqueeze(1) if t.ndim == ndim - 1 and 1 in n else t for t, n in zip(tensors, lengths, strict=True)
-    ]
+    pairs = zip(tensors, lengths, strict=True)
+    pieces = [t.unsqueeze(1) if t.ndim == ndim - 1 and 1 in sizes else t for t, sizes in pairs]
     check_batch_axis([piece.shape[1:] for piece in pieces], lengths)
     block = tensors[0]._base  # `_Room` may have put them side by side already
     is_shared = all(tensor._base is block for tensor in tensors)

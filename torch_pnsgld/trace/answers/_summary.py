@@ -89,11 +89,9 @@ def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> 
         **{f"{q:.0%}": row for q, row in zip(_QUANTILES, quantiles, strict=True)},
         "r_hat": diagnostics.rhat(values),
         "ess": (sd / mcse).square() if drops else diagnostics.ess(values),
-        "ess_tail": diagnostics.ess(values, "tail"),
+        "ess_tail": diagnostics.ess(values, "tail") * kept.double().mean(),
         "mcse": mcse,
     }
-    if drops:
-        columns["ess_tail"] = columns["ess_tail"] * kept.double().mean()
 
     title = f"{len(values)} chain(s) x {values.shape[1]} draws"
     if any(group.kind for group in entries.layout.groups):
@@ -111,9 +109,8 @@ def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> 
             f"{outside:.0%} of the draws are outside the constraint, and this table includes them. For the "
             f"constrained posterior, pass a method as feasible=. {remedy}"
         )
-    return Summary(
-        title, entries.labels, {name: x.tolist() for name, x in columns.items()}, outside, warnings
-    )
+    table = {name: x.tolist() for name, x in columns.items()}
+    return Summary(title, entries.labels, table, outside, warnings)
 
 
 def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor, stuck: Tensor) -> list[str]:
@@ -123,9 +120,8 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor, stu
 
     def worst(flagged: Tensor, values: Tensor, spec: str, sign: int = 1) -> str:
         index = int((sign * values).where(flagged, -math.inf).argmax())
-        return (
-            f"{int(flagged.sum())} of {len(names)} entries (worst: {values[index]:{spec}} for {names[index]})"
-        )
+        count = int(flagged.sum())
+        return f"{count} of {len(names)} entries (worst: {values[index]:{spec}} for {names[index]})"
 
     doubts = []
     r_hat, ess = columns["r_hat"], columns["ess"].fmin(columns["ess_tail"])

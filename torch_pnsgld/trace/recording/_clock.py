@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils.hooks import RemovableHandle
 
 from ..._checks import integer
 from ..._warnings import warn
@@ -20,12 +19,9 @@ _CLOCKS: "weakref.WeakSet[Clock]" = weakref.WeakSet()
 
 def draw_schedule(sampler: Sampler, burn_in: int, thin: int | None, max_draws: int | None) -> DrawSchedule:
     """Check the user's arguments. With none, a run of planned length gives about 20 draws, up to its end."""
-    schedule = DrawSchedule(
-        sampler.step_count,
-        integer("burn_in", burn_in, at_least=0),
-        1 if thin is None else integer("thin", thin, at_least=1),
-        None if max_draws is None else integer("max_draws", max_draws, at_least=1),
-    )
+    schedule = DrawSchedule(sampler.step_count, integer("burn_in", burn_in, at_least=0), 1, None)
+    schedule.thin = 1 if thin is None else integer("thin", thin, at_least=1)
+    schedule.max_draws = None if max_draws is None else integer("max_draws", max_draws, at_least=1)
     if thin is None and max_draws is None and (steps := sampler.sampling_steps()):
         schedule.thin = max(round(len(steps) / _PLANNED_DRAWS), 1)
         if not burn_in:  # counted from step 0, so that a resumed run finds the same steps
@@ -44,15 +40,14 @@ class Clock:
         self._before, self._after = weakref.WeakMethod(before), weakref.WeakMethod(after)
         self._step_before: int | None = None  # known from the start of a step until it has been reported
         self._is_warming_up = self._has_warned = False
-        self._handles = [
-            sampler.register_step_pre_hook(self._before_step),
-            sampler.register_step_post_hook(self._after_step),
-        ]
-        weakref.finalize(before.__self__, _remove, self._handles)  # type: ignore[attr-defined]
+        self._hooks = contextlib.ExitStack()
+        self._hooks.enter_context(sampler.register_step_pre_hook(self._before_step))
+        self._hooks.enter_context(sampler.register_step_post_hook(self._after_step))
+        weakref.finalize(before.__self__, self._hooks.close)  # type: ignore[attr-defined]
         _CLOCKS.add(self)
 
     def stop(self) -> None:
-        _remove(self._handles)
+        self._hooks.close()
         _CLOCKS.discard(self)
 
     def is_due(self, schedule: DrawSchedule, step: int) -> bool:
@@ -91,8 +86,3 @@ class Clock:
         before, self._step_before = self._step_before, None
         if before not in (None, step) and (after := self._after()):
             after(step)
-
-
-def _remove(handles: list[RemovableHandle]) -> None:
-    for handle in handles:
-        handle.remove()

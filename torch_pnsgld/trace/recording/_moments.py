@@ -93,7 +93,7 @@ class Moments:
         """Return the sums and the place in the run, as tensors and plain values."""
         return {
             "format_version": _STATE_VERSION,
-            "shapes": self._shapes(self._layout),
+            "shapes": self._shapes(),
             "feasible": self._method,
             "schedule": [self._schedule.start, self._schedule.burn_in, self._schedule.thin],
             "draws": self._draws,
@@ -105,11 +105,10 @@ class Moments:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Resume from `state_dict()`, with its `burn_in` and `thin`. One that does not fit is refused."""
         if not isinstance(state_dict, Mapping) or self.state_dict().keys() - {*state_dict, "num_data"}:
-            raise ValueError(
-                f"state_dict must come from Moments.state_dict(), got {reprlib.repr(state_dict)}."
-            )
+            got = reprlib.repr(state_dict)
+            raise ValueError(f"state_dict must come from Moments.state_dict(), got {got}.")
         check_version("state_dict", state_dict["format_version"], _STATE_VERSION)
-        for name, ours in (("shapes", self._shapes(self._layout)), ("feasible", self._method)):
+        for name, ours in (("shapes", self._shapes()), ("feasible", self._method)):
             if state_dict[name] != ours:
                 raise ValueError(
                     f"state_dict has {name}={reprlib.repr(state_dict[name])}, not {reprlib.repr(ours)}. Make "
@@ -171,18 +170,16 @@ class Moments:
             if chosen and "drop" not in chosen.values():
                 return [sums.by_method[chosen.get(i)] for i, sums in enumerate(self._sums)]
         if kept < _feasible.FEW_INSIDE * total:
-            _feasible.report_few_inside(
-                kept, total, "Run again with feasible='auto', or with wall='reflect'."
-            )
+            remedy = "Run again with feasible='auto', or with wall='reflect'."
+            _feasible.report_few_inside(kept, total, remedy)
         return [sums.by_method["drop"] for sums in self._sums]
 
     def _split(self, vectors: list[Tensor]) -> dict[str, Tensor]:
         pairs = zip(vectors, self._layout.groups, strict=True)
         return self._layout.split([x.cpu().to(group.dtype, copy=True) for x, group in pairs])
 
-    @staticmethod
-    def _shapes(layout: Layout) -> list[dict[str, list[int]]]:
-        return [{name: list(shape) for name, shape in group.shapes.items()} for group in layout.groups]
+    def _shapes(self) -> list[dict[str, list[int]]]:
+        return [{name: list(shape) for name, shape in group.shapes.items()} for group in self._layout.groups]
 
 
 class _GroupSums:

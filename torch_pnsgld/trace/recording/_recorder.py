@@ -1,6 +1,7 @@
 """Deciding, after each step of a sampler, whether to keep a draw."""
 
 import bisect
+import contextlib
 import reprlib
 import weakref
 from pathlib import Path
@@ -43,23 +44,19 @@ class Recorder:
         self.loaded_step: int | None = None  # the sampler's step when the loaded state was saved
         if not isinstance(store, Folder):
             store.run = storage.new_run(sampler, schedule)
-        self._lock = storage.FolderLock(store.path) if isinstance(store, Folder) else None
+        self._held = storage.locked(store.path) if isinstance(store, Folder) else contextlib.ExitStack()
         self._clock = Clock(sampler, self._before_step, self._after_step)
-        self._handles = [  # through these, the sampler keeps the recorder alive
-            sampler.register_load_state_dict_post_hook(self._after_load),
-            sampler.register_state_dict_pre_hook(self.note_checkpoint),
-        ]
+        self._held.callback(self._clock.stop)
+        # Through these hooks, the sampler keeps the recorder alive.
+        self._held.enter_context(sampler.register_load_state_dict_post_hook(self._after_load))
+        self._held.enter_context(sampler.register_state_dict_pre_hook(self.note_checkpoint))
         if isinstance(store, Folder) and (writer := _WRITERS.get(store.path)) and writer.sampler is sampler:
             writer.flush()
             writer.note_checkpoint()
             writer.detach()
 
     def detach(self) -> None:
-        self._clock.stop()
-        for handle in self._handles:
-            handle.remove()
-        if self._lock is not None:
-            self._lock.close()
+        self._held.close()
 
     def flush(self) -> None:
         """Store the latest draw. One that could not be written is kept for the next call."""
@@ -120,15 +117,14 @@ class Recorder:
         last = store.keys[done - 1] if done else Key(-1, self.schedule.start)
         passed_over = self.schedule.due_until(step) - self.schedule.due_until(last.step)
         following = (last.number // store.stride + 1) * store.stride
-        reached = (
-            store.checkpoints[step].number if step in store.checkpoints else last.number + 1 + passed_over
-        )
+        checkpoint = store.checkpoints.get(step)
+        reached = checkpoint.number if checkpoint else last.number + 1 + passed_over
         self._step, self._number = step, min(reached, following)
         is_lost = reached > following and isinstance(store, Folder) and not self._replayed
         if is_lost and self._clock.is_due(self.schedule, step):
-            self._number = reached - 1 if step in store.checkpoints else following
+            self._number = reached - 1 if checkpoint else following
             self._record(step, iterates)  # this very step's draw was lost, to a full disk or to damage
-        elif step in store.checkpoints:
+        elif checkpoint:
             self._number = reached
 
     def _check_sampler_is_loaded(self) -> None:

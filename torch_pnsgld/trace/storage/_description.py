@@ -23,15 +23,14 @@ def describe_layout(layout: Layout) -> tuple[dict[str, Any], dict[str, Tensor]]:
         if group.constraint is not None:
             description, held = describe(group.constraint)
             tensors |= {f"constraint/{index}/{name}": tensor for name, tensor in held.items()}
-        groups.append(
-            {
-                "shapes": [[name, list(shape)] for name, shape in group.shapes.items()],
-                "dtype": str(group.dtype).removeprefix("torch."),
-                "constraint": description,
-                "keep_feasible": group.keep_feasible,
-                "mirrors": group.mirrors,
-            }
-        )
+        facts = {
+            "shapes": [[name, list(shape)] for name, shape in group.shapes.items()],
+            "dtype": str(group.dtype).removeprefix("torch."),
+            "constraint": description,
+            "keep_feasible": group.keep_feasible,
+            "mirrors": group.mirrors,
+        }
+        groups.append(facts)
     run = {"num_data": layout.num_data, "planned_steps": layout.planned_steps}  # since format 3
     return {"chains": layout.chains, "groups": groups, **run}, tensors
 

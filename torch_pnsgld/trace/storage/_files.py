@@ -19,8 +19,7 @@ UNFINISHED = ".partial"
 
 
 class DamagedFile(ValueError):
-    def __init__(self, path: Path, reason: object) -> None:
-        super().__init__(path, reason)
+    """Its arguments are the path and the reason."""
 
     def __str__(self) -> str:
         return f"{self.args[0]} is damaged ({self.args[1]})."

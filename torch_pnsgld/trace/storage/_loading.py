@@ -29,11 +29,9 @@ class Merged(Source):
                 )
         chains = sum(folder.described.chains for folder in folders)
         self.layout = dataclasses.replace(first.described, chains=chains)
-        self.layout.unsampled = {  # one model cannot stand for ranks with different frozen weights
-            name: values
-            for name, values in self.layout.unsampled.items()
-            if all(folder.described.unsampled.get(name) == values for folder in folders[1:])
-        }
+        for folder in folders[1:]:  # one model cannot stand for ranks with different frozen weights
+            theirs = folder.described.unsampled
+            self.layout.unsampled = {n: x for n, x in self.layout.unsampled.items() if theirs.get(n) == x}
         self.continuation = first.continuation if len(folders) == 1 else {}
         for index, group in enumerate(self.layout.groups):
             group.mirrors = all(folder.described.groups[index].mirrors for folder in folders)
@@ -41,11 +39,8 @@ class Merged(Source):
         self.keys = [key for key in first.keys if all(key.number in keys for _, keys in self._folders)]
         self.warnings = list(dict.fromkeys(text for folder in folders for text in folder.warnings))
         count = self.keys[-1].number + 1 if self.keys else 0
-        self.stats = {
-            name: torch.cat([folder.stats[name][:, :count] for folder in folders])
-            for name in first.stats
-            if all(name in folder.stats for folder in folders)
-        }
+        names = [name for name in first.stats if all(name in folder.stats for folder in folders)]
+        self.stats = {name: torch.cat([f.stats[name][:, :count] for f in folders]) for name in names}
         longest = max(folders, key=lambda folder: len(folder.keys))
         if len(self.keys) < len(longest.keys):
             warn(
@@ -101,9 +96,7 @@ def _without_replicas(folders: list[Folder]) -> list[Folder]:
 
 def _share_draw(first: Folder, second: Folder, position: int) -> bool:
     common = sorted(set(first.keys) & set(second.keys))
-    return bool(common) and agree(
-        first.read(common[position]).iterates, second.read(common[position]).iterates
-    )
+    return bool(common) and agree(*(folder.read(common[position]).iterates for folder in (first, second)))
 
 
 def _supply(source: Source, given: Any) -> None:
@@ -113,11 +106,8 @@ def _supply(source: Source, given: Any) -> None:
     if isinstance(given, Constraint):
         needs = [group.kind is not None and group.constraint is None for group in groups]
         given = [given if need or not any(needs) else None for need in needs]
-    if (
-        not isinstance(given, Sequence)
-        or len(given) != len(groups)
-        or not all(one is None or isinstance(one, Constraint) for one in given)
-    ):
+    is_list = isinstance(given, Sequence) and all(isinstance(one, Constraint | None) for one in given)
+    if not is_list or len(given) != len(groups):
         raise TypeError(
             "constraint must be a Constraint, or a list with a Constraint or None for each of the "
             f"{len(groups)} group(s), got {reprlib.repr(given)}."

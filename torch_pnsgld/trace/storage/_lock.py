@@ -16,30 +16,26 @@ LOCK = ".lock"
 _LOCKS: "weakref.WeakValueDictionary[tuple[int, Path], Any]" = weakref.WeakValueDictionary()
 
 
-class FolderLock:
-    """Keeps other processes from writing to a folder, until it is closed or dropped."""
-
-    def __init__(self, folder: Path) -> None:
-        filelock = _files.library("filelock")
-        _files.make_folder(folder)
-        lock = _LOCKS.setdefault((os.getpid(), folder), filelock.FileLock(folder / LOCK, thread_local=False))
-        self._release = contextlib.ExitStack()
-        try:
-            self._release.enter_context(lock.acquire(blocking=False))
-        except filelock.Timeout:
-            raise FileExistsError(
-                f"Another process is writing draws to {folder}. They have not been touched. Stop that "
-                "process, call trace.close() in it, or choose a new directory."
-            ) from None
-        except (NotImplementedError, OSError) as error:  # some network file systems have no locks
-            warn(f"{folder} cannot be locked ({error}). Make sure that no other process writes to it.")
-
-    def close(self) -> None:
-        self._release.close()
+def locked(folder: Path) -> contextlib.ExitStack:
+    """Keep other processes from writing to a folder, until the result is closed or dropped."""
+    filelock = _files.library("filelock")
+    _files.make_folder(folder)
+    lock = _LOCKS.setdefault((os.getpid(), folder), filelock.FileLock(folder / LOCK, thread_local=False))
+    held = contextlib.ExitStack()
+    try:
+        held.enter_context(lock.acquire(blocking=False))
+    except filelock.Timeout:
+        raise FileExistsError(
+            f"Another process is writing draws to {folder}. They have not been touched. Stop that process, "
+            "call trace.close() in it, or choose a new directory."
+        ) from None
+    except (NotImplementedError, OSError) as error:  # some network file systems have no locks
+        warn(f"{folder} cannot be locked ({error}). Make sure that no other process writes to it.")
+    return held
 
 
 def remove_dead_saves(target: Path) -> None:
     """Delete what killed calls of `save` left on their way to this folder. Raise if one is still alive."""
     for folder in target.parent.glob(f".{target.name}.*{_files.UNFINISHED}"):
-        FolderLock(folder).close()
+        locked(folder).close()
         shutil.rmtree(folder, ignore_errors=True)

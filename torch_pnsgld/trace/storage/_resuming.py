@@ -30,9 +30,8 @@ def digest(sampler: Sampler, *, settings: bool = False) -> str:
     """Sum up the weights without talking to other ranks. Shards are left out: their cut may change."""
     facts: list[Any] = []
     for group in sampler.param_groups:
-        for param in group["params"]:
-            if param.requires_grad and not is_dtensor(param):
-                facts.append(fingerprint(param))  # every step moves all the entries
+        # Every step moves all the entries, so a few of them will do.
+        facts += [fingerprint(p) for p in group["params"] if p.requires_grad and not is_dtensor(p)]
         if settings:
             facts += [float(group.get(name) or 0) for name in _SETTINGS]
             facts += [group.get("noise"), type(group["skew"]).__name__]

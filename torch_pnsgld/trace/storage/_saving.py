@@ -1,6 +1,5 @@
 """Copying draws to a directory, and to and from a `state_dict`. docs/draws.md describes both formats."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -17,7 +16,7 @@ from .._layout import Layout
 from . import _files
 from ._description import describe_layout, rebuild_layout
 from ._folder import HEADER, Folder
-from ._lock import LOCK, FolderLock, remove_dead_saves
+from ._lock import LOCK, locked, remove_dead_saves
 from ._memory import Checkpoint, DrawSchedule, Memory, Run
 from ._resuming import as_path, has_other_ranks, rank_and_ranks
 from ._source import Draw, Key, Source
@@ -41,17 +40,15 @@ def save(source: Source, directory: Any) -> None:
     target = path / f"rank-{rank}"
     is_filled = any(file.name != LOCK for file in target.glob("*"))
     if is_filled or (path / HEADER).exists() or has_other_ranks(path, ranks):
-        raise FileExistsError(
-            f"{path} holds a trace already, which has not been touched. Choose a new directory."
-        )
+        raise FileExistsError(f"{path} holds a trace already, which is untouched. Choose a new directory.")
     unfinished = path / f".{target.name}.{os.getpid()}{_files.UNFINISHED}"
     remove_dead_saves(target)
     try:
-        with contextlib.closing(FolderLock(unfinished)):
+        with locked(unfinished):
             copy_into(Folder(unfinished), source, dataclasses.replace(_run_of(source), ranks=ranks))
         (unfinished / LOCK).unlink(missing_ok=True)
         if target.exists():
-            FolderLock(target).close()  # no other process is about to record there
+            locked(target).close()  # no other process is about to record there
             (target / LOCK).unlink(missing_ok=True)
             target.rmdir()
         unfinished.rename(target)

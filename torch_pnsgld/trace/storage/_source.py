@@ -29,9 +29,8 @@ class Draw(NamedTuple):
 
     def per_chain(self) -> "Draw":
         chains = len(self.iterates[0])
-        return self._replace(
-            buffers={name: t.expand(chains, *t.shape[1:]) for name, t in self.buffers.items()}
-        )
+        buffers = {name: t.expand(chains, *t.shape[1:]) for name, t in self.buffers.items()}
+        return self._replace(buffers=buffers)
 
 
 class Source:
