@@ -152,10 +152,8 @@ def _check_graph(result: Stack) -> bool:
     while waiting:
         node = waiting.pop()
         if node.name() == "CheckpointFunctionBackward":
-            raise ValueError(
-                "Ensemble cannot run a model that uses activation checkpointing. Turn it off, or run each "
-                "chain in a process of its own."
-            )
+            remedy = "Turn it off, or run each chain in a process of its own."
+            raise ValueError(f"Ensemble cannot run a model that uses activation checkpointing. {remedy}")
         inputs = {function for function, _ in node.next_functions if function is not None} - seen
         seen |= inputs
         waiting += inputs

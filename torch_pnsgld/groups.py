@@ -56,10 +56,8 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
     for selector in rules:
         if not any(_selects(selector, use) for places in uses.values() for use in places):
             names = [use.name for places in uses.values() for use in places]
-            raise ValueError(
-                f"rules: {selector!r} selects no parameter, so its rule would be lost. Remove it, or match "
-                f"one of {reprlib.repr(names)}."
-            )
+            remedy = f"Remove it, or match one of {reprlib.repr(names)}."
+            raise ValueError(f"rules: {selector!r} selects no parameter, so its rule would be lost. {remedy}")
     groups, rest = [], []
     for param, places in uses.items():
         if options := _options(places, rules):

@@ -102,10 +102,8 @@ class Recording:
             )
         if steps < first and not len(self.trace):
             self._has_warned = True
-            warn(
-                f"The run ends in {steps} steps, but the first draw comes in {first}. Raise {argument}, or "
-                f"lower burn_in or thin. {self.sampler.warm_up_advice()}"
-            )
+            remedy = f"Raise {argument}, or lower burn_in or thin. {self.sampler.warm_up_advice()}"
+            warn(f"The run ends in {steps} steps, but the first draw comes in {first}. {remedy}")
 
     def add_loss(self, loss: Tensor) -> None:
         """Call it with the mean loss of each batch or step."""

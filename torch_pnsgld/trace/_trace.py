@@ -162,10 +162,8 @@ class Trace:
         It records nothing. The draws of a directory stay there, and last as long as their files do.
         """
         if not isinstance(index, slice):
-            raise TypeError(
-                f"A Trace takes a slice, as in trace[10:], got {index!r}. For one draw as a model, call "
-                "trace.member(i)."
-            )
+            remedy = "For one draw as a model, call trace.member(i)."
+            raise TypeError(f"A Trace takes a slice, as in trace[10:], got {index!r}. {remedy}")
         if index.indices(len(self))[2] < 0:
             raise ValueError(f"The draws stay in order, so the step must be positive, got {index.step}.")
         part = copy.copy(self)

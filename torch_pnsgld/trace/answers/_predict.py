@@ -281,10 +281,8 @@ def _renaming(model: nn.Module, drawn: Collection[str]) -> Callable[[dict[str, A
     paths = {f"{plain_name(path)}." for path, _ in model.named_modules()}
     prefixes = sorted(path for path in paths if all(path + name in names for name in drawn))
     if len(prefixes) > 1:
-        raise ValueError(
-            f"The draws fit the model under each of the prefixes {prefixes}. Pass a model that holds the "
-            "sampled one once, or call the wrapper within trace.map."
-        )
+        remedy = "Pass a model that holds the sampled one once, or call the wrapper within trace.map."
+        raise ValueError(f"The draws fit the model under each of the prefixes {prefixes}. {remedy}")
     prefix = prefixes[0] if prefixes else ""
     return lambda named: {
         name.removeprefix(prefix) if name.startswith(prefix) else f"/{name}": t for name, t in named.items()
