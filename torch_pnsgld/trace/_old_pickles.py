@@ -13,7 +13,7 @@ _MOVED = {
     "_disk": vars(storage),
     "_loading": vars(storage),
     "_moments": vars(recording._moments),
-    "_predictive": vars(answers._predictive),
+    "_predictive": {**vars(answers._predictive), "_Mixture": answers._predictive.Mixture},
     "_summary": vars(answers._summary),
 }
 _RENAMED = {"blocks": "groups", "marks": "checkpoints", "plan": "schedule", "_parts": "_folders"}

@@ -11,7 +11,7 @@ from torch.distributions import Bernoulli, Categorical
 from ..._stacked import Stack
 from . import _quantiles
 from ._batches import Batch
-from ._predictive import IGNORED_LABEL, LogDensity, _Mixture
+from ._predictive import IGNORED_LABEL, LogDensity, Mixture
 
 LEVEL = 0.8  # of the central interval whose coverage is measured
 
@@ -27,7 +27,7 @@ class HeldOut(LogDensity):
         self.is_classifier = False
 
     def add(self, results: Stack, ranks: Tensor) -> None:
-        mixture = _Mixture(results)
+        mixture = Mixture(results)
         log_densities, self.target = self.take(mixture)
         self.log_densities.append(log_densities.cpu()[torch.isin(ranks, self.chosen)][:, self.counted])
         with contextlib.suppress(NotImplementedError):  # no cdf is known

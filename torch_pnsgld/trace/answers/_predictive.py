@@ -46,7 +46,7 @@ class Predictive(Distribution):
         (torch.Size([50, 1]), True)
     """
 
-    def __init__(self, mixtures: Sequence["_Mixture"]) -> None:
+    def __init__(self, mixtures: Sequence["Mixture"]) -> None:
         self._mixtures = list(mixtures)  # one for each batch of inputs
         shape = mixtures[0].batch_shape
         if len(mixtures) > 1:
@@ -113,7 +113,7 @@ class Predictive(Distribution):
         """Join the batches, along the first axis or the first of the last `ndim`."""
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 0 if ndim is None else -ndim)
 
-    def _split(self, value: Any) -> Iterator[tuple["_Mixture", Tensor]]:
+    def _split(self, value: Any) -> Iterator[tuple["Mixture", Tensor]]:
         like, shape = self._mixtures[0].like, self._extended_shape()
         value = torch.as_tensor(value, device=like.device)
         whole = _broadcast(value.shape, shape)
@@ -135,7 +135,7 @@ def predictive(predictor: Predictor, inputs: Any) -> Predictive:
     rows = predictor.reader.count_rows(inputs)
     start = functools.partial(_Collected, int(predictor.kept.sum()), rows)
     for batch, collected in predictor.run(predictor.reader.inputs(inputs), start):
-        mixtures.append(_Mixture(Stack.concatenate(collected.stacks)))
+        mixtures.append(Mixture(Stack.concatenate(collected.stacks)))
         lengths.append({len(tensor) for tensor in tensors_in(batch.inputs) if tensor.ndim})
     if len(mixtures) > 1:
         if not all(mixture.batch_shape for mixture in mixtures):
@@ -193,12 +193,12 @@ class LogDensity:
         self.counted = torch.ones((), dtype=torch.bool, device="cpu")  # the examples that have a label
 
     def add(self, results: Stack, _: Tensor) -> None:
-        self.take(_Mixture(results))
+        self.take(Mixture(results))
 
     def result(self) -> Tensor:
         return (self.log_sum.cpu() - math.log(self.count))[self.counted]
 
-    def take(self, mixture: "_Mixture") -> tuple[Tensor, Tensor]:
+    def take(self, mixture: "Mixture") -> tuple[Tensor, Tensor]:
         """Return the draws' log densities, `[members, examples]`, and the target in the likelihood's form."""
         shape, target = mixture.batch_shape + mixture.event_shape, self.target.to(mixture.like.device)
         if _squeezed(target.shape) == _squeezed(shape):
@@ -220,7 +220,7 @@ class LogDensity:
         return joint, target
 
 
-class _Mixture:
+class Mixture:
     """The draws' likelihoods for one batch. Several are evaluated at once if they stack into one."""
 
     def __init__(self, stack: Stack) -> None:
@@ -253,15 +253,15 @@ class _Mixture:
             several = _unvalidated(self._select(slice(start, start + step)).whole())
             yield function(several, None if value is None else value.unsqueeze(axis)).movedim(axis, 0)
 
-    def precise(self) -> "_Mixture":
+    def precise(self) -> "Mixture":
         """Return the same in float64, which a far tail's probability needs."""
         like = in_dtype(self.like, torch.float64)
         moved = self.stack.map(lambda t: t.to(like.device))
-        mixture = _Mixture(moved.map(lambda t: t.double() if t.is_floating_point() else t))
+        mixture = Mixture(moved.map(lambda t: t.double() if t.is_floating_point() else t))
         try:
             _quantiles.cdf(_quantiles.marginal(_unvalidated(mixture.stack.row(0))), like.new_zeros(()))
         except RuntimeError:  # some compare their parameters with float32 constants
-            mixture = _Mixture(moved)
+            mixture = Mixture(moved)
             mixture.like = like
         return mixture
 
