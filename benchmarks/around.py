@@ -59,11 +59,15 @@ def laplace(model: nn.Module, sets: Data, batch: int, _: int) -> tuple[Tensor, f
     from laplace import Laplace
 
     began = time.process_time()
-    approximation = Laplace(copy.deepcopy(model), "classification")
+    plain = copy.deepcopy(model).to(memory_format=torch.contiguous_format)  # it takes views of the weights
+    approximation = Laplace(plain, "classification")
     approximation.fit(loader(sets.train, batch))
     approximation.optimize_prior_precision(pred_type="glm")
     seconds = time.process_time() - began
     return torch.cat([approximation(x) for x in sets.test.inputs.split(125)]).double(), seconds, "Laplace"
+
+
+METHODS = {"around": around, "laplace": laplace}
 
 
 def main() -> None:
@@ -71,6 +75,7 @@ def main() -> None:
     parser.add_argument("--fashion-data", type=Path)
     parser.add_argument("--wordnet-data", type=Path, default=Path("/usr/share/wordnet"))
     parser.add_argument("--problems", nargs="+", default=["mlp", "cnn", "lora"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     args = parser.parse_args()
     torch.set_num_threads(1)
     # The data, the model, the known classes, the batch, AdamW's lr and steps, and a sampler's steps.
@@ -95,7 +100,7 @@ def main() -> None:
             optimizer.step()
             schedule.step()
         checkpoint = logits(model, test).softmax(-1), 0.0, "checkpoint"
-        for method in (lambda *_, result=checkpoint: result, around, laplace):
+        for method in (lambda *_, result=checkpoint: result, *map(METHODS.get, args.methods)):
             probabilities, seconds, title = method(model, sets, batch, steps)
             figures = score(probabilities, test)
             cells = (f"{figures[key]:.3f}" for key in ("nll", "accuracy", "sure", "auroc"))
