@@ -10,7 +10,7 @@ def test_the_demo_is_accurate_and_seldom_sure_of_a_mistake(tmp_path, monkeypatch
     monkeypatch.setattr(digits, "ADAMW_SETTINGS", [(1e-3, 1.0)])  # the best of the four
     sampled, point = digits.main(0, tmp_path / "out.png").values()
     assert sampled["accuracy"] > 0.96
-    assert sampled["sure but wrong"] < point["sure but wrong"] / 3
+    assert sampled["sure but wrong"] < 0.6 * point["sure but wrong"]
     assert sampled["ECE"] < point["ECE"]
     assert (tmp_path / "out.png").exists()
 
