@@ -76,9 +76,7 @@ def _check_arguments(model: Any, rules: Any) -> None:
     for selector in rules:
         kinds = selector if isinstance(selector, tuple) else (selector,)
         if not isinstance(selector, str) and not all(isinstance(kind, type) for kind in kinds):
-            raise TypeError(
-                f"A key of rules must be a layer type, a tuple of them or a name pattern, got {selector!r}."
-            )
+            raise TypeError(f"A key of rules must be a layer type, a tuple or a pattern, got {selector!r}.")
 
 
 def _refuse_computed_weights(model: nn.Module, rules: Mapping[Selector, Rule]) -> None:

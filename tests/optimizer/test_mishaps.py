@@ -154,7 +154,7 @@ def test_other_ways_to_change_num_data_name_the_right_one(build):
         warnings.filterwarnings("error", ".*num_data")
         train(model, larger, range(1))
     sampler.param_groups[0]["num_data"] = 500
-    with pytest.warns(SamplerWarning, match="from 100 to 500.*set_num_data") as caught:
+    with pytest.warns(SamplerWarning, match=r"from 100 to 500.*set_num_data") as caught:
         sampler.step()
     assert caught[0].filename == __file__
 

@@ -107,9 +107,9 @@ class Stack:
     def with_numbers_as_tensors(self) -> "Stack":
         """Give an axis of members to the numbers that they all share, too."""
         device = self.tensors[0].device
+        shape = (self.members,)
         leaves = [
-            torch.full((self.members,), leaf, device=device) if isinstance(leaf, int | float) else leaf
-            for leaf in self.leaves
+            torch.full(shape, x, device=device) if isinstance(x, int | float) else x for x in self.leaves
         ]
         return Stack(leaves, self.structure, self.members)
 

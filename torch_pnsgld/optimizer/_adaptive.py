@@ -82,12 +82,9 @@ class AdaptivePNSGLD(Sampler):
 
     def step_sizes(self) -> list[Tensor]:
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""
-        return [
-            options["chain_state"][:, 2] * float(options["lr"])
-            if dynamics
-            else torch.zeros(options["chains"] or 1)
-            for options, dynamics in zip(self.param_groups, self._current(), strict=True)
-        ]
+        chains = self.defaults["chains"] or 1
+        pairs = zip(self.param_groups, self._current(), strict=True)
+        return [g["chain_state"][:, 2] * float(g["lr"]) if on else torch.zeros(chains) for g, on in pairs]
 
     def warm_up_advice(self) -> str:
         steps = self.param_groups[0]["adapt_steps"]

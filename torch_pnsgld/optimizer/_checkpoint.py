@@ -76,10 +76,8 @@ def unpack(kind: type[Dynamics], groups: list[dict[str, Any]], checkpoint: dict[
             f"{FORMAT_VERSION}. Upgrade torch_pnsgld."
         )
     _require_equal("number of parameter groups", len(saved_groups), len(groups))
-    return [
-        _unpack_group(kind, options, saved, checkpoint["state"], index)
-        for index, (options, saved) in enumerate(zip(groups, saved_groups, strict=True))
-    ]
+    pairs = enumerate(zip(groups, saved_groups, strict=True))
+    return [_unpack_group(kind, own, saved, checkpoint["state"], index) for index, (own, saved) in pairs]
 
 
 def reuse_modules(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) -> None:

@@ -29,7 +29,7 @@ PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
 _Loss = TypeVar("_Loss")
 _GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
 _EDITED = (
-    "num_data of group {} was changed in param_groups, from {} to {}. That rescales a prior given as "
+    "num_data was changed in param_groups, from {} to {}. That rescales a prior given as "
     "weight_decay, and leaves the other groups and any adapted step as they were. Call "
     "sampler.set_num_data(n) instead, and start a new Trace."
 )
@@ -67,9 +67,7 @@ class Sampler(Optimizer):
     @property
     def warming_up(self) -> bool:
         """Whether the next step gives no draw, because the sampler fits, adapts or explores."""
-        return self.step_count < self.warm_up_end or any(
-            options["exploring"] for options in self.param_groups
-        )
+        return self.step_count < self.warm_up_end or any(group["exploring"] for group in self.param_groups)
 
     @property
     def is_fitting(self) -> bool:
@@ -155,11 +153,9 @@ class Sampler(Optimizer):
         def whole(self: Any, *args: Any, **kwargs: Any) -> Any:
             # torch's wrapper serves hooks and the profiler, and is a large part of a small step.
             has_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-            step = (
-                with_hooks if has_hooks or any(_GLOBAL_HOOKS) or torch.autograd._profiler_enabled() else func
-            )
+            is_watched = has_hooks or any(_GLOBAL_HOOKS) or torch.autograd._profiler_enabled()
             try:
-                return step(self, *args, **kwargs)
+                return (with_hooks if is_watched else func)(self, *args, **kwargs)
             finally:
                 _interrupts.release()
 
@@ -185,10 +181,8 @@ class Sampler(Optimizer):
     @torch.no_grad()
     def iterates(self) -> list[Tensor]:
         """Return a copy of each group's x as `[chains, d]`. With sharded tensors, all ranks must call it."""
-        return [
-            torch.empty(options["chains"] or 1, 0) if dynamics is None else dynamics.group.whole_iterate()
-            for options, dynamics in zip(self.param_groups, self._current(), strict=True)
-        ]
+        chains = self.defaults["chains"] or 1
+        return [each.group.whole_iterate() if each else torch.empty(chains, 0) for each in self._current()]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the sampler's state as tensors and plain values, for `torch.load(weights_only=True)`."""
@@ -252,9 +246,7 @@ class Sampler(Optimizer):
         for dynamics in filter(None, self._current()):
             dynamics.check_changes()
             if (edited := dynamics.options["num_data"]) != self.defaults["num_data"]:
-                self._warn_once(
-                    "num_data", _EDITED.format(dynamics.group.index, self.defaults["num_data"], edited)
-                )
+                self._warn_once("num_data", _EDITED.format(self.defaults["num_data"], edited))
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
             if proposal := dynamics.propose():
                 moving.append(dynamics)
@@ -283,9 +275,7 @@ class Sampler(Optimizer):
             options["param_names"] = []
         for key, option in kind.declared.items():
             if option.is_sampler_wide and options.setdefault(key, shared[key]) != shared[key]:
-                raise ValueError(
-                    f"{key}={given[key]!r} cannot be set for one group. Pass it to {name} itself."
-                )
+                raise ValueError(f"{key}={given[key]!r} cannot be set for one group. Pass it to {name}.")
         options.update(kind.progress_type.defaults(), sampler_step=shared.get("sampler_step", 0))
         return options
 
@@ -374,9 +364,8 @@ def unwrap(optimizer: Any) -> Sampler:
         if wrapped is None and isinstance(inner, Sampler):
             return inner
         optimizer, inner = inner, wrapped
-    raise TypeError(
-        f"sampler must be a FisherPNSGLD, an AdaptivePNSGLD or a PNSGLD, got a {type(optimizer).__name__}."
-    )
+    name = type(optimizer).__name__
+    raise TypeError(f"sampler must be a PNSGLD, AdaptivePNSGLD or FisherPNSGLD, got a {name}.")
 
 
 def _fresh_seed() -> int:

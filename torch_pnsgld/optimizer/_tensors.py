@@ -37,9 +37,7 @@ def check_tensors(options: dict[str, Any], index: int) -> None:
                 f"leading axis of {chains} chains, as Ensemble does."
             )
         if param.numel() and any(n > 1 and s == 0 for n, s in zip(param.shape, param.stride(), strict=True)):
-            raise ValueError(
-                f"Tensor {name} is expanded, so its entries share memory. Pass a .clone() of it."
-            )
+            raise ValueError(f"Tensor {name} is expanded, so its entries share memory. Pass its .clone().")
     if len(devices) > 1:
         raise ValueError(
             f"Group {index} has tensors on {sorted(map(str, devices))}. Give each device a group of its own."

@@ -218,9 +218,8 @@ def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bo
     for entries, total in full.simplices:  # the part across a simplex moves nothing
         gradient[..., entries] -= (gradient * window.x)[..., entries].sum(-1, keepdim=True) / total
     plain = _nonlinearity(window._replace(gradient=gradient), jointly)
-    smooth = _nonlinearity(
-        Window(window.x.clone(), window.gradient.clone(), *window[2:]).through_(full), jointly
-    )
+    copied = Window(window.x.clone(), window.gradient.clone(), *window[2:])
+    smooth = _nonlinearity(copied.through_(full), jointly)
     smooth = smooth.where(rounding <= SETTINGS.coarsest_map * window.x.std((0, 1)), math.inf)
     # A bounce against a force is an error of first order in the step, and those of many entries add up.
     # With fewer draws than dimensions, the chains have moved too little to show what the map would cost.

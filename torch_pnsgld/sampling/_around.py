@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from .._checks import integer
@@ -119,15 +118,9 @@ class _Problem(NamedTuple):
         with torch.random.fork_rng([], enabled=self.seed is not None), torch.enable_grad():
             if self.seed is not None:
                 torch.default_generator.manual_seed(self.seed)
-            sampler = FisherPNSGLD(
-                twin.named_parameters(),
-                num_data=self.count_rows(),
-                total_steps=self.steps,
-                fit_fraction=0,
-                prior_sd=prior_sd,
-                prior_mean="initial",
-                seed=self.seed,
-            )
+            options = {"prior_sd": prior_sd, "prior_mean": "initial", "fit_fraction": 0, "seed": self.seed}
+            named, rows = twin.named_parameters(), self.count_rows()
+            sampler = FisherPNSGLD(named, num_data=rows, total_steps=self.steps, **options)
             trace = Trace(sampler, twin)
             epochs = itertools.chain.from_iterable(self.labelled(self.loader) for _ in range(self.steps))
             batches = itertools.islice(epochs, self.steps)
@@ -160,13 +153,10 @@ class _Problem(NamedTuple):
 def _log_probs(model: nn.Module, likelihood: answers.Likelihood, batch: answers.Batch) -> Tensor:
     """Return the log density of each row. Labels of -100 count for nothing."""
     device = next(model.parameters()).device
-    law: Distribution = likelihood(batch.call(model, map_tensors(lambda x: x.to(device), batch.inputs)))
+    law = likelihood(batch.call(model, map_tensors(lambda x: x.to(device), batch.inputs)))
     shape, target = law.batch_shape + law.event_shape, batch.target.to(device)
     if target.numel() != shape.numel():
-        raise ValueError(
-            f"The targets have shape {tuple(target.shape)}, but the likelihood is for shape {tuple(shape)}. "
-            "Make the two agree."
-        )
+        raise ValueError(f"The targets have shape {tuple(target.shape)}. Give them shape {tuple(shape)}.")
     target = target.reshape(shape)
     if target.is_floating_point() or law.event_shape:
         return law.log_prob(target).reshape(batch.rows, -1).sum(1)

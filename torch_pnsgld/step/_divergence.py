@@ -54,14 +54,13 @@ def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> Diverge
     group, step = rule.group, rule.group.options["step"]
     suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
     suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
+    advice = f"No parameter was changed. {rule.advice()}"
     for what, tensors in suspects:
         for name, tensor in zip(group.names, tensors, strict=True):
             if tensor is not None and not within(tensor):
                 chain = int((~tensor.isfinite()).reshape(group.flat.chains, -1).any(1).nonzero()[0])
                 place = f"The {what} of tensor {name} is not finite in chain {chain} at step {step}."
-                return DivergenceError(
-                    f"{place} No parameter was changed. {rule.advice()}", name, chain, step
-                )
+                return DivergenceError(f"{place} {advice}", name, chain, step)
     return None
 
 

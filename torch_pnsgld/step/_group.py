@@ -71,9 +71,8 @@ class Group:
         self._workspace: list[Tensor] = []
 
         is_sharded = any(map(is_dtensor, self.params))
-        self.shards = (
-            Shards(self.params, self.names, options["chains"], self.formless()) if is_sharded else None
-        )
+        chains = options["chains"]
+        self.shards = Shards(self.params, self.names, chains, self.formless()) if is_sharded else None
         dtypes = {p.dtype for p in self.params}
         self.has_masters = any(dtype.itemsize < 4 for dtype in dtypes)
         self.largest_value = min(torch.finfo(dtype).max for dtype in dtypes)
@@ -157,11 +156,9 @@ class Group:
     def move_set_and_skew(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
         device, dtype = self.flat.device, self.flat.dtype
-        for module in (self.constraint, self.skew):
-            if module is not None and any(
-                tensor.device != device or (tensor.dtype != dtype and tensor.is_floating_point())
-                for tensor in (*module.buffers(), *module.parameters())
-            ):
+        for module in (part for part in (self.constraint, self.skew) if part is not None):
+            tensors = (*module.buffers(), *module.parameters())
+            if any(t.device != device or (t.dtype != dtype and t.is_floating_point()) for t in tensors):
                 module.to(device, dtype)
 
     def local(self, tensors: list[Any]) -> list[Tensor]:
@@ -290,9 +287,7 @@ class Group:
     def advice_on_walls(self, staying_inside: str = "wall='reflect'") -> str:
         """Return what to try if a divergence may come from the set."""
         if self.keeps_offset:
-            return (
-                "keep_feasible puts the model on the wall: if the loss is infinite there, use wall='reflect'."
-            )
+            return "If the loss is infinite on the wall, where keep_feasible puts x, use wall='reflect'."
         if self.reflects:
             return "If the loss is infinite on the wall, start strictly inside the set."
         return f"If the loss is undefined outside the constraint, pass {staying_inside}."

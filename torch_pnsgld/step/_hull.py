@@ -25,10 +25,8 @@ def hull_projector(group: Group) -> Callable[[Tensor], Tensor] | None:
     if geometry.dimension == group.d:
         return None
     moving = geometry.moving.to(flat.dtype).to(flat.device)
-    normals = [
-        (torch.linalg.qr(each.A.T).Q.to(flat.dtype).to(flat.device), each.entries.flatten().to(flat.device))
-        for each in geometry.equalities
-    ]
+    on_host = ((torch.linalg.qr(each.A.T).Q, each.entries.flatten()) for each in geometry.equalities)
+    normals = [(basis.to(flat.dtype).to(flat.device), at.to(flat.device)) for basis, at in on_host]
 
     def project(vectors: Tensor) -> Tensor:
         vectors = vectors * moving

@@ -91,9 +91,8 @@ def _generator(device: torch.device, stream: Stream, step: int, lane: int = 0) -
 
 
 def _twister_state(words: bytes) -> Tensor:
-    return torch.frombuffer(
-        bytearray((_TWISTER_HEADER + words).ljust(_TWISTER_STATE_BYTES, b"\0")), dtype=torch.uint8
-    )
+    state = (_TWISTER_HEADER + words).ljust(_TWISTER_STATE_BYTES, b"\0")
+    return torch.frombuffer(bytearray(state), dtype=torch.uint8)
 
 
 def _twister_layout_is_known() -> bool:

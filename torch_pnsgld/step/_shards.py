@@ -43,9 +43,7 @@ class Shards:
                     "Put it in a parameter group of its own."
                 )
         if chains is not None:
-            raise ValueError(
-                f"chains={chains} cannot be used with sharded (DTensor) parameters. Run one chain a mesh."
-            )
+            raise ValueError(f"chains={chains} cannot be used with sharded tensors. Run one chain a mesh.")
         if formless:
             raise ValueError(
                 f"{formless} cannot act on sharded (DTensor) parameters. Use a Box or an L2Ball, and a "

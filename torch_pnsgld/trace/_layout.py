@@ -92,10 +92,9 @@ class Layout:
         groups = []
         for options, names in zip(sampler.param_groups, _names(sampler, model), strict=True):
             params = {name: p for name, p in zip(names, options["params"], strict=True) if p.requires_grad}
-            group = GroupLayout(
-                {name: tuple(p.shape[1:] if chains else p.shape) for name, p in params.items()},
-                functools.reduce(torch.promote_types, (p.dtype for p in params.values()), torch.float32),
-            )
+            shapes = {name: tuple(p.shape[1:] if chains else p.shape) for name, p in params.items()}
+            dtype = functools.reduce(torch.promote_types, (p.dtype for p in params.values()), torch.float32)
+            group = GroupLayout(shapes, dtype)
             if params and options["constraint"] is not None:
                 group.hold(options["constraint"], next(iter(params.values())).device)
                 group.keep_feasible, group.mirrors = options.get("keep_feasible", False), _mirrors(options)
@@ -133,11 +132,9 @@ class Layout:
         )
 
     def _entries(self) -> list[str]:
-        return [
-            f"tensor {name!r} of shape {shape} in group {index}"
-            for index, group in enumerate(self.groups)
-            for name, shape in group.shapes.items()
-        ] + [f"{len(self.groups)} group(s)"]
+        tensors = ((*item, index) for index, group in enumerate(self.groups) for item in group.shapes.items())
+        lines = [f"tensor {name!r} of shape {shape} in group {index}" for name, shape, index in tensors]
+        return [*lines, f"{len(self.groups)} group(s)"]
 
 
 def fingerprint(tensor: Tensor) -> list[float]:

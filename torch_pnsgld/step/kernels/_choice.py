@@ -66,9 +66,7 @@ def _backend_module(compiler: str) -> ModuleType | Exception | None:
     try:
         version = importlib.import_module(compiler).__version__
         if compiler == "triton" and tuple(map(int, version.split(".")[:2])) < _OLDEST_TRITON:
-            raise ImportError(
-                f"it needs Triton 3.4 or later, which comes with torch 2.8, and this is {version}"
-            )
+            raise ImportError(f"it needs Triton 3.4 or later, from torch 2.8 on, and this is {version}")
         return importlib.import_module(_OFFERS[compiler], __package__)
     except Exception as error:
         return None if isinstance(error, ModuleNotFoundError) and error.name == compiler else error

@@ -115,12 +115,9 @@ class Table:
 
     def _is_readable(self, tensor: Tensor, role: int) -> bool:
         may_be_half = self.group.has_masters and role in (r.VALUES, r.GRADIENT)
-        return (
-            is_plain(tensor)
-            and tensor.dtype in (r.DTYPES if may_be_half else r.DTYPES[:1])
-            and tensor.device == self.group.flat.device
-            and not tensor.is_neg()
-        )
+        has_dtype = tensor.dtype in (r.DTYPES if may_be_half else r.DTYPES[:1])
+        is_here = tensor.device == self.group.flat.device
+        return is_plain(tensor) and has_dtype and is_here and not tensor.is_neg()
 
     def _write(self, at: int, role: int, tensor: Tensor | None, has_chains: bool, is_scalar: bool) -> bool:
         """Write one record, and return whether the tensor's entries are within the kernel's reach."""

@@ -101,9 +101,8 @@ class Recorder:
         iterates = self._iterates()
         if isinstance(store, Folder):
             layout = Layout.of(self.sampler, self.model)
-            self.schedule, self._may_branch = storage.begin_writing(
-                store, self.sampler, layout, self.schedule, iterates
-            )
+            begun = storage.begin_writing(store, self.sampler, layout, self.schedule, iterates)
+            self.schedule, self._may_branch = begun
             writer = _WRITERS.get(store.path, self)
             if writer is not self and isinstance(writer.store, Folder) and writer.store.is_of(store.run):
                 writer.detach()

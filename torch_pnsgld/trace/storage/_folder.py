@@ -48,9 +48,7 @@ class Folder(Memory):
         self._judged, listed = (0, 0), draw_files(self.path)
         if not (self.path / HEADER).exists():
             if listed:
-                raise ValueError(
-                    f"{self.path} holds draws, but not the {HEADER} that describes them. Restore it."
-                )
+                raise ValueError(f"{self.path} holds draws, but not their {HEADER}. Restore it.")
             return
         if self._read_header() and tally is None:
             warn(f"{self.path / _TALLY} is missing or damaged, so the last draws may be missing too.")

@@ -125,11 +125,9 @@ class Selection(Source):
 
 def join(draws: list[Draw], dim: int, combine: Callable[..., Tensor] = torch.cat) -> Draw:
     flags = [draw.inside for draw in draws if draw.inside is not None]
-    return Draw(
-        [combine(xs, dim) for xs in zip(*(draw.iterates for draw in draws), strict=True)],
-        {name: combine([draw.buffers[name] for draw in draws], dim) for name in draws[0].buffers},
-        combine(flags, dim) if len(flags) == len(draws) else None,
-    )
+    iterates = [combine(xs, dim) for xs in zip(*(draw.iterates for draw in draws), strict=True)]
+    buffers = {name: combine([draw.buffers[name] for draw in draws], dim) for name in draws[0].buffers}
+    return Draw(iterates, buffers, combine(flags, dim) if len(flags) == len(draws) else None)
 
 
 def agree(first: list[Tensor], second: list[Tensor]) -> bool:

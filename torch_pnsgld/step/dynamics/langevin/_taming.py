@@ -51,9 +51,7 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     if is_infinite_inside.any() or not is_cut.any():
         return grads
     parts = group.flat.views(torch.where(is_cut, (room + rest.clamp(-cap, cap)) / -lr, gradient))
-    return [
-        None if grad is None else part.to(grad).contiguous() for grad, part in zip(grads, parts, strict=True)
-    ]
+    return [None if old is None else new.to(old).contiguous() for old, new in zip(grads, parts, strict=True)]
 
 
 def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: float) -> bool:

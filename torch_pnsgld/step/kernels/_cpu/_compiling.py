@@ -65,9 +65,8 @@ def scratch(_: Any) -> Any:
 
 @intrinsic
 def fetch_and_add(_: Any, pointer: Any, amount: Any) -> Any:
-    return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
-        "add", args[0], args[1], "acq_rel"
-    )
+    signature = types.int64(pointer, types.int64)
+    return signature, lambda _, builder, __, args: builder.atomic_rmw("add", args[0], args[1], "acq_rel")
 
 
 @intrinsic
@@ -109,9 +108,8 @@ def interleaved(typing: Any, body: Any, first: Any, last: Any, arguments: Any) -
             context.get_function(body, call)(builder, [loop.index, *cgutils.unpack_tuple(builder, args[3])])
             latch = builder.basic_block
         module = builder.module
-        hint = module.add_metadata(
-            [ir.MetaDataString(module, "llvm.loop.interleave.count"), ir.IntType(32)(4)]
-        )
+        name = ir.MetaDataString(module, "llvm.loop.interleave.count")
+        hint = module.add_metadata([name, ir.IntType(32)(4)])
         identity = module.add_metadata([ir.MetaDataString(module, module.get_unique_name("loop")), hint])
         identity.operands = (identity, hint)  # LLVM knows a loop's hints by their reference to themselves
         latch.terminator.set_metadata("llvm.loop", identity)

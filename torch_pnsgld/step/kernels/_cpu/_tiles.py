@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from numpy import bool_, float32, int64
 
 from .. import _roles as r
-from ._compiling import Pointer, compiled, floats_at, inlined, integers_at, never_inline, prefetch, shifted
-from ._filters import CHANNELS, TAPS, read_filters, write_filters
+from ._compiling import Pointer, compiled, floats_at, inlined, integers_at, never_inline, shifted
 
 
 class Tile(NamedTuple):
@@ -123,22 +122,12 @@ def _copy_strided(
         run = min(size - within, count - done)
         whole = min(lines - line, (count - done) // size) if run == size else 1
         memory, entries = shifted(plane, line * line_stride + within * stride), shifted(part, done)
-        if run == size == TAPS and line_stride == 1 and whole >= CHANNELS:
-            for block in range(0, whole, CHANNELS):
-                at = min(block, whole - CHANNELS)  # the last block may overlap the one before
-                if writes:
-                    write_filters(shifted(memory, at), stride, shifted(entries, at * TAPS))
-                else:
-                    for tap in range(TAPS):  # the processor cannot foresee nine short runs
-                        prefetch(shifted(plane, (2 * lines + line + at) * TAPS + tap * CHANNELS))
-                    read_filters(shifted(memory, at), stride, shifted(entries, at * TAPS))
-        else:
-            for i in range(whole):
-                strided, logical = shifted(memory, i * line_stride), shifted(entries, i * size)
-                if writes:
-                    for k in range(run):
-                        strided[k * stride] = logical[k]
-                else:
-                    for k in range(run):
-                        logical[k] = strided[k * stride]
+        for i in range(whole):
+            strided, logical = shifted(memory, i * line_stride), shifted(entries, i * size)
+            if writes:
+                for k in range(run):
+                    strided[k * stride] = logical[k]
+            else:
+                for k in range(run):
+                    logical[k] = strided[k * stride]
         done += whole * run
