@@ -222,7 +222,9 @@ def test_groups_of_different_dtypes_can_share_a_set():
 
 
 @pytest.mark.parametrize("interrupted_pass", [1, 2])
-def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch):
+def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     params, ball, passes = odd_tensors(5000), constraints.L2Ball(3.0), itertools.count()
     set_random_gradients(params)
     sampler, run = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True), _launch.run
