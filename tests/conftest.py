@@ -18,8 +18,9 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 
 @pytest.fixture(autouse=True)
-def _seed_global_generator():
+def _reset_torch():
     torch.manual_seed(0)
+    torch.distributions.Distribution.set_default_validate_args(True)  # torch.compile turns it off for good
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
