@@ -79,7 +79,7 @@ def write(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None
 
 
 def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    with _opened(path) as (file, metadata):
+    with _opened(path) as (file, metadata), torch.device("cpu"):  # safetensors 0.4 reads to the default one
         # A clone lets go of the mapped file, which may then be moved or deleted.
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if _checksum(metadata["facts"], tensors) != metadata["crc32"]:
