@@ -322,6 +322,8 @@ def returning(wrap, vectorize):
     ],
 )
 def test_distributions_gain_a_batch_axis(wrap, vectorize):
+    if vectorize and torch.__version__ < "2.7":  # its check of the arguments cannot run under vmap
+        D.Distribution.set_default_validate_args(False)
     ensemble, x = returning(wrap, vectorize), torch.randn(CHAINS, 4)
     stacked, each = ensemble(x), [ensemble.member(i)(x) for i in range(CHAINS)]
     assert type(stacked) is type(each[0]) and stacked.batch_shape == (CHAINS, *each[0].batch_shape)

@@ -22,7 +22,7 @@ def test_traces_show_each_chain_against_the_step():
     figure.canvas.draw()
     ax = figure.axes[2]
     assert ax.get_ylabel() == "x[20]" and len(ax.lines) == 2
-    np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [range(5, 55, 5), x[1, :, 20]])
+    np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [range(5, 55, 5), x[1, :, 20].tolist()])
 
 
 @pytest.mark.parametrize(

@@ -140,6 +140,12 @@ def test_more_data_narrow_what_they_inform_and_keep_the_prior(name):
     assert [informed.std().item() * 201**0.5, unseen.std().item()] == pytest.approx([1, 1], abs=tolerance)
 
 
+def test_the_adaptive_sampler_adapts_in_full_to_new_data():
+    sampler = unbroken(builder("adaptive", False), 8)
+    sampler.set_num_data(10_000)
+    assert sampler.is_fitting and sampler.warm_up_end == 8 + 6
+
+
 @every_case
 def test_other_ways_to_change_num_data_name_the_right_one(build):
     model = network()

@@ -104,8 +104,8 @@ class Sampler(Optimizer):
     def set_num_data(self, n: float) -> None:
         """Change the size of the data set, and keep the prior.
 
-        A `weight_decay` is 1 / (num_data s^2), so it is rescaled. `AdaptivePNSGLD` then adapts again for a
-        quarter of `adapt_steps`. Earlier draws belong to another posterior: start a new `Trace`.
+        A `weight_decay` is 1 / (num_data s^2), so it is rescaled. `AdaptivePNSGLD` then adapts again, for
+        `adapt_steps` steps. Earlier draws belong to another posterior: start a new `Trace`.
 
         Examples:
             >>> sampler = PNSGLD([torch.zeros(3, requires_grad=True)], 0.1, num_data=20, weight_decay=0.05)

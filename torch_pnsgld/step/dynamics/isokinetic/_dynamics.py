@@ -93,11 +93,9 @@ class Isokinetic(Dynamics):
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
-        """The frozen step fits the old forces, so the last part of the adaptation runs again."""
+        """The frozen step fits the old forces, and x the old posterior, so the adaptation runs again."""
         super().set_num_data(options, num_data)
-        progress = IsokineticProgress(options)
-        annealing = math.ceil(_ANNEALING_SHARE * options["adapt_steps"])
-        progress.adapt_start = max(progress.adapt_start, progress.sampler_step - annealing)
+        IsokineticProgress(options).adapt_start = options["sampler_step"]
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
         progress, flat = self.progress, self.group.flat
