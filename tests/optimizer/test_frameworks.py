@@ -1,6 +1,7 @@
 """torch.compile and Lightning."""
 
 import shutil
+from inspect import signature
 
 import lightning
 import pytest
@@ -75,7 +76,8 @@ def test_lightning_fits_and_resumes(build, device, tmp_path):
         trainer.fit(Module(build, seed), DataLoader(range(3)), **options)
         return trainer
 
-    resumed = fit(3, seed=5, ckpt_path=fit(1, seed=0).checkpoint_callback.best_model_path, weights_only=True)
+    safely = {"weights_only": True} if "weights_only" in signature(lightning.Trainer.fit).parameters else {}
+    resumed = fit(3, seed=5, ckpt_path=fit(1, seed=0).checkpoint_callback.best_model_path, **safely)
     model = network(device)
     sampler = build(model.parameters(), seed=0)
     train(model, sampler, range(9), schedules.CyclicalCosine(sampler, 5, 0.5))

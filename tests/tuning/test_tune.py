@@ -20,7 +20,7 @@ def gaussian(curvatures):
     return lambda x: half_square(x @ root.to(x)), (root @ root.T).inverse()
 
 
-def setup(potential, x, **options):
+def prepared(potential, x, **options):
     x = x.clone().requires_grad_()
     sampler = PNSGLD([x], **{"lr": 1.0, "num_data": 1, "seed": 0, "fused": False, **options})
 
@@ -48,7 +48,7 @@ def exact_bias(hessian, group, **options):
 @pytest.mark.parametrize(("tolerance", "scale"), [(0.05, 1.0), (0.01, 1e4), (0.05, 1e-6)])
 def test_the_tolerance_is_met_and_used(noise, tolerance, scale, device):
     potential, covariance = gaussian([scale * c for c in (1, 2, 100, 400)])
-    _, sampler, closure = setup(potential, torch.full((4,), 30.0, device=device), noise=noise)
+    _, sampler, closure = prepared(potential, torch.full((4,), 30.0, device=device), noise=noise)
     report, hessian, group = (
         tune(sampler, closure, tolerance=tolerance),
         covariance.inverse(),
@@ -57,7 +57,7 @@ def test_the_tolerance_is_met_and_used(noise, tolerance, scale, device):
     assert 0.7 * tolerance < exact_bias(hessian, group, noise=noise) < 1.05 * tolerance
     assert report.bias == pytest.approx(exact_bias(hessian, group, noise=noise), rel=0.05)
     assert theory.autocorrelation_times(hessian, *chain_of(group, 4)).max() < 1.05 * report.steps_per_sample
-    plain = tune(*setup(potential, torch.zeros(4), noise=noise)[1:], tolerance=tolerance, skew=None)
+    plain = tune(*prepared(potential, torch.zeros(4), noise=noise)[1:], tolerance=tolerance, skew=None)
     assert report.gain == pytest.approx(plain.steps_per_sample / report.steps_per_sample, rel=0.05)
     assert report.gain > 1.5
     assert (report.lr, report.skew) == ([group["lr"]], [group["skew"]])
@@ -70,7 +70,7 @@ def test_minibatch_noise_temperature_and_weight_decay_are_counted():
     def loss(x):
         return (potential(x) + x @ root @ torch.randn(3).double()) / 50
 
-    _, sampler, closure = setup(
+    _, sampler, closure = prepared(
         loss, torch.zeros(3).double(), num_data=50, weight_decay=0.02, temperature=0.25
     )
     report = tune(sampler, closure, 1500)
@@ -84,7 +84,7 @@ def test_minibatch_noise_temperature_and_weight_decay_are_counted():
 def test_the_papers_quadratic_with_a_skew_that_is_found():
     center, target = torch.tensor([1.0, 0.0]), torch.diag(torch.tensor([1, 1 / 4001]))
     options = {"constraint": constraints.Affine([[0.0, 1.0]], [0.0]), "delta": 0.0005, "lr": 1e-4}
-    _, sampler, closure = setup(
+    _, sampler, closure = prepared(
         lambda x: half_square(x - center) + x @ torch.randn(2) / 8**0.5, 2 * center, **options
     )
     assert tune(sampler, closure).delta == [0.0005]
@@ -103,7 +103,7 @@ def test_the_papers_quadratic_with_a_skew_that_is_found():
 )
 def test_no_skew_where_none_helps(curvatures, reason):
     curvatures = torch.tensor(curvatures, dtype=torch.float32)
-    _, sampler, closure = setup(
+    _, sampler, closure = prepared(
         lambda x: curvatures @ x.square() / 2, torch.ones(len(curvatures)), skew=skews.Block(1.0)
     )
     report = tune(sampler, closure)
@@ -114,7 +114,7 @@ def test_no_skew_where_none_helps(curvatures, reason):
 
 def test_a_large_group_gets_a_few_planes_from_products():
     potential, covariance = gaussian([1, 2, *torch.linspace(200, 400, 298).tolist()])
-    _, sampler, closure = setup(potential, torch.zeros(300).double())
+    _, sampler, closure = prepared(potential, torch.zeros(300).double())
     report, hessian, group = tune(sampler, closure), covariance.inverse(), sampler.param_groups[0]
     assert group["skew"].slow.shape == (2, 300)
     assert theory.spectral_rate(hessian, chain_of(group, 300)[0]) > 20
@@ -124,7 +124,7 @@ def test_a_large_group_gets_a_few_planes_from_products():
 
 def test_one_stiff_direction_serves_several_slow_ones():
     potential, covariance = gaussian([1] * 3 + [3000])
-    _, sampler, closure = setup(potential, torch.zeros(4))
+    _, sampler, closure = prepared(potential, torch.zeros(4))
     tune(sampler, closure)
     assert theory.spectral_rate(covariance.inverse(), chain_of(sampler.param_groups[0], 4)[0]) > 50
 
@@ -137,7 +137,7 @@ def test_under_keep_feasible_the_skew_stays_within_an_equality():
         return potential(x)
 
     plane = constraints.Affine([[1.0] * 4], [3.0])
-    _, sampler, closure = setup(guarded, torch.zeros(4).double(), constraint=plane, keep_feasible=True)
+    _, sampler, closure = prepared(guarded, torch.zeros(4).double(), constraint=plane, keep_feasible=True)
     tune(sampler, closure)
     skew = chain_of(sampler.param_groups[0], 4)[0]
     assert skew.norm() > 1
@@ -149,7 +149,7 @@ def test_under_keep_feasible_the_skew_stays_within_an_equality():
 )
 def test_walls_set_the_step_where_there_is_no_curvature(options):
     chains, box = 4000, constraints.Box(lower=0.0)
-    _, sampler, closure = setup(
+    _, sampler, closure = prepared(
         lambda x: 100 * x.sum(), -torch.ones(chains, 1), constraint=box, chains=chains, **options
     )
     tune(sampler, closure, 200)
@@ -189,16 +189,16 @@ def test_the_trial_takes_the_samplers_own_steps():
         seen.append(x.detach().clone())
         return half_square(x) / 10
 
-    _, sampler, closure = setup(potential, torch.zeros(2000).double(), num_data=10)
+    _, sampler, closure = prepared(potential, torch.zeros(2000).double(), num_data=10)
     eta = tune(sampler, closure, 100).lr[0] / 10
     noise = seen[-1] - (1 - eta) * seen[-2]
     assert noise.var() == pytest.approx(2 * eta, rel=4 * math.sqrt(2 / 2000))
 
 
 def test_it_backs_off_when_a_trial_diverges():
-    _, sampler, closure = setup(half_square, torch.zeros(2))
+    _, sampler, closure = prepared(half_square, torch.zeros(2))
     calm, calls = tune(sampler, closure).lr[0], itertools.count()
-    _, sampler, closure = setup(
+    _, sampler, closure = prepared(
         lambda x: half_square(x) * (math.nan if next(calls) == 480 else 1), torch.zeros(2)
     )
     report = tune(sampler, closure)
@@ -260,7 +260,7 @@ def test_a_trace_and_the_step_count_miss_the_warm_up_and_nothing_adapts_later():
 
 
 def test_a_scheduler_made_before_is_reported():
-    _, sampler, closure = setup(half_square, torch.zeros(2))
+    _, sampler, closure = prepared(half_square, torch.zeros(2))
     schedules.CyclicalCosine(sampler, 10)
     with pytest.warns(UserWarning, match="scheduler"):
         report = tune(sampler, closure, 100)
@@ -282,7 +282,7 @@ assert torch.equal(x, expected)
 
 def test_a_tuned_checkpoint_resumes_in_a_fresh_process(tmp_path):
     curvatures = torch.tensor([1.0, 900.0])
-    x, sampler, closure = setup(
+    x, sampler, closure = prepared(
         lambda x: curvatures @ x.square() / 2, torch.ones(2), constraint=constraints.L2Ball(2.0)
     )
     assert tune(sampler, closure).skew[0] is not None
@@ -295,7 +295,7 @@ def test_a_tuned_checkpoint_resumes_in_a_fresh_process(tmp_path):
 
 
 def test_bad_input():
-    x, sampler, closure = setup(half_square, torch.ones(2))
+    x, sampler, closure = prepared(half_square, torch.ones(2))
     for call, error, message in [
         (lambda: tune(torch.optim.SGD([x], 0.1), closure), TypeError, "PNSGLD"),
         (lambda: tune(sampler, None), TypeError, "closure"),
@@ -304,8 +304,8 @@ def test_bad_input():
         (lambda: tune(sampler, closure, 0), ValueError, "steps"),
         (lambda: tune(sampler, closure, tolerance=0), ValueError, "tolerance"),
         (lambda: tune(sampler, closure, skew=skews.Block(1.0)), ValueError, "skew"),
-        (lambda: tune(*setup(half_square, x.detach(), temperature=0.0)[1:]), ValueError, "temperature"),
-        (lambda: tune(*setup(half_square, x.detach(), lr=0.0)[1:]), ValueError, "lr > 0"),
+        (lambda: tune(*prepared(half_square, x.detach(), temperature=0.0)[1:]), ValueError, "temperature"),
+        (lambda: tune(*prepared(half_square, x.detach(), lr=0.0)[1:]), ValueError, "lr > 0"),
     ]:
         with pytest.raises(error, match=message):
             call()
