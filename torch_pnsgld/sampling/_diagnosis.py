@@ -14,7 +14,6 @@ _DIVERGENCE = 1000.0  # Stan's limit on the energy error
 _RARE = 1e-3  # a share of the steps that cannot move a moment by much
 _STUCK = 2 / SLICE_DRIFT  # rejections in a row that outlast a whole round of the Metropolis test's variable
 _COARSE = 0.25  # a rounding, of the potential or in units of an entry's sd, that shows in the draws
-_NECK = -0.3  # a correlation of the potential and the force's logarithm that shows a funnel's neck
 _NON_CENTRE = (
     "The posterior narrows where its density is highest, as a funnel's neck does. Write a hierarchical model "
     "in its non-centred form (theta = mu + tau * z, with z standard normal), or give its scales a prior that "
@@ -93,7 +92,8 @@ class Record:
         # A centred model is steepest where a scale is small, and a non-centred one where it is large.
         x, force = cast(state.x, HOST), self.forces[-1][1].double()
         trend = ((force - force.mean()) @ normalize(x - x.mean(0), dim=0)).nan_to_num(0.0)
-        has_neck = torch.cat(self.forces, 1).corrcoef()[0, 1] < _NECK and -trend.min() > trend.max()
+        # In an ordinary posterior the force grows with the potential, and in a neck it falls.
+        has_neck = torch.cat(self.forces, 1).corrcoef()[0, 1] < 0 and -trend.min() > trend.max()
         if self._said or has_neck:
             advice = "Mend the gradient first." if self._said else _NON_CENTRE
         if rhat is None:
