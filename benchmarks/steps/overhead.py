@@ -12,10 +12,13 @@ import importlib
 import itertools
 import statistics
 import time
+import timeit
 from typing import Any
 from unittest import mock
 
 import torch
+
+from torch_pnsgld import PNSGLD
 
 from . import contenders, workloads
 from .contenders import Step
@@ -54,6 +57,25 @@ def with_moving_gradients(make: Any, **options: Any) -> Step:
     return moved
 
 
+def many_groups() -> None:
+    """Print the time for each group, which stays level if the whole is linear in the groups."""
+    print(
+        "\n| groups | add_param_group, microseconds a group | a step, microseconds a group |\n|---|---|---|"
+    )
+    for count in (100, 1000):
+        params = [torch.zeros(4, requires_grad=True) for _ in range(count + 1)]
+        sampler, start = PNSGLD(params[:1], 0.01, num_data=10), time.process_time()
+        for param in params[1:]:
+            param.grad = torch.ones(4)
+            sampler.add_param_group({"params": [param]})
+        adding = time.process_time() - start
+        # timeit turns the garbage collector off, whose pauses depend on all that the process holds.
+        stepping = statistics.median(
+            timeit.repeat(sampler.step, timer=time.process_time, number=1, repeat=11)
+        )
+        print(f"| {count} | {1e6 * adding / count:.0f} | {1e6 * stepping / count:.0f} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.steps.overhead", description=__doc__)
     parser.add_argument("--rounds", type=int, default=31)
@@ -76,6 +98,9 @@ def main() -> None:
         steps = {name: with_moving_gradients(make, fused="triton") for name, make in ours.items()}
         floor = with_moving_gradients(lambda *_: lambda: None)
         race({"SGD": with_moving_gradients(contenders.sgd), "no step": floor, **steps}, args.rounds)
+
+    print("\n### Many groups")
+    many_groups()
 
 
 if __name__ == "__main__":
