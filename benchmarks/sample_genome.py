@@ -22,6 +22,7 @@ from torch_pnsgld import constraints, sample
 from ._posteriors import efficiency
 
 CHAINS = 32
+HOPSY_DRAWS, HOPSY_THIN = 100, 10_000  # about as long as `sample` runs
 
 
 def ours(model: Any, matrix: Any, lower: Any, upper: Any, steps: int) -> Tensor:
@@ -50,7 +51,9 @@ def optgp(model: Any, *_: Any) -> Tensor:
 def hopsy(_: Any, matrix: Any, lower: Any, upper: Any) -> Tensor:
     from .sample_speed import hit_and_run
 
-    return hit_and_run(matrix, lower, upper, CHAINS, 0).draws
+    run = hit_and_run(matrix, lower, upper, CHAINS, 0, HOPSY_DRAWS, HOPSY_THIN)
+    print(f"The rounding took {run.set_up:.0f} s.")
+    return run.draws
 
 
 def main() -> None:

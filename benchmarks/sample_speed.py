@@ -126,7 +126,15 @@ def pyro_nuts(posterior: Posterior, seed: int) -> Run:
     return Run(draws, sum(calls[NUTS_WARMUP:]), time.process_time() - start)
 
 
-def hit_and_run(matrix: Any, lower: Any, upper: Any, chains: int, seed: int) -> Run:
+def hit_and_run(
+    matrix: Any,
+    lower: Any,
+    upper: Any,
+    chains: int,
+    seed: int,
+    count: int = HOPSY_DRAWS,
+    thin: int = HOPSY_THIN,
+) -> Run:
     """hopsy's coordinate hit-and-run, after PolyRound's rounding."""
     import hopsy
 
@@ -137,7 +145,7 @@ def hit_and_run(matrix: Any, lower: Any, upper: Any, chains: int, seed: int) -> 
     proposal = hopsy.UniformCoordinateHitAndRunProposal
     walkers = [hopsy.MarkovChain(problem, proposal, starting_point=center) for _ in range(chains)]
     streams = [hopsy.RandomNumberGenerator(seed, chain) for chain in range(chains)]
-    draws = hopsy.sample(walkers, streams, HOPSY_WARMUP + HOPSY_DRAWS, thinning=HOPSY_THIN)[1]
+    draws = hopsy.sample(walkers, streams, HOPSY_WARMUP + count, thinning=thin)[1]
     return Run(torch.from_numpy(draws[:, HOPSY_WARMUP:]), np.nan, time.process_time() - start, set_up)
 
 

@@ -33,18 +33,19 @@ def flatten(value: Any, *, whole_without_tensors: bool = False) -> tuple[list[An
     if isinstance(value, Tensor):
         return [value], None
     leaves: list[Any] = []
+    return leaves, _visit(value, leaves, whole_without_tensors, ())
 
-    def visit(node: Any, ancestors: tuple[int, ...]) -> Structure | None:
-        first = len(leaves)
-        if not (isinstance(node, (Tensor, *_PLAIN)) or id(node) in ancestors) and (opened := _open(node)):
-            structure, contents = opened
-            children = tuple(visit(child, (*ancestors, id(node))) for child in contents)
-            if not whole_without_tensors or any(isinstance(leaf, Tensor) for leaf in leaves[first:]):
-                return structure._replace(children=children)
-        leaves[first:] = [node]
-        return None
 
-    return leaves, visit(value, ())
+def _visit(node: Any, leaves: list[Any], keeps_whole: bool, ancestors: tuple[int, ...]) -> Structure | None:
+    # As a closure it would refer to itself, and keep the leaves alive until the next collection.
+    first = len(leaves)
+    if not (is_plain_leaf(node) or id(node) in ancestors) and (opened := _open(node)):
+        structure, contents = opened
+        children = tuple(_visit(child, leaves, keeps_whole, (*ancestors, id(node))) for child in contents)
+        if not keeps_whole or any(isinstance(leaf, Tensor) for leaf in leaves[first:]):
+            return structure._replace(children=children)
+    leaves[first:] = [node]
+    return None
 
 
 def unflatten(leaves: Sequence[Any], structure: Structure | None, members: int | None = None) -> Any:

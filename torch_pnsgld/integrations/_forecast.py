@@ -1,8 +1,6 @@
 """Running a copy of a scheduler ahead, to see whether it will bring the chain to a stop."""
 
 import copy
-import itertools
-import statistics
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +13,6 @@ from ..optimizer import Sampler
 from ..step import exploration
 
 _MOST_UPDATES = 10**6  # about ten seconds of forecasting
-# A share of the median lr while sampling. Welling and Teh's decay ends above a half of it, and one tenfold
-# drop at a tenth. Both are sound.
-_STALLED = 0.05
 
 
 def check_scheduler(
@@ -32,7 +27,7 @@ def check_scheduler(
     except Exception:  # it needs a metric, or cannot be copied; a check must not stop the run
         return
     for column in zip(*rates, strict=True):
-        if max(column) > 0 and _stalls(column[int(first) :]):
+        if max(column) > 0 and _stalls(sampler, column[int(first) :]):
             warn(
                 f"The scheduler takes lr from {max(column):.3g} to {column[-1]:.3g} by the end of the run, "
                 f"so the chain stops, and its last draws repeat one point. {remedy}"
@@ -40,12 +35,11 @@ def check_scheduler(
             return
 
 
-def _stalls(rates: Sequence[float]) -> bool:
+def _stalls(sampler: Sampler, rates: Sequence[float]) -> bool:
     """A schedule that restarts also ends near 0, but each of its cycles has moved the chain."""
-    median = statistics.median(rates)
-    floor, after_peak = _STALLED * median, rates[rates.index(max(rates)) :]
-    after_floor = itertools.dropwhile(lambda rate: rate > floor, after_peak)
-    return rates[-1] <= floor and all(rate <= median for rate in after_floor)
+    peak = max(rates)
+    stalled = [sampler._kind.has_stalled(rate, peak) for rate in rates[rates.index(peak) :]]
+    return stalled[-1] and all(stalled[stalled.index(True) :])
 
 
 def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[Any]) -> list[list[float]]:

@@ -32,15 +32,16 @@ def cast(tensor: Tensor, like: Tensor) -> Tensor:
 
 def moved(value: T, like: Tensor) -> T:
     """Return a copy of nested lists, tuples and plain objects, with their tensors where `like` is."""
+    return value if like.is_cpu and like.dtype == HOST.dtype else _move(value, like)
 
-    def move(item: Any) -> Any:
-        if isinstance(item, Tensor):
-            return cast(item, like) if item.is_floating_point() else item.to(like.device)
-        if isinstance(item, list | tuple):
-            return getattr(item, "_make", type(item))(map(move, item))
-        if hasattr(item, "__dict__"):
-            item = copy.copy(item)
-            vars(item).update({name: move(part) for name, part in vars(item).items()})
-        return item
 
-    return value if like.is_cpu and like.dtype == HOST.dtype else move(value)
+def _move(item: Any, like: Tensor) -> Any:
+    # As a closure it would refer to itself, and keep a large `like` alive until the next collection.
+    if isinstance(item, Tensor):
+        return cast(item, like) if item.is_floating_point() else item.to(like.device)
+    if isinstance(item, list | tuple):
+        return getattr(item, "_make", type(item))(_move(part, like) for part in item)
+    if hasattr(item, "__dict__"):
+        item = copy.copy(item)
+        vars(item).update({name: _move(part, like) for name, part in vars(item).items()})
+    return item

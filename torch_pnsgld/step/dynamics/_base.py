@@ -23,6 +23,7 @@ from ..kernels import choose
 from ._options import COMMON, Option
 
 SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
+_STALLED = 0.01  # of its fastest diffusion. One tenfold drop of lr, or Welling and Teh's decay, stays above
 
 # Given a dynamics, it returns a warning or None. A sampler gives each check's warning once.
 Check = Callable[[Any], str | None]
@@ -65,6 +66,7 @@ class Dynamics:
     progress_type: ClassVar[type[Progress]] = Progress
     velocity: ClassVar[str | None] = None  # the key of the state that a mirror turns
     kernel: ClassVar[str | None] = None  # the name of its fused passes, if it has any
+    lr_power: ClassVar[int] = 1  # the chain diffuses as lr to this power
     width_advice: ClassVar[str] = (
         "A prior's sd is given as weight_decay = 1 / (num_data sd^2), and weight_decay=0 is none."
     )
@@ -111,6 +113,11 @@ class Dynamics:
     def is_fitting(cls, options: dict[str, Any]) -> bool:
         """Return whether the group's next step belongs to the descent with which the run begins."""
         return False
+
+    @classmethod
+    def has_stalled(cls, lr: float, peak: float) -> bool:
+        """Return whether the chain barely moves at `lr`, beside how it did at `peak`."""
+        return not peak or (lr / peak) ** cls.lr_power < _STALLED
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:

@@ -65,6 +65,7 @@ class Isokinetic(Dynamics):
     progress: IsokineticProgress
     velocity = VELOCITY
     kernel = "isokinetic"
+    lr_power = 2
     option_checks = (stalling,)
     value_checks = (erasure, _thick_wall)
 

@@ -16,8 +16,6 @@ _READINGS, _READ_SHARE = 20, 0.1
 # In equilibrium it averages 0. At this rate, 25 steps shed the whole thermal energy, d T / 2.
 _STEEP_FALL = 0.02
 _STANDARD_ERRORS = 4.0
-# A chain diffuses as lr^2, so at this share it needs a hundred times the steps.
-_STOPPED_LR = 0.1
 
 
 def stalling(dynamics: Any) -> str | None:
@@ -28,11 +26,11 @@ def stalling(dynamics: Any) -> str | None:
     if options["sampler_step"] < dynamics.warm_up_end(options):
         may_read = options["check_finite"] and not group.params[0].is_meta
         return _unfinished_fit(group, dynamics.equalities, dynamics.fall_readings) if may_read else None
-    share = float(options["lr"]) / (options["peak_lr"] or math.inf)
-    if exploration.has_schedule(options) or not 0 < share < _STOPPED_LR:
+    lr, peak = float(options["lr"]), options["peak_lr"]
+    if exploration.has_schedule(options) or not (lr and peak and dynamics.has_stalled(lr, peak)):
         return None
     return (
-        f"The lr of group {group.index} has fallen to {share:.1%} of its peak, so the chain barely moves, "
+        f"The lr of group {group.index} has fallen to {lr / peak:.1%} of its peak, so the chain barely moves, "
         "and its error bars will be far too narrow. Remove the scheduler: AdaptivePNSGLD needs none."
     )
 
