@@ -7,6 +7,7 @@
     python -m benchmarks.networks speed
     python -m benchmarks.networks equal-time
     python -m benchmarks.networks regression
+    python -m benchmarks.networks spread
 
 Each run is stored, and is not repeated without --force. It needs the `bench` and `pretrained` extras, and
 WordNet 3.0 (Miller, 1995), which is Debian's wordnet-base. The other data and the models are downloaded.
@@ -23,7 +24,7 @@ from typing import Any
 
 import torch
 
-from . import regression, speed, table
+from . import regression, speed, spread, table
 from .data import Folders
 from .methods import METHODS
 from .problems import HELD_OUT, PROBLEMS
@@ -45,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("command", choices=("run", "table", "speed", "equal-time", "regression"))
+    add("command", choices=("run", "table", "speed", "equal-time", "regression", "spread"))
     add("--problems", nargs="+", choices=PROBLEMS)
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
@@ -79,6 +80,8 @@ def execute(args: argparse.Namespace) -> None:
         for name in args.problems or ["transformer"]:
             results = Results(name, folders, args.methods, args.force)
             speed.print_equal_time(results, args.seeds, args.time_ratio, options)
+    elif args.command == "spread":
+        spread.print_spreads(args.seeds, options)
     else:
         regression.print_scores(args.data, args.results, args.seeds, options, args.force)
 

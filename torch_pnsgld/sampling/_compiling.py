@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from types import SimpleNamespace as Namespace
 
 import torch
 from torch import Tensor, fx
@@ -14,6 +16,8 @@ Compiled = Callable[..., Sequence[Tensor]]
 # In the time of one eager operation. They only have to be right to a factor of two.
 _FIXED_COST, _COST_OF_A_NODE = 5e6, 1e4
 _STEP_NODES = 100  # beside the potential's
+# torch keeps compiled code with its function, so a graph that has been seen takes the same one again.
+_FORWARDS: dict[object, Compiled] = {}
 
 
 def compile_potential(batched: Batched, wanted: bool | None, steps: int, x: Tensor) -> bool:
@@ -35,10 +39,13 @@ def compile_potential(batched: Batched, wanted: bool | None, steps: int, x: Tens
 
 def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:
     """Return the graph as compiled code for inputs like these, or warn and return None."""
+    constants = {node.target: getattr(module, node.target) for node in module.graph.find_nodes(op="get_attr")}
+    forms = tuple((t.shape, t.stride(), t.dtype, t.device) for t in (*inputs, *constants.values()))
+    forward = _FORWARDS.setdefault((module.code, forms), type(module).forward)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # torch's own, about its internals
-            function = torch.compile(module, fullgraph=True, dynamic=False)
+            function = partial(torch.compile(forward, fullgraph=True, dynamic=False), Namespace(**constants))
             function(*inputs)
     except Exception as error:
         cause = first_sentence(getattr(error, "inner_exception", error))

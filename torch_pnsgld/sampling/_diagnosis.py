@@ -103,9 +103,10 @@ class Record:
                 f"The chains have not mixed: split R-hat is {rhat.max():.3g} for "
                 f"{function.label(int(rhat.argmax()))}. Do not trust the draws. {advice}"
             )
-        if (stuck := int((self.longest_stay > _STUCK).sum())) or divergent > _RARE:
+        stays = self.longest_stay[self.longest_stay > _STUCK]
+        if max(int(stays.sum()) / self.steps, divergent) > _RARE:
             found.append(
-                f"The draws may be biased: {stuck} chain(s) got stuck, and {divergent:.2%} of the steps "
+                f"The draws may be biased: {len(stays)} chain(s) got stuck, and {divergent:.2%} of the steps "
                 f"diverged. {advice}"
             )
         if undefined > _RARE:

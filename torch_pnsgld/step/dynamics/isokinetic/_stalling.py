@@ -30,8 +30,8 @@ def stalling(dynamics: Any) -> str | None:
     if exploration.has_schedule(options) or not (lr and peak and dynamics.has_stalled(lr, peak)):
         return None
     return (
-        f"The lr of group {group.index} has fallen to {lr / peak:.1%} of its peak, so the chain barely moves, "
-        "and its error bars will be far too narrow. Remove the scheduler: AdaptivePNSGLD needs none."
+        f"The lr of group {group.index} has fallen to {lr / peak:.1%} of its peak, so the chain barely "
+        "moves, and its error bars will be far too narrow. Remove the scheduler: AdaptivePNSGLD needs none."
     )
 
 

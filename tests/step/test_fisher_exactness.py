@@ -1,0 +1,155 @@
+"""`FisherPNSGLD` against dense matrices and exact posteriors."""
+
+import copy
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from benchmarks.networks.spread import Regression
+from tests.helpers import z_limit
+from torch_pnsgld import (
+    FisherPNSGLD,
+    constraints,
+    skews,
+)
+from torch_pnsgld.step.dynamics.fisher import _step
+
+
+def assert_spread(problem, draws, bias=0.05):
+    """In each direction, the sd is exact but for the method's stated bias and the standard error."""
+    assert draws.isfinite().all()
+    z, weights = problem.standardized(draws), problem.is_inside(draws).float()
+    for values, target, allowed in ((z, 0, bias), (z.square(), 1, 2 * bias)):
+        by_chain = ((values - target) * weights[..., None]).mean(1) / weights.mean()
+        excess = (by_chain.mean(0).abs() - allowed) / (by_chain.std(0) / len(z) ** 0.5)
+        assert excess.max() < z_limit(20 * z.shape[2]), (by_chain.mean(0), excess)
+
+
+@pytest.mark.parametrize("batches", ["independent", "shuffled", "full"])
+def test_a_regression_has_its_exact_spread(batches):
+    problem = Regression()
+    assert_spread(problem, problem.sample(batches))
+
+
+@pytest.mark.parametrize(("name", "value"), [("COUNTED", -1.0), ("COUNTED", 3.0)])
+def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
+    monkeypatch.setattr(_step, name, value)
+    with pytest.raises(AssertionError):
+        test_a_regression_has_its_exact_spread("independent")
+
+
+def test_more_weights_than_data():
+    problem = Regression(size=10, d=16)
+    assert_spread(problem, problem.sample(batch=5, steps=1200, chains=150))
+
+
+@pytest.mark.parametrize("batches", ["independent", "full"])
+def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches):
+    problem = Regression(size=2000)
+    draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None)
+    assert_spread(problem, draws)
+
+
+@pytest.mark.parametrize(
+    ("wall", "skew"),
+    [
+        ("penalty", None),
+        ("reflect", None),
+        ("reflect", skews.TanhCross(1.0)),
+        ("penalty", skews.Circulant(1.0)),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["ball", "box", "simplex"])
+def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew):
+    problem = Regression(kind=kind)
+    draws = problem.sample(wall=wall, skew=skew, chains=200)
+    assert problem.is_inside(draws).double().mean() > (0.9999 if wall == "reflect" else 0.5)
+    assert_spread(problem, draws)
+
+
+@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+def test_a_large_box_gives_half_normals(wall):
+    x = torch.rand(20_000, requires_grad=True)
+    options = {"constraint": constraints.Box(lower=0.0), "wall": wall, "fit_fraction": 0.1, "seed": 0}
+    sampler = FisherPNSGLD([x], num_data=1, total_steps=500, prior_sd=0.5, **options)
+    for _ in range(500):
+        x.grad = torch.zeros_like(x)
+        sampler.step()
+    inside = x.detach()[x >= 0] / 0.5
+    assert len(inside) >= (20_000 if wall == "reflect" else 16_000)
+    assert abs(inside.mean() - (2 / math.pi) ** 0.5) < z_limit(2) * inside.std() / len(inside) ** 0.5
+
+
+@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: constraints.L2Ball(2.0),
+        lambda: constraints.L1Ball(20.0),
+        lambda: constraints.SpectralBall(1.0, (20, 30)),
+        lambda: constraints.Rows(constraints.L2Ball(0.5), 30),
+        lambda: constraints.Rows(constraints.Simplex(), 30),
+    ],
+    ids=["ball", "l1", "spectral", "rows", "stochastic"],
+)
+def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
+    constraint, layer, x = make(), nn.Linear(30, 20, bias=False), torch.randn(2000, 30)
+    x[:, 20:] = 0
+    truth = copy.deepcopy(constraint).float().project(torch.randn(600)).view(20, 30)
+    y = x @ truth.T + 0.1 * torch.randn(2000, 20)
+    sampler = FisherPNSGLD(
+        layer.parameters(), 0.02, num_data=2000, total_steps=400, constraint=constraint, wall=wall
+    )
+    for rows in torch.randint(2000, (400, 100)):
+        sampler.zero_grad()
+        ((layer(x[rows]) - y[rows]).square().sum(1).mean() / 0.02).backward()
+        sampler.step()
+    weights = layer.weight.detach().flatten()
+    assert constraint.distance(weights) < (1e-5 if wall == "reflect" else 0.03) * weights.norm()
+    assert (layer(x) - y).square().mean() < 1.2 * 0.01  # the noise's variance
+
+
+def test_steps_follow_the_formula_in_a_dense_kronecker_basis(monkeypatch):
+    x = torch.randn(3, 4, dtype=torch.float64, requires_grad=True)
+    sampler = FisherPNSGLD(
+        [x], 0.01, num_data=50, total_steps=60, fit_fraction=0.5, prior_sd=2.0, temperature=0.7
+    )
+    monkeypatch.setattr(
+        sampler._moving()[0].backends[0], "add_noise", lambda out, *_: out.add_(noise.view_as(out))
+    )
+    for step in range(60):
+        before, start = copy.deepcopy(sampler.state[x]), x.detach().flatten().clone()
+        x.grad, noise = torch.randn_like(x), torch.randn(12, dtype=torch.float64)
+        sampler.step()
+        if step not in (12, 50):  # at full size in the fit, and after it
+            continue
+        basis = torch.kron(before["row_basis"][0].contiguous(), before["column_basis"][0].contiguous())
+        assert (basis.abs() > 1e-3).sum() > 100
+        g, mean = basis.T @ (x.grad.flatten() + start / (50 * 4)), before["gradient_mean"].flatten()
+        v = before["gradient_square"].flatten().lerp(g**2, 1 / 12 if step == 12 else 5 / 120)
+        if step == 12:
+            move = 0.01 * before["lr_gain"] / v.sqrt() * (0.9 * mean + 0.1 * g)
+        else:
+            c = 0.4 * 0.7 / 50
+            metric = c / (v + (c / (_step.STRIDE * 2)) ** 2)
+            force = g + (2 * 0.7 / (50 * metric) - v / 2).sqrt() * noise
+            move = metric * (0.9 * mean / metric.sqrt() + 0.1 * force)
+        torch.testing.assert_close(x.detach().flatten(), start - basis @ move)
+
+
+def test_a_skew_turns_the_drift_as_the_papers_does():
+    x = torch.zeros(20_000, 2, requires_grad=True)
+    options = {"prior_sd": 1e3, "fit_fraction": 0, "max_side": 0, "chains": 20_000, "seed": 0}
+    sampler = FisherPNSGLD([x], num_data=1, total_steps=4, skew=skews.Block(0.5), **options)
+    for step in range(150):
+        x.grad = torch.tensor([1.0, (-1.0) ** step]).expand(20_000, 2)  # a constant force, and an even metric
+        sampler.step()
+        if step == 49:
+            start = x.detach().clone()
+    drift = (x.detach() - start).mean(0)
+    sideways = 0.9 * math.sin(0.05) / (1 - 0.9 * math.cos(0.05))  # it tends to J's 0.5 with the friction
+    error = (x.detach() - start).std() / 20_000**0.5 / drift[0].abs()
+    assert (drift / -drift[0]).tolist() == pytest.approx([-1, sideways], abs=z_limit(1) * error.item())
