@@ -1,16 +1,45 @@
-"""Draw the pictures of docs/draws.md and docs/predictions.md that need no data set.
+"""Draw the pictures of the README, docs/draws.md and docs/predictions.md that need no data set.
 
 python -m benchmarks.draw_pictures [FOLDER]
 """
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import torch
+from matplotlib import pyplot as plt
 from torch import Tensor, nn
 from torch.distributions import Normal
 
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, plots, skews
+
+
+README = Path(__file__).parents[1] / "README.md"
+
+
+def run_readme(sign: str) -> dict[str, Any]:
+    """Run the side "-" or "+" of the README's diff on simulated responses to a dose, and return its names."""
+    torch.manual_seed(0)
+    x, x_test = 6 * torch.rand(150, 1) - 3, torch.linspace(-3, 3, 200).unsqueeze(1)
+    names = {"torch": torch, "nn": nn, "F": nn.functional, "x": x, "y": (x + x.tanh()).sigmoid().bernoulli()}
+    diff = README.read_text(encoding="utf-8").partition("```diff\n")[2].partition("```")[0]
+    names["x_test"] = x_test
+    exec("\n".join(line[2:] for line in diff.splitlines() if line[0] in (" ", sign)), names)
+    return names
+
+
+def readme(folder: Path) -> None:
+    made = run_readme("+")
+    grid, mean, std = (made[name][:, 0] for name in ("x_test", "mean", "std"))
+    curves = made["trace"].predictions(made["x_test"], transform=torch.sigmoid)[..., 0]
+    figure, ax = plt.subplots(figsize=(7.5, 2.4), layout="constrained")
+    ax.fill_between(grid, mean - 2 * std, mean + 2 * std, alpha=0.2, linewidth=0, label="mean ± 2 std")
+    ax.plot(grid, curves.T, color="C0", linewidth=0.5, alpha=0.6)[0].set_label(f"{len(curves)} draws")
+    ax.plot(made["x"], made["y"], "k|", alpha=0.4, label="simulated data")
+    ax.set(xlabel="x", ylabel="chance that y = 1")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    figure.savefig(folder / "readme.png", dpi=90)
 
 
 def likelihood(output: Tensor) -> Normal:
@@ -50,6 +79,7 @@ def main(folder: Path) -> None:
     plots.traces(trace).savefig(folder / "traces.png", dpi=70)
     plots.draws_2d(trace).savefig(folder / "draws_2d.png", dpi=80)
     bands(folder)
+    readme(folder)
 
 
 if __name__ == "__main__":

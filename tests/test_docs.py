@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torch_pnsgld
+from benchmarks.draw_pictures import run_readme
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "examples/paper/README.md"]
@@ -44,6 +45,13 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "manual", script)
     for number, block in enumerate(blocks(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), vars(script))
+
+
+def test_both_sides_of_the_readmes_diff_run_and_its_curves_rise():
+    assert "trace" not in run_readme("-")
+    made = run_readme("+")
+    curves = made["trace"].predictions(made["x_test"])[..., 0]
+    assert len(curves) == 20 and curves.diff().min() >= 0 and made["trace"].check(made["x_test"]).ok
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

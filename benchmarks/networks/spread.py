@@ -28,7 +28,7 @@ class Regression:
         self.x = torch.randn(size, d) @ (rotation * torch.logspace(-1, 1, d)).T
         truth = torch.rand(d).square() if kind == "simplex" else torch.randn(d) / 2
         self.y = self.x @ (truth / truth.sum() if kind == "simplex" else truth) + torch.randn(size)
-        covariance = (self.x.T @ self.x + torch.eye(d)).double().inverse()
+        covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
         self.mean = covariance @ (self.x.T @ self.y).double()
         exact = torch.distributions.MultivariateNormal(self.mean, covariance).sample((EXACT_DRAWS,))
         self.constraint: constraints.Constraint | None = None

@@ -11,7 +11,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 from tests.helpers import z_limit
 from torch_pnsgld import constraints as c
 from torch_pnsgld import skews
-from torch_pnsgld.sampling import _barrier, _compiling, _warmup
+from torch_pnsgld.sampling import _barrier, _compiling, _graph, _warmup
 
 from .checks import Projected, run
 
@@ -214,6 +214,21 @@ def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monk
 @pytest.mark.skipif(not any(map(shutil.which, ["g++", "clang++"])), reason="no C++ compiler")
 def test_a_compiled_step():
     assert_exact(PATHS["box, dense"]._replace(path="whole step"), compile=True)
+
+
+def test_code_that_is_compiled_once_serves_a_potential_with_other_data(monkeypatch):
+    functions, compile = [], torch.compile
+
+    def without_inductor(function, **options):
+        functions.append(function)
+        return compile(function, backend="eager", **options)
+
+    monkeypatch.setattr(torch, "compile", without_inductor)
+    x = torch.randn(5, 2)
+    for center in torch.randn(2, 2):
+        module, _ = _graph.record(lambda x, center=center: [(x - center).square()], x)
+        torch.testing.assert_close(_compiling.compiled(module, x)(x)[0], (x - center).square())
+    assert functions[0] is functions[1]
 
 
 @pytest.mark.parametrize("name", SETS)
