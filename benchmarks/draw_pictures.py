@@ -14,7 +14,6 @@ from torch.distributions import Normal
 
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, plots, skews
 
-
 README = Path(__file__).parents[1] / "README.md"
 
 

@@ -10,14 +10,12 @@ from pathlib import Path
 
 import torch
 
-from . import exactness, fashion, regression, transformer
+from . import exactness, regression
 
 PARTS = {
     "regression": regression.beside_adam,
     "lr": regression.over_learning_rates,
     "full-batch": regression.full_batch,
-    "transformer": transformer.beside_adamw,
-    "fashion": fashion.beside_adamw,
     "gaussians": exactness.truncated_gaussians,
     "noise": exactness.gradient_noise,
     "walls": exactness.many_walls,
@@ -33,8 +31,6 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with airfoil.data and concrete.data")
-    parser.add_argument("--fashion-data", type=Path, help="a folder with Fashion-MNIST's four IDX files")
-    parser.add_argument("--fashion-steps", type=int, default=4000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     args = parser.parse_args()
     torch.set_flush_denormal(True)  # Adam's moments underflow for dead units, which slows a CPU

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, diagnostics, skews
 from torch_pnsgld.step.dynamics.isokinetic import _dynamics
 
-from ._tables import heading, over_seeds, row
+from ..networks.markdown import heading, over_seeds, row
 
 LOWER, UPPER = 0.0, 2.0
 TRUNCATED = stats.truncnorm(LOWER, UPPER)

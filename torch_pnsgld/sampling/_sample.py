@@ -57,7 +57,7 @@ def sample(
     The chains follow Hamiltonian dynamics with a velocity that persists, bounce off the walls, and pass a
     Metropolis test. Every step, of the warm-up too, costs one gradient for each chain, and the potential is
     evaluated only strictly inside the set. It warns if the chains have not mixed, diverge or get stuck. For
-    minibatches, use `AdaptivePNSGLD`.
+    minibatches, use `FisherPNSGLD`.
 
     Args:
         potential: maps one chain's position to its negative log density, a scalar. It is traced and
