@@ -3,13 +3,14 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_pnsgld import FisherPNSGLD, constraints, skews
+from torch_pnsgld import FisherPNSGLD, constraints, sample, skews
 
 from .markdown import heading, row
 
@@ -88,20 +89,36 @@ class Regression:
                 yield from torch.rand(chains, len(self.x)).argsort(1).split(batch, 1)
 
 
-def cases() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """Yield a title, the problem's arguments and the run's."""
-    yield "no set", {}, {}
-    yield "no set, with a skew", {}, {"skew": skews.Circulant(1.0)}
-    yield "16 weights, 10 rows", {"size": 10, "d": 16}, {"batch": 5}
+def with_many_walls(constraint: constraints.Constraint) -> Regression:
+    """Return 30 weights whose truth is a corner of the set. Rejection would keep nothing, so use `sample`."""
+    problem, corner = Regression(d=30), (torch.arange(30) >= 27) / 3
+    problem.y, problem.constraint = problem.x @ corner + torch.randn(len(problem.x)), constraint
+
+    def potential(w: Tensor) -> Tensor:
+        return ((problem.x @ w - problem.y).square().sum() + w @ w) / 2
+
+    trace = sample(potential, corner.expand(64, -1), constraint=copy.deepcopy(constraint), progress=False)
+    problem.exact = trace.feasible()["x"].double()
+    return problem
+
+
+def cases() -> Iterator[tuple[str, Callable[[], Regression], dict[str, Any]]]:
+    """Yield a title, what makes the problem, and the run's settings."""
+    yield "no set", Regression, {}
+    yield "no set, with a skew", Regression, {"skew": skews.Circulant(1.0)}
+    yield "16 weights, 10 rows", partial(Regression, 10, 16), {"batch": 5}
     local = {"prior_sd": None, "batch": 200}
-    yield "no prior, 2,000 rows", {"size": 2000}, local
-    yield "the same, started at the mean", {"size": 2000}, {**local, "lr": 1e-3, "start": "mean"}
+    yield "no prior, 2,000 rows", partial(Regression, 2000), local
+    yield "the same, started at the mean", partial(Regression, 2000), {**local, "lr": 1e-3, "start": "mean"}
     walls = itertools.product(
         ("ball", "box", "simplex"), ("penalty", "reflect"), (None, skews.Circulant(1.0))
     )
     for kind, wall, skew in walls:
         title = f"{kind}, {wall}" + ", with a skew" * (skew is not None)
-        yield title, {"kind": kind}, {"wall": wall, "skew": skew}
+        yield title, partial(Regression, kind=kind), {"wall": wall, "skew": skew}
+    for constraint in (constraints.Simplex(), constraints.Monotone(), constraints.L1Ball(1.0)):
+        title = f"30 weights at a corner of `{type(constraint).__name__}`, reflect"
+        yield title, partial(with_many_walls, constraint), {"wall": "reflect", "chains": 50}
 
 
 def print_spreads(seeds: Sequence[int], options: dict[str, Any]) -> None:
@@ -110,12 +127,12 @@ def print_spreads(seeds: Sequence[int], options: dict[str, Any]) -> None:
         "The sd along each principal axis, over the exact one",
         *("case", "independent batches", "shuffled epochs", "worst mean, in sd", "least share inside"),
     )
-    for title, arguments, run in cases():
+    for title, make_problem, run in cases():
         sds: dict[str, list[Tensor]] = {"independent": [], "shuffled": []}
         means, shares = [], []
         for batches, seed in itertools.product(sds, seeds):
             torch.manual_seed(seed)
-            problem = Regression(**arguments)
+            problem = make_problem()
             settings = {"chains": 200, "steps": 2000, "seed": seed, **run, **options}
             settings["start"] = problem.mean if "start" in run else 0.0
             draws = problem.sample(batches, **settings)
