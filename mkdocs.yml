@@ -4,7 +4,7 @@ use_directory_urls: false # so that site/index.html opens without a server
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, content.code.copy, toc.integrate]
 extra_css: [style.css]
 markdown_extensions:
   - tables
