@@ -149,7 +149,7 @@ def test_a_planned_run_gives_about_twenty_even_draws_up_to_its_end(tmp_path, tot
     if sampler.step_count == 30:
         with pytest.raises(ValueError, match=r"no draws.*total_steps"):
             trace.draws()
-    following = trace._next_draw_step()
+    following = sampler.step_count + trace._recorder.steps_to_next_draw()
     walk(sampler, total - sampler.step_count)
     assert 18 <= len(trace) <= 22 and trace.steps[-1] == total and following in trace.steps
     assert len(set(torch.tensor(trace.steps).diff().tolist())) == 1

@@ -57,10 +57,9 @@ def test_a_large_centre_is_shared_and_still_watched(tmp_path, on_disk):
     ball = constraints.L2Ball(1e3, torch.ones(20_000))
     sampler = PNSGLD([x], 0.1, num_data=1, constraint=ball, fused=False)
     trace = Trace(sampler, directory=tmp_path if on_disk else None)
-    walk(sampler, 2)
-    assert all(
-        layout.groups[0].constraint.center is ball.center for layout in (trace._layout, trace._first_layout)
-    )
+    for _ in range(2):  # before the first draw, and after
+        assert trace._layout.groups[0].constraint.center is ball.center
+        walk(sampler, 2)
     ball.center.add_(1)
     with pytest.warns(UserWarning, match="constraint has changed"):
         walk(sampler, 1)

@@ -4,6 +4,7 @@ In each, a BatchNorm1d(1, eps=0.75) in Box(upper=2.5) has the weight 2 and 3 at 
 bias, the step as its running mean, and a running variance of 0.25.
 """
 
+import itertools
 import pickle
 from pathlib import Path
 
@@ -43,8 +44,9 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize("kind", ["directory", "state_dict", "pickle"])
+@pytest.mark.parametrize(
+    ("kind", "version"), [*itertools.product(["directory", "state_dict", "pickle"], [2, 3]), ("pickle", 4)]
+)
 def test_formats_that_know_of_keep_feasible(kind, version):
     if kind == "directory":
         trace, moments = Trace.load(HERE / f"format_{version}", make_model()), None
@@ -61,3 +63,13 @@ def test_formats_that_know_of_keep_feasible(kind, version):
     assert_whole(trace)
     assert trace.predictions(X).flatten().tolist() == [4, 2]
     assert moments is None or (len(moments), moments.mean["weight"].item()) == (2, 2.25)
+
+
+def test_an_older_pickle_of_a_trace_with_no_draws():
+    """Its source had no layout and no run. The trace kept the layout beside it."""
+    state = Trace(PNSGLD(make_model().parameters(), 1.0, num_data=1, fused=False)).__getstate__()
+    source, trace = state["_source"], Trace.__new__(Trace)
+    state |= {"_version": 2, "_first_layout": source.layout}
+    source.layout = source.run = None
+    trace.__setstate__(state)
+    assert repr(trace) == "Trace(chains=1, draws=0, tensors=2)" and trace.state_dict()["layout"] is None

@@ -86,9 +86,8 @@ class Recording:
         }
 
     def steps_to_next_draw(self) -> int:
-        assert self.sampler is not None and self.trace is not None
-        is_closed = self.trace._recorder is None
-        return 0 if is_closed else self.trace._next_draw_step() - self.sampler.step_count
+        recorder = None if self.trace is None else self.trace._recorder
+        return 0 if recorder is None else recorder.steps_to_next_draw()
 
     def check_length(self, steps: int, argument: str) -> None:
         """Compare the `steps` that the run has left with the sampler's plan, and with the first draw."""

@@ -73,7 +73,6 @@ class Overshoot:
     @classmethod
     def of(cls, source: Source, index: int, *, to_choose: bool) -> "Overshoot":
         """Measure it on draws that are spread over the run."""
-        assert source.layout is not None
         chains, group = source.layout.chains, source.layout.groups[index]
         affordable = max(_EXAMINED_ENTRIES // max(chains * group.size, 1), _FEWEST_EXAMINED_DRAWS)
         count = min(len(source.keys), math.ceil(_EXAMINED_POINTS / chains), affordable)
@@ -188,8 +187,8 @@ def choose(
 
 
 def treatment(source: Source, method: Method | None, *, may_drop: bool = True) -> Treatment:
+    check_method("feasible", method)
     layout = source.layout
-    assert layout is not None
     if method == "auto":
         return _automatic(source, layout, may_drop)
     if method == "drop":
@@ -199,7 +198,6 @@ def treatment(source: Source, method: Method | None, *, may_drop: bool = True) -
 
 def as_held(source: Source) -> Treatment:
     """Project the groups that `keep_feasible` projected. Warn if the others are outside by much."""
-    assert source.layout is not None
     groups = source.layout.groups
     moves: list[Method | None] = [
         "project" if group.keep_feasible and group.constraint is not None else None for group in groups

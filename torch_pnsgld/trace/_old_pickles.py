@@ -5,7 +5,7 @@ import types
 
 from . import _layout, answers, recording, storage
 
-PICKLE_VERSION = 3  # release 0.1 wrote none
+PICKLE_VERSION = 4  # release 0.1 wrote none
 
 # The modules that pickles may name, and what each of them held.
 _MOVED = {
@@ -31,7 +31,7 @@ def migrate(value: object) -> None:
     """Bring an unpickled source or layout up to date, with all that it holds. Doing so twice is harmless."""
     attributes = vars(value)
     attributes.update({new: attributes.pop(old) for old, new in _RENAMED.items() if old in attributes})
-    for name in ("layout", "described", "run"):
+    for name in ("layout", "run"):
         if attributes.get(name) is not None:
             migrate(attributes[name])
     for folder, _ in attributes.get("_folders", ()):
@@ -41,7 +41,8 @@ def migrate(value: object) -> None:
         for group in value.groups:
             group.shapes = _with_plain_names(group.shapes)
     if isinstance(value, storage.Memory):
-        attributes.setdefault("run", None)
+        attributes.pop("described", None)
+        value.run = attributes.get("run") or storage.Run()
         for key, draw in value._draws.items():
             value._draws[key] = draw._replace(buffers=_with_plain_names(draw.buffers))
 

@@ -80,10 +80,10 @@ class Trace:
         sampler = unwrap(sampler)
         schedule = draw_schedule(sampler, burn_in, thin, max_draws)
         self._model = unwrap_model(model)
-        self._first_layout = Layout.of(sampler, self._model)
-        store = Memory()
+        layout = Layout.of(sampler, self._model)
+        store = Memory(layout)
         if directory is not None:
-            store = storage.open_folder(directory, sampler, self._first_layout, schedule)
+            store = storage.open_folder(directory, sampler, layout, schedule)
         self._source: Source = store
         self._live = sampled_tensors(sampler, self._model)
         self._recorder: Recorder | None = Recorder(sampler, self._model, schedule, store)
@@ -146,10 +146,8 @@ class Trace:
 
     @classmethod
     def _reading(cls, source: Source, model: nn.Module | None) -> "Trace":
-        assert source.layout is not None
         trace = cls.__new__(cls)
-        trace._source, trace._first_layout, trace._model, trace._recorder = source, source.layout, model, None
-        trace._live = {}
+        trace._source, trace._model, trace._recorder, trace._live = source, model, None, {}
         return trace
 
     def __len__(self) -> int:
@@ -181,9 +179,10 @@ class Trace:
         vars(self).update({"_live": {}, **state})
         version = vars(self).pop("_version", 1)
         storage.check_version("The trace's pickle", version, _old_pickles.PICKLE_VERSION)
-        if version == 1:
+        if version < _old_pickles.PICKLE_VERSION:
+            first_layout = vars(self).pop("_first_layout")
+            self._source.layout = self._source.layout or first_layout  # a source with no draws had none
             _old_pickles.migrate(self._source)
-            _old_pickles.migrate(self._first_layout)
 
     @property
     def chains(self) -> int:
@@ -226,11 +225,10 @@ class Trace:
         """
         recorder = self._recorder
         if recorder is None:
-            return storage.pack(self._source, None, None)
+            return storage.pack(self._source, None)
         recorder.note_checkpoint()
-        run = recorder.store.run or storage.new_run(recorder.sampler, recorder.schedule)
         step = recorder.sampler.step_count if recorder.loaded_step is None else recorder.loaded_step
-        return storage.pack(self._source, run, step)
+        return storage.pack(self._source, step)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Resume from `state_dict()`, with no gap or repeat. One that does not fit changes nothing.
@@ -246,21 +244,21 @@ class Trace:
         if recorder is None:
             self._source = source if state.directory else state.store
             return
-        schedule = state.run.schedule
+        schedule = state.store.run.schedule
         schedule.max_draws = recorder.schedule.max_draws or schedule.max_draws
         if not isinstance(source, Folder):
             self._source = source = state.store
-        elif source.keys and source.run is not None:
+        elif source.keys:
             schedule = dataclasses.replace(source.run.schedule, max_draws=schedule.max_draws)
         elif state.store.keys:
-            storage.copy_into(source, state.store, state.run)
+            storage.copy_into(source, state.store, state.store.run)
         recorder.restore(source, schedule, state.step)
 
     def draws(self) -> dict[str, Tensor]:
         """Return name -> `[chain, draw, *shape]`: the iterates x themselves, inside the set or not."""
         if self._layout.planned_steps:  # an open-ended run may be asked before its first draw
             self._recorded()
-        return self._gather(Treatment(self._layout, [None] * len(self._layout.groups)))
+        return self._gather(_feasible.treatment(self._source, None))
 
     def inside(self) -> Tensor:
         """Return whether each draw has every group inside its constraint, `[chain, draw]`."""
@@ -438,7 +436,6 @@ class Trace:
         if loader is None and likelihood is not None:
             raise ValueError("likelihood needs held-out examples. Pass them too: check(loader, likelihood).")
         if loader is None:
-            _feasible.check_method("feasible", feasible)
             source = Selection(self._recorded())
             return answers.of_weights(Entries(source, None, 256), _feasible.treatment(source, feasible))
         predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
@@ -465,7 +462,6 @@ class Trace:
             max_entries: the most entries to examine, shared equally among the tensors. `None` takes all.
             show: whether to print.
         """
-        _feasible.check_method("feasible", feasible)
         limit = None if max_entries is None else integer("max_entries", max_entries, at_least=1)
         notes = getattr(self.report, "warnings", self._source.warnings)
         summary = summarize(Entries(self._recorded(), names, limit), feasible, notes)
@@ -480,7 +476,6 @@ class Trace:
         chooses between those two. `sample_stats` holds each draw's `step`, whether it was `inside` the
         constraint, and what `sample` measured at it.
         """
-        _feasible.check_method("feasible", feasible)
         if feasible == "drop":
             raise ValueError(
                 "feasible='drop' leaves chains of unequal length, which ArviZ cannot hold. Leave it out, and "
@@ -491,13 +486,7 @@ class Trace:
 
     @property
     def _layout(self) -> Layout:
-        return self._source.layout or self._first_layout
-
-    def _next_draw_step(self, after: int = 0) -> int:
-        """Return the step of the first draw beyond `after`, the present step and the sampler's warm-up."""
-        assert self._recorder is not None
-        sampler = self._recorder.sampler
-        return self._recorder.schedule.next_due(max(after, sampler.step_count, sampler.warm_up_end))
+        return self._source.layout
 
     def _recorded(self) -> Source:
         """Return the draws, or explain why there are none."""
@@ -548,12 +537,11 @@ class Trace:
     def _predictor(
         self, model: nn.Module | None, method: Method | None, then: Transform | None, vectorize: bool = False
     ) -> Predictor:
-        _feasible.check_method("feasible", method)
         model = self._model if model is None else unwrap_model(model)
         if model is None:
             raise ValueError("This trace has no model to run. Pass model=, here or when making the Trace.")
         source = Selection(self._recorded())  # another thread may be recording
-        treatment = _feasible.treatment(source, method) if method else _feasible.as_held(source)
+        treatment = _feasible.as_held(source) if method is None else _feasible.treatment(source, method)
         if self._recorder is not None:  # the sampler may have gained a group
             self._live = sampled_tensors(self._recorder.sampler, self._model)
         return Predictor(source, model, treatment, self._live, then, vectorize)

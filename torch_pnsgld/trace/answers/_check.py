@@ -176,9 +176,8 @@ def _exceeds(values: Tensor, limit: float) -> bool:
 
 def _on_fit(predictor: Predictor) -> Predictor | None:
     """Return a predictor of the fit alone, unless the sampler has had other tensors since."""
-    fit, store = predictor.source.fit, Memory()
+    fit, store = predictor.source.fit, Memory(predictor.layout)
     if fit is None or [x.shape[1] for x in fit.iterates] != [group.size for group in predictor.layout.groups]:
         return None
-    store.start(predictor.layout)
     store.append(Key(0, 0), fit)
     return predictor.on(store, None)

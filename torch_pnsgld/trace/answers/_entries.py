@@ -18,7 +18,6 @@ class Entries:
     """Up to `limit` entries, spread over the tensors or entries that `names` lists; by default over all."""
 
     def __init__(self, source: Source, names: str | Sequence[str] | None, limit: int | None) -> None:
-        assert source.layout is not None
         self.source, self.layout = source, source.layout
         self._shapes = self.layout.shapes
         listed = self._shapes if names is None else [names] if isinstance(names, str) else names

@@ -45,7 +45,6 @@ class Predictor:
         then: Callable[[Any], Any] | None,
         then_may_vectorize: bool = False,
     ) -> None:
-        assert source.layout is not None
         self.source, self.layout, self.treatment = source, source.layout, treatment
         twin = twinning(model)
         self.then, self.then_may_vectorize = twin(then), then_may_vectorize

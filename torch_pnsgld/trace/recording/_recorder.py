@@ -42,7 +42,7 @@ class Recorder:
         self._last_buffers: dict[str, Tensor] = {}
         self._memory_watch = storage.MemoryWatch()
         self.loaded_step: int | None = None  # the sampler's step when the loaded state was saved
-        if not isinstance(store, Folder):
+        if not store.keys:
             store.run = storage.new_run(sampler, schedule)
         self._held = storage.locked(store.path) if isinstance(store, Folder) else contextlib.ExitStack()
         self._clock = Clock(sampler, self._before_step, self._after_step)
@@ -65,7 +65,7 @@ class Recorder:
         key, draw = self._unwritten
         limit = self.schedule.max_draws
         try:
-            if self.store.layout is None:
+            if not self.store.keys:
                 self.store.start(Layout.of(self.sampler, self.model))
             while limit is not None and len(self.store.keys) >= limit and key.number % self.store.stride == 0:
                 self.store.halve()
@@ -85,8 +85,14 @@ class Recorder:
 
     def restore(self, store: Memory, schedule: DrawSchedule, step: int | None) -> None:
         """Go on from a loaded state. The sampler and the model may be loaded before or after it."""
-        self.store, self.schedule, self.loaded_step = store, schedule, step
+        self.store, self.loaded_step = store, step
+        self.schedule = store.run.schedule = schedule
         self._step, self._replayed, self._unwritten, self._signature = None, [], None, []
+
+    def steps_to_next_draw(self) -> int:
+        """Return how many more steps it takes, given the burn-in and the sampler's warm-up."""
+        step = self.sampler.step_count
+        return self.schedule.next_due(max(step, self.sampler.warm_up_end)) - step
 
     def note_checkpoint(self, *_: Any) -> None:
         """Note the state that a checkpoint is about to save, to know it again."""
@@ -104,7 +110,7 @@ class Recorder:
             begun = storage.begin_writing(store, self.sampler, layout, self.schedule, iterates)
             self.schedule, self._may_branch = begun
             writer = _WRITERS.get(store.path, self)
-            if writer is not self and isinstance(writer.store, Folder) and writer.store.is_of(store.run):
+            if writer is not self and writer.store.run.token == store.run.token:
                 writer.detach()
             _WRITERS[store.path] = self
         else:
@@ -129,7 +135,6 @@ class Recorder:
     def _check_sampler_is_loaded(self) -> None:
         """Draws in memory give way to a sampler that is behind them. Loaded ones must not, unnoticed."""
         run, step, seed = self.store.run, self.sampler.step_count, self.sampler.param_groups[0]["seed"]
-        assert run is not None
         if self.loaded_step is not None and self.store.keys and run.seed != seed:
             raise ValueError(
                 f"The trace has loaded draws of a sampler with seed {run.seed}, but this sampler's is "
@@ -170,7 +175,7 @@ class Recorder:
         self._is_fitting = self.sampler.is_fitting
         if self._step is None:
             self._find_place()
-        if self.store.keys and self.store.layout is not None:
+        if self.store.keys:
             self._clock.check_num_data(self.store.layout.num_data, self.sampler.num_data, "Trace")
 
     def _after_step(self, step: int) -> None:
@@ -210,7 +215,7 @@ class Recorder:
     def _check_layout(self) -> None:
         """Make sure that this draw has the tensors and the constraints of the first."""
         signature = _signature(self.sampler)
-        if signature != self._signature and self.store.layout is not None:
+        if signature != self._signature and self.store.keys:
             layout = Layout.of(self.sampler, self.model)
             if difference := self.store.layout.difference(layout):
                 raise ValueError(

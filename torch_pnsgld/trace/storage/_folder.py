@@ -36,14 +36,13 @@ class Folder(Memory):
     """A store that keeps only the draws' numbers in memory. Making one writes nothing."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__()
+        super().__init__(Layout(0, []))
         self.path = path
-        self.described = Layout(0, [])  # what the header says; before the first draw it may still change
         self.neighbours: list[str] = []  # the ranks' folders that were there at the last draw
         self.scan()
 
     def scan(self) -> None:
-        self.run, self.layout, self.keys, self.stride, self.checkpoints = None, None, [], 1, {}
+        self.run, self.keys, self.stride, self.checkpoints = Run(), [], 1, {}
         tally = self._read_tally()  # first, because a run may be adding draws
         self._judged, listed = (0, 0), draw_files(self.path)
         if not (self.path / HEADER).exists():
@@ -70,21 +69,17 @@ class Folder(Memory):
                 f"{len(self.keys)} are used. Their numbers are {reprlib.repr(missing)}, up to {missing[-1]}. "
                 + " ".join(faults[:3])
             )
-        self.layout = self.described if self.keys else None
-
-    def is_of(self, run: Run | None) -> bool:
-        return self.run is not None and run is not None and self.run.token == run.token
 
     def begin(self, run: Run, layout: Layout) -> None:
         """Become the folder of `run`, which is new, or the one that is here already."""
         _files.make_folder(self.path)
-        if not self.is_of(run):
+        if self.run.token != run.token:
             self._set_aside(draw_files(self.path))
             (self.path / _CHECKPOINTS).unlink(missing_ok=True)
             self.stride, self.checkpoints = 1, {}
         for leftover in self.path.glob(f".*{_files.UNFINISHED}"):
             leftover.unlink(missing_ok=True)
-        self._delete([key for key in draw_files(self.path) if key.number % self.stride])
+        self._delete_thinned()
         self.run = run
         if not self.keys:
             self.write_tally(0)
@@ -102,22 +97,19 @@ class Folder(Memory):
             raise ValueError(f"{error} Restore it, or delete it and load the other draws.") from error
         buffers = under("buffer/", tensors)
         buffers |= {name: torch.view_as_complex(t) for name, t in under("complex/", tensors).items()}
-        iterates = [tensors[f"x/{i}"] for i in range(len(self.described.groups))]
+        iterates = [tensors[f"x/{i}"] for i in range(len(self.layout.groups))]
         return Draw(iterates, {plain_name(name): t for name, t in buffers.items()}, tensors["inside"])
 
     def start(self, layout: Layout) -> None:
-        assert self.run is not None
         if _files.read_facts(self.path / HEADER)["token"] != self.run.token:
             raise FileExistsError(f"Another run has started in {self.path}. Give each run its own directory.")
         self._write_header(layout, self.stride)
-        super().start(layout)
 
     def append(self, key: Key, draw: Draw) -> None:
         self.write_draw(key, draw)
         self.write_tally(key.number + 1)
 
     def write_draw(self, key: Key, draw: Draw) -> None:
-        assert self.run is not None and self.layout is not None
         tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
         for name, value in draw.buffers.items():
             kind, real = ("complex", torch.view_as_real(value)) if value.is_complex() else ("buffer", value)
@@ -136,10 +128,9 @@ class Folder(Memory):
         super().note_checkpoint(step, checkpoint)
 
     def halve(self) -> None:
-        before = self.keys
-        self._write_header(self.described, 2 * self.stride)
+        self._write_header(self.layout, 2 * self.stride)
         super().halve()
-        self._delete([key for key in before if key.number % self.stride])
+        self._delete_thinned()
 
     def abandon(self, first: Key) -> None:
         kept = b"".join(_line(step, held) for step, held in self.checkpoints.items() if step < first.step)
@@ -156,13 +147,13 @@ class Folder(Memory):
         return self.path / f"draw-{key.number:08d}-step-{key.step}.safetensors"
 
     def _check_facts(self, key: Key, facts: dict[str, Any]) -> None:
-        assert self.run is not None
         if facts != {"token": self.run.token, **key._asdict()}:
             raise DamagedFile(self._file(key), "it belongs to another run, or was renamed")
 
-    def _delete(self, keys: list[Key]) -> None:
-        for key in keys:
-            self._file(key).unlink(missing_ok=True)
+    def _delete_thinned(self) -> None:
+        for key in draw_files(self.path):
+            if key.number % self.stride:
+                self._file(key).unlink(missing_ok=True)
 
     def _set_aside(self, keys: list[Key]) -> Path:
         place = next(p for i in itertools.count() if not (p := self.path / f"abandoned-{i}").exists())
@@ -175,13 +166,12 @@ class Folder(Memory):
         return place
 
     def _write_header(self, layout: Layout, stride: int) -> None:
-        assert self.run is not None
         facts, tensors = describe_layout(layout)
         tensors |= {f"stats/{name}": values for name, values in self.stats.items()}
         tensors |= {f"continuation/{name}": values for name, values in self.continuation.items()}
         facts |= {**self.run.facts(), "stride": stride, "warnings": list(self.warnings)}
         _files.write(self.path / HEADER, tensors, facts | {"has_tally": (self.path / _TALLY).exists()})
-        self.described = layout
+        self.layout = layout
 
     def _read_header(self) -> bool:
         """Return whether the folder should have a tally, as it does since format 3."""
@@ -191,7 +181,7 @@ class Folder(Memory):
             raise ValueError(f"{error} It describes the draws, so restore it from a copy.") from error
         self.stride, self.run = facts["stride"], Run.from_facts(facts)
         self.stats, self.warnings = under("stats/", tensors), facts.get("warnings", [])
-        self.continuation, self.described = under("continuation/", tensors), rebuild_layout(facts, tensors)
+        self.continuation, self.layout = under("continuation/", tensors), rebuild_layout(facts, tensors)
         return facts.get("has_tally", False)
 
     def write_tally(self, count: int) -> None:

@@ -18,23 +18,20 @@ class Merged(Source):
     """The draws that all the folders have, with their chains side by side."""
 
     def __init__(self, folders: list[Folder]) -> None:
-        super().__init__()
-        first = folders[0]
+        first, chains = folders[0], sum(folder.layout.chains for folder in folders)
+        super().__init__(dataclasses.replace(first.layout, chains=chains))
         for folder in folders[1:]:
-            difference = first.described.difference(folder.described)
-            if difference or not first.described.has_constraints_of(folder.described):
+            difference = first.layout.difference(folder.layout)
+            if difference or not first.layout.has_constraints_of(folder.layout):
                 raise ValueError(
                     f"{folder.path} does not fit {first.path}: it has {difference or 'another constraint'}. "
                     "Load each of them alone."
                 )
-        chains = sum(folder.described.chains for folder in folders)
-        self.layout = dataclasses.replace(first.described, chains=chains)
-        for folder in folders[1:]:  # one model cannot stand for ranks with different frozen weights
-            theirs = folder.described.unsampled
+            theirs = folder.layout.unsampled  # one model cannot stand for ranks with different frozen weights
             self.layout.unsampled = {n: x for n, x in self.layout.unsampled.items() if theirs.get(n) == x}
         self.continuation = first.continuation if len(folders) == 1 else {}
         for index, group in enumerate(self.layout.groups):
-            group.mirrors = all(folder.described.groups[index].mirrors for folder in folders)
+            group.mirrors = all(folder.layout.groups[index].mirrors for folder in folders)
         self._folders = [(folder, {key.number: key for key in folder.keys}) for folder in folders]
         self.keys = [key for key in first.keys if all(key.number in keys for _, keys in self._folders)]
         self.warnings = list(dict.fromkeys(text for folder in folders for text in folder.warnings))
@@ -80,10 +77,10 @@ def _without_replicas(folders: list[Folder]) -> list[Folder]:
     """Keep one folder of each chain. The ranks of DDP and FSDP all write the same one."""
     kept: list[Folder] = []
     for folder in folders:
-        twins = [other for other in kept if other.run and folder.run and other.run.seed == folder.run.seed]
+        twins = [other for other in kept if other.run.seed == folder.run.seed]
         original = next((other for other in twins if _share_draw(other, folder, 0)), None)
         if original is None:
-            if twins and folder.run and folder.run.seed is not None:
+            if twins and folder.run.seed is not None:
                 warn(
                     f"{twins[0].path} and {folder.path} hold different chains with the same seed. They share "
                     "their noise, so R-hat and ESS flatter them. Give each its own seed, such as seed=rank."
@@ -101,7 +98,6 @@ def _share_draw(first: Folder, second: Folder, position: int) -> bool:
 
 def _supply(source: Source, given: Any) -> None:
     """Put the user's constraints in place: one for each group, or one for all that need it."""
-    assert source.layout is not None
     groups = source.layout.groups
     if isinstance(given, Constraint):
         needs = [group.kind is not None and group.constraint is None for group in groups]

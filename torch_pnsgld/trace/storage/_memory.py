@@ -39,10 +39,10 @@ class Checkpoint(NamedTuple):
 class Run:
     """Whose draws a store holds."""
 
-    seed: int | None  # None for draws that no sampler can go on from
-    ranks: int
-    origin: str  # a digest of the weights and settings at the schedule's start
-    schedule: DrawSchedule
+    seed: int | None = None  # None for draws that no sampler can go on from
+    ranks: int = 1
+    origin: str = ""  # a digest of the weights and settings at the schedule's start
+    schedule: DrawSchedule = dataclasses.field(default_factory=lambda: DrawSchedule(0, 0, 1, None))
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def facts(self) -> dict[str, Any]:
@@ -59,9 +59,9 @@ class Run:
 class Memory(Source):
     """Draws in the CPU's memory. Only those whose number is a multiple of `stride` are kept."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.run: Run | None = None
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self.run = Run()
         self.checkpoints: dict[int, Checkpoint] = {}  # by step
         self._draws: dict[Key, Draw] = {}
 
@@ -69,6 +69,7 @@ class Memory(Source):
         return self._draws[key]
 
     def start(self, layout: Layout) -> None:
+        """Settle the layout, for the first draw."""
         self.layout = layout
 
     def append(self, key: Key, draw: Draw) -> None:

@@ -72,6 +72,8 @@ def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: Draw
             _check_gap(folder, sampler.step_count)
     elif has_other_ranks(path, ranks):
         raise refusal(folder, f"it was not written by {ranks} rank(s)")
+    else:
+        folder.layout = layout
     _files.make_folder(path)
     tempfile.TemporaryFile(dir=path).close()  # fail now, not after the burn-in
     remove_dead_saves(folder.path)
@@ -84,15 +86,15 @@ def begin_writing(
     """Call it before the first step. Return the folder's schedule, and whether this is surely its run."""
     folder.scan()
     step, run, is_sure = sampler.step_count, folder.run, True
-    has_begun = run is not None and run.seed == sampler.param_groups[0]["seed"] and run.schedule.start < step
-    if run is not None and folder.keys:
+    has_begun = run.seed == sampler.param_groups[0]["seed"] and run.schedule.start < step
+    if folder.keys:
         _check_facts(folder, sampler, layout, schedule)
         if step == run.schedule.start and run.schedule.burn_in != schedule.burn_in:
             raise refusal(folder, f"it has burn_in={run.schedule.burn_in}, not {schedule.burn_in}")
         is_sure = _recognize(folder, sampler, layout, iterates)
         run.schedule.max_draws = schedule.max_draws
         _complete(folder, layout)
-    elif run is not None and has_begun and _matches_checkpoint(folder, sampler) is not False:
+    elif has_begun and _matches_checkpoint(folder, sampler) is not False:
         run.schedule = dataclasses.replace(schedule, start=run.schedule.start)  # stopped during its burn-in
     else:
         schedule = dataclasses.replace(schedule, start=min(schedule.start, step))
@@ -110,7 +112,6 @@ def refusal(folder: Folder, reason: str) -> FileExistsError:
 
 
 def _check_facts(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> None:
-    assert folder.run is not None and folder.layout is not None
     if folder.run.seed != (seed := sampler.param_groups[0]["seed"]):
         raise refusal(folder, f"its seed is {folder.run.seed}, not {seed}")
     if folder.layout.chains != layout.chains:
@@ -126,7 +127,6 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
 
     A sampler that is not sure to be may go on only as long as it repeats the stored draws.
     """
-    assert folder.run is not None and folder.layout is not None
     step, schedule = sampler.step_count, folder.run.schedule
     key = next((key for key in folder.keys if key.step == step), None)
     matches = agree(folder.read(key).iterates, iterates) if key else _matches_checkpoint(folder, sampler)
@@ -143,7 +143,6 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
 
 
 def _check_gap(folder: Folder, step: int) -> None:
-    assert folder.run is not None
     schedule, last = folder.run.schedule, folder.keys[-1]
     passed_over = schedule.due_until(step - 1) - schedule.due_until(last.step)
     if not schedule.explores and passed_over >= folder.stride:
@@ -152,8 +151,8 @@ def _check_gap(folder: Folder, step: int) -> None:
 
 def _complete(folder: Folder, layout: Layout) -> None:
     """Fill in, from the sampler, what could not be stored."""
-    folder.described.unsampled = folder.described.unsampled or layout.unsampled  # format 2 has none
-    folder.described.complete_from(layout)
+    folder.layout.unsampled = folder.layout.unsampled or layout.unsampled  # format 2 has none
+    folder.layout.complete_from(layout)
 
 
 def _matches_checkpoint(folder: Folder, sampler: Sampler) -> bool | None:

@@ -17,7 +17,7 @@ from . import _files
 from ._description import describe_layout, rebuild_layout
 from ._folder import HEADER, Folder
 from ._lock import LOCK, locked, remove_dead_saves
-from ._memory import Checkpoint, DrawSchedule, Memory, Run
+from ._memory import Checkpoint, Memory, Run
 from ._resuming import as_path, has_other_ranks, rank_and_ranks
 from ._source import Draw, Key, Source
 
@@ -28,7 +28,6 @@ class State(NamedTuple):
     """A `state_dict` that has been read."""
 
     store: Memory  # without draws if they are in a directory
-    run: Run
     step: int | None  # the sampler's, if the trace was still recording
     directory: str | None  # where the draws are, if it has any and they are not here
 
@@ -60,7 +59,6 @@ def save(source: Source, directory: Any) -> None:
 
 def copy_into(folder: Folder, source: Source, run: Run) -> None:
     """Fill a folder that holds no draws."""
-    assert source.layout is not None
     folder.begin(copy.deepcopy(run), source.layout)
     folder.stats, folder.warnings, folder.stride = source.sample_stats(), source.warnings, source.stride
     folder.continuation = dict(source.continuation)
@@ -73,11 +71,11 @@ def copy_into(folder: Folder, source: Source, run: Run) -> None:
         folder.note_checkpoint(step, checkpoint)
 
 
-def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
+def pack(source: Source, step: int | None) -> dict[str, Any]:
     """Return tensors and plain values. The tensors are the source's own, which never change."""
     state = {
         "format_version": STATE_VERSION,
-        "run": (run or _run_of(source)).facts(),
+        "run": _run_of(source).facts(),
         "step": step,
         "directory": str(source.path) if isinstance(source, Folder) and source.keys else None,
         "layout": None,
@@ -86,7 +84,7 @@ def pack(source: Source, run: Run | None, step: int | None) -> dict[str, Any]:
         return state
     state["stride"] = source.stride
     state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
-    if source.layout is not None and source.keys:
+    if source.keys:
         facts, tensors = describe_layout(source.layout)
         state["layout"] = {**facts, "tensors": tensors}
         draws = [source.read(key) for key in source.keys]
@@ -105,28 +103,28 @@ def unpack(state: Any, live: Layout) -> State:
     if not isinstance(state, Mapping) or not {"format_version", "run", "layout"} <= state.keys():
         raise ValueError(f"state_dict must come from Trace.state_dict(), got {reprlib.repr(state)}.")
     _files.check_version("state_dict", state["format_version"], STATE_VERSION)
-    store = Memory()
+    store = Memory(live)
     try:
         store.run, store.stride = Run.from_facts(state["run"]), state.get("stride", 1)
         store.checkpoints = {step: Checkpoint(*rest) for step, *rest in state.get("checkpoints", ())}
         if state["layout"] is not None:
             _unpack_draws(store, state, live)
-        return State(store, store.run, state["step"], state["directory"])
+        return State(store, state["step"], state["directory"])
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"state_dict is incomplete or damaged ({error!r}). Nothing has changed.") from error
 
 
 def check_directory(source: Source, state: State) -> None:
     """Raise if the state's draws are in a directory, and `source` is not that one, nor a copy of it."""
-    is_that_run = isinstance(source, Folder) and source.run is not None and source.run.seed == state.run.seed
-    if state.directory is not None and not (is_that_run and source.keys):
+    filled, saved = source if isinstance(source, Folder) and source.keys else None, state.store
+    if state.directory is not None and not (filled and filled.run.seed == saved.run.seed):
         raise ValueError(
             f"The state_dict does not hold its draws: they were written to {state.directory}. Make the Trace "
             f"with directory={os.path.dirname(state.directory)!r}, or with the place that it has moved to."
         )
-    if isinstance(source, Folder) and source.keys and state.store.keys and not source.is_of(state.run):
+    if filled and saved.keys and filled.run.token != saved.run.token:
         raise FileExistsError(
-            f"{source.path.parent} holds draws that are not those of the state_dict. They have not been "
+            f"{filled.path.parent} holds draws that are not those of the state_dict. They have not been "
             "touched. Make the Trace with a new directory."
         )
 
@@ -153,8 +151,7 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
 
 
 def _run_of(source: Source) -> Run:
-    run = source.run if isinstance(source, Memory) else None
-    return run or Run(None, 1, "", DrawSchedule(0, 0, 1, None))
+    return source.run if isinstance(source, Memory) else Run()
 
 
 def _numbered(source: Source) -> list[Key]:

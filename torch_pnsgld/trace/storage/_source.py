@@ -34,7 +34,7 @@ class Draw(NamedTuple):
 
 
 class Source:
-    """Draws that can be read. `layout` is `None` until the first one."""
+    """Draws that can be read. Until the first one, `layout` may still change."""
 
     stats: Mapping[str, Tensor] = MappingProxyType({})  # `[chain, draw]`, indexed by the draws' numbers
     warnings: Sequence[str] = ()  # those of the run that made the draws
@@ -44,8 +44,8 @@ class Source:
     fit: Draw | None = None  # the weights when the sampler first added noise; it is not saved
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
-    def __init__(self) -> None:
-        self.layout: Layout | None = None
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
         self.keys: list[Key] = []
 
     def read(self, key: Key) -> Draw:
@@ -57,7 +57,6 @@ class Source:
 
     def flags(self, draw: Draw) -> Tensor:
         """Return whether each group of a draw or a chunk is in its set, `[..., groups]`."""
-        assert self.layout is not None
         if draw.inside is not None:
             return draw.inside
         pairs = zip(self.layout.groups, draw.iterates, strict=True)
@@ -69,7 +68,6 @@ class Source:
 
     def count_outside(self) -> int:
         """Return how many draws, over all chains, have a group outside. A draw is judged only once."""
-        assert self.layout is not None
         judged, count = self._judged
         if judged < len(self.keys) and any(group.kind for group in self.layout.groups):
             count += int((~self.inside(judged).all(-1)).sum())
@@ -100,8 +98,8 @@ class Finished(Source):
     """The draws of one group, `[chain, draw, d]`, of a run that is over. `inside` is `[chain, draw]`."""
 
     def __init__(self, layout: Layout, iterates: Tensor, steps: Sequence[int], inside: Tensor | None) -> None:
-        super().__init__()
-        self.layout, self._iterates, self._inside = layout, iterates, inside
+        super().__init__(layout)
+        self._iterates, self._inside = iterates, inside
         self.keys = [Key(number, int(step)) for number, step in enumerate(steps)]
 
     def read(self, key: Key) -> Draw:
