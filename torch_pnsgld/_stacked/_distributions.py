@@ -37,18 +37,22 @@ def add_batch_axis(
             ndim = len(batch) + len(distribution.event_shape)
             for held in (transform.__dict__ for transform in value):
                 held.update({key: _aligned(t, ndim) for key, t in held.items() if isinstance(t, Tensor)})
-        elif isinstance(value, Distribution):
-            if value.batch_shape[: len(batch)] != batch:
-                raise _refusal(distribution, name)
-        elif isinstance(value, Tensor):
-            if value.shape[: len(batch)] != batch or not _is_batched_parameter(distribution, name):
-                raise _refusal(distribution, name)
-        elif tensors_in(value):
-            raise _refusal(distribution, name)
+        elif tensors_in(value) and not _follows_batch(distribution, name, batch):
+            raise TypeError(
+                f"The results are {type(distribution).__name__} distributions that cannot be stacked, "
+                f"because their {name} may not follow the batch axes. Return their parameters as tensors, or "
+                "use the distribution where it is one model's: in Ensemble.loss, or in a Trace's transform "
+                "or likelihood."
+            )
     distribution._batch_shape = batch
 
 
-def _is_batched_parameter(distribution: Distribution, name: str) -> bool:
+def _follows_batch(distribution: Distribution, name: str, batch: torch.Size) -> bool:
+    value = vars(distribution)[name]
+    if isinstance(value, Distribution):
+        return value.batch_shape[: len(batch)] == batch
+    if not isinstance(value, Tensor) or value.shape[: len(batch)] != batch:
+        return False
     if type(distribution).__module__.startswith("torch."):
         return name != "temperature"
     try:
@@ -60,11 +64,3 @@ def _is_batched_parameter(distribution: Distribution, name: str) -> bool:
 def _aligned(stack: Tensor, ndim: int) -> Tensor:
     """Insert axes after the first, so that each member broadcasts as it did alone."""
     return stack.reshape(len(stack), *[1] * (ndim - stack.ndim), *stack.shape[1:])
-
-
-def _refusal(distribution: Distribution, name: str) -> TypeError:
-    return TypeError(
-        f"The results are {type(distribution).__name__} distributions that cannot be stacked, because their "
-        f"{name} may not follow the batch axes. Return their parameters as tensors, or use the distribution "
-        "where it is one model's: in Ensemble.loss, or in a Trace's transform or likelihood."
-    )

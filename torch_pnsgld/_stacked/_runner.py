@@ -50,20 +50,18 @@ class Runner:
     A model that `is_twin` stands in for the user's, which their code may still reach by another way.
     """
 
-    is_twin = False
-    kept: Sequence[tuple[Tensor, dict[str, Any], str]] = ()  # the original's plain tensors, and their slots
-
     def __init__(self, model: nn.Module, vectorize: bool | None = None, *, is_twin: bool = False) -> None:
         self.model, self.vectorize, self.is_twin = model, vectorize, is_twin
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
         # By kind and stage: whether the code reached the tensors by an alias, on its first call.
         self.aliases: dict[tuple[Hashable, str], bool] = {}
-        if is_twin:
-            self.kept = [(t, vars(m), name) for m in model.modules() for name, t in _plain_tensors(m).items()]
+        modules = model.modules() if is_twin else ()
+        # The original's plain tensors, and their slots.
+        self.kept = [(t, vars(m), name) for m in modules for name, t in _plain_tensors(m).items()]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"aliases": {}, **state})  # older pickles have none
+        vars(self).update({"aliases": {}, "is_twin": False, "kept": [], **state})  # older pickles lack them
 
     def __call__(self, request: Request) -> Stack:
         call, kind = _Call(self, request), (request.kind, request.per_member)

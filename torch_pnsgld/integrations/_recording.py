@@ -1,5 +1,6 @@
 """What the callbacks share: making the trace, resuming it, and watching the run."""
 
+import contextlib
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -157,10 +158,8 @@ def only_sampler(optimizers: Iterable[Any], remedy: str) -> Sampler:
     samplers, names = [], []
     for optimizer in optimizers:
         names.append(type(getattr(optimizer, "optimizer", optimizer)).__name__)
-        try:
+        with contextlib.suppress(TypeError):
             samplers.append(unwrap(optimizer))
-        except TypeError:
-            continue
     if len(samplers) != 1:
         raise TypeError(f"TraceCallback needs exactly one PNSGLD, of any kind, but has {names}. {remedy}")
     return samplers[0]

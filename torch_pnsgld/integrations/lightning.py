@@ -133,15 +133,12 @@ class TraceCallback(pl.Callback):
             )
 
     def _check_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> None:
-        recording, steps = self._recording, math.inf
+        recording, total = self._recording, trainer.estimated_stepping_batches  # -1 for a stream with no end
         per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
-        if trainer.max_epochs not in (None, -1):
-            steps = trainer.max_epochs * per_epoch - trainer.global_step
-        if trainer.max_steps != -1:
-            steps = min(steps, trainer.max_steps - trainer.global_step)
-        if not math.isfinite(steps) or trainer.fast_dev_run:  # type: ignore[attr-defined]
+        if total in (-1, math.inf) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
-        recording.check_length(int(steps), "max_steps or max_epochs")
+        steps = int(total) - trainer.global_step
+        recording.check_length(steps, "max_steps or max_epochs")
         first, shared = recording.steps_to_next_draw(), (trainer, trainer.lightning_module)
         for config in trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is sampler:

@@ -78,7 +78,7 @@ def measure_noise(probe: Probe, small: list[bool], calls: int) -> None:
         for index, (local, gradient) in enumerate(zip(known, probe.gradients(points), strict=True)):
             means[index].lerp_(gradient, 1 / (count + 1))
             error = (gradient - means[index]).mul_(math.sqrt(1 + 1 / count))
-            if local.noise is not None and local.gradient is not None:
+            if small[index]:
                 local.noise.lerp_(on_host(error).T @ on_host(error) / len(error), 1 / count)
                 local.gradient.lerp_(on_host(gradient).mean(0), 1 / (count + 1))
             along = torch.linalg.vecdot(error, normalize(leads[index], dim=-1, eps=1e-30))
@@ -96,7 +96,6 @@ def dense_hessian(probe: Probe, index: int, basis: Tensor, calls: int) -> tuple[
     part of it that is in truth negative.
     """
     local = probe.known[index]
-    assert local.noise is not None
     noise, longest = basis.T @ local.noise @ basis, _LONGEST_PROBE * (1 + largest_norm(local.x))
     k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.

@@ -82,7 +82,6 @@ class Decider:
     def from_hessian(self, hessian: Tensor, concave: Tensor, basis: Tensor, region: Region) -> Decision:
         """Decide for a small group, from `dense_hessian` along `basis`."""
         local = self.local
-        assert local.noise is not None and local.gradient is not None
         curvature = hessian
         softest, meets_walls = math.inf, False
         if self.has_walls:
@@ -127,7 +126,6 @@ class Decider:
 
     def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
-        assert self.local.gradient is not None
         temperature, normals, spread = self.local.temperature, seen.normals, seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -29,8 +29,8 @@ class Curvature:
     noise_norm: float = 0.0
     gradient_norm: float = 0.0
     noise_peak: float = 0.0  # the noise's largest variance in any direction
-    noise: Tensor | None = None  # its covariance `[d, d]`, in a small group
-    gradient: Tensor | None = None  # the mean over calls and chains, in a small group
+    noise: Tensor = field(init=False, repr=False)  # its covariance `[d, d]`, in a small group
+    gradient: Tensor = field(init=False, repr=False)  # the mean over calls and chains, in a small group
 
     def is_calm(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
         """Return whether each chain's gradient is of a size to be expected after one of norm `recent`."""
