@@ -105,6 +105,14 @@ def test_two_callbacks_leave_the_gradient_right(counts, tmp_path):
     assert "training_step" not in vars(run.trainer)
 
 
+def test_two_callbacks_restore_the_trainer_on_the_other_ranks_too(tmp_path):
+    def prepare(trainer):
+        trainer.add_callback(TraceCallback())
+        trainer.is_world_process_zero = lambda: False
+
+    assert "training_step" not in vars(in_transformers(tmp_path, 2, prepare=prepare).trainer)
+
+
 def test_the_users_own_loss_is_reported_if_it_ignores_the_count(tmp_path):
     def run(loss):
         class Bare(Mean):

@@ -5,6 +5,7 @@ import copy
 import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -84,14 +85,15 @@ class TraceCallback(transformers.TrainerCallback):
         self._recording.begin(sampler, trainer.model, saved, rank=rank, resumes=resumes)
         self._hooks.close()  # those of a run that raised
         self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
-        self._hooks.callback(self._batches.detach)
+        self._hooks.enter_context(mock.patch.object(trainer, "training_step", self._batches.training_step))
+
+        # The loggers are callbacks too, and see only what earlier ones have added. On every rank, this also
+        # makes several of these callbacks end in the reverse order, and so restore the Trainer's method.
+        callbacks = trainer.callback_handler.callbacks
+        callbacks.insert(0, callbacks.pop(callbacks.index(self)))
         if not state.is_world_process_zero:
             return
         self._check(trainer, sampler)
-
-        # The loggers are callbacks too, and see only what earlier ones have added.
-        callbacks = trainer.callback_handler.callbacks
-        callbacks.insert(0, callbacks.pop(callbacks.index(self)))
 
         # Older checkpoints are deleted before on_save, and one made on preemption gets no on_save at all.
         # So the draws are written along with the sampler.
@@ -165,13 +167,7 @@ class _Batches:
         self.devices = max(args.world_size, args.n_gpu) if args.average_tokens_across_devices else 1
         is_declared = getattr(trainer, "loss_is_scaled_for_ga", None) is not None
         self.accumulates = args.gradient_accumulation_steps > 1 and not is_declared
-        self._replaced, self._training_step = vars(trainer).get("training_step"), trainer.training_step
-        trainer.training_step = self.training_step
-
-    def detach(self) -> None:
-        del self.trainer.training_step
-        if self._replaced is not None:
-            self.trainer.training_step = self._replaced
+        self._training_step = trainer.training_step
 
     def training_step(self, model: Any, inputs: Any, count: Any = None) -> Tensor:
         if self.is_first_step:
