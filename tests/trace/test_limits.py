@@ -24,6 +24,9 @@ def normal(output):
         lambda trace: trace.predictions(X, model=MODEL),
         lambda trace: trace.predictions(DataLoader(X, batch_size=1), model=MODEL),
         lambda trace: trace.predictive(DataLoader(X, batch_size=1), normal, model=MODEL),
+        lambda trace: trace.predictive(iter(X.split(1)), normal, model=MODEL),
+        lambda trace: trace.predictions(X[:5], transform=lambda y: (y, y + 1), model=MODEL),
+        lambda trace: trace.load_state_dict(trace.state_dict()),
         lambda trace: trace[:1].predictive(X, normal, model=MODEL).sample([100]),
         lambda trace: trace.map(lambda member: member(X), model=MODEL),
         lambda trace: trace.as_module(model=MODEL),
@@ -40,6 +43,26 @@ def test_what_does_not_fit_is_refused_with_a_remedy(call, monkeypatch):
     with pytest.raises(ValueError, match=r"would take .* GB are free\. \w+"):
         call(trace)
     trace.predict(X, model=MODEL)
+
+
+def test_a_generators_batches_are_refused_before_they_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(_memory, "_UNCHECKED_BYTES", 10_000)  # each batch alone is below it
+    monkeypatch.setattr(_memory, "free_memory", lambda _: 50_000)
+    trace, calls = trace_of({"weight": torch.randn(2, 100, 10, 10)}), []
+    with pytest.raises(ValueError, match="would take"):
+        trace.predictions(iter(X.split(1)), transform=lambda y: calls.append(1) or y, model=MODEL)
+    assert len(calls) <= 7 * 200  # six batches fit
+
+
+def test_a_state_dict_checks_only_if_it_reads_the_draws(tmp_path, monkeypatch):
+    trace = trace_of({"weight": torch.randn(2, 4, 10)})
+    trace.save(tmp_path)
+    monkeypatch.setattr(_memory, "_UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(_memory, "free_memory", lambda _: 200)
+    for loaded in (Trace.load(tmp_path), Trace.load(tmp_path)[1:]):
+        with pytest.raises(ValueError, match=r"would take.*slice"):
+            loaded.state_dict()
+    assert len(trace[1:].state_dict()["draws"]) == 3 and len(loaded[1:].state_dict()["draws"]) == 2
 
 
 @pytest.mark.parametrize("inputs", [X, X.split(30), DataLoader(X, batch_size=30)])

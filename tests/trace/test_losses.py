@@ -46,6 +46,18 @@ def test_a_ranks_folder_is_missed(tmp_path, monkeypatch):
         Trace.load(tmp_path)
 
 
+@pytest.mark.parametrize("lost", ["rank-0", "rank-1"])
+def test_a_saved_rank_is_missed_whichever_came_first(tmp_path, monkeypatch, lost):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for rank in (0, 1):
+        monkeypatch.setenv("RANK", str(rank))
+        recorded(9, run=Run(seed=rank)).save(tmp_path)
+    assert Trace.load(tmp_path).chains == 2
+    shutil.rmtree(tmp_path / lost)
+    with pytest.warns(UserWarning, match=rf"folders \['{lost}'\].*missing"):
+        assert len(Trace.load(tmp_path)) == 3
+
+
 def in_child(work):
     """Return the id of a process that has done `work` up to its call of `stop()`, and stands still there."""
     if not (child := os.fork()):

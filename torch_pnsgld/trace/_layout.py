@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._memory import require_memory
 from ..constraints import Constraint
 from ..ensemble import Ensemble
 from ..optimizer import Sampler
@@ -118,6 +119,11 @@ class Layout:
         pieces = (group.split(x) for group, x in zip(self.groups, iterates, strict=True))
         return {name: tensor for piece in pieces for name, tensor in piece.items()}
 
+    def require_room(self, draws: int, remedy: str, copies: int = 1) -> None:
+        """Raise unless copies of this many draws of every chain fit in the CPU's memory."""
+        nbytes = self.chains * draws * sum(group.size * group.dtype.itemsize for group in self.groups)
+        require_memory(copies * nbytes, f"A copy of the {draws} draws", remedy)
+
     def difference(self, other: "Layout") -> str | None:
         """Say how the tensors of `other` differ from these, if they do."""
         pairs = itertools.zip_longest(self._entries(), other._entries(), fillvalue="nothing")
@@ -192,15 +198,14 @@ def named_tensors(model: nn.Module | None) -> dict[str, Tensor]:
 
 def saved_buffers(model: nn.Module | None) -> dict[str, Tensor]:
     """Return the buffers that each draw keeps: those that the model would save. The others are caches."""
-    buffers: dict[str, Tensor] = {}
+    by_id: dict[int, tuple[str, Tensor]] = {}  # a tied buffer keeps its first name
     for path, module in () if model is None else model.named_modules():
         for key, buffer in module._buffers.items():
             if buffer is None or key in module._non_persistent_buffers_set:
                 continue
             if buffer.layout is torch.strided and not is_dtensor(buffer):
-                buffers[plain_name(f"{path}.{key}" if path else key)] = buffer
-    first_names = {id(buffer): name for name, buffer in reversed(buffers.items())}  # a buffer may be tied
-    return {name: buffer for name, buffer in buffers.items() if first_names[id(buffer)] == name}
+                by_id.setdefault(id(buffer), (plain_name(f"{path}.{key}" if path else key), buffer))
+    return dict(by_id.values())
 
 
 def sampled_tensors(sampler: Sampler, model: nn.Module | None) -> dict[str, Tensor]:

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._checks import integer
-from .._memory import require_memory
 from .._warnings import warn
 from ..constraints import Constraint
 from ..optimizer import unwrap
@@ -222,6 +221,7 @@ class Trace:
         """Return the draws and the place in the run, for `torch.load(weights_only=True)`.
 
         The draws are not copied. Of a trace that records to a directory, they stay there, and are left out.
+        Those of `Trace.load` are read into memory.
         """
         recorder = self._recorder
         if recorder is None:
@@ -239,20 +239,19 @@ class Trace:
         """
         recorder, source = self._recorder, self._source
         live = self._layout if recorder is None else Layout.of(recorder.sampler, self._model)
-        state = storage.unpack(state_dict, live)
-        storage.check_directory(source, state)
+        saved, step = storage.unpack(state_dict, source, live)
         if recorder is None:
-            self._source = source if state.directory else state.store
+            self._source = source if state_dict["directory"] else saved
             return
-        schedule = state.store.run.schedule
+        schedule = saved.run.schedule
         schedule.max_draws = recorder.schedule.max_draws or schedule.max_draws
         if not isinstance(source, Folder):
-            self._source = source = state.store
+            self._source = source = saved
         elif source.keys:
             schedule = dataclasses.replace(source.run.schedule, max_draws=schedule.max_draws)
-        elif state.store.keys:
-            storage.copy_into(source, state.store, state.store.run)
-        recorder.restore(source, schedule, state.step)
+        elif saved.keys:
+            storage.copy_into(source, saved, saved.run)
+        recorder.restore(source, schedule, step)
 
     def draws(self) -> dict[str, Tensor]:
         """Return name -> `[chain, draw, *shape]`: the iterates x themselves, inside the set or not."""
@@ -505,10 +504,9 @@ class Trace:
         raise ValueError(message)
 
     def _gather(self, treatment: Treatment) -> dict[str, Tensor]:
-        layout, copies = self._layout, 1 if treatment.kept is None else 2
-        nbytes = layout.chains * len(self) * sum(group.size * group.dtype.itemsize for group in layout.groups)
+        layout = self._layout
         remedy = "Use a slice such as trace[::10], or summary or predict, which read a few at a time."
-        require_memory(copies * nbytes, f"A copy of the {len(self)} draws", remedy)
+        layout.require_room(len(self), remedy, copies=1 if treatment.kept is None else 2)
         whole = {
             name: torch.empty(layout.chains, len(self), *shape, dtype=group.dtype, device="cpu")
             for group in layout.groups

@@ -19,7 +19,7 @@ from .._running import RunningMoments, in_dtype
 from . import _quantiles
 from ._batches import Batch
 from ._predict import Predictor
-from ._results import check_batch_axis, device_of, require_room
+from ._results import Room, check_batch_axis, device_of, require_room
 
 Likelihood = Callable[[Any], Distribution]
 
@@ -46,6 +46,8 @@ class Predictive(Distribution):
         (torch.Size([50, 1]), True)
     """
 
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+
     def __init__(self, mixtures: Sequence["Mixture"]) -> None:
         self._mixtures = list(mixtures)  # one for each batch of inputs
         shape = mixtures[0].batch_shape
@@ -56,10 +58,6 @@ class Predictive(Distribution):
     def __repr__(self) -> str:
         first = self._mixtures[0]
         return f"Predictive({first.stack.members} x {first.name}, batch_shape={tuple(self.batch_shape)})"
-
-    @property
-    def arg_constraints(self) -> dict[str, Any]:
-        return {}
 
     @functools.cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
@@ -132,8 +130,7 @@ class Predictive(Distribution):
 
 def predictive(predictor: Predictor, inputs: Any) -> Predictive:
     mixtures, lengths = [], []
-    rows = predictor.reader.count_rows(inputs)
-    start = functools.partial(_Collected, int(predictor.kept.sum()), rows)
+    start = functools.partial(_Collected, Room(predictor, inputs))
     for batch, collected in predictor.run(predictor.reader.inputs(inputs), start):
         mixtures.append(Mixture(Stack.concatenate(collected.stacks)))
         lengths.append({len(tensor) for tensor in tensors_in(batch.inputs) if tensor.ndim})
@@ -174,10 +171,11 @@ def checked(likelihood: Likelihood | None) -> Likelihood:
 
 
 class _Collected:
-    def __init__(self, members: int, rows: int, batch: Batch) -> None:
+    def __init__(self, room: Room, batch: Batch) -> None:
         self.stacks: list[Stack] = []
-        self.members, self.device = members, device_of(batch)
-        self.copies = 1 + max(rows / max(batch.rows, 1), 1)  # all the batches, and one as it is joined
+        self.members, self.device = room.members, device_of(batch)
+        room.taken += batch.rows  # of a generator, only the rows so far are known
+        self.copies = 1 + max(room.rows, room.taken, 1) / max(batch.rows, 1)  # and one as it is joined
 
     def add(self, results: Stack, _: Tensor) -> None:
         if not self.stacks:

@@ -29,13 +29,13 @@ def moments(predictor: Predictor, inputs: Any) -> tuple[Any, Any]:
 
 def everything(predictor: Predictor, inputs: Any) -> Any:
     """Return `[n, batch, ...]`, chain after chain like `Trace.feasible`."""
-    room = _Room(int(predictor.kept.sum()), predictor.reader.count_rows(inputs))
+    room = Room(predictor, inputs)
     return _joined(predictor, inputs, functools.partial(_Collected, room)).whole()
 
 
 def each_batch(predictor: Predictor, batches: list[Batch]) -> list[Any]:
     """Return `[n, ...]` for each batch on its own."""
-    start = functools.partial(_Collected, _Room(int(predictor.kept.sum()), 0))
+    start = functools.partial(_Collected, Room(predictor))
     return [collected.result().whole() for _, collected in predictor.run(batches, start)]
 
 
@@ -68,11 +68,12 @@ def device_of(batch: Batch) -> torch.device:
     return tensors_in(batch.inputs)[0].device
 
 
-class _Room:
+class Room:
     """Allocates the results of all the batches side by side, so that joining them copies nothing."""
 
-    def __init__(self, members: int, rows: int) -> None:
-        self.members, self.rows, self.taken = members, rows, 0
+    def __init__(self, predictor: Predictor, inputs: Any = None) -> None:
+        self.members, self.rows = int(predictor.kept.sum()), predictor.reader.count_rows(inputs)
+        self.taken = self._nbytes = 0  # the rows of the batches so far, and one member's bytes
         self._blocks: dict[int, Tensor] = {}  # by the position of a tensor in the results
 
     def take(self, index: int, like: Tensor, rows: range, device: torch.device) -> Tensor:
@@ -86,14 +87,16 @@ class _Room:
         return self._empty(like.shape[1:], like.dtype, device)
 
     def _empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-        require_room(self.members, math.prod(shape) * dtype.itemsize, device)
+        # Earlier tensors count again: their pages may not be in use yet, and joining them takes a copy.
+        self._nbytes += math.prod(shape) * dtype.itemsize
+        require_room(self.members, self._nbytes, device)
         return torch.empty(self.members, *shape, dtype=dtype, device=device)
 
 
 class _Collected:
     """Writes each member's results straight to their place."""
 
-    def __init__(self, room: _Room, batch: Batch) -> None:
+    def __init__(self, room: Room, batch: Batch) -> None:
         self.room, self.device = room, device_of(batch)
         self.rows = range(room.taken, room.taken + batch.rows)
         room.taken = self.rows.stop
@@ -189,7 +192,7 @@ def _side_by_side(tensors: tuple[Tensor, ...], lengths: list[set[int]]) -> Tenso
     pairs = zip(tensors, lengths, strict=True)
     pieces = [t.unsqueeze(1) if t.ndim == ndim - 1 and 1 in sizes else t for t, sizes in pairs]
     check_batch_axis([piece.shape[1:] for piece in pieces], lengths)
-    block = tensors[0]._base  # `_Room` may have put them side by side already
+    block = tensors[0]._base  # `Room` may have put them side by side already
     is_shared = all(tensor._base is block for tensor in tensors)
     if block is not None and is_shared and block.shape[1] == sum(piece.shape[1] for piece in pieces):
         return block

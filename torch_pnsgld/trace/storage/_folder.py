@@ -32,8 +32,23 @@ def draw_files(path: Path) -> list[Key]:
     return sorted(Key(int(match[1]), int(match[2])) for match in matches if match)
 
 
+def write_tally(path: Path, count: int) -> None:
+    """Note that the draws numbered below `count` are written. No gap would show the loss of the last."""
+    folders = [folder.name for folder in rank_folders(path.parent) if (folder / HEADER).exists()]
+    _files.write(path / _TALLY, {}, {"count": count, "folders": folders})
+
+
+def update_tallies(directory: Path) -> None:
+    """Tell each rank's folder of the others, so that it can miss one that came after its own last draw."""
+    for folder in rank_folders(directory):
+        with contextlib.suppress(OSError, ValueError):  # another rank's trouble must not fail this one's save
+            write_tally(folder, _files.read(folder / _TALLY)[1]["count"])
+
+
 class Folder(Memory):
     """A store that keeps only the draws' numbers in memory. Making one writes nothing."""
+
+    is_on_disk = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(Layout(0, []))
@@ -82,7 +97,7 @@ class Folder(Memory):
         self._delete_thinned()
         self.run = run
         if not self.keys:
-            self.write_tally(0)
+            write_tally(self.path, 0)
             self._write_header(layout, self.stride)
 
     def read(self, key: Key) -> Draw:
@@ -107,7 +122,7 @@ class Folder(Memory):
 
     def append(self, key: Key, draw: Draw) -> None:
         self.write_draw(key, draw)
-        self.write_tally(key.number + 1)
+        write_tally(self.path, key.number + 1)
 
     def write_draw(self, key: Key, draw: Draw) -> None:
         tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
@@ -135,7 +150,7 @@ class Folder(Memory):
     def abandon(self, first: Key) -> None:
         kept = b"".join(_line(step, held) for step, held in self.checkpoints.items() if step < first.step)
         _files.write_atomically(self.path / _CHECKPOINTS, kept)
-        self.write_tally(first.number)
+        write_tally(self.path, first.number)
         place = self._set_aside([key for key in draw_files(self.path) if key >= first])
         super().abandon(first)
         warn(
@@ -183,11 +198,6 @@ class Folder(Memory):
         self.stats, self.warnings = under("stats/", tensors), facts.get("warnings", [])
         self.continuation, self.layout = under("continuation/", tensors), rebuild_layout(facts, tensors)
         return facts.get("has_tally", False)
-
-    def write_tally(self, count: int) -> None:
-        """Note that the draws numbered below `count` are written. No gap would show the loss of the last."""
-        folders = [folder.name for folder in rank_folders(self.path.parent) if (folder / HEADER).exists()]
-        _files.write(self.path / _TALLY, {}, {"count": count, "folders": folders})
 
     def _read_tally(self) -> int | None:
         try:

@@ -17,6 +17,8 @@ from ._source import Draw, Key, Source, agree, join
 class Merged(Source):
     """The draws that all the folders have, with their chains side by side."""
 
+    is_on_disk = True
+
     def __init__(self, folders: list[Folder]) -> None:
         first, chains = folders[0], sum(folder.layout.chains for folder in folders)
         super().__init__(dataclasses.replace(first.layout, chains=chains))

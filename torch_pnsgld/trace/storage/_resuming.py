@@ -66,8 +66,7 @@ def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: Draw
         raise FileExistsError(f"{path} is one rank's folder of a trace. To resume, pass {path.parent}.")
     folder = Folder(path / f"rank-{rank}")
     if folder.keys:
-        _check_facts(folder, sampler, layout, schedule)
-        _complete(folder, layout)
+        _adopt(folder, sampler, layout, schedule)
         if sampler.step_count not in folder.checkpoints:  # the weights may not have been loaded yet
             _check_gap(folder, sampler.step_count)
     elif has_other_ranks(path, ranks):
@@ -88,12 +87,11 @@ def begin_writing(
     step, run, is_sure = sampler.step_count, folder.run, True
     has_begun = run.seed == sampler.param_groups[0]["seed"] and run.schedule.start < step
     if folder.keys:
-        _check_facts(folder, sampler, layout, schedule)
+        _adopt(folder, sampler, layout, schedule)
         if step == run.schedule.start and run.schedule.burn_in != schedule.burn_in:
             raise refusal(folder, f"it has burn_in={run.schedule.burn_in}, not {schedule.burn_in}")
         is_sure = _recognize(folder, sampler, layout, iterates)
         run.schedule.max_draws = schedule.max_draws
-        _complete(folder, layout)
     elif has_begun and _matches_checkpoint(folder, sampler) is not False:
         run.schedule = dataclasses.replace(schedule, start=run.schedule.start)  # stopped during its burn-in
     else:
@@ -111,7 +109,8 @@ def refusal(folder: Folder, reason: str) -> FileExistsError:
     )
 
 
-def _check_facts(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> None:
+def _adopt(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> None:
+    """Raise unless the folder's facts are the sampler's. Then fill in what could not be stored."""
     if folder.run.seed != (seed := sampler.param_groups[0]["seed"]):
         raise refusal(folder, f"its seed is {folder.run.seed}, not {seed}")
     if folder.layout.chains != layout.chains:
@@ -120,6 +119,8 @@ def _check_facts(folder: Folder, sampler: Sampler, layout: Layout, schedule: Dra
         raise refusal(folder, f"it has {difference}")
     if folder.run.schedule.thin != schedule.thin:
         raise refusal(folder, f"it has thin={folder.run.schedule.thin}, not {schedule.thin}")
+    folder.layout.unsampled = folder.layout.unsampled or layout.unsampled  # format 2 has none
+    folder.layout.complete_from(layout)
 
 
 def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[Tensor]) -> bool:
@@ -147,12 +148,6 @@ def _check_gap(folder: Folder, step: int) -> None:
     passed_over = schedule.due_until(step - 1) - schedule.due_until(last.step)
     if not schedule.explores and passed_over >= folder.stride:
         raise refusal(folder, f"its draws end at step {last.step}, and this sampler is at step {step}")
-
-
-def _complete(folder: Folder, layout: Layout) -> None:
-    """Fill in, from the sampler, what could not be stored."""
-    folder.layout.unsampled = folder.layout.unsampled or layout.unsampled  # format 2 has none
-    folder.layout.complete_from(layout)
 
 
 def _matches_checkpoint(folder: Folder, sampler: Sampler) -> bool | None:

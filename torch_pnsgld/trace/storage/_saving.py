@@ -7,7 +7,7 @@ import os
 import reprlib
 import shutil
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -15,21 +15,13 @@ from ..._stacked import map_tensors
 from .._layout import Layout
 from . import _files
 from ._description import describe_layout, rebuild_layout
-from ._folder import HEADER, Folder
+from ._folder import HEADER, Folder, update_tallies, write_tally
 from ._lock import LOCK, locked, remove_dead_saves
 from ._memory import Checkpoint, Memory, Run
 from ._resuming import as_path, has_other_ranks, rank_and_ranks
 from ._source import Draw, Key, Source
 
 STATE_VERSION = 2
-
-
-class State(NamedTuple):
-    """A `state_dict` that has been read."""
-
-    store: Memory  # without draws if they are in a directory
-    step: int | None  # the sampler's, if the trace was still recording
-    directory: str | None  # where the draws are, if it has any and they are not here
 
 
 def save(source: Source, directory: Any) -> None:
@@ -55,6 +47,7 @@ def save(source: Source, directory: Any) -> None:
         shutil.rmtree(unfinished, ignore_errors=True)
         raise
     _files.sync_folder(path)
+    update_tallies(path)
 
 
 def copy_into(folder: Folder, source: Source, run: Run) -> None:
@@ -64,7 +57,7 @@ def copy_into(folder: Folder, source: Source, run: Run) -> None:
     folder.continuation = dict(source.continuation)
     folder.start(source.layout)
     numbered = _numbered(source)
-    folder.write_tally(numbered[-1].number + 1)
+    write_tally(folder.path, numbered[-1].number + 1)
     for key, stored in zip(source.keys, numbered, strict=True):
         folder.write_draw(stored, source.read(key))
     for step, checkpoint in source.checkpoints.items():
@@ -85,6 +78,8 @@ def pack(source: Source, step: int | None) -> dict[str, Any]:
     state["stride"] = source.stride
     state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
     if source.keys:
+        if source.is_on_disk:
+            source.layout.require_room(len(source.keys), "Use a slice such as trace[::10], or trace.save.")
         facts, tensors = describe_layout(source.layout)
         state["layout"] = {**facts, "tensors": tensors}
         draws = [source.read(key) for key in source.keys]
@@ -98,8 +93,11 @@ def pack(source: Source, step: int | None) -> dict[str, Any]:
     return state
 
 
-def unpack(state: Any, live: Layout) -> State:
-    """Read what `pack` returned, for a trace whose tensors are `live`. Raise if it does not fit."""
+def unpack(state: Any, source: Source, live: Layout) -> tuple[Memory, int | None]:
+    """Read what `pack` returned, for a trace of `source` whose tensors are `live`. Raise if it does not fit.
+
+    Return its draws, which are none if they are in a directory, and the step if it was still recording.
+    """
     if not isinstance(state, Mapping) or not {"format_version", "run", "layout"} <= state.keys():
         raise ValueError(f"state_dict must come from Trace.state_dict(), got {reprlib.repr(state)}.")
     _files.check_version("state_dict", state["format_version"], STATE_VERSION)
@@ -109,18 +107,19 @@ def unpack(state: Any, live: Layout) -> State:
         store.checkpoints = {step: Checkpoint(*rest) for step, *rest in state.get("checkpoints", ())}
         if state["layout"] is not None:
             _unpack_draws(store, state, live)
-        return State(store, state["step"], state["directory"])
+        _check_directory(source, store, state["directory"])
+        return store, state["step"]
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"state_dict is incomplete or damaged ({error!r}). Nothing has changed.") from error
 
 
-def check_directory(source: Source, state: State) -> None:
+def _check_directory(source: Source, saved: Memory, directory: str | None) -> None:
     """Raise if the state's draws are in a directory, and `source` is not that one, nor a copy of it."""
-    filled, saved = source if isinstance(source, Folder) and source.keys else None, state.store
-    if state.directory is not None and not (filled and filled.run.seed == saved.run.seed):
+    filled = source if isinstance(source, Folder) and source.keys else None
+    if directory is not None and not (filled and filled.run.seed == saved.run.seed):
         raise ValueError(
-            f"The state_dict does not hold its draws: they were written to {state.directory}. Make the Trace "
-            f"with directory={os.path.dirname(state.directory)!r}, or with the place that it has moved to."
+            f"The state_dict does not hold its draws: they were written to {directory}. Make the Trace "
+            f"with directory={os.path.dirname(directory)!r}, or with the place that it has moved to."
         )
     if filled and saved.keys and filled.run.token != saved.run.token:
         raise FileExistsError(
@@ -140,6 +139,7 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
         raise ValueError(f"state_dict is of another run: it has {difference}. Nothing has changed.")
     layout.unsampled = copy.deepcopy(state["layout"].get("unsampled", layout.unsampled))  # in version 1
     layout.complete_from(live)
+    layout.require_room(len(state["draws"]), "Open the file with torch.load(mmap=True).")
     store.start(layout)
     for draw in state["draws"]:
         copied = Draw(*map_tensors(own, (list(draw["iterates"]), dict(draw["buffers"]), draw["inside"])))

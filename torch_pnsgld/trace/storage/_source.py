@@ -41,6 +41,7 @@ class Source:
     continuation: Mapping[str, Tensor] = MappingProxyType({})  # what `sample` needs to go on
     checkpoints: Mapping[int, Any] = MappingProxyType({})
     stride = 1
+    is_on_disk = False
     fit: Draw | None = None  # the weights when the sampler first added noise; it is not saved
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
@@ -115,7 +116,7 @@ class Selection(Source):
         self._whole.keep(self._whole.keys[index])
         self.layout, self.keys, self.fit = source.layout, self._whole.keys, source.fit
         self.stats, self.warnings = dict(source.stats), source.warnings
-        self.continuation = dict(source.continuation)
+        self.continuation, self.is_on_disk = dict(source.continuation), source.is_on_disk
 
     def read(self, key: Key) -> Draw:
         return self._whole.read(key)
