@@ -29,17 +29,20 @@ def check_scheduler(
     for column in zip(*rates, strict=True):
         if max(column) > 0 and _stalls(sampler, column[int(first) :]):
             warn(
-                f"The scheduler takes lr from {max(column):.3g} to {column[-1]:.3g} by the end of the run, "
-                f"so the chain stops, and its last draws repeat one point. {remedy}"
+                f"The scheduler takes lr from {max(column):.3g} to {min(column[-2:]):.3g} by the end of the "
+                f"run, so the chain stops, and its last draws repeat one point. {remedy}"
             )
             return
 
 
 def _stalls(sampler: Sampler, rates: Sequence[float]) -> bool:
-    """A schedule that restarts also ends near 0, but each of its cycles has moved the chain."""
+    """A schedule that restarts also ends near 0, but each of its cycles has moved the chain.
+
+    No step uses the last rate, at which a schedule that has run out may turn up again.
+    """
     peak = max(rates)
     stalled = [sampler._kind.has_stalled(rate, peak) for rate in rates[rates.index(peak) :]]
-    return stalled[-1] and all(stalled[stalled.index(True) :])
+    return any(stalled) and all(stalled[stalled.index(True) : -1])
 
 
 def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[Any]) -> list[list[float]]:
