@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tests.optimizer import test_errors, test_loop, test_precision, test_saving
-from torch_pnsgld import Trace, constraints
+from torch_pnsgld import Trace, constraints, skews
 from torch_pnsgld._checks import real
 from torch_pnsgld.optimizer import Sampler
 from torch_pnsgld.step import Slot
@@ -72,6 +72,16 @@ for module in (test_errors, test_loop, test_precision, test_saving):
     for name, function in inspect.getmembers(module, inspect.isfunction):
         if name.startswith("test_") and "build" in inspect.signature(function).parameters:
             globals()[name] = for_the_toy(function)
+
+
+def test_what_it_would_ignore_or_lacks_is_refused():
+    x = torch.zeros(3, requires_grad=True)
+    with pytest.raises(ValueError, match="no wall='penalty'"):
+        build_toy([x], wall="penalty")
+    with pytest.raises(ValueError, match="takes no skew"):
+        build_toy([x], skew=skews.Block(1.0))
+    with pytest.raises(TypeError, match=r"left out.*'seed'"):
+        Toy([x], {"lr": 0.1})
 
 
 def test_its_options_are_checked_and_a_trace_follows_its_phases():

@@ -149,6 +149,18 @@ def test_a_small_lr_fits_a_gradient_of_low_rank_about_as_fast_as_adam():
     assert start - losses[1] > (start - losses[0]) / 2  # with no graft, one entry would move for 64 * 64
 
 
+def test_the_fit_crosses_a_plateau_of_faint_gradients_as_adam_does():
+    ends = []
+    for make in (torch.optim.Adam, lambda p, lr: FisherPNSGLD(p, lr, num_data=100, total_steps=300)):
+        x = torch.zeros(1, requires_grad=True)
+        optimizer = make([x], 0.01)
+        for _ in range(100):
+            x.grad = torch.full_like(x, -1e-5)
+            optimizer.step()
+        ends.append(x.detach())
+    assert ends[1] > ends[0] / 2  # under a prior of sd 3, it would stop at 0.009
+
+
 def test_prior_sd_by_name_or_by_group_gives_the_same_widths():
     model = network()
     sds = {name: 0.1 * (1 + int(name[0])) for name, _ in model.named_parameters()}

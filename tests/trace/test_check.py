@@ -92,6 +92,12 @@ def test_a_random_walk_is_reported_once_at_the_first_prediction(call, chains):
     assert kinds(trace.check()) == ["Not mixed"]
 
 
+def test_a_run_that_is_too_short_is_told_to_mend_that_first():
+    truth, data = regression()
+    verdict = holding(3 + truth + 0.01 * torch.randn(1, 20, 1, D).cumsum(1)).check(data, unit_normal)
+    assert kinds(verdict)[:2] == ["Not mixed", "Wrong coverage"] and "Do that first" in verdict.problems[0]
+
+
 def test_draws_that_have_left_the_fit():
     truth, data = regression()
     trace = holding(around(truth.roll(1) - truth), fit=truth)

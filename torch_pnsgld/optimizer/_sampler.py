@@ -46,6 +46,10 @@ class Sampler(Optimizer):
     def __init__(self, params: ParamsT, arguments: dict[str, Any]) -> None:
         names = (*self._kind.declared, "prior_mean")
         defaults = GroupOptions({name: plain(arguments[name]) for name in names if name in arguments})
+        if missing := sorted(
+            self._kind.declared.keys() - defaults.keys() - _checkpoint.NEWER_DEFAULTS.keys()
+        ):
+            raise TypeError(f"{type(self).__name__} must pass all of its options on, but left out {missing}.")
         if defaults["seed"] is None:
             defaults["seed"] = _fresh_seed()
         self._kind.check(defaults)

@@ -65,6 +65,7 @@ class Dynamics:
     refused: ClassVar[tuple[str, ...]] = ()  # other optimizers' options, which a group must not hold in vain
     progress_type: ClassVar[type[Progress]] = Progress
     velocity: ClassVar[str | None] = None  # the key of the state that a mirror turns
+    applies: ClassVar[tuple[str, ...]] = ()  # "penalty" and "skew", if `update` does. Else they are refused
     kernel: ClassVar[str | None] = None  # the name of its fused passes, if it has any
     lr_power: ClassVar[int] = 1  # the chain diffuses as lr to this power
     width_advice: ClassVar[str] = (
@@ -86,6 +87,11 @@ class Dynamics:
         """Raise unless every option is of the right type and in range, and they fit together."""
         for name, option in cls.declared.items():
             option.check(name, options[name])
+        is_penalized = options["constraint"] is not None and options["wall"] == "penalty"
+        if is_penalized and "penalty" not in cls.applies:
+            raise ValueError(f"{cls.optimizer} has no wall='penalty'. Pass wall='reflect'.")
+        if options["skew"] is not None and "skew" not in cls.applies:
+            raise ValueError(f"{cls.optimizer} takes no skew, got {options['skew']}. Leave it out.")
         # torch accepts any key in a group, so a misspelt constraint or skew would be dropped in silence.
         for key, value in options.items():
             for name, base in (("constraint", Constraint), ("skew", Skew)):

@@ -27,7 +27,7 @@ _MOST_LOST = 0.15  # nats a target; this limit and the next two are widened by 3
 _MOST_MISCOVERED, _MOST_MISCALIBRATED = 0.05, 0.1
 _LEAST_SPREAD = 0.25
 
-_LONGER = "Run longer (total_steps, for FisherPNSGLD), or raise lr if it is small."
+_LONGER = "Run longer (FisherPNSGLD can go on past total_steps), or raise lr if it is small."
 _COOLER = "Narrow the prior (prior_sd, or weight_decay), lower lr or temperature, and check num_data."
 
 
@@ -94,7 +94,8 @@ def of_outputs(predictor: Predictor, batches: list[Batch]) -> Verdict:
         if verdict.agreement < _LEAST_AGREEMENT:
             verdict.problems.append(
                 f"Lost the fit: the draws' mean output has a correlation of {verdict.agreement:.2f} with the "
-                f"fit's, from before the noise began, which is too low for familiar inputs. {_COOLER}"
+                f"fit's, from before the noise began, which is too low for familiar inputs. If the training "
+                f"loss has fallen since, the fit was cut short: raise lr or the steps. Else: {_COOLER}"
             )
     return verdict
 
@@ -129,6 +130,8 @@ def of_held_out(predictor: Predictor, loader: Any) -> Verdict:
                 f"{predictor.layout.num_data:g} examples leave. The loss must be the mean negative log "
                 "likelihood, not a sum. If it is, raise temperature, or widen the prior."
             )
+    if len(verdict.problems) > 1 and verdict.problems[0].startswith("Not mixed"):
+        verdict.problems[0] += " Do that first: a run that is too short can cause the other problems."
     return verdict
 
 

@@ -20,6 +20,8 @@ from ._batches import Batch, BatchReader
 _HELD_INPUTS = 2**22  # entries of the batches that share one pass over the draws
 _ACTIVATIONS = 2**22  # entries that one call may hold, roughly
 _FEWEST_VECTORIZED = 8  # members that must fit in one call; larger ones gain nothing from vmap
+_NAMES = reprlib.Repr()
+_NAMES.maxstring = 200  # a list is cut short, but not the names in it
 
 
 class Members(NamedTuple):
@@ -221,19 +223,19 @@ class Predictor:
             changed = "have changed since the first draw, or this is another backbone"
             fact = changed if params[0] in known else "are not stored in the trace"
             warn(
-                f"The parameters {reprlib.repr(params)} were not sampled, and {fact}. Every draw uses the "
+                f"The parameters {_NAMES.repr(params)} were not sampled, and {fact}. Every draw uses the "
                 "model's present values, which is right only if they were the same throughout the run."
             )
         if buffers := [name for name in doubted if name not in self.params]:
             warn(
-                f"The buffers {reprlib.repr(buffers)} were not recorded with the draws. Every draw uses "
+                f"The buffers {_NAMES.repr(buffers)} were not recorded with the draws. Every draw uses "
                 "their present values, which is wrong if they changed during the run, as BatchNorm's "
                 "statistics do. Record with Trace(sampler, model), which keeps the buffers of the model's "
                 "state_dict."
             )
         if self.then and (unplaced := [n for n in sampled if n not in self.params and n not in self.live]):
             warn(
-                f"The model has no tensors {reprlib.repr(unplaced)}, so their draws are not used. If the "
+                f"The model has no tensors {_NAMES.repr(unplaced)}, so their draws are not used. If the "
                 "transform or the likelihood reads them, make them parameters of the model."
             )
 

@@ -42,6 +42,7 @@ class Fisher(Dynamics):
     """A fit by SOAP, and then underdamped Langevin dynamics in the damped Fisher metric of its eigenbasis."""
 
     optimizer = "FisherPNSGLD"
+    applies = ("penalty", "skew")
     declared: ClassVar[dict[str, Option]] = {
         **COMMON,
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),

@@ -12,7 +12,9 @@ HEAT = 0.2
 COUNTED = 0.5
 # The share of the prior's sd that bounds a step, where the data say nothing.
 STRIDE = 0.12
-WEAK_PRIOR_SD = 3.0  # of the fit, before there is a local prior
+# Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
+# as at the start of LoRA, even a prior of sd 3 takes them over.
+WEAK_PRIOR_SD = 100.0
 
 _LONGEST_RAMP = 50
 _FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share

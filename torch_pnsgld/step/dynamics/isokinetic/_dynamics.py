@@ -54,6 +54,7 @@ class Isokinetic(Dynamics):
     """Langevin dynamics at constant speed, with a diagonal scale and a step that adapt."""
 
     optimizer = "AdaptivePNSGLD"
+    applies = ("penalty", "skew")
     declared: ClassVar[dict[str, Option]] = {
         **COMMON,
         "weight_decay": NONNEGATIVE,

@@ -34,6 +34,7 @@ class Langevin(Dynamics):
     """The paper's step, with SGD's momentum."""
 
     optimizer = "PNSGLD"
+    applies = ("penalty", "skew")
     declared: ClassVar[dict[str, Option]] = {
         **COMMON,
         "weight_decay": NONNEGATIVE,
