@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,6 +16,12 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+def pytest_collection_finish():
+    # The Trainers collect garbage at each run, which would otherwise search all that has been imported.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
