@@ -232,7 +232,7 @@ def test_a_large_box_can_be_set_in_mid_run():
 def test_its_state_is_three_times_the_parameters_and_the_factors():
     x = torch.zeros(100, 300, requires_grad=True)
     state = FisherPNSGLD([x], num_data=9, total_steps=9).state[x]
-    assert sum(tensor.numel() for tensor in state.values()) == 3 * 30_000 + 2 * 100**2 + 3
+    assert sum(tensor.numel() for tensor in state.values()) == 3 * 30_000 + 2 * 100**2 + 4
 
 
 @pytest.mark.parametrize(

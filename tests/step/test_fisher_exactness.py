@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.networks.spread import Regression
+from benchmarks.networks.spread import Regression, with_many_walls
 from tests.helpers import z_limit
 from torch_pnsgld import (
     FisherPNSGLD,
@@ -68,6 +68,12 @@ def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew):
     draws = problem.sample(wall=wall, skew=skew, chains=200)
     assert problem.is_inside(draws).double().mean() > (0.9999 if wall == "reflect" else 0.5)
     assert_spread(problem, draws)
+
+
+def test_at_a_corner_of_many_walls_the_stride_shrinks_until_the_mirrors_follow():
+    problem = with_many_walls(constraints.Simplex())
+    # With a fixed stride, the worst mean is off by 5 sd.
+    assert_spread(problem, problem.sample(wall="reflect", chains=24, steps=900), bias=0.5)
 
 
 @pytest.mark.parametrize("wall", ["penalty", "reflect"])

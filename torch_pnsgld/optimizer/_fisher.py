@@ -42,7 +42,8 @@ class FisherPNSGLD(Sampler):
         prior_mean: with `prior_sd`, the prior's centre in place of 0. Its forms are as in `PNSGLD`.
         constraint: a convex set from `torch_pnsgld.constraints`. The fit stays inside it.
         skew: an operator J from `torch_pnsgld.skews`. While sampling, it turns P^(1/2) m.
-        wall: under `"penalty"`, a draw may lie a little outside the set. `"reflect"` keeps every one inside.
+        wall: under `"penalty"`, a draw may lie a little outside the set. `"reflect"` keeps every one inside,
+            and lowers the 0.12 above where a step meets more walls than it can mirror at.
         temperature: 1 samples the posterior, and 0 stays at the fit.
         max_side: a longer side of a tensor stays unrotated, as does a sharded one, and a group of more
             entries than this in a `Box`.

@@ -106,7 +106,7 @@ class FisherBackend:
         if group.skew is not None and not c.is_fitting:
             mean = _walls.turn_by_skew(frame, x, mean, 1 - c.momentum)
         if group.constraint is not None:
-            x, mean = _walls.meet_wall(frame, x, mean, scale.sqrt() if c.is_fitting else scale, c.is_fitting)
+            x, mean = _walls.meet_wall(frame, x, mean, scale.sqrt() if c.is_fitting else scale, c)
         for block, part in zip(blocks, frame.split(mean), strict=True):
             block.state[MEAN] = part
         return x.contiguous()

@@ -15,6 +15,7 @@ from ._schedule import WEAK_PRIOR_SD
 MEAN, SQUARE = "gradient_mean", "gradient_square"  # m and v, in the eigenbasis
 # A number for each chain: the running mean square of the loss's gradient, s, and what multiplies lr.
 SIZE, PRIOR_SD, GAIN = "gradient_size", "prior_sd", "lr_gain"
+REACH = "wall_reach"  # for each chain, the share of the stride that the mirrors can follow
 FACTORS, BASES = ("row_factor", "column_factor"), ("row_basis", "column_basis")
 
 _LARGEST_STACK = 2**18  # entries. More would leave a CPU's cache, and gain nothing from batching
@@ -26,7 +27,7 @@ def slots(param: Any, chains: int | None, max_side: int) -> dict[str, Slot]:
     """Return a tensor's state. A side that is too long or is sharded has no factor."""
     each = (chains or 1,)
     numbers = {SIZE: Slot(each), PRIOR_SD: Slot(each, WEAK_PRIOR_SD), GAIN: Slot(each, 1.0)}
-    state = {MEAN: Slot(), SQUARE: Slot(), **numbers}
+    state = {MEAN: Slot(), SQUARE: Slot(), **numbers, REACH: Slot(each, 1.0)}
     placements = param.placements if is_dtensor(param) else ()
     sharded = {min(placement.dim, 1) for placement in placements if not placement.is_replicate()}
     for side, length in enumerate(_sides(param.shape[chains is not None :])):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._group import PRIOR_MEAN
-from ._block import GAIN, MEAN, PRIOR_SD, SIZE, SQUARE, Block
+from ._block import GAIN, MEAN, PRIOR_SD, REACH, SIZE, SQUARE, Block
 from ._schedule import COUNTED, HEAT, STRIDE, WEAK_PRIOR_SD, Coefficients
 
 _LARGEST_GAINED_LR = 0.05  # of a tensor's root mean square
@@ -88,7 +88,7 @@ def move(
         lr = (STRIDE * state[PRIOR_SD]).minimum(c.lr * state[GAIN]) * c.share
         scale = torch.add(square, floor, out=out).rsqrt_().mul_(lr)
     else:  # damped Fisher scoring
-        floor = floor + _damping(c, state[PRIOR_SD].clamp(max=width), c.share)
+        floor = floor + _damping(c, state[PRIOR_SD].clamp(max=width).mul_(state[REACH]), c.share)
         if noise is not None:  # its variance is 2 T / (N P) - COUNTED v
             injected = 1 - COUNTED * HEAT
             spread = torch.add(square, floor / injected, out=out).sqrt_()

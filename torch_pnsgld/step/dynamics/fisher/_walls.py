@@ -10,9 +10,13 @@ from torch import Tensor
 from ....constraints import BoxForm
 from ..._group import Group
 from ..._mirror import reflect
-from ._block import Block
+from ._block import REACH, Block
+from ._schedule import Coefficients
 
 _MOST_MIRRORS = 4
+# A projection does what the mirrors have left, which biases the draws. So the stride adapts until that moves
+# a chain by over a tenth of its step, in the metric, at one step in fifty (Robbins-Monro).
+_LEFT_OVER, _SELDOM = 0.1, 0.02
 _PULL = 0.25  # the share of the distance to the set that the penalty adds to the velocity in a step
 _LARGEST_TURN = 0.2  # radians. The series for the skew's turn then keeps |m|^2 to 4e-4
 
@@ -65,9 +69,9 @@ def turn_by_skew(frame: Frame, x: Tensor, p: Tensor, friction: float) -> Tensor:
     return frame.rotate(p)
 
 
-def meet_wall(frame: Frame, x: Tensor, p: Tensor, root: Tensor, is_fitting: bool) -> tuple[Tensor, Tensor]:
+def meet_wall(frame: Frame, x: Tensor, p: Tensor, root: Tensor, c: Coefficients) -> tuple[Tensor, Tensor]:
     """Return x and p after the wall has acted. The fit stays inside under either wall, and keeps its m."""
-    group = frame.group
+    group, is_fitting = frame.group, c.is_fitting
     nearest = group.project(x)
     if is_entrywise(group.options, group.d):
         if is_fitting:
@@ -80,7 +84,8 @@ def meet_wall(frame: Frame, x: Tensor, p: Tensor, root: Tensor, is_fitting: bool
         normal, depth, _ = _supporting_plane(frame, x, nearest, p, root)
         return x, p.addcmul_(normal, _PULL * depth)
 
-    best, least = nearest, group.length(x - nearest)
+    best, gap = nearest, x - nearest
+    least = group.length(gap)
     for _ in range(1 if is_fitting else _MOST_MIRRORS):
         if x.is_cpu and not least.any():  # another device would have to be waited for
             break
@@ -91,7 +96,13 @@ def meet_wall(frame: Frame, x: Tensor, p: Tensor, root: Tensor, is_fitting: bool
         # Along a curved wall, a very uneven metric can lead further out.
         nearest = group.project(x)
         distance = group.length(x - nearest)
-        best, least = nearest.where(distance <= least, best), distance.minimum(least)
+        best, gap = nearest.where(distance <= least, best), (x - nearest).where(distance <= least, gap)
+        least = distance.minimum(least)
+    if not is_fitting:
+        is_biased = group.length(frame.rotate(frame.tangent(gap)) / root) > _LEFT_OVER * group.length(p)
+        change = (c.averaging * (_SELDOM - is_biased.to(p.dtype))).exp_()
+        for block in frame.blocks:
+            block.state[REACH].view(-1, len(p)).mul_(change.view(-1)).clamp_(max=1)
     return best, p
 
 
