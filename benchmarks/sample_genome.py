@@ -22,7 +22,7 @@ from torch_pnsgld import constraints, sample
 from ._posteriors import efficiency
 
 CHAINS = 32
-HOPSY_DRAWS, HOPSY_THIN = 100, 10_000  # about as long as `sample` runs
+HOPSY_DRAWS, HOPSY_THIN = 100, 100  # about as long as `sample` runs, after the rounding
 
 
 def ours(model: Any, matrix: Any, lower: Any, upper: Any, steps: int) -> Tensor:
@@ -49,10 +49,11 @@ def optgp(model: Any, *_: Any) -> Tensor:
 
 
 def hopsy(_: Any, matrix: Any, lower: Any, upper: Any) -> Tensor:
-    from .sample_speed import hit_and_run
+    from .sample_speed import HOPSY_WARMUP, hit_and_run
 
     run = hit_and_run(matrix, lower, upper, CHAINS, 0, HOPSY_DRAWS, HOPSY_THIN)
-    print(f"The rounding took {run.set_up:.0f} s.")
+    rate = CHAINS * (HOPSY_WARMUP + HOPSY_DRAWS) * HOPSY_THIN / (run.seconds - run.set_up)
+    print(f"The rounding took {run.set_up:.0f} s, and then it made {rate:,.0f} steps a second.")
     return run.draws
 
 
