@@ -2,13 +2,17 @@
 
 import math
 
+import pandas
+
 from examples import digits, monotone_network, regression
 from tests.helpers import z_limit
 
 
 def test_the_demo_is_accurate_and_seldom_sure_of_a_mistake(tmp_path, monkeypatch):
     monkeypatch.setattr(digits, "ADAMW_SETTINGS", [(1e-3, 1.0)])  # the best of the four
-    sampled, point = digits.main(0, tmp_path / "out.png").values()
+    # One seed's ratio of confident mistakes varies by 0.1, so three are pooled.
+    runs = [digits.main(seed, tmp_path / "out.png").values() for seed in range(3)]
+    sampled, point = (pandas.DataFrame(each).mean() for each in zip(*runs, strict=True))
     assert sampled["accuracy"] > 0.96
     assert sampled["sure but wrong"] < 0.6 * point["sure but wrong"]
     assert sampled["ECE"] < point["ECE"]

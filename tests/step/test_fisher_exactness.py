@@ -73,7 +73,7 @@ def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew):
 def test_at_a_corner_of_many_walls_the_stride_shrinks_until_the_mirrors_follow():
     problem = with_many_walls(constraints.Simplex())
     # With a fixed stride, the worst mean is off by 5 sd.
-    assert_spread(problem, problem.sample(wall="reflect", chains=24, steps=900), bias=0.5)
+    assert_spread(problem, problem.sample(wall="reflect", chains=24, steps=2000), bias=0.5)
 
 
 @pytest.mark.parametrize("wall", ["penalty", "reflect"])
