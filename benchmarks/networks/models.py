@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torchvision.ops import Conv2dNormActivation
 
 from examples import fashion_mnist
 
@@ -42,23 +43,55 @@ def mlp(classes: int = 10) -> nn.Module:
     )
 
 
-class LoRA(nn.Module):
-    """MiniLM with adapters on its queries and values, and a new head. Its dropout is on in training."""
+def wide_cnn() -> nn.Module:
+    """Its filters have 288 and 576 columns, and its dense layer is 512 by 1,024."""
+    return nn.Sequential(
+        Conv2dNormActivation(1, 32, kernel_size=5, stride=2),
+        Conv2dNormActivation(32, 64, stride=2),
+        Conv2dNormActivation(64, 64, stride=2),
+        nn.Flatten(),
+        nn.Linear(1024, 512),
+        nn.ReLU(),
+        nn.Linear(512, 10),
+    ).to(memory_format=torch.channels_last)
 
-    def __init__(self, rank: int = 8) -> None:
-        import peft
+
+class CharacterLSTM(nn.Module):
+    def __init__(self, width: int = 288) -> None:
+        super().__init__()
+        self.symbols = nn.Embedding(SYMBOLS, 64)
+        self.lstm = nn.LSTM(64, width, batch_first=True)
+        self.head = nn.Linear(width, SYMBOLS)
+
+    def forward(self, text: Tensor) -> Tensor:
+        return self.head(self.lstm(self.symbols(text))[0])
+
+
+class MiniLM(nn.Module):
+    """All of MiniLM, and a new head. Its dropout is on in training."""
+
+    def __init__(self) -> None:
         import transformers
 
         super().__init__()
         transformers.logging.set_verbosity_error()  # the head is meant to be new
         transformers.logging.disable_progress_bar()
-        base = transformers.AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=4)
-        config = peft.LoraConfig(task_type="SEQ_CLS", r=rank, target_modules=["query", "value"])
-        self.network = peft.get_peft_model(base, config)
+        self.network = transformers.AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=4)
 
     def forward(self, tokens: Tensor) -> Tensor:
         tokens = tokens[:, : int(tokens.count_nonzero(1).max())]  # token 0 is padding
         return self.network(input_ids=tokens, attention_mask=tokens != 0).logits
+
+
+class LoRA(MiniLM):
+    """MiniLM with adapters on its queries and values."""
+
+    def __init__(self, rank: int = 8) -> None:
+        import peft
+
+        super().__init__()
+        config = peft.LoraConfig(task_type="SEQ_CLS", r=rank, target_modules=["query", "value"])
+        self.network = peft.get_peft_model(self.network, config)
 
 
 def _pretrained_resnet() -> Any:

@@ -16,7 +16,7 @@ class Problem(NamedTuple):
     steps: int
     batch: int
     adamw_lr: float  # the middle one of the three that are tried
-    ivon: dict[str, float]  # with the middle lr
+    ivon: dict[str, float] | None = None  # with the middle lr
 
 
 # IVON keeps its default hess_init and weight decay, and `ess` is the size of the training set, or ten times
@@ -88,6 +88,38 @@ PROBLEMS = {
         adamw_lr=1e-2,
         ivon={"lr": 3.0, "ess": 20_000},
     ),
+    "wide-transformer": Problem(
+        "character transformer of width 288",
+        data.characters,
+        functools.partial(models.Transformer, 288, heads=4),
+        steps=500,
+        batch=32,
+        adamw_lr=3e-3,
+    ),
+    "wide-cnn": Problem(
+        "wide Fashion-MNIST CNN",
+        data.fashion,
+        models.wide_cnn,
+        steps=800,
+        batch=64,
+        adamw_lr=3e-3,
+    ),
+    "wide-lstm": Problem(
+        "character LSTM of width 288",
+        data.characters,
+        models.CharacterLSTM,
+        steps=700,
+        batch=16,
+        adamw_lr=1e-2,
+    ),
+    "minilm": Problem(
+        "all of MiniLM, fine-tuned",
+        data.definitions,
+        models.MiniLM,
+        steps=160,
+        batch=16,
+        adamw_lr=1e-4,
+    ),
     "unseen": Problem(
         "350 digits from 0 to 6",
         data.known_digits,
@@ -99,4 +131,5 @@ PROBLEMS = {
     ),
 }
 FITTED_ON = ("transformer", "cnn", "digits", "lora", "resnet")
+WIDE = ("wide-transformer", "wide-cnn", "wide-lstm", "minilm")
 HELD_OUT = ("gru", "embedding")  # no default of FisherPNSGLD may be fitted on these

@@ -72,14 +72,14 @@ def test_an_interrupted_step_and_its_hooks_happen_whole_or_not_at_all(build, mom
             sent.append(when)
             signal.raise_signal(signal.SIGINT)
 
-    (model, sampler), seen, sent, commit = two_groups(), [], [], Dynamics._commit
+    (model, sampler), seen, sent, commit = two_groups(), [], [], Dynamics.record
     sampler.register_step_post_hook(lambda *_: interrupt("hook"))
     sampler.register_step_post_hook(lambda *_: seen.append(sampler.step_count))
     loss_at(model, 0).backward()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Dynamics, "_commit", lambda *args: (interrupt("commit"), commit(*args)))
+            patch.setattr(Dynamics, "record", lambda *args: (interrupt("commit"), commit(*args)))
             sampler.step(lambda: interrupt("closure"))
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:

@@ -47,7 +47,9 @@ class L2Ball(Constraint):
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return x - center, its length, and whether that is within the radius up to rounding."""
         self._check_size(x.shape[-1])
-        center = None if self.center is None else self.center.to(x).expand(x.shape[-1])
+        center = (
+            None if self.center is None else self.center.to(x).expand(*self.center.shape[:-1], x.shape[-1])
+        )
         arm = x if center is None else x - center
         length, center_length = self._lengths(arm, center)
         return arm, length, length <= padded_radius(self.radius.to(length), center_length, x.dtype)

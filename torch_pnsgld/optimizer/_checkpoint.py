@@ -7,8 +7,10 @@ It is torch's `{"state", "param_groups"}`. All else lives inside each group, bec
 Version 2 adds `AdaptivePNSGLD`, `wall` and `prior_mean`, and softens a default `delta` that is unstable.
 Version 3 adds `FisherPNSGLD`, and only its groups have that number. An older group is valid as it is, and
 keeps its number, so that it goes on with the wall that it had.
+Version 4 gives `FisherPNSGLD` its frames and `rank`. Its groups of version 3 are upgraded as they load.
 """
 
+import collections
 import copy
 from typing import Any
 
@@ -17,10 +19,10 @@ from torch import Tensor, nn
 
 from .. import skews
 from ..skews import BuiltinSkew
-from ..step import GROUP_STATE, Group, Slot, exploration, tensor_names
+from ..step import GROUP_STATE, Group, Slot, exploration, is_plain, tensor_names
 from ..step.dynamics import Dynamics
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # `torch.distributed.checkpoint` looks for every key of a live group in the checkpoint. So that it opens those
 # of format 1, a group of `PNSGLD` holds these newer options only where they are set.
@@ -41,6 +43,19 @@ def plain(value: Any) -> Any:
 
 def shapes(options: dict[str, Any]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(param.shape) for param in options["params"])
+
+
+def unshared(state: dict[Tensor, Any]) -> dict[Tensor, Any]:
+    """Return the state with no views of larger tensors. pickle would store all of one for each view of it."""
+
+    def own(value: Any) -> Any:
+        is_view = (
+            isinstance(value, Tensor) and is_plain(value) and value.untyped_storage().nbytes() > value.nbytes
+        )
+        return value.clone() if is_view else value
+
+    entries = {param: {key: own(value) for key, value in entry.items()} for param, entry in state.items()}
+    return collections.defaultdict(dict, entries)
 
 
 def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]:
@@ -98,12 +113,13 @@ def reuse_modules(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) ->
 def _unpack_group(
     kind: type[Dynamics], options: dict[str, Any], saved: dict[str, Any], state: dict[Any, Any], index: int
 ) -> Unpacked:
+    saved = GroupOptions(saved)
+    kind.upgrade(saved, options)
     if missing := _missing(kind, saved):
         for other in Dynamics.__subclasses__():
             if not _missing(other, saved):
                 _require_equal("kind of sampler", other.optimizer, kind.optimizer)
         raise ValueError(f"Group {index} of the checkpoint lacks {missing}, so the checkpoint is damaged.")
-    saved = GroupOptions(saved)
     _require_equal(f"number of tensors in group {index}", len(saved["params"]), len(options["params"]))
     names = tensor_names(options, index)
     for name, saved_shape, shape in zip(names, saved["shapes"], shapes(options), strict=True):
@@ -137,6 +153,7 @@ def _unpack_group(
             if slot in slots:
                 shape = tuple(slots[slot].shape or param.shape)
                 _require_equal(f"shape of the {slot} of tensor {name}", tuple(value.shape), shape)
+            if slot in slots or slot in kind.optional_state:
                 tensors[param][slot] = value.detach().clone(memory_format=torch.contiguous_format)
     return new, tensors
 

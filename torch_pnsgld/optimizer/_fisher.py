@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
 from ..skews import Skew
-from ..step.dynamics import Fisher
+from ..step.dynamics import RANK, Fisher
 from ._sampler import PriorMean, Sampler, Wall
 
 
@@ -76,10 +76,12 @@ class FisherPNSGLD(Sampler):
         skew: Skew | None = None,
         wall: Wall = "penalty",
         temperature: float = 1.0,
-        max_side: int = 256,
+        max_side: int | None = None,
+        rank: int = RANK,
         chains: int | None = None,
         seed: int | None = None,
         check_finite: bool = True,
+        compile: bool | None = None,
     ) -> None:
         super().__init__(params, {**locals(), "momentum": 0.9})  # an option, since OneCycleLR asks for it
 

@@ -17,7 +17,16 @@ from torch.optim.optimizer import (
 
 from .._checks import real
 from .._warnings import warn
-from ..step import GIVEN, Group, alarmed, paired, propose_start, signature, undo_start
+from ..step import (
+    GIVEN,
+    Group,
+    has_several_ranks,
+    paired,
+    propose_start,
+    refuse_unmarked_shards,
+    signature,
+    undo_start,
+)
 from ..step.dynamics import Dynamics
 from . import _checkpoint, _interrupts
 from ._checkpoint import GroupOptions, plain
@@ -66,6 +75,7 @@ class Sampler(Optimizer):
     @property
     def step_count(self) -> int:
         """The number of calls to `step` that moved at least one group."""
+        self._stepper.catch_up(self.param_groups)
         return int(self.param_groups[0]["sampler_step"])
 
     @property
@@ -118,6 +128,7 @@ class Sampler(Optimizer):
             0.005
         """
         real("n", n, above=0)
+        self._stepper.catch_up(self.param_groups)
         n = n.item() if hasattr(n, "item") else n
         for options in self.param_groups:
             if options["num_data"] != n:
@@ -126,6 +137,7 @@ class Sampler(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, with its own x, noise and step count. A refused group changes nothing."""
+        self._stepper.catch_up(self.param_groups)
         groups, index = self.param_groups, len(self.param_groups)
         if isinstance(param_group, dict):
             param_group = self._new_options(param_group)
@@ -190,6 +202,7 @@ class Sampler(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the sampler's state as tensors and plain values, for `torch.load(weights_only=True)`."""
+        self._stepper.catch_up(self.param_groups)
         self._current()  # creates any buffer that a checkpoint is about to be loaded into
         with self.register_state_dict_post_hook(
             lambda _, packed: _checkpoint.pack(self.param_groups, packed), prepend=True
@@ -231,41 +244,33 @@ class Sampler(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_warned": self._warned}
+        self._stepper.catch_up(self.param_groups)
+        return {**super().__getstate__(), "state": _checkpoint.unshared(self.state), "_warned": self._warned}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.param_groups = [g if type(g) is GroupOptions else GroupOptions(g) for g in self.param_groups]
+        for options in (self.defaults, *self.param_groups) if "defaults" in state else ():  # from a pickle
+            self._kind.upgrade(options, self.defaults)
         self._warned = set(getattr(self, "_warned", ()))
         self._constructing = False
         self._forget_groups()
 
     def _forget_groups(self) -> None:
         self._built: dict[int, tuple[object, Dynamics | None]] = {}
+        self._stepper = self._kind.stepper_type()
         self._identities: set[object] = set()  # of the tensors that have been checked for duplicates
 
     def _propose(self) -> Callable[[], None]:
         """Do all of a step that can fail, and return the function that changes the groups."""
-        moving, proposals, has_alarms = [], [], False
-        for dynamics in filter(None, self._current()):
+        self._stepper.catch_up(self.param_groups)
+        groups = self._moving()
+        for dynamics in groups:
             dynamics.check_changes()
             if (edited := dynamics.options["num_data"]) != self.defaults["num_data"]:
                 self._warn_once("num_data", _EDITED.format(self.defaults["num_data"], edited))
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
-            if proposal := dynamics.propose():
-                moving.append(dynamics)
-                proposals.append(proposal)
-                has_alarms |= proposal.alarms is not None
-        for position in alarmed(proposals) if has_alarms else ():
-            proposals[position] = moving[position].propose(waits=True) or proposals[position]
-
-        def commit() -> None:
-            for proposal in proposals:
-                proposal.commit()
-            for options in self.param_groups if proposals else ():
-                options["sampler_step"] += 1
-
-        return commit
+        return self._stepper.propose(groups, self.param_groups)
 
     def _new_options(self, given: dict[str, Any]) -> GroupOptions:
         """Return a new group's options. It shares no run state with a group that it was copied from."""
@@ -301,6 +306,8 @@ class Sampler(Optimizer):
         for index, options in enumerate(self.param_groups):
             known, dynamics = self._built.get(index, (None, None))
             if self._signature(options) != known:
+                if known is not None:
+                    refuse_unmarked_shards([options])
                 with torch.inference_mode(False), torch.no_grad():
                     dynamics = self._build(index)
                     self._install(index, dynamics)
@@ -326,6 +333,7 @@ class Sampler(Optimizer):
     @torch.no_grad()
     def _start(self, indices: range) -> None:
         """Check new groups, give them their state, and move those that must stay in their sets there."""
+        refuse_unmarked_shards([self.param_groups[index] for index in indices])
         built = [self._build(index) for index in indices]
         identities = [identity(param) for index in indices for param in self.param_groups[index]["params"]]
         is_new = len(set(identities)) == len(identities) and self._identities.isdisjoint(identities)
@@ -373,7 +381,7 @@ def unwrap(optimizer: Any) -> Sampler:
 
 
 def _fresh_seed() -> int:
-    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+    if has_several_ranks():
         raise ValueError(
             f"seed=None is ambiguous with {dist.get_world_size()} ranks. For replicas or shards of one chain "
             "(DDP, FSDP), pass the same seed on every rank, such as seed=0. For an independent chain on each "

@@ -15,9 +15,9 @@ from ._group import (
     signature,
     tensor_names,
 )
-from ._interface import alarmed
 from ._noise import Stream
 from ._prior import GIVEN, paired
+from ._replicas import has_several_ranks, refuse_unmarked_shards
 from ._settings import NETWORK_SIZE
 from ._shards import is_dtensor
 from ._start import propose_start, undo_start

@@ -13,7 +13,7 @@ from ..skews import Skew
 from ._flat import FlatView
 from ._noise import Stream
 from ._prior import GIVEN, INITIAL, given_means
-from ._shards import Shards, is_dtensor
+from ._shards import Shards, is_dtensor, sharded_like
 
 # The state that a group keeps for each tensor, in that tensor's shape, whatever its dynamics.
 OFFSET, MASTER, PRIOR_MEAN = GROUP_STATE = "offset", "master", "prior_mean"
@@ -27,6 +27,7 @@ class Slot(NamedTuple):
     shape: tuple[int, ...] | None = None  # None for a tensor like the parameter, sharded as that is
     fill: float = 0.0
     is_needed: bool = True  # else it is not made. One that exists stays, as SGD's buffer does at momentum 0
+    sharded_over: tuple[int, ...] = ()  # with a shape: the mesh's axes along which it follows the parameter
 
 
 def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> object:
@@ -149,6 +150,9 @@ class Group:
         self.move_set_and_skew()
 
     def _new_state(self, param: Tensor, slot: Slot) -> Tensor:
+        if slot.sharded_over:
+            whole = torch.full(slot.shape or (), slot.fill, dtype=self.flat.dtype, device=self.flat.device)
+            return sharded_like(whole, param, slot.sharded_over)
         if slot.shape is not None:
             return torch.full(slot.shape, slot.fill, dtype=self.flat.dtype, device=self.flat.device)
         return torch.full_like(param, slot.fill, dtype=self.flat.dtype, memory_format=torch.contiguous_format)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._group import Group, Slot
-from ._noise import AddNoise, add_torch_noise
+from ._noise import AddNoise, DrawNoise, add_torch_noise, draw_torch_noise
 
 # Takes a step. Nothing has changed before it is called.
 Commit = Callable[[], None]
@@ -55,6 +55,7 @@ class Offer(NamedTuple):
     add_noise: AddNoise = add_torch_noise
     obstacle: str | None = None  # why it has no code for this group
     fault: Exception | None = None  # why the code that it has does not work
+    draw_noise: DrawNoise = draw_torch_noise
 
 
 def alarmed(proposals: Sequence[Proposal]) -> list[int]:

@@ -14,13 +14,13 @@ def reflect(group: Group, x: Tensor, velocity: Tensor | None) -> tuple[Tensor, T
     """Return the point and the velocity, `[chains, d]`, after a step from the group's values to x."""
     form = group.local_form()
     if isinstance(form, BoxForm):
-        return _fold(form, x, velocity)
+        return fold(form, x, velocity)
     if isinstance(form, BallForm):
         return _billiard(group, form, x, velocity)
     return _mirror_by_projection(group, x, velocity)
 
 
-def _fold(box: BoxForm, x: Tensor, velocity: Tensor | None) -> tuple[Tensor, Tensor | None]:
+def fold(box: BoxForm, x: Tensor, velocity: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Bounce each entry between its two walls, however often."""
     nearest, width = x.clamp(*box), box.upper - box.lower
     gap = x - nearest

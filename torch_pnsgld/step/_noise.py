@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import math
 import random
 import struct
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ._capture import is_capturing
 
 # Noise is drawn in pieces, to stay in a CPU's cache and to spare an accelerator a full-size temporary.
 CPU_PIECE = 2**15  # torch adds this many without waking its threads
@@ -42,6 +45,9 @@ class Stream(NamedTuple):
 
 # Adds a scale times the noise of a stream's step to a contiguous tensor.
 AddNoise = Callable[[Tensor, float, Stream, int], None]
+# Fills a contiguous tensor with the noise of a stream's step. The step is given as a number, and as an int64
+# scalar on the tensor's device, which is what a captured graph must read.
+DrawNoise = Callable[[Tensor, Stream, int, Tensor], None]
 
 
 @functools.lru_cache(maxsize=4096)
@@ -70,6 +76,37 @@ def add_torch_noise(out: Tensor, scale: float, stream: Stream, step: int) -> Non
     else:
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             list(pool.map(fill, range(count)))
+
+
+def draw_torch_noise(out: Tensor, stream: Stream, step: int, counter: Tensor) -> None:
+    """A generator is seeded on the host, so a graph gets the kernels' noise, in torch operations."""
+    if is_capturing(out.device):
+        out.view(-1).copy_(philox_normals(out.numel(), philox_key(stream), counter))
+    elif out.is_cpu:
+        add_torch_noise(out.zero_(), 1.0, stream, step)
+    else:
+        out.normal_(generator=_generator(out.device, stream, step))
+
+
+def philox_normals(count: int, key: int, step: Tensor) -> Tensor:
+    """Return the kernels' noise, by Philox4x32-10 and the Box-Muller transform, on the device of `step`."""
+    low = 2**32 - 1
+    index = torch.arange(-(-count // 4), device=step.device)
+    words = [index & low, index >> 32, step & low, step >> 32]
+    for turn in range(10):
+        # A product may wrap into the sign, which leaves its 64 bits as they should be.
+        first = words[0] * 0xD2511F53
+        second = words[2] * 0xCD9E8D57
+        words = [
+            ((second >> 32) ^ words[1] ^ ((key + turn * 0x9E3779B9) & low)) & low,
+            second & low,
+            ((first >> 32) ^ words[3] ^ (((key >> 32) + turn * 0xBB67AE85) & low)) & low,
+            first & low,
+        ]
+    uniforms = torch.stack(words, 1).view(-1, 2).float()
+    radius = ((uniforms[:, :1] + 0.5) * 2.0**-32).log_().mul_(-2).sqrt_()
+    angle = uniforms[:, 1:] * (2 * math.pi * 2.0**-32)
+    return (radius * torch.cat([angle.cos(), angle.sin()], 1)).view(-1)[:count]
 
 
 def _add_piece(piece: Tensor, scale: float, generator: torch.Generator | None) -> None:

@@ -1,5 +1,6 @@
 """Groups of `DTensor` parameters, where each rank steps its own shard of x."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -17,13 +18,29 @@ def is_dtensor(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
-def sharded_like(whole: Tensor, param: Any) -> Any:
-    """Return a tensor that every rank holds as a `DTensor` that is placed like `param`."""
+def sharded_like(whole: Tensor, param: Any, axes: Sequence[int] | None = None) -> Any:
+    """Return a tensor that every rank holds as a `DTensor` that is placed like `param`.
+
+    If `axes` of the mesh are given, it is replicated along the others.
+    """
     from torch.distributed.tensor import DTensor, Replicate
 
     mesh = param.device_mesh
     replicated = DTensor.from_local(whole.to(param.device), mesh, [Replicate()] * mesh.ndim)
-    return replicated.redistribute(placements=param.placements)
+    placements = [
+        own if axes is None or at in axes else Replicate() for at, own in enumerate(param.placements)
+    ]
+    return replicated.redistribute(placements=placements)
+
+
+def first_index(shards: "Shards | None", axes: Sequence[int], length: int, device: torch.device) -> int:
+    """Return where this rank's `length` rows begin, among those that are sharded over these axes."""
+    if shards is None or not axes:
+        return 0
+    lengths = torch.zeros(math.prod(map(shards.mesh.size, axes)), dtype=torch.int64, device=device)
+    position = shards.position(axes)
+    lengths[position] = length
+    return int(shards.reduce(lengths, axes=axes)[:position].sum())
 
 
 class Shards:
@@ -50,9 +67,23 @@ class Shards:
                 "patterned skew such as Circulant, or replicate the model with DDP."
             )
         # Replicas of a shard get the same index, and so the same noise.
-        self.index = 0
-        for axis in self.axes:
-            self.index = self.index * self.mesh.size(axis) + self.mesh.get_local_rank(axis)
+        self.index = self.position(self.axes)
+
+    def position(self, axes: Sequence[int]) -> int:
+        """Return this rank's place among those that differ only along these axes of the mesh."""
+        index = 0
+        for axis in axes:
+            index = index * self.mesh.size(axis) + self.mesh.get_local_rank(axis)
+        return index
+
+    def refuse_offload(self, optimizer: str) -> None:
+        """torch moves a `DTensor`'s shard to the mesh's device, so a view of a stack would become a copy."""
+        device = self.params[0].to_local().device.type
+        if device not in (self.mesh.device_type, "meta"):
+            raise ValueError(
+                f"{optimizer} cannot step shards on {device} whose mesh is on {self.mesh.device_type}, as "
+                "under FSDP2's CPUOffloadPolicy. Leave offload_policy out."
+            )
 
     def local_gradient(self, param: Any) -> Tensor:
         grad = param.grad

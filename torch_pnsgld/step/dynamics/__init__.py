@@ -3,6 +3,6 @@
 # ruff: noqa: F401
 from ._base import Dynamics, Progress
 from ._options import Option
-from .fisher import Fisher
+from .fisher import RANK, Fisher
 from .isokinetic import Isokinetic
 from .langevin import Langevin

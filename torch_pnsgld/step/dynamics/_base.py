@@ -5,7 +5,7 @@ import math
 import operator
 import typing
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -21,6 +21,7 @@ from .._settings import erasure
 from .._start import confirm_start
 from ..kernels import choose
 from ._options import COMMON, Option
+from ._stepper import Stepper
 
 SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 _STALLED = 0.01  # of its fastest diffusion. One tenfold drop of lr, or Welling and Teh's decay, stays above
@@ -64,6 +65,8 @@ class Dynamics:
     declared: ClassVar[dict[str, Option]] = COMMON
     refused: ClassVar[tuple[str, ...]] = ()  # other optimizers' options, which a group must not hold in vain
     progress_type: ClassVar[type[Progress]] = Progress
+    stepper_type: ClassVar[type[Stepper]] = Stepper
+    optional_state: ClassVar[Container[str]] = ()  # keys that `adopt` must see, even if it has no such slot
     velocity: ClassVar[str | None] = None  # the key of the state that a mirror turns
     applies: ClassVar[tuple[str, ...]] = ()  # "penalty" and "skew", if `update` does. Else they are refused
     kernel: ClassVar[str | None] = None  # the name of its fused passes, if it has any
@@ -99,6 +102,10 @@ class Dynamics:
                     raise ValueError(f"{key}={type(value).__name__}(...) is a {name}. Give it as {name}=.")
         if "prior_mean" in options:
             options["prior_mean"] = listed(options["prior_mean"])
+
+    @classmethod
+    def upgrade(cls, options: dict[str, Any], current: Mapping[str, Any]) -> None:
+        """Bring a stored group up to today's format. A new option takes its `current` value, if it has one."""
 
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
@@ -179,20 +186,27 @@ class Dynamics:
             self.check(self.options)
             self._checked = values
 
-    def propose(self, waits: bool = False) -> Proposal | None:
-        """Prepare the step, or return None if the group sits this one out.
-
-        Unless it `waits`, a device may still be checking. If that leaves an alarm, propose again and wait.
-        """
+    def gradients(self) -> list[Tensor | None] | None:
+        """Begin a step. Return the gradients, or None if the group sits this one out."""
         group = self.group
         if self.is_paused():
             return None
         grads = group.gradients()
         if all(grad is None for grad in grads):
             return None
-        if not waits and group.stays_inside and self.progress.step == 0:
+        if group.stays_inside and self.progress.step == 0:
             confirm_start(group)
         exploration.stop_if_abandoned(self.options)
+        return grads
+
+    def propose(self, waits: bool = False) -> Proposal | None:
+        """Prepare the step, or return None if the group sits this one out.
+
+        Unless it `waits`, a device may still be checking. If that leaves an alarm, propose again and wait.
+        """
+        grads = self.group.gradients() if waits else self.gradients()
+        if grads is None:
+            return None
         c = self.coefficients()
         proposal = None if waits else self.backends[0].propose(c, grads, waits=False)
         if proposal is None:

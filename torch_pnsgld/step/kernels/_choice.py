@@ -21,10 +21,16 @@ def choose(rule: Rule) -> list[Backend]:
 
     It gets a kernel's noise wherever that can be had, so the stream is the same whichever takes the step.
     """
+    offer = offer_for(rule)
+    return [*filter(None, [offer.backend]), ReferenceBackend(rule, offer.add_noise)]
+
+
+def offer_for(rule: Rule) -> Offer:
+    """Return what the device's kernel can do for the group. Raise or warn if that is less than was asked."""
     group = rule.group
     fused, device = group.options.get("fused"), group.flat.device
     if fused is False:
-        return [ReferenceBackend(rule)]
+        return Offer()
     is_triton = fused == "triton" or device.type == "cuda"
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
@@ -45,7 +51,7 @@ def choose(rule: Rule) -> list[Backend]:
             f"fused={fused!r}, but {kernel} cannot step group {group.index}: {offer.obstacle}. Pass "
             "fused=None to use a kernel only where it applies."
         )
-    return [*filter(None, [offer.backend]), ReferenceBackend(rule, offer.add_noise)]
+    return offer
 
 
 def _offer(rule: Rule, compiler: str) -> Offer:

@@ -1,3 +1,4 @@
 """`FisherPNSGLD`'s dynamics."""
 
+from ._dynamics import RANK as RANK
 from ._dynamics import Fisher as Fisher

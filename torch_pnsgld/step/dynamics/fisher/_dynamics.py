@@ -1,7 +1,7 @@
 """`FisherPNSGLD`'s options, state and checks."""
 
+import math
 import reprlib
-import weakref
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -10,14 +10,20 @@ from torch import Tensor
 
 from ...._checks import integer, real
 from ..._group import PRIOR_MEAN, Group, Slot
-from ..._interface import Backend
-from ...kernels import choose
+from ..._hull import hull_projector
+from ..._noise import DrawNoise
+from ..._settings import half_width_of
+from ...kernels import offer_for
 from .._base import SMALLEST_LR, Dynamics
-from .._options import COMMON, Option
-from . import _block
-from ._backend import FisherBackend
-from ._schedule import Coefficients, FisherProgress, coefficients_of, fit_steps, ramp_steps
+from .._options import COMMON, Option, one_of, optional
+from . import _state
+from ._planning import Tangent
+from ._schedule import FisherProgress, Phase, fit_steps, ramp_steps
+from ._stepper import FisherStepper
 from ._walls import is_entrywise
+
+RANK = 32
+_MAX_SIDE = 64
 
 
 def _check_prior_sd(name: str, value: Any) -> None:
@@ -48,9 +54,13 @@ class Fisher(Dynamics):
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),
         "fit_fraction": Option(partial(real, at_least=0), is_sampler_wide=True),
         "prior_sd": Option(_check_prior_sd),
-        "max_side": Option(partial(integer, at_least=0), is_structural=True),
+        "max_side": Option(optional(partial(integer, at_least=0))),
+        "rank": Option(partial(integer, at_least=0)),
+        "compile": Option(one_of(True, False, None), is_sampler_wide=True, is_kept_on_load=True),
     }
     refused = ("weight_decay", "delta", "noise", "keep_feasible", "adapt_steps", "fused")
+    stepper_type = FisherStepper
+    optional_state = _state.METRIC_KEYS
     progress_type = FisherProgress
     progress: FisherProgress
     width_advice = "A prior's sd is given as prior_sd."
@@ -58,7 +68,9 @@ class Fisher(Dynamics):
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        self.blocks: list[_block.Block] = []
+        self.cohort: Any = None  # from its first step on
+        if group.shards:
+            group.shards.refuse_offload(self.optimizer)
         sd = self.options["prior_sd"]
         by_name = dict(sd) if isinstance(sd, tuple) else dict.fromkeys(group.names, sd)
         if missing := [name for name in group.names if name not in by_name]:
@@ -86,14 +98,24 @@ class Fisher(Dynamics):
             )
 
     @classmethod
+    def upgrade(cls, options: dict[str, Any], current: Mapping[str, Any]) -> None:
+        """Version 3 had no frames. A new one has U = 0, in which the stored m and v are right as they are."""
+        if "total_steps" in options and "rank" not in options:
+            options["rank"] = current.get("rank", RANK)
+            options["compile"] = None
+        if options.get("format_version") == 3:
+            options["format_version"] = FisherProgress.format_version
+
+    @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
-        slots = _block.slots(param, options["chains"], options["max_side"])
+        max_side = _MAX_SIDE if options["max_side"] is None else options["max_side"]
+        slots = _state.slots(param, options["chains"], max_side, options["rank"])
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
         return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
 
     @classmethod
     def signature(cls, options: dict[str, Any]) -> object:
-        return options["prior_sd"], options["max_side"]
+        return options["prior_sd"], options["max_side"], options["rank"]
 
     @classmethod
     def warm_up_end(cls, options: dict[str, Any]) -> int:
@@ -110,21 +132,50 @@ class Fisher(Dynamics):
         FisherProgress(options).data_start = options["sampler_step"]
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
-        group, options = self.group, self.options
-        unrotated = {**options, "max_side": 0} if is_entrywise(options, group.d) else options
-        slots = partial(self.slots, unrotated)
+        group = self.group
+        options = self.options
+        if is_entrywise(options, group.d):
+            options = {**options, "max_side": 0, "rank": 0}
+        slots = partial(self.slots, options)
+        for param in group.params:
+            _state.drop_stale_metric(state[param], slots(param))
         group.adopt(state, slots)
-        for param, entry in zip(group.params, group.states, strict=True):
-            _block.drop_bases(entry, kept=slots(param))
+        for entry in group.states:
+            _state.start_bases(entry)
         for entry, sd in zip(group.states, self._sds or (), strict=False):
-            entry[_block.PRIOR_SD].fill_(sd)
-        self.blocks[:] = _block.blocks_of(group, [list(slots(param)) for param in group.params])
+            entry[_state.PRIOR_SD].fill_(sd)
 
     @cached_property
-    def backends(self) -> list[Backend]:
-        rule = weakref.proxy(self)
-        reference: Any = choose(rule)[-1]
-        return [FisherBackend(rule, self.blocks, reference.add_noise)]
+    def draw_noise(self) -> DrawNoise:
+        return offer_for(self).draw_noise
+
+    @cached_property
+    def tangent(self) -> Tangent | None:
+        return hull_projector(self.group)
+
+    @cached_property
+    def _width(self) -> float:
+        group = self.group
+        if group.constraint is None or group.params[0].is_meta:
+            return math.inf
+        return half_width_of(group) / math.sqrt(group.d) or math.inf
+
+    def settings(self) -> tuple[float, ...]:
+        """Return the group's `Settings`, up to the size of a matrix."""
+        options = self.options
+        diffusion = 2 * float(options["temperature"]) / options["num_data"]
+        friction = 1 - float(options["momentum"])
+        has_local_prior = options["prior_sd"] is None
+        return self._peak_lr(), friction, diffusion, options["num_data"], self._width, has_local_prior
+
+    def _peak_lr(self) -> float:
+        return max(self.progress.peak_lr, float(self.options["lr"]))
+
+    def enter_set(self) -> None:
+        """The fit stays inside under the penalty too, so it must start there."""
+        group = self.group
+        if group.is_penalized and self.progress.step == 0 and group.d:
+            group.store(group.project(group.iterate()).contiguous())
 
     def prior_sds(self) -> list[float] | None:
         return self._sds
@@ -133,10 +184,7 @@ class Fisher(Dynamics):
         """A scheduler that has come down to 0 does not stop the chain."""
         return bool(max(self.options["lr"], self.options.get("initial_lr", 0)) < SMALLEST_LR)
 
-    def coefficients(self) -> Coefficients:
-        return coefficients_of(self.options)
-
-    def record(self, c: Coefficients) -> None:
-        self.progress.peak_lr = c.lr
+    def record(self, c: Phase) -> None:
+        self.progress.peak_lr = self._peak_lr()
         self.progress.has_sampled |= c.ends_fit
         super().record(c)

@@ -1,35 +1,26 @@
-"""The phases of a run, and the scalars of one step."""
+"""The phases of a run. The host says what kind of step is due, and the device works out its rates."""
 
 from typing import Any, NamedTuple
 
-from ... import exploration
-from .._base import Progress
+import torch
+from torch import Tensor
 
-# The most that minibatch noise may supply of the temperature.
-HEAT = 0.2
-# The share of that heat which is counted: independent batches supply all of it, and shuffled epochs none.
-# So a spread that the data determine comes out 5% too wide with the first, and 5% too narrow with the second.
-COUNTED = 0.5
-# The share of the prior's sd that bounds a step, where the data say nothing.
-STRIDE = 0.12
-# Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
-# as at the start of LoRA, even a prior of sd 3 takes them over.
-WEAK_PRIOR_SD = 100.0
+from .._base import Progress
 
 _LONGEST_RAMP = 50
 _FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
 _AVERAGING = 0.01  # the weight of a batch in the running means
 # While sampling, that weight in v is _FORGETTING / (steps + _FIRST_MEMORY). So v soon forgets the fit, and
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).
-_FORGETTING, _FIRST_MEMORY = 5, 100
-_FIT_CLIP, _SAMPLING_CLIP = 3.0, 10.0  # in root mean squares. A tight clip would bias a skewed gradient
-_EARLY_REFRESHES = (3, 9)
-_FIT_REFRESH, _SAMPLING_REFRESH = 20, 100
-_OBSERVATIONS = 10  # between two refreshes
+_FORGETTING = 5
+_FIRST_MEMORY = 100
+_EARLY_REFRESHES = (0, 2, 4, 9)
+_FIT_REFRESH = 20
+_SAMPLING_REFRESH = 100
 
 
 class FisherProgress(Progress):
-    format_version: int = 3
+    format_version: int = 4
     peak_lr: float = 0.0
     has_sampled: bool = False  # the first step after the fit has set the local prior
     data_start: int = 0  # the sampler's step at which num_data last changed
@@ -43,54 +34,76 @@ def ramp_steps(phase_steps: int) -> int:
     return max(1, min(_LONGEST_RAMP, phase_steps // 4))
 
 
-class Coefficients(NamedTuple):
-    """What one step needs. `FisherPNSGLD` has the formula."""
+class Phase(NamedTuple):
+    """Where a group stands in its run. Groups that stand at the same place step together."""
 
     step: int  # the group's own count
-    is_fitting: bool
-    ends_fit: bool
-    refreshes: bool  # the bases
-    observes: bool  # whether the factors of a wide matrix take this gradient
-    is_noisy: bool
-    has_local_prior: bool
-    num_data: float
-    heat: float  # 2 T / N
-    momentum: float
-    lr: float
-    share: float  # of lr in the fit, and of the stride after it
-    averaging: float
-    factor_averaging: float
-    clip: float
+    sampler_step: int
+    fit_steps: int
+    total_steps: int
+    data_start: int
+    has_sampled: bool
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Phase":
+        return cls(
+            step=options["step"],
+            sampler_step=options["sampler_step"],
+            fit_steps=fit_steps(options),
+            total_steps=options["total_steps"],
+            data_start=options["data_start"],
+            has_sampled=options["has_sampled"],
+        )
+
+    @property
+    def is_fitting(self) -> bool:
+        return self.sampler_step < self.fit_steps
+
+    @property
+    def ends_fit(self) -> bool:
+        return not (self.is_fitting or self.has_sampled)
+
+    @property
+    def resets_momentum(self) -> bool:
+        """The first gradient could not be clipped, and after the fit the momentum has other units."""
+        return self.step == 1 or self.ends_fit
+
+    @property
+    def refreshes(self) -> bool:
+        is_early = self.is_fitting or self.step < _SAMPLING_REFRESH
+        interval = _FIT_REFRESH if is_early else _SAMPLING_REFRESH
+        return self.step in _EARLY_REFRESHES or (self.step + 1) % interval == 0
 
 
-def coefficients_of(options: dict[str, Any]) -> Coefficients:
-    progress, fit = FisherProgress(options), fit_steps(options)
-    step, is_fitting = progress.step, progress.sampler_step < fit
-    if is_fitting:
-        remaining = min(1, 2 - 2 * (progress.sampler_step + 1) / fit)
-        share = min(1, (step + 1) / ramp_steps(fit)) * (_FINAL_LR + (1 - _FINAL_LR) * remaining)
-        averaging = _AVERAGING
-    else:
-        # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
-        sampled = min(step, progress.sampler_step - max(fit, progress.data_start))
-        share = min(1, (sampled + 1) / ramp_steps(options["total_steps"] - fit)) ** 2
-        averaging = _FORGETTING / (sampled + _FIRST_MEMORY)
-    interval = _FIT_REFRESH if is_fitting or step < _SAMPLING_REFRESH else _SAMPLING_REFRESH
-    return Coefficients(
-        step=step,
-        is_fitting=is_fitting,
-        ends_fit=not (is_fitting or progress.has_sampled),
-        refreshes=step in _EARLY_REFRESHES or (step + 1) % interval == 0,
-        observes=step < interval or (step + 1) % (interval // _OBSERVATIONS) == 0,
-        is_noisy=not is_fitting and exploration.temperature(options) > 0,
-        has_local_prior=options["prior_sd"] is None,
-        num_data=float(options["num_data"]),
-        heat=2 * float(options["temperature"]) / options["num_data"],
-        momentum=float(options["momentum"]),
-        lr=max(progress.peak_lr, float(options["lr"])),
-        share=share,
-        # Nothing can clip the first batch, so it only sets the limit for the second, and is forgotten.
-        averaging=max(averaging, 1 / max(step, 1)),
-        factor_averaging=max(min(averaging, _AVERAGING), 1 / max(step, 1)),
-        clip=_FIT_CLIP if is_fitting else _SAMPLING_CLIP,
-    )
+class Rates(NamedTuple):
+    """Scalars on the device."""
+
+    share: Tensor  # of lr in the fit, and of the longest step after it
+    averaging: Tensor  # the weight of this batch in v
+    factor_averaging: Tensor  # and in the factors
+
+
+def rates_at(phase: Phase, step: Tensor) -> Rates:
+    """Return the rates at the group's `step`. The device counts that, so a replayed graph follows it."""
+    sampler_step = step + (phase.sampler_step - phase.step)
+    # Nothing can clip the first batch, so it only sets the limit for the second, and is forgotten.
+    plain_mean = step.clamp(min=1).reciprocal_()
+    factor_averaging = plain_mean.clamp(min=_AVERAGING)
+    if phase.is_fitting:
+        warm_up = _ramp(step, phase.fit_steps)
+        remaining = (2 - (sampler_step + 1) * (2 / phase.fit_steps)).clamp_(max=1)
+        decay = _FINAL_LR + (1 - _FINAL_LR) * remaining
+        return Rates(warm_up * decay, factor_averaging, factor_averaging)
+
+    sampled = torch.minimum(step, sampler_step - max(phase.fit_steps, phase.data_start))
+    # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
+    share = _ramp(sampled, phase.total_steps - phase.fit_steps).square_()
+    averaging = torch.maximum(_FORGETTING / (sampled + _FIRST_MEMORY), plain_mean)
+    # A basis that was fitted to the last steps has an axis along x itself, and would hold x where it is. So
+    # the factors rest for the second half of each interval.
+    is_observed = (step % _SAMPLING_REFRESH < _SAMPLING_REFRESH // 2) | (step < _SAMPLING_REFRESH)
+    return Rates(share, averaging, factor_averaging.minimum(averaging) * is_observed)
+
+
+def _ramp(steps: Tensor, phase_steps: int) -> Tensor:
+    return ((steps + 1) / ramp_steps(phase_steps)).clamp_(max=1)

@@ -24,7 +24,8 @@ def offer(rule: Rule) -> Offer:
     passes = importlib.import_module(f"._{name or 'noise'}", __package__)
     if fault := _fault(passes):
         return Offer(fault=fault)
-    return Offer(CpuBackend(rule, passes) if name else None, _launch.add_noise, obstacle)
+    backend = CpuBackend(rule, passes) if name else None
+    return Offer(backend, _launch.add_noise, obstacle, draw_noise=_launch.draw_noise)
 
 
 @functools.cache

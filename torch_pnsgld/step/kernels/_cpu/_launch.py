@@ -111,3 +111,7 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
         return
     for index, piece in enumerate(out.view(-1).split(CPU_PIECE)):
         piece.add_(add(torch.zeros_like(piece, dtype=torch.float32), index * CPU_PIECE, 1.0), alpha=scale)
+
+
+def draw_noise(out: Tensor, stream: Stream, step: int, counter: Tensor) -> None:
+    add_noise(out.zero_(), 1.0, stream, step)

@@ -78,11 +78,6 @@ def run(kernel: Any, blocks: int, device: torch.device, *arguments: Any) -> None
             kernel[(blocks,)](*arguments)
         return
     with torch.cuda.device(device):
-        if torch.cuda.is_current_stream_capturing():
-            raise RuntimeError(
-                "A sampler's step cannot be captured in a CUDA graph: each replay would add the same noise. "
-                "Capture the forward and backward passes, and call step() outside the graph."
-            )
         kernel[(blocks,)](*arguments, **compiler_options(is_amd=torch.version.hip is not None))
 
 
@@ -104,3 +99,10 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
     if count := out.numel():
         arguments = (out, scale, count, philox_key(stream), step, LANES)
         run(_philox.add_noise, -(-count // LANES), out.device, *arguments)
+
+
+def draw_noise(out: Tensor, stream: Stream, step: int, counter: Tensor) -> None:
+    """Fill a contiguous float32 or float64 tensor with that noise. The kernel reads the step from `counter`."""
+    if count := out.numel():
+        arguments = (out, count, philox_key(stream), counter, LANES)
+        run(_philox.draw_noise, -(-count // LANES), out.device, *arguments)

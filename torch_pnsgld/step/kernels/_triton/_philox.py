@@ -86,3 +86,14 @@ def add_noise(
     entries = tl.load(out + index, index < count)
     xi = _run_of_normals(start >> 2, step, key, 1, lanes).to(entries.dtype)
     tl.store(out + index, entries + xi * tl.full((), scale, entries.dtype), index < count)
+
+
+@triton.jit(do_not_specialize=["key"])
+def draw_noise(
+    out: tl.tensor, count: tl.int64, key: tl.int64, counter: tl.tensor, lanes: tl.constexpr
+) -> None:
+    """Fill `count` contiguous entries with the noise of the step that `counter` points to."""
+    start = tl.program_id(0).to(tl.int64) * lanes
+    index = start + tl.arange(0, lanes)[None, :]
+    xi = _run_of_normals(start >> 2, tl.load(counter), key, 1, lanes)
+    tl.store(out + index, xi.to(out.dtype.element_ty), index < count)

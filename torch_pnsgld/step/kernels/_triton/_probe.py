@@ -60,6 +60,8 @@ def _check_noise(device: torch.device) -> None:
         add_exact_noise(expected, 0.5, Stream(_SEED, 0, 0), _STEP)
         _launch.add_noise(actual, 0.5, Stream(_SEED, 0, 0), _STEP)
         _compare("noise", actual, expected)
+        _launch.draw_noise(actual, Stream(_SEED, 0, 0), _STEP, torch.full((), _STEP, device=device))
+        _compare("noise", actual / 2 + 1, expected)
 
 
 def _check_steps(device: torch.device, trial: Trial) -> None:
@@ -158,7 +160,7 @@ def offer(rule: Rule) -> Offer:
         if size >= LONGEST_SPAN:
             obstacle = f"tensor {name} has {size:,} entries in a chain, and the most is {LONGEST_SPAN - 1:,}"
     if obstacle or not group.d or rule.kernel is None:
-        return Offer(None, _launch.add_noise, obstacle)
+        return Offer(None, _launch.add_noise, obstacle, draw_noise=_launch.draw_noise)
     passes = importlib.import_module(f"._{rule.kernel}", __package__)
     backend = TritonBackend(rule, passes)
     error = fault(device, Trial(rule.__class__, passes, backend.variant))

@@ -1,0 +1,116 @@
+"""Other ranks that hold the same tensors, or parts of them, and the wrappers that a sampler cannot serve.
+
+torch's wrappers leave no mark on a parameter, so they are looked for among the process's objects. That
+happens only in a run of several ranks, and only when groups are built.
+"""
+
+import gc
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+if TYPE_CHECKING:
+    from ._group import Group
+
+_INSTEAD = "Use DistributedDataParallel with the sampler itself, or FSDP2's fully_shard."
+
+
+def has_several_ranks() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def _instances(kind: type) -> list[Any]:
+    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
+
+
+def refuse_unmarked_shards(groups: Sequence[dict[str, Any]]) -> None:
+    """Raise if each rank holds other entries as ordinary tensors. They would all get the same noise."""
+    if not has_several_ranks():
+        return
+    params = [param for options in groups for param in options["params"]]
+    if wrapper := _sharding_wrapper(params) or _replaced_by_shards(groups):
+        raise ValueError(
+            f"{wrapper} gives each rank a part of the parameters as ordinary tensors. A sampler would add the "
+            f"same noise to all parts, and its sets would see one part only. {_INSTEAD}"
+        )
+
+
+def _sharding_wrapper(params: Sequence[Tensor]) -> str | None:
+    if any(hasattr(param, "ds_id") for param in params):
+        return "DeepSpeed's ZeRO"
+    identities = set(map(id, params))
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp and any(getattr(param, "_fsdp_flattened", False) for param in params):
+        for wrapper in _instances(fsdp.FullyShardedDataParallel):
+            is_sharded = wrapper.sharding_strategy is not fsdp.ShardingStrategy.NO_SHARD
+            if is_sharded and not identities.isdisjoint(map(id, wrapper.parameters())):
+                return "FullyShardedDataParallel (FSDP1)"
+    zero = sys.modules.get("torch.distributed.optim")
+    for wrapper in _instances(zero.ZeroRedundancyOptimizer) if zero else ():
+        # It builds its local optimizer last, so a finished one is not the caller.
+        held = (id(param) for options in getattr(wrapper, "param_groups", ()) for param in options["params"])
+        if _is_being_built(wrapper) and not identities.isdisjoint(held):
+            return "ZeroRedundancyOptimizer"
+    return None
+
+
+def _is_being_built(wrapper: Any) -> bool:
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_locals.get("self") is not wrapper:
+        frame = frame.f_back
+    return frame is not None
+
+
+def _replaced_by_shards(groups: Sequence[dict[str, Any]]) -> str | None:
+    """DeepSpeed swaps a group's tensors for this rank's slice of their concatenation."""
+    for options in groups:
+        shapes = tuple(tuple(param.shape) for param in options["params"])
+        if "deepspeed" in sys.modules and shapes != tuple(options.get("shapes", shapes)):
+            return "DeepSpeed's ZeRO"
+    return None
+
+
+class _Witness:
+    """A forward hook that notes that its module has run."""
+
+    has_run = False
+
+    def __call__(self, *_: Any) -> None:
+        self.has_run = True
+
+
+class Replicas:
+    """The ranks that must use the same metric for some groups.
+
+    A solver may return other eigenvectors for matrices that differ by rounding, or on another processor.
+    The noise then differs, and nothing would bring the replicas' weights together again.
+    """
+
+    def __init__(self, groups: Sequence["Group"]) -> None:
+        self.shards = groups[0].shards
+        self.wrapper = None
+        if self.shards or not has_several_ranks():
+            return
+        identities = {id(param) for group in groups for param in group.params}
+        for wrapper in _instances(DistributedDataParallel):
+            if hasattr(wrapper, "reducer") and identities.issubset(map(id, wrapper.parameters())):
+                self.wrapper = wrapper
+                self.witness = _Witness()
+                wrapper.register_forward_pre_hook(self.witness)
+
+    def agree(self, tensor: Tensor) -> None:
+        """Give a contiguous tensor the first rank's values."""
+        for ranks in self._process_groups():
+            dist.broadcast(tensor, dist.get_global_rank(ranks, 0), group=ranks)
+
+    def _process_groups(self) -> list[Any]:
+        if self.shards:
+            return [self.shards.mesh.get_group(axis) for axis in range(self.shards.mesh.ndim)]
+        # One rank may train the wrapper's module by itself, and under `Join` some ranks have stopped.
+        if self.wrapper is not None and self.witness.has_run and not self.wrapper._join_config.enable:
+            return [self.wrapper.process_group]
+        return []

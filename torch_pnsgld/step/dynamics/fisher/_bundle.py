@@ -1,0 +1,188 @@
+"""The one path from gradients to the next x, for the stacks that must move at once.
+
+Without a set or a skew that is a single stack. With one, it is all tensors of a group, and of every group
+that is laid out like it.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._group import Group
+from ..._interface import Commit, Gradients
+from ..._noise import DrawNoise
+from . import _fit, _fusion, _prior, _sampling, _walls
+from ._coefficients import Coefficients, Numbers
+from ._schedule import Phase
+from ._sides import run
+from ._stack import Learnt, Stack
+from ._workspace import Workspace, room_for
+
+# Beside a wall, v gets this share of its mean. Else entries with no gradient would take all its push.
+_WALL_DAMPING = 1e-4
+_WALL_TEMPORARIES = 12  # the most copies of x that the walls and the skew hold at once
+
+
+class Step(NamedTuple):
+    """What all bundles of a step share."""
+
+    phase: Phase
+    gradients: dict[Group, Gradients]
+    draw_noise: DrawNoise | None
+    counter: Tensor
+    friction: float
+    compiler: _fusion.Compiler | None
+
+
+class Bundle:
+    def __init__(self, stacks: Sequence[Stack], vectors: _walls.Vectors | None = None) -> None:
+        self.stacks = stacks
+        self.vectors = vectors
+        self.count = sum(stack.shape[0] for stack in stacks)
+        # Code that only its author knows may raise, so its step is worked out before anything is written.
+        self.may_raise = vectors is not None and bool(vectors.group.formless() or vectors.has_equalities)
+        self._compiled: dict[object, _fusion.Formula | None] = {}
+
+    def attach(self, table: Tensor, sizes: Tensor) -> None:
+        """Take the bundle's columns of the table that holds the next `Numbers` and the `Coefficients`.
+
+        `sizes` has the number of entries of each of its matrices.
+        """
+        split = len(Numbers._fields)
+        by_stack = table[split:, :, None, None].split([stack.shape[0] for stack in self.stacks], 1)
+        self._coefficients = [Coefficients(*columns) for columns in by_stack]
+        if self.vectors is not None:
+            by_vector = table.unflatten(1, (-1, self.vectors.count))
+            self._sizes = sizes.view(-1, self.vectors.count)
+            self._next_numbers = Numbers(*by_vector[:split])
+            self._by_vector = Coefficients(*by_vector[split:])
+
+    def room(self) -> list[int]:
+        return [sum(sizes) for sizes in zip(*map(room_for, self.stacks), strict=True)]
+
+    def temporaries(self) -> int:
+        """Return the number of entries that a step allocates once it has begun to write."""
+        return 0 if self.vectors is None or self.may_raise else _WALL_TEMPORARIES * self.room()[1]
+
+    def lay_out(self, memory: Sequence[Tensor]) -> list[Workspace]:
+        workspaces = []
+        for stack, c in zip(self.stacks, self._coefficients, strict=True):
+            out = Learnt(*map(_empty_like, stack.learnt)) if self.may_raise else stack.learnt
+            workspaces.append(Workspace(stack, c, memory, out))
+            memory = [rest[used:] for rest, used in zip(memory, room_for(stack), strict=True)]
+        return workspaces
+
+    def damp_beside_walls(self) -> None:
+        group = self.vectors.group if self.vectors else None
+        if group and group.constraint is not None and not _walls.is_entrywise(group.options, group.d):
+            total = (self._next_numbers.gradient_size * self._sizes).sum(0)
+            self._by_vector.damping.add_(total, alpha=_WALL_DAMPING / group.d)
+
+    def propose(
+        self, step: Step, work: Sequence[Workspace], check: Callable[[Group, Tensor], None]
+    ) -> Commit:
+        """Do all that can fail, and return the function that takes the step. `check` judges a next x."""
+        if step.compiler is not None:
+            for each in work:
+                self._compile(step, step.compiler, each)
+        if self.vectors is None or not self.may_raise:
+            return lambda: _store(work, self._advance(step, work))
+        positions: Any = self._advance(step, work)
+        check(self.vectors.group, self.vectors.join(positions))
+        return functools.partial(_store, work, positions)
+
+    def _advance(self, step: Step, work: Sequence[Workspace]) -> Sequence[Tensor | None]:
+        """Return each stack's next x, or None where the tensor itself has moved."""
+        vectors = self.vectors
+        positions = [self._gather(step, each) for each in work]
+        gradients = [each.gradient for each in work]
+        # Across an equality there is no force and no step, whatever the metric.
+        if vectors is not None and vectors.has_equalities:
+            torch._foreach_copy_(gradients, vectors.split(vectors.tangent(vectors.join(gradients))))
+        for each in work:
+            self._precondition(step, each)
+        if vectors is None:
+            x = positions[0].sub_(gradients[0])
+            return [x if x is work[0].x.buffer else None]
+        x = vectors.join(positions) - vectors.tangent(vectors.join(gradients))
+        scale = vectors.join([each.scale for each in work])
+        return vectors.split(self._meet_walls(step, vectors, x, scale, [each.out.mean for each in work]))
+
+    def _gather(self, step: Step, work: Workspace) -> Tensor:
+        """Write the gradient of the loss and the prior, and return x."""
+        stack = work.stack
+        x = work.position()
+        of_loss = work.loss_gradient.read(stack.pick(step.gradients))
+        self._run(_prior.add_gradients, work, work.gradient, of_loss, x, stack.prior_mean)
+        return x
+
+    def _precondition(self, step: Step, work: Workspace) -> None:
+        """Turn the gradient into the step F' P m, in its place."""
+        learnt = work.stack.learnt
+        run(work.forward)
+        if step.draw_noise is not None:
+            step.draw_noise(work.noise, work.stack.stream(), step.phase.step, step.counter)
+            run(work.noise_sharing)
+        mean = work.out.mean.zero_() if step.phase.resets_momentum else learnt.mean
+        self._run(*self._update(step, work, mean))
+        run(work.backward)
+
+    def _update(self, step: Step, work: Workspace, mean: Tensor) -> tuple[Any, ...]:
+        """Return the phase's formula, and what `_run` needs with it."""
+        formula = _fit.update if step.phase.is_fitting else _sampling.update
+        noise = None if step.draw_noise is None else work.noise
+        scale = work.scale if self.vectors else _fusion.Scratch(work.scale)
+        out = work.out
+        return formula, work, work.rotated, noise, mean, work.stack.learnt.square, out.mean, out.square, scale
+
+    def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
+        if compiled := self._compiled.get((formula, work.stack)):
+            compiled(work.c, *stacks)
+        else:
+            _fusion.run_eagerly(formula, work.c, *stacks)
+
+    def _compile(self, step: Step, compiler: _fusion.Compiler, work: Workspace) -> None:
+        """Compile the formulas that this step needs for the first time."""
+        stack = work.stack
+        inputs = (work.gradient, work.loss_gradient.buffer, work.x.buffer, stack.prior_mean)
+        for formula, _, *stacks in (
+            (_prior.add_gradients, work, *inputs),
+            self._update(step, work, stack.learnt.mean),
+        ):
+            if (formula, stack) not in self._compiled and compiler.wants(math.prod(stack.shape)):
+                self._compiled[formula, stack] = compiler.rehearse(formula, work.c, *stacks)
+
+    def _meet_walls(
+        self, step: Step, vectors: _walls.Vectors, x: Tensor, scale: Tensor, means: list[Tensor]
+    ) -> Tensor:
+        """Return x after the skew and the wall have acted on it and on the momentum."""
+        group = vectors.group
+        if step.phase.is_fitting:
+            return x if group.constraint is None else _walls.confine(vectors, x, scale)
+        momentum = vectors.join(means)
+        if group.skew is not None:
+            momentum = _walls.turn_by_skew(vectors, x, momentum, step.friction)
+        if group.is_penalized:
+            momentum = _walls.penalize(vectors, x, momentum, scale)
+        elif group.reflects:
+            x, momentum, room = _walls.reflect(vectors, x, momentum, scale)
+            if room is not None:
+                self._next_numbers.reach.mul_((self._by_vector.averaging * room.view(-1)).exp_()).clamp_(
+                    max=1
+                )
+        torch._foreach_copy_(means, vectors.split(momentum, is_rotated=True))
+        return x
+
+
+def _store(work: Sequence[Workspace], positions: Sequence[Tensor | None]) -> None:
+    for each, x in zip(work, positions, strict=True):
+        if x is not None:
+            each.store(x)
+
+
+def _empty_like(tensor: Any) -> Any:
+    return None if tensor is None else torch.empty_like(tensor)

@@ -1,0 +1,57 @@
+"""The numbers that a step has for each matrix. All stacks' are worked out together, on the device."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+SMALLEST_SQUARE = 1e-24
+_LARGEST_SQUARE = 1e24  # of a first gradient, so that v fits float32
+# The share of the prior's sd that bounds a step, where the data say nothing.
+LONGEST_STEP = 0.12
+
+
+class Numbers(NamedTuple):
+    """The state of each matrix, in the order of `_state.NUMBERS`."""
+
+    gradient_size: Tensor
+    prior_sd: Tensor
+    gain: Tensor
+    reach: Tensor
+
+
+class Settings(NamedTuple):
+    """The options of each matrix's group."""
+
+    lr: Tensor
+    friction: Tensor  # 1 - momentum
+    diffusion: Tensor  # 2 T / N
+    num_data: Tensor
+    width: Tensor  # of the set, which bounds a step as the prior does
+    has_local_prior: Tensor  # 1 or 0
+    size: Tensor  # the number of entries of the matrix
+
+
+class Coefficients(NamedTuple):
+    """What the operations on whole stacks read."""
+
+    loss_weight: Tensor  # below 1 where the loss's gradient is clipped
+    prior_precision: Tensor
+    averaging: Tensor
+    factor_averaging: Tensor
+    friction: Tensor
+    damping: Tensor  # added to v
+    step_size: Tensor
+
+
+def clip(
+    mean_square: Tensor, size: Tensor, floor: Tensor, ratio: float, averaging: Tensor, is_first: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the gradient's weight and its next running size, so that no batch dominates a running mean.
+
+    A gradient is cut to `ratio` times its running root mean square. One of mean square `floor`, which the
+    prior alone would give, is never an outlier.
+    """
+    limit = torch.full_like(size, _LARGEST_SQUARE) if is_first else (size + floor) * ratio**2
+    weight = (limit / mean_square.maximum(limit)).sqrt_().nan_to_num_(0)
+    return weight, size.lerp(mean_square.minimum(limit), averaging)

@@ -1,0 +1,215 @@
+"""Groups that step together: their stacks, the numbers of all their matrices, and the order of a step.
+
+A step first does all that can fail or allocate, and changes nothing. It then writes in place.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._group import Group, is_plain
+from ..._interface import Commit
+from ..._replicas import Replicas
+from . import _fit, _prior, _sampling
+from ._bundle import Step
+from ._coefficients import Coefficients, Numbers, Settings, clip
+from ._planning import Tangent, bundles_of, wall_likeness
+from ._schedule import Phase, rates_at
+from ._stack import share_memory
+from ._state import NUMBERS, WEAK_PRIOR_SD
+from ._workspace import Workspace
+
+Workspaces = list[list[Workspace]]  # for each stack of each bundle
+
+
+class Cohort:
+    def __init__(self, groups: Sequence[Group], tangents: dict[Group, Tangent | None]) -> None:
+        self.groups = groups
+        flat = groups[0].flat
+        self.device = flat.device
+        self._new = functools.partial(torch.empty, dtype=flat.dtype, device=flat.device)
+        self.bundles = list(bundles_of(groups, tangents))
+        self.stacks = [stack for bundle in self.bundles for stack in bundle.stacks]
+        self.replicas = Replicas(groups)
+        self.counter = torch.zeros((), dtype=torch.int64, device=self.device)
+        self.counted = 0  # what the counter holds, unless a graph has been replayed
+        self.is_captured = False
+
+        counts = [stack.shape[0] for stack in self.stacks]
+        self._numbers = self._new(len(NUMBERS), sum(counts))
+        for stack, columns in zip(self.stacks, self._numbers.split(counts, 1), strict=True):
+            for key, row in zip(NUMBERS, columns, strict=True):
+                share_memory(stack.members, key, row)
+        self._table = self._new(len(Numbers._fields) + len(Coefficients._fields), sum(counts))
+        self._settings = self._new(len(Settings._fields), sum(counts))
+        self._each_number = Numbers(*self._numbers)
+        self._each_setting = Settings(*self._settings)
+        self._next_numbers = self._table[: len(NUMBERS)]
+        start = 0
+        for bundle in self.bundles:
+            columns = slice(start, start + bundle.count)
+            bundle.attach(self._table[:, columns], self._each_setting.size[columns])
+            start += bundle.count
+        self._reserve = max(bundle.temporaries() for bundle in self.bundles)
+        self._uploaded: object = None
+        self._workspaces: Workspaces | None = None
+        self._state = self._look()
+
+    def _look(self) -> tuple[list[Any], list[object]]:
+        values = [value for group in self.groups for entry in group.states for value in entry.values()]
+        addresses = [value.data_ptr() for value in values if is_plain(value)]
+        return values, [addresses, *map(wall_likeness, self.groups)]
+
+    def is_current(self) -> bool:
+        """Return whether the state is still the stacks'. An offload or a user may have replaced it."""
+        values, facts = self._look()
+        return facts == self._state[1] and all(map(operator.is_, values, self._state[0]))
+
+    def dissolve(self, leaving: Sequence[Group]) -> None:
+        """Let some groups go to new stacks. The others get their own memory, so that the old is freed."""
+        for group in set(self.groups).difference(leaving):
+            for entry in group.states:
+                entry.update(
+                    {key: value.clone() for key, value in entry.items() if isinstance(value, Tensor)}
+                )
+        self._state = [], []
+        if not self.is_captured:  # else a graph still writes there
+            self.bundles = []
+            self.stacks = []
+            self._workspaces = None
+
+    def has_settings(self, rows: list[tuple[float, ...]], step: int) -> bool:
+        return rows == self._uploaded and step == self.counted
+
+    def upload(self, rows: list[tuple[float, ...]], step: int) -> None:
+        """Give the device what has changed of each group's settings and their count. It does not wait."""
+        if step != self.counted:
+            self.counter.fill_(step)
+            self.counted = step
+        if rows != self._uploaded:
+            by_group = dict(zip(self.groups, rows, strict=True))
+            members = [
+                (*by_group[member.group], stack.size) for stack in self.stacks for member in stack.members
+            ]
+            table = torch.tensor(members, dtype=self._settings.dtype, device="cpu")
+            table = table.repeat_interleave(self.groups[0].flat.chains, 0).T.contiguous()
+            self._settings.copy_(table.to(self.device, non_blocking=True))
+            self._uploaded = rows
+
+    def workspaces(self) -> Workspaces:
+        """The bundles share their memory. On a CPU it is kept, as fresh pages cost more than the arithmetic."""
+        if self._workspaces is not None:
+            return self._workspaces
+        with torch.inference_mode(False):
+            rooms = zip(*(bundle.room() for bundle in self.bundles), strict=True)
+            memory = [self._new(max(sizes)) for sizes in rooms]
+            workspaces = [bundle.lay_out(memory) for bundle in self.bundles]
+        if self.device.type == "cpu":
+            self._workspaces = workspaces
+        return workspaces
+
+    def measure(self, step: Step, workspaces: Workspaces, checks: bool) -> Tensor:
+        """Return the squared norm of each matrix's gradient, and with `checks` then a number for x."""
+        norms = []
+        for work in itertools.chain.from_iterable(workspaces):
+            gradient = work.loss_gradient.read(work.stack.pick(step.gradients))
+            norms.append(torch.linalg.vector_norm(gradient, dim=(1, 2)))
+        if checks:
+            tensors = [tensor for stack in self.stacks for tensor in stack.locals() if tensor.numel()]
+            norms.append(self._total_norm(tensors))
+        squares = torch.cat(norms).square_()
+        shards = self.groups[0].shards
+        return shards.reduce(squares) if shards else squares
+
+    def _total_norm(self, tensors: list[Tensor]) -> Tensor:
+        """Return one entry for all, since a rank with an empty shard has fewer tensors."""
+        if not tensors:
+            return self._new(1).zero_()
+        norms = torch._foreach_norm(tensors, 2, dtype=self._numbers.dtype)
+        return torch.stack(norms).sum(0, keepdim=True)
+
+    def propose(
+        self,
+        step: Step,
+        workspaces: Workspaces,
+        squares: Tensor,
+        check: Callable[[Group, Tensor], None],
+        refreshes: bool,
+    ) -> Commit:
+        """Return the function that takes the step, given what `measure` returned."""
+        phase = step.phase
+        numbers = self._each_number
+        work = list(itertools.chain.from_iterable(workspaces))
+        recentres = phase.step == 0 or phase.ends_fit
+        if recentres:
+            numbers = numbers._replace(prior_sd=self._next_prior_sd(phase, work))
+        if refreshes and phase.is_fitting and phase.step:
+            concentration = torch.cat([stack.concentration() for stack in self.stacks])
+            rms = torch.cat([each.stack.rms(each.position()) for each in work])
+            numbers = numbers._replace(gain=_fit.gain(concentration, rms, self._each_setting.lr))
+        self._fill_table(phase, numbers, squares, recentres)
+
+        moves: list[Callable[[], object]] = []
+        for bundle, own in zip(self.bundles, workspaces, strict=True):
+            bundle.damp_beside_walls()
+            moves.append(bundle.propose(step, own, check))
+        for each in work if refreshes else ():
+            moves += each.stack.refresh(phase.step, each.spare, self.replicas.agree)
+        # The allocator keeps what is freed, so the walls will find this memory when the step has begun.
+        if self._reserve:
+            self._new(self._reserve)
+
+        def commit() -> None:
+            for each in work if recentres else ():
+                if each.stack.has_local_prior and each.stack.prior_mean is not None:
+                    each.stack.prior_mean.copy_(each.position())
+            for move in moves:
+                move()
+            self._numbers.copy_(self._next_numbers)
+            self.counter.add_(1)
+
+        return commit
+
+    def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
+        """A local prior is weak at the start, and after the fit as wide as that has moved x."""
+        numbers = self._each_number
+        local = torch.full_like(numbers.prior_sd, WEAK_PRIOR_SD)
+        if phase.ends_fit:
+            moved = torch.cat([_distance_from_prior(each) for each in work]) * (phase.step > 0)
+            local = _prior.local_sd(moved, numbers.gradient_size, self._each_setting)
+        return local.where(self._each_setting.has_local_prior > 0, numbers.prior_sd)
+
+    def _fill_table(self, phase: Phase, numbers: Numbers, squares: Tensor, recentres: bool) -> None:
+        settings = self._each_setting
+        formulas = _fit if phase.is_fitting else _sampling
+        rates = rates_at(phase, self.counter.to(squares.dtype))
+        mean_square = squares[: len(settings.size)] / settings.size
+        floor = formulas.prior_gradient_size(numbers, settings)
+        weight, size = clip(
+            mean_square, numbers.gradient_size, floor, formulas.CLIP, rates.averaging, phase.step == 0
+        )
+        precision = (settings.num_data * numbers.prior_sd.square()).reciprocal_()
+        if recentres:  # a local prior's mean is about to be x itself
+            precision *= 1 - settings.has_local_prior
+        damping, step_size = formulas.damping_and_step_size(numbers, settings, rates.share)
+        coefficients = Coefficients(
+            loss_weight=weight,
+            prior_precision=precision,
+            averaging=rates.averaging.expand_as(size),
+            factor_averaging=rates.factor_averaging.expand_as(size),
+            friction=settings.friction,
+            damping=damping,
+            step_size=step_size,
+        )
+        torch.stack([*numbers._replace(gradient_size=size), *coefficients], out=self._table)
+
+
+def _distance_from_prior(work: Workspace) -> Tensor:
+    x = work.position()
+    mean = work.stack.prior_mean
+    return work.stack.rms(x if mean is None else torch.sub(x, mean, out=work.loss_gradient.buffer))

@@ -1,0 +1,117 @@
+"""Running an entrywise formula with few passes over memory: compiled, or else a cache's worth at a time."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._warnings import warn
+
+_TILE = 2**15  # entries for each thread, so that a formula's tensors stay in a core's cache
+# On a smaller stack, calling compiled code costs as much as it saves.
+_SMALLEST_COMPILED = 2**17
+# Entries times steps at which the time saved equals that of a cold compilation. A factor of two is near enough.
+_REPAYING_WORK = {"cpu": 1e10, "cuda": 1e12}
+
+# It takes coefficients, and then stacks `[matrices, rows, columns]` or None. It returns nothing.
+Formula = Callable[..., None]
+
+
+def write(out: Tensor | None, operation: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor:
+    """Return an operation's result, in `out` if there is one. The compiler takes no strided `out=`."""
+    if out is not None and torch.compiler.is_compiling():
+        return out.copy_(operation(*args, **options))
+    return operation(*args, **options, out=out)
+
+
+class Scratch(NamedTuple):
+    """A stack whose result nobody reads. One tile of it serves, and compiled code needs none."""
+
+    tensor: Tensor
+
+
+def run_eagerly(formula: Formula, c: Any, first: Tensor, *others: Tensor | Scratch | None) -> None:
+    tile = _TILE * torch.get_num_threads()
+    if not first.is_cpu or first.numel() < 4 * tile:
+        formula(c, first, *(each.tensor if isinstance(each, Scratch) else each for each in others))
+        return
+    rows = max(1, tile * first.shape[1] // first.numel())
+    count = -(-first.shape[1] // rows)
+
+    def tiles(stack: Tensor | Scratch | None) -> Sequence[Tensor | None]:
+        if not isinstance(stack, Scratch):
+            return [None] * count if stack is None else stack.split(rows, 1)
+        last = first.shape[1] - (count - 1) * rows
+        return [stack.tensor[:, :rows]] * (count - 1) + [stack.tensor[:, :last]]
+
+    for arguments in zip(*map(tiles, (first, *others)), strict=True):
+        formula(c, *arguments)
+
+
+class Compiler:
+    """Compiles formulas before a step writes anything, and gives up for good at the first failure."""
+
+    def __init__(self) -> None:
+        self.has_failed = False
+        self.is_on = False
+        self._is_forced = False
+
+    def plan(self, groups: Sequence[Any]) -> None:
+        """Unasked, compile a run that saves what that costs. It reads no clock, so that a seed repeats."""
+        if not groups or self.has_failed:
+            self.is_on = False
+            return
+        options = groups[0].options
+        entries = sum(each.group.flat.d * each.group.flat.chains for each in groups)
+        least = _REPAYING_WORK.get(groups[0].group.flat.device.type, torch.inf)
+        self._is_forced = options["compile"] is True
+        self.is_on = self._is_forced or (
+            options["compile"] is None and entries * options["total_steps"] > least
+        )
+
+    def wants(self, entries: int) -> bool:
+        return self._is_forced or entries >= _SMALLEST_COMPILED
+
+    def rehearse(self, formula: Formula, c: Any, *stacks: Tensor | Scratch | None) -> Formula | None:
+        """Run the formula compiled on stand-ins for the stacks. Return it, or warn and return None."""
+        if self.has_failed:
+            return None
+        stand_ins = {id(stack): _stand_in(stack) for stack in stacks if isinstance(stack, Tensor)}
+        try:
+            from torch.fx.experimental import _config
+
+            # Sizes that happen to be equal must not be taken as one, or other stacks would compile again.
+            with warnings.catch_warnings(), _config.patch(use_duck_shape=False):
+                warnings.simplefilter("ignore")  # torch's own, about its internals
+                compiled = _compiled(formula)
+                compiled(c, *(stand_ins.get(id(stack)) for stack in stacks))
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            self.has_failed = True
+            cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0]
+            warn(
+                f"FisherPNSGLD goes on without compiling, which failed ({cause}). It needs a C++ compiler on a "
+                "CPU, and Triton on a GPU. Install that, or pass compile=False."
+            )
+            return None
+        return compiled
+
+
+@functools.cache
+def _compiled(formula: Formula) -> Formula:
+    compiled = torch.compile(formula, dynamic=True)
+
+    def call(c: Any, *stacks: Tensor | Scratch | None) -> None:
+        # The compiler would specialise on what a view is a view of.
+        detached = {id(stack): stack.detach() for stack in stacks if isinstance(stack, Tensor)}
+        compiled(c._make(map(Tensor.detach, c)), *(detached.get(id(stack)) for stack in stacks))
+
+    return call
+
+
+def _stand_in(stack: Tensor) -> Tensor:
+    return stack.new_empty_strided(stack.shape, stack.stride()).fill_(1)

@@ -1,0 +1,56 @@
+"""The sampling step: underdamped Langevin dynamics in the damped Fisher metric P = c / (v + damping)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings
+from ._fusion import write
+
+CLIP = 10.0  # in root mean squares. A tight clip would bias a skewed gradient
+# The most that minibatch noise may supply of the temperature.
+BATCH_NOISE_SHARE = 0.2
+# The part of that share which is counted: independent batches supply all of it, and shuffled epochs none.
+# So a spread that the data determine comes out 5% too wide with the first, and 5% too narrow with the second.
+COUNTED = 0.5
+
+
+def prior_gradient_size(numbers: Numbers, settings: Settings) -> Tensor:
+    return _damping(numbers.prior_sd, settings)
+
+
+def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -> tuple[Tensor, Tensor]:
+    width = numbers.prior_sd.minimum(settings.width) * numbers.reach
+    damping = _damping(width * share, settings).add_(SMALLEST_SQUARE)
+    return damping, (BATCH_NOISE_SHARE * settings.diffusion).sqrt_()
+
+
+def _damping(width: Tensor, settings: Settings) -> Tensor:
+    return (settings.diffusion / width).mul_(BATCH_NOISE_SHARE / LONGEST_STEP).square_()
+
+
+def update(
+    c: Coefficients,
+    gradient: Tensor,
+    noise: Tensor | None,
+    mean: Tensor,
+    square: Tensor,
+    next_mean: Tensor,
+    next_square: Tensor,
+    scale: Tensor | None,
+) -> None:
+    """Write the next momentum and v, P^(1/2) into `scale`, and the step P m over the gradient.
+
+    The momentum is stored as P^(1/2) m, whose law does not depend on P. The noise in m itself would raise the
+    temperature whenever P grew.
+    """
+    squared = write(scale, torch.square, gradient)
+    square = write(next_square, torch.lerp, square, squared, c.averaging)
+    if noise is not None:  # its variance is 2 T / (N P) - COUNTED v
+        injected = 1 - COUNTED * BATCH_NOISE_SHARE
+        spread = write(scale, torch.add, square, c.damping, alpha=1 / injected).sqrt_()
+        gradient.addcmul_(noise, spread, value=math.sqrt(injected / BATCH_NOISE_SHARE))
+    root = write(scale, torch.add, square, c.damping).rsqrt_().mul_(c.step_size)
+    mean = write(next_mean, torch.lerp, mean, gradient.mul_(root), c.friction)
+    write(gradient, torch.mul, root, mean)

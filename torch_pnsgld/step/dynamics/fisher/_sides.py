@@ -1,0 +1,320 @@
+"""The coordinates of one side of a stack of matrices `[matrices, rows, columns]`.
+
+The formulas here are written for the rows. The columns' are their transposes.
+
+What a step does to its buffers is returned as a list of calls, which can be kept: on a small network, making
+the views anew would take longer than the arithmetic.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._norms import wide_dtype
+from ..._shards import Shards
+
+ROWS = 1
+COLUMNS = 2
+_JITTER = 1e-6  # of a factor's size
+
+Calls = list[Callable[[], object]]
+# Gives every rank that holds these tensors the same copy of a result, in place.
+Agree = Callable[[Tensor], object]
+
+
+def run(calls: Calls) -> None:
+    for call in calls:
+        call()
+
+
+class Refresh(NamedTuple):
+    """What a side needs to change its basis."""
+
+    gradients: int  # how many the factors have seen
+    mean: Tensor
+    square: Tensor
+    average: Tensor | None
+    spare: Tensor  # shaped like m
+    agree: Agree
+
+
+class Extent(NamedTuple):
+    """Which side this is, and how much of it this rank holds."""
+
+    axis: int
+    length: int
+    whole_length: int
+    shards: Shards | None
+    mesh_axes: Sequence[int]  # over which the side is sharded
+
+
+class Side:
+    """The axes themselves, which the other kinds of side refine."""
+
+    rank = 0
+    basis: Tensor | None = None
+    factor: Tensor | None = None
+
+    def __init__(self, extent: Extent) -> None:
+        self.extent = extent
+        self.axis = extent.axis
+        self.is_sharded = bool(extent.mesh_axes)
+
+    @property
+    def leading_count(self) -> int:
+        return self.rank or self.extent.whole_length
+
+    def body(self, x: Tensor) -> Tensor:
+        return x.narrow(self.axis, 0, self.extent.length) if self.rank else x
+
+    def head(self, x: Tensor) -> Tensor:
+        return x.narrow(self.axis, self.extent.length, self.rank)
+
+    def leading(self, x: Tensor) -> Tensor:
+        """Return the coordinates from which the other side learns."""
+        return self.head(x) if self.rank else x
+
+    def deflate(self, x: Tensor) -> Calls:
+        """Apply a frame in place, to the body of x."""
+        return []
+
+    def inflate(self, x: Tensor) -> Calls:
+        """Apply the transpose of a frame in place. The result is the body of x."""
+        return []
+
+    def total(self, sums: Tensor) -> Tensor:
+        """Add up, in place, sums over this side that each shard has begun."""
+        if self.extent.shards and self.is_sharded:
+            sums.copy_(self.extent.shards.reduce(sums.contiguous(), axes=self.extent.mesh_axes))
+        return sums
+
+    def add_up(self, sums: Tensor) -> Calls:
+        return [partial(self.total, sums)] if self.is_sharded else []
+
+    def multiply(self, matrix: Tensor, x: Tensor, out: Tensor) -> Calls:
+        return [partial(torch.bmm, *self._operands(matrix, x), out=out)]
+
+    def accumulate(self, matrix: Tensor, x: Tensor, out: Tensor, weight: float = 1) -> Calls:
+        return [partial(out.baddbmm_, *self._operands(matrix, x), alpha=weight)]
+
+    def _operands(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return (matrix, x) if self.axis == ROWS else (x, matrix.mT)
+
+    def _as_rows(self, x: Tensor) -> Tensor:
+        return x if self.axis == ROWS else x.mT
+
+    def outer_product(self, gradient: Tensor, out: Tensor) -> Calls:
+        """Write what a gradient adds to the factor."""
+        raise NotImplementedError
+
+    def turn(self, other: "Side", refresh: Refresh) -> Calls:
+        """Find the next basis now, and change nothing. The calls change to it, and allocate nothing.
+
+        m follows exactly, and v as if it were a variance.
+        """
+        return []
+
+    def concentration(self, square: Tensor, other: "Side") -> Tensor | float:
+        """Return the sum of the gradient's sds along the axes over that in this side's coordinates."""
+        return 1.0
+
+
+class Eigenbasis(Side):
+    """All eigenvectors Q of the running mean of G G' (SOAP: Vyas et al., 2024). The coordinates are Q' G."""
+
+    basis: Tensor
+    factor: Tensor
+
+    def __init__(self, extent: Extent, basis: Tensor, factor: Tensor) -> None:
+        super().__init__(extent)
+        self.basis = basis
+        self.factor = factor
+
+    def outer_product(self, gradient: Tensor, out: Tensor) -> Calls:
+        rows = self._as_rows(gradient)
+        return [partial(torch.bmm, rows, rows.mT, out=out)]
+
+    def turn(self, other: Side, refresh: Refresh) -> Calls:
+        if refresh.gradients * other.leading_count < self.extent.length:
+            return []  # some eigenvectors would be decided by rounding alone
+        scale = self.factor.diagonal(dim1=1, dim2=2).mean(1).view(-1, 1, 1)
+        unit = (self.factor / scale).nan_to_num_(0, 0, 0)
+        unit.diagonal(dim1=1, dim2=2).add_(_JITTER)
+        basis = _finite_or(_eigenvectors(unit, refresh.agree), self.basis)
+        overlaps = basis.mT @ self.basis
+        return [
+            *self.multiply(overlaps, refresh.mean, refresh.spare),
+            partial(refresh.mean.copy_, refresh.spare),
+            *self.multiply(overlaps.square(), refresh.square, refresh.spare),
+            partial(refresh.square.copy_, refresh.spare),
+            partial(self.basis.copy_, basis),
+        ]
+
+    def concentration(self, square: Tensor, other: Side) -> Tensor:
+        along_axes = self.factor.diagonal(dim1=1, dim2=2)
+        rotated = (self.factor @ self.basis * self.basis).sum(1)
+        return _sum_of_roots(along_axes) / _sum_of_roots(rotated)
+
+
+class Frame(Side):
+    """The leading eigenvectors U, and the rest along the axes: F = [I - U U'; U'], so that F' F = I.
+
+    The factor is the running mean of F G G' U. Each refresh is one step of subspace iteration on it. A new
+    frame has U = 0, which leaves the axes as they are.
+    """
+
+    factor: Tensor
+
+    def __init__(self, extent: Extent, vectors: Tensor, factor: Tensor, first_row: Callable[[], int]) -> None:
+        super().__init__(extent)
+        self.vectors = self._as_rows(vectors)
+        self.factor = factor
+        self.rank = self.vectors.shape[2]
+        self._first_row = first_row
+
+    @property
+    def shard_count(self) -> int:
+        shards = self.extent.shards
+        return math.prod(map(shards.mesh.size, self.extent.mesh_axes)) if shards else 1
+
+    def deflate(self, x: Tensor) -> Calls:
+        body = self.body(x)
+        head = self.head(x)
+        return [
+            *self.multiply(self.vectors.mT, body, head),
+            *self.add_up(head),
+            *self.accumulate(self.vectors, head, body, -1),
+        ]
+
+    def inflate(self, x: Tensor) -> Calls:
+        body = self.body(x)
+        head = self.head(x)
+        # Every shard holds the head, and their sum must count it once.
+        share: Calls = [partial(head.div_, self.shard_count)] if self.is_sharded else []
+        return [
+            *share,
+            *self.accumulate(self.vectors.mT, body, head, -1),
+            *self.add_up(head),
+            *self.accumulate(self.vectors, head, body),
+        ]
+
+    def outer_product(self, gradient: Tensor, out: Tensor) -> Calls:
+        head = self.head(gradient)
+        operands = (gradient, head.mT) if self.axis == ROWS else (head.mT, gradient)
+        return [partial(torch.bmm, *operands, out=out)]
+
+    def turn(self, other: Side, refresh: Refresh) -> Calls:
+        if 0 < refresh.gradients * other.leading_count < self.rank:
+            return []
+        old = self.vectors
+        factor = self.factor.clone()
+        run(self.inflate(factor))
+        sketch = self._as_rows(self.body(factor))
+        new = _finite_or(self._left_singular_vectors(sketch, refresh.agree), old, self.total)
+        overlaps = self.total(new.mT @ old)
+        if refresh.average is not None:
+            is_kept = self._fluctuates(new, overlaps, sketch, self._as_rows(refresh.average), other)
+            new *= is_kept.mT
+            overlaps *= is_kept
+
+        # G G' times the new U is not known, but its part in the old U's span is.
+        sketch = sketch @ overlaps.mT
+        sketch_head = self.total(new.mT @ sketch)
+        factor = self._as_rows(torch.cat([sketch - new @ sketch_head, sketch_head], 1))
+        staying = overlaps.square() / self.shard_count
+        entering = (new - old @ overlaps.mT).square_()
+        leaving = (old - new @ overlaps).square_()
+        body = self.body(refresh.square)
+        head = self.head(refresh.square)
+        next_head = self.head(refresh.spare)
+        return [
+            *self.inflate(refresh.mean),
+            partial(self.vectors.copy_, new),
+            partial(self.factor.copy_, factor),
+            *self.deflate(refresh.mean),
+            *self.multiply(staying, head, next_head),
+            *self.accumulate(entering.mT, body, next_head),
+            *self.add_up(next_head),
+            *self.accumulate(leaving, head, body),
+            partial(head.copy_, next_head),
+        ]
+
+    def _fluctuates(
+        self, new: Tensor, overlaps: Tensor, sketch: Tensor, average: Tensor, other: Side
+    ) -> Tensor:
+        """Return whether the gradient's variance along each new vector exceeds its squared mean.
+
+        The frame of a thin tensor can hold the whole of a steady gradient. All entries would then share the
+        step of one, and a chain that has far to go would stall.
+        """
+        squared_mean = other.total(self.total(new.mT @ average).square_().sum(2, keepdim=True))
+        # The sketch has seen a new vector only as far as that overlaps the old ones (Nystrom's estimate).
+        seen = self.total(new.mT @ sketch).norm(dim=2, keepdim=True)
+        return seen >= 2 * squared_mean * overlaps.norm(dim=2, keepdim=True)
+
+    def _left_singular_vectors(self, sketch: Tensor, agree: Agree) -> Tensor:
+        """They come from the small Gram matrix, which shards can add up, and a GPU solves in one batch."""
+        wide = wide_dtype(sketch.device)
+        sketch = sketch.to(wide)
+        size = self.total(sketch.square().sum((1, 2), keepdim=True)).sqrt_()
+        # The Gram matrix has the square of the sketch's range, which must fit the precision.
+        jitter = max(_JITTER, 10 * math.sqrt(torch.finfo(wide).eps))
+        unit = (sketch / size).nan_to_num_(0, 0, 0).add_(self._start(sketch), alpha=jitter)
+        vectors = unit @ _eigenvectors(self.total(unit.mT @ unit), agree)
+        vectors /= self.total(vectors.square().sum(1, keepdim=True)).sqrt_()
+        # A Newton-Schulz step restores the orthogonality that rounding has cost.
+        overlaps = self.total(vectors.mT @ vectors)
+        return torch.baddbmm(vectors, vectors, overlaps, beta=1.5, alpha=-0.5).to(self.vectors.dtype)
+
+    def _start(self, like: Tensor) -> Tensor:
+        """Return the directions that U takes where the gradients give none, with distinct lengths.
+
+        They are cosines, which meet every axis, or the axes themselves if there is room for all.
+        """
+        rows = (
+            torch.arange(self.extent.length, dtype=like.dtype, device=like.device)[:, None]
+            + self._first_row()
+        )
+        columns = torch.arange(self.rank, dtype=like.dtype, device=like.device)
+        whole = self.extent.whole_length
+        if self.rank == whole:
+            directions = (rows == columns).to(like.dtype)
+        else:
+            directions = ((rows + 0.5) * (columns + 1) * (math.pi / whole)).cos_() * math.sqrt(2 / whole)
+        return directions * (1 + columns / self.rank)
+
+    def concentration(self, square: Tensor, other: Side) -> Tensor:
+        sums = other.total(other.body(square).sum(other.axis))
+        if other.rank:
+            sums += other.head(square).sum(other.axis)
+        body, head = sums.split([self.extent.length, self.rank], 1)
+        along_axes = body + (self.vectors.square() * head[:, None]).sum(2)
+        return self.total(_sum_of_roots(along_axes)) / (self.total(_sum_of_roots(body)) + _sum_of_roots(head))
+
+
+def _sum_of_roots(variances: Tensor) -> Tensor:
+    return variances.clamp(min=0).sqrt_().sum(1)
+
+
+def _eigenvectors(matrix: Tensor, agree: Agree) -> Tensor:
+    """Return NaN where the solver fails. Any basis samples the same posterior, so the old one then stays."""
+    try:
+        vectors = torch.linalg.eigh(matrix).eigenvectors
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:  # it did not converge, or the device has no solver
+        try:
+            vectors = torch.linalg.eigh(matrix.cpu().double()).eigenvectors.to(matrix.dtype).to(matrix.device)
+        except RuntimeError:
+            vectors = torch.full_like(matrix, math.nan)
+    vectors = vectors.contiguous()
+    agree(vectors)
+    return vectors
+
+
+def _finite_or(new: Tensor, old: Tensor, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> Tensor:
+    return new.where(total(new.sum((1, 2), keepdim=True)).isfinite(), old)

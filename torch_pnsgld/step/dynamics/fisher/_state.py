@@ -1,0 +1,125 @@
+"""What is stored for each tensor.
+
+A tensor is a matrix, of its first axis by the rest. A side with a frame has `rank` more coordinates, its
+*head*, after those along the axes, its *body*. Each block of body and head is an entry of the state of its
+own, so that it can be sharded as the tensor is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..._group import Slot
+from ..._shards import is_dtensor
+
+MEAN = "gradient_mean"  # m
+SQUARE = "gradient_square"  # v
+AVERAGE = "gradient_average"  # of a thin tensor with a frame: a mean along the axes, as slow as the factors
+# The suffixes of the keys of m and v, by whether the rows and the columns are a head.
+BLOCKS = {
+    (False, False): "",
+    (True, False): "_row_head",
+    (False, True): "_column_head",
+    (True, True): "_corner",
+}
+
+SIZE = "gradient_size"  # the running mean square of the loss's gradient
+PRIOR_SD = "prior_sd"
+GAIN = "lr_gain"  # what grafting multiplies lr by
+REACH = "wall_reach"  # the share of the longest step that the mirrors can follow
+# Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
+# as at the start of LoRA, even a prior of sd 3 takes them over.
+WEAK_PRIOR_SD = 100.0
+# These have a number for each chain, and start at these values.
+NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0}
+
+# A frame has no more entries than this, or than its tensor. Else a huge vector's would be `rank` copies of it.
+_LARGEST_FRAME = 2**22
+
+
+class SideKeys(NamedTuple):
+    basis: str  # of a short side: all eigenvectors
+    factor: str  # and the running mean of G G'
+    frame: str  # of a long side: the leading eigenvectors U
+    sketch: str  # and the running mean of G G' U, in the frame's body
+    sketch_head: str
+
+
+SIDE_KEYS = [SideKeys(*(f"{side}_{name}" for name in SideKeys._fields)) for side in ("row", "column")]
+# Which of these a tensor has depends on its options.
+METRIC_KEYS = frozenset(
+    [key for keys in SIDE_KEYS for key in keys]
+    + [moment + suffix for moment in (MEAN, SQUARE) for suffix in BLOCKS.values() if suffix]
+)
+
+
+def side_lengths(shape: Sequence[int]) -> tuple[int, int]:
+    return math.prod(shape[:1]), math.prod(shape[1:])
+
+
+def mesh_axes(param: Any, side: int) -> list[int]:
+    """Return the axes of the mesh over which the rows (0) or the columns (1) are sharded."""
+    placements = param.placements if is_dtensor(param) else ()
+    return [
+        axis for axis, each in enumerate(placements) if not each.is_replicate() and min(each.dim, 1) == side
+    ]
+
+
+def slots(param: Any, chains: int | None, max_side: int, rank: int) -> dict[str, Slot]:
+    """Return a tensor's state, but for the prior's mean."""
+    state = {MEAN: Slot(), SQUARE: Slot()}
+    state |= {key: Slot((chains or 1,), start) for key, start in NUMBERS.items()}
+    lengths = side_lengths(param.shape[chains is not None :])
+    ranks = [0, 0]
+    for side, (keys, length) in enumerate(zip(SIDE_KEYS, lengths, strict=True)):
+        if length == 1 or not param.numel():
+            continue
+        if length > max_side:
+            ranks[side] = min(rank, length, max(_LARGEST_FRAME // length, lengths[1 - side]))
+        elif mesh_axes(param, side):  # a frame of full rank is an eigenbasis that can be sharded
+            ranks[side] = length
+        else:
+            state[keys.basis] = state[keys.factor] = Slot((chains or 1, length, length))
+
+    for side, keys in enumerate(SIDE_KEYS):
+        if ranks[side]:
+            heads = (ranks[side], 0) if side else (0, ranks[side])
+            state[keys.frame] = state[keys.sketch] = _block(param, chains, *heads)
+            state[keys.sketch_head] = _block(param, chains, ranks[side], ranks[side])
+        if lengths[side] > max_side and lengths[1 - side] <= ranks[side]:
+            state[AVERAGE] = Slot()
+    for is_head, suffix in BLOCKS.items():
+        if suffix and all(rank for rank, wanted in zip(ranks, is_head, strict=True) if wanted):
+            heads = (ranks[0] * is_head[0], ranks[1] * is_head[1])
+            state[MEAN + suffix] = state[SQUARE + suffix] = _block(param, chains, *heads)
+    return state
+
+
+def _block(param: Any, chains: int | None, rows: int, columns: int) -> Slot:
+    """Return a slot of that many rows and columns. At 0 the side is the tensor's own, with its shards."""
+    leading = param.shape[: chains is not None]
+    own = param.shape[chains is not None :]
+    shape = (*leading, rows or own[0], *((columns,) if columns else own[1:]))
+    kept = [
+        axis for side, length in enumerate((rows, columns)) if not length for axis in mesh_axes(param, side)
+    ]
+    return Slot(shape, sharded_over=tuple(kept))
+
+
+def drop_stale_metric(entry: dict[str, Any], wanted: dict[str, Slot]) -> None:
+    """Remove a metric that the options no longer give. m and v were in it, so they start again, evenly."""
+    present = METRIC_KEYS.intersection(entry)
+    if all(key in wanted and tuple(entry[key].shape) == wanted[key].shape for key in present):
+        return
+    for key in present:
+        del entry[key]
+    entry[MEAN].zero_()
+    entry[SQUARE].fill_(entry[SIZE].max().item())
+
+
+def start_bases(entry: dict[str, Any]) -> None:
+    """A new eigenbasis is 0, and starts as the identity."""
+    for keys in SIDE_KEYS:
+        if keys.basis in entry:
+            basis = entry[keys.basis]
+            basis.diagonal(dim1=1, dim2=2).add_(basis[:, 0].abs().amax(1, keepdim=True) == 0)

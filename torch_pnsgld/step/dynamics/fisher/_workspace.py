@@ -1,0 +1,93 @@
+"""A stack's work space, with the views and the calls that take a gradient through it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._coefficients import Coefficients
+from ._sides import Calls
+from ._stack import Learnt, Stack, carve
+
+
+def room_for(stack: Stack) -> tuple[int, int, int, int]:
+    """Return the number of entries of the buffers for x, the gradient, a spare tensor and the scale."""
+    frame = math.prod(stack.frame_shape)
+    factors = [side.factor.numel() for side in (stack.rows, stack.columns) if side.factor is not None]
+    return math.prod(stack.shape), frame, max([frame, *factors]), frame
+
+
+class _Gathered:
+    """A buffer for one tensor of each member."""
+
+    def __init__(self, stack: Stack, memory: Tensor) -> None:
+        self.buffer = carve(memory, stack.shape)
+        self.parts = stack.parts(self.buffer)
+
+    def read(self, tensors: Sequence[Tensor | None], may_view: bool = True) -> Tensor:
+        """Return the tensors, with None for zeros, as a stack. A lone one is not copied if a view will do."""
+        first = tensors[0]
+        is_lone = may_view and len(tensors) == 1
+        if is_lone and first is not None and first.dtype == self.buffer.dtype and first.is_contiguous():
+            return first.view(self.buffer.shape)
+        present = [tensor for tensor in tensors if tensor is not None]
+        if len(present) < len(tensors):
+            self.buffer.zero_()
+        if present:
+            parts = [part for part, tensor in zip(self.parts, tensors, strict=True) if tensor is not None]
+            torch._foreach_copy_(parts, present)
+        return self.buffer
+
+
+class Workspace:
+    """`memory` has a flat tensor for each buffer of `room_for`. What the stack learns is written to `out`."""
+
+    def __init__(self, stack: Stack, c: Coefficients, memory: Sequence[Tensor], out: Learnt) -> None:
+        self.stack = stack
+        self.c = c
+        self.out = out
+        self._memory = memory
+        self.x = _Gathered(stack, memory[0])
+        self.loss_gradient = _Gathered(stack, memory[2])
+        whole, self.spare, self.scale = (carve(each, stack.frame_shape) for each in memory[1:])
+        self.gradient = stack.body(whole)
+
+        self.forward: Calls = []
+        if (average := stack.learnt.average) is not None:
+            weight = c.factor_averaging
+            self.forward.append(
+                functools.partial(torch.lerp, average, self.gradient, weight, out=out.average)
+            )
+        self.forward += stack.deflate(whole)
+        # The factors of the eigenbases are kept along the axes, so they see the gradient before it turns.
+        self.forward += stack.observe(whole, c.factor_averaging, self.spare, out)
+        rotation, self.rotated, self.noise = stack.rotate(whole, self.spare)
+        self.forward += rotation
+        self.noise_sharing = stack.share_noise(self.noise)
+        rotation, whole, _ = stack.rotate(self.rotated, self.noise, back=True)
+        self.backward = rotation + stack.inflate(whole)
+
+    def position(self) -> Tensor:
+        """Return x, at the precision of its masters. It may be a view of the tensor itself."""
+        stack = self.stack
+        x = self.x.read(stack.locals(), may_view=stack.master is None)
+        if stack.master is None:
+            return x
+        # A master is stale where it no longer rounds to its parameter: the user has loaded other weights.
+        _, for_widened, _, scratch = self._memory
+        rounded = carve(scratch.view(stack.params[0].dtype), stack.shape).copy_(stack.master)
+        widened = carve(for_widened, stack.shape).copy_(rounded)
+        is_current = torch.eq(widened, x, out=carve(scratch.view(torch.bool), stack.shape))
+        return torch.where(is_current, stack.master, x, out=x)
+
+    def store(self, x: Tensor) -> None:
+        """Write the next x, and what the stack has learnt unless that is in its place already."""
+        stack = self.stack
+        torch._foreach_copy_(stack.locals(), self.x.parts if x is self.x.buffer else stack.parts(x))
+        if stack.master is not None:
+            stack.master.copy_(x)
+        for state, value in zip(stack.learnt, self.out, strict=True):
+            if state is not None and value is not None and value is not state:
+                state.copy_(value)
