@@ -12,6 +12,7 @@ import torch
 import torch.utils._device
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 _READS = {
@@ -158,3 +159,39 @@ def simulated(kind="cuda", *, is_default=False):
     )
     with mock.patch.object(torch, "Generator", _Generator), driver, default, simulation:
         yield simulation
+
+
+class Graph(TorchDispatchMode):
+    """A CUDA graph's rules: a capture changes no memory, and a replay repeats its operations with no Python."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self._before = [], {}
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function is torch.ops.aten._local_scalar_dense.default or kwargs.get("generator"):
+            raise RuntimeError(f"{function} is not permitted when a stream is capturing")
+        for storage in map(_storage, _tensors((args, kwargs))):
+            if storage.data_ptr() not in self._before:
+                self._before[storage.data_ptr()] = storage, storage.clone()
+        result = function(*args, **kwargs)
+        if not function.is_view:
+            self.calls.append((function, args, kwargs, result))
+        return result
+
+    @contextlib.contextmanager
+    def capture(self):
+        with mock.patch.object(torch.cuda, "is_current_stream_capturing", lambda: True), self:
+            yield self
+        with torch._C.DisableTorchFunction():
+            for storage, saved in self._before.values():
+                storage.copy_(saved)
+
+    @torch.no_grad()
+    def replay(self):
+        with torch._C.DisableTorchFunction():
+            for function, args, kwargs, result in self.calls:
+                fresh = function(*args, **kwargs)
+                for kept, new in zip(_tensors(result), _tensors(fresh), strict=True):
+                    kept.copy_(new)

@@ -8,6 +8,7 @@
     python -m benchmarks.networks equal-time
     python -m benchmarks.networks regression
     python -m benchmarks.networks spread
+    python -m benchmarks.networks head
 
 Each run is stored, and is not repeated without --force. It needs the `bench` and `pretrained` extras, and
 WordNet 3.0 (Miller, 1995), which is Debian's wordnet-base. The other data and the models are downloaded.
@@ -46,7 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("command", choices=("run", "table", "speed", "equal-time", "regression", "spread"))
+    add("command", choices=("run", "table", "speed", "equal-time", "regression", "spread", "head"))
     add("--problems", nargs="+", choices=PROBLEMS)
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
@@ -82,6 +83,8 @@ def execute(args: argparse.Namespace) -> None:
             speed.print_equal_time(results, args.seeds, args.time_ratio, options)
     elif args.command == "spread":
         spread.print_spreads(args.seeds, options)
+    elif args.command == "head":
+        spread.print_wide_heads(args.seeds, options)
     else:
         regression.print_scores(args.data, args.results, args.seeds, options, args.force)
 

@@ -18,20 +18,28 @@ EXACT_DRAWS = 200_000
 
 
 class Regression:
-    """Correlated features whose variances span 1e4, unit noise, and the prior N(0, 1).
+    """Correlated features whose sds are `scales`, or else span 100, unit noise, and the prior N(0, 1).
 
     `kind` names a set that cuts off most of the posterior: "ball", "box" or "simplex". `exact` holds draws
     of the posterior within it, by rejection.
     """
 
-    def __init__(self, size: int = 400, d: int = 6, kind: str | None = None) -> None:
+    def __init__(
+        self,
+        size: int = 400,
+        d: int = 6,
+        kind: str | None = None,
+        scales: Tensor | None = None,
+        exact_draws: int = EXACT_DRAWS,
+    ) -> None:
         rotation = torch.linalg.qr(torch.randn(d, d)).Q
-        self.x = torch.randn(size, d) @ (rotation * torch.logspace(-1, 1, d)).T
+        self.mixing = rotation * (torch.logspace(-1, 1, d) if scales is None else scales)
+        self.x = self.features(size)
         truth = torch.rand(d).square() if kind == "simplex" else torch.randn(d) / 2
         self.y = self.x @ (truth / truth.sum() if kind == "simplex" else truth) + torch.randn(size)
-        covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
+        self.covariance = covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
         self.mean = covariance @ (self.x.T @ self.y).double()
-        exact = torch.distributions.MultivariateNormal(self.mean, covariance).sample((EXACT_DRAWS,))
+        exact = torch.distributions.MultivariateNormal(self.mean, covariance).sample((exact_draws,))
         self.constraint: constraints.Constraint | None = None
         if kind == "simplex":
             self.constraint = constraints.Simplex()
@@ -43,6 +51,9 @@ class Regression:
                 exact.quantile(0.4, dim=0).where(torch.arange(d) < 2, -math.inf)
             )
         self.exact = exact[self.is_inside(exact)]
+
+    def features(self, size: int) -> Tensor:
+        return torch.randn(size, len(self.mixing)) @ self.mixing.T
 
     def is_inside(self, x: Tensor) -> Tensor:
         if isinstance(self.constraint, constraints.Simplex):  # every step keeps its equality
@@ -56,9 +67,10 @@ class Regression:
         chains: int = 300,
         batch: int = 40,
         steps: int = 700,
+        kept: float = 0.4,
         **options: Any,
     ) -> Tensor:
-        """Return `[chains, draws, d]`, from the last two fifths of a run."""
+        """Return `[chains, draws, d]`, from the last share `kept` of a run."""
         size, d = self.x.shape
         weights = (torch.zeros(chains, 1, d) + start).float().requires_grad_()
         options = {"lr": 0.05, "prior_sd": 1.0, "fit_fraction": 0.3, "seed": 0, **options}
@@ -69,7 +81,7 @@ class Regression:
             x = self.x[rows]
             weights.grad = (weights.detach() @ x.mT - self.y[rows][:, None]) @ x / rows.shape[1]
             sampler.step()
-            if step > 0.6 * steps and step % 10 == 0:
+            if step > (1 - kept) * steps and step % 10 == 0:
                 draws.append(weights.detach()[:, 0].double())
         return torch.stack(draws, 1)
 
@@ -100,6 +112,34 @@ def with_many_walls(constraint: constraints.Constraint) -> Regression:
     trace = sample(potential, corner.expand(64, -1), constraint=copy.deepcopy(constraint), progress=False)
     problem.exact = trace.feasible()["x"].double()
     return problem
+
+
+def wide_head(batches: str, decay: float = 1.0, chains: int = 4, steps: int = 3000, **options: Any) -> Tensor:
+    """Return each chain's error bars over the exact ones, on a linear head over 384 correlated features.
+
+    The features' variances fall as 1 / k^decay. There are 2,000 rows, in batches of 100.
+    """
+    problem = Regression(size=2000, d=384, scales=torch.arange(1, 385) ** (-decay / 2), exact_draws=1)
+    draws = problem.sample(batches, chains=chains, batch=100, steps=steps, kept=0.7, lr=0.01, **options)
+    inputs = problem.features(500).double()
+    exact = (inputs @ problem.covariance * inputs).sum(1).sqrt()
+    return ((draws @ inputs.T).std(1) / exact).mean(1)
+
+
+def print_wide_heads(seeds: Sequence[int], options: dict[str, Any]) -> None:
+    heading(
+        "One chain's error bars on 384 correlated features, over the exact ones",
+        *("variances", "metric", "independent batches", "shuffled epochs"),
+    )
+    for decay, metric in itertools.product((1, 2), ({}, {"rank": 0})):
+        cells = []
+        for batches in ("independent", "shuffled"):
+            ratios = []
+            for seed in seeds:
+                torch.manual_seed(seed)
+                ratios.append(wide_head(batches, decay, seed=seed, **{**options, **metric}))
+            cells.append(f"{torch.cat(ratios).min():.2f} to {torch.cat(ratios).max():.2f}")
+        row(f"1 / k^{decay}", "`rank=0`" if metric else "default", *cells)
 
 
 def cases() -> Iterator[tuple[str, Callable[[], Regression], dict[str, Any]]]:

@@ -47,6 +47,7 @@ CASES = {
     "adaptive_box": lambda: {"adapt_steps": 2, "constraint": constraints.Box(-0.3, 0.3), "wall": "reflect"},
     # Resumed at steps 3 and 4, these are in the fit, at its end and beyond it.
     "fisher": lambda: {"total_steps": 8},
+    "fisher_frames": lambda: {"total_steps": 8, "max_side": 3, "rank": 2},
     "fisher_ball": lambda: {
         "total_steps": 6,
         "constraint": constraints.L2Ball(1.5),

@@ -1,5 +1,6 @@
 """Checks that run on two gloo ranks. `test_distributed` starts them all at once, and reports each."""
 
+import functools
 import json
 import sys
 import traceback
@@ -14,7 +15,8 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -116,23 +118,123 @@ def shards_follow_one_process_at_temperature_zero(fused, _):
             torch.testing.assert_close(sampler.iterates(), expected.iterates())
 
 
-@check
-def fisher_rotates_the_side_that_is_not_sharded(fused, _):
-    def make():
-        torch.manual_seed(0)
-        return nn.Sequential(nn.Linear(4, 9), nn.Tanh(), nn.Linear(9, 3)).double()
+def only_once(function):
+    """For a check that does not depend on `fused`."""
+    return functools.wraps(function)(lambda fused, folder: fused is None and function(folder))
 
-    for options in ({}, {"constraint": constraints.L2Ball(1.5)}) if fused is None else ():
-        build, model, alone = builder("fisher", fused), sharded(make()), make()
-        options |= {"total_steps": 12, "fit_fraction": 1, "max_side": 4}
-        # One process has a basis for the same side: the columns of the first weight, once the rest is frozen.
-        for each in (model, alone):
-            each[2].requires_grad_(False)
-        sampler = train(model, build(model.parameters(), **options), own_batches(range(12)))
-        expected = train_on_both_batches(alone, build(alone.parameters(), **options), range(12))
-        torch.testing.assert_close(sampler.iterates(), expected.iterates())
-        assert sampler.state[model[0].weight]["column_basis"].abs().min() > 0
-        assert "row_basis" not in build(model.parameters()).state[model[0].weight]
+
+def distributed(tensor, dim):
+    return distribute_tensor(tensor.detach().clone(), init_device_mesh("cpu", (2,)), [Shard(dim)])
+
+
+@check
+@only_once
+def fisher_gives_sharded_sides_the_metric_of_one_process(_):
+    shapes = [(9, 5), (9, 5), (3, 4), (4, 3, 3), (1, 7)]  # frames and eigenbases; one shard may be empty
+    starts = [torch.randn(shape, dtype=torch.float64) / 4 for shape in shapes]
+    for dim, constraint in ((0, None), (1, None), (0, constraints.L2Ball(2.0))):
+        options = {"total_steps": 22, "fit_fraction": 1, "max_side": 4, "rank": 3, "constraint": constraint}
+        whole = [nn.Parameter(start.clone()) for start in starts]
+        parts = [nn.Parameter(distributed(start, dim)) for start in starts]
+        expected, sampler = (builder("fisher", None)(params, **options) for params in (whole, parts))
+        for _ in range(22):
+            for param, part in zip(whole, parts, strict=True):
+                param.grad = torch.randn_like(param) * torch.arange(1, 1 + param.shape[-1])
+                part.grad = distributed(param.grad, dim)
+            expected.step()
+            sampler.step()
+        torch.testing.assert_close(sampler.iterates(), expected.iterates(), atol=1e-4, rtol=0)
+        assert sampler.state[parts[0]]["row_frame"].abs().max() > 0.3
+
+
+@check
+@only_once
+def fisher_samples_through_a_sharded_frame(_):
+    count, length = 100, 6  # like tensors are stacked, so they serve as chains
+    params = [nn.Parameter(distributed(torch.randn(length), 0)) for _ in range(count)]
+    options = {"total_steps": 40, "fit_fraction": 0, "prior_sd": 1.0, "max_side": 2, "rank": 4}
+    sampler = builder("fisher", None)(params, num_data=1, **options)
+    params[0].grad = torch.zeros_like(params[0])
+    squares = []
+    for step in range(200):
+        sampler.step()
+        if step in (79, 139, 199):
+            squares.append(torch.cat([param.detach().to_local() for param in params]).square())
+    squares = torch.cat(from_each_rank(torch.cat(squares)))
+    assert abs(squares.mean() - 1) < 0.03 + 4 * (2 / len(squares)) ** 0.5  # with no sharing it is about 0.67
+    assert torch.equal(*from_each_rank(sampler.state[params[0]]["gradient_mean_row_head"].contiguous()))
+
+
+@check
+@only_once
+def replicas_agree_though_their_solvers_do_not(_):
+    solve = torch.linalg.eigh
+
+    def eigh(matrix):
+        values, vectors = solve(matrix * (1 + 1e-7 * dist.get_rank()))
+        return torch.return_types.linalg_eigh((values, -vectors if dist.get_rank() else vectors))
+
+    replicated = init_device_mesh("cpu", (2, 1), mesh_dim_names=("replicas", "shards"))
+    for model in (DistributedDataParallel(network()), sharded(network(), replicated)):
+        with mock.patch.object(torch.linalg, "eigh", eigh):
+            sampler = train(model, builder("fisher_frames", None)(model.parameters()), own_batches(range(8)))
+        assert torch.equal(*from_each_rank(sampler.iterates()[0]))
+
+
+@check
+@only_once
+def one_rank_alone_can_train_the_module_of_a_wrapper(_):
+    wrapper = DistributedDataParallel(network())
+    if dist.get_rank() == 0:  # a collective would time out
+        sampler = builder("fisher", None)(wrapper.parameters())
+        assert train(wrapper.module, sampler, range(5)).step_count == 5
+
+
+@check
+@only_once
+def shards_that_are_ordinary_tensors_are_refused_by_name(_):
+    for case in ("plain", "adaptive", "fisher"):
+        build = builder(case, None)
+        with pytest.raises(ValueError, match=r"ZeroRedundancyOptimizer.*same noise.*fully_shard"):
+            ZeroRedundancyOptimizer(network().parameters(), lambda groups, b=build: b(groups))
+    for use_orig_params in (False, True):
+        model = FullyShardedDataParallel(
+            network(), device_id=torch.device("cpu"), use_orig_params=use_orig_params
+        )
+        with pytest.raises(ValueError, match="FSDP1"):
+            build(model.parameters())
+
+    # DeepSpeed's stages 1 and 2 put a slice of the flattened tensors in their place. Stage 3 marks them.
+    sampler = build(network().parameters())
+    sampler.param_groups[0]["params"] = [torch.zeros(22, requires_grad=True)]
+    with mock.patch.dict(sys.modules, deepspeed=mock.Mock()), pytest.raises(ValueError, match="DeepSpeed"):
+        sampler.step()
+    model = network()
+    model[0].weight.ds_id = 0
+    with pytest.raises(ValueError, match="DeepSpeed"):
+        build(model.parameters())
+
+
+@check
+def a_model_that_stays_unsharded_between_passes_takes_the_same_steps(fused, _):
+    for case in ("ball", "fisher_frames"):
+        samplers = []
+        for reshards in (True, False):
+            model = network()
+            for module in (model[0], model[2], model):
+                fully_shard(module, mesh=init_device_mesh("cpu", (2,)), reshard_after_forward=reshards)
+            sampler = builder(case, fused)(model.parameters())
+            samplers.append(train(model, sampler, own_batches(range(4))))
+        assert_same_chain(*samplers)
+
+
+@check
+@only_once
+def fisher_refuses_shards_that_are_off_their_meshs_device(_):
+    params = list(sharded(network()).parameters())
+    offloaded = mock.patch.object(type(params[0].device_mesh), "device_type", "cuda", create=True)
+    with offloaded, pytest.raises(ValueError, match="CPUOffloadPolicy"):
+        builder("fisher", None)(params)
 
 
 @check

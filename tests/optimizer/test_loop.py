@@ -237,6 +237,20 @@ def test_tensors_and_state_that_were_replaced_are_followed(build):
     assert_identical(snapshot(train(model, sampler, range(2, 4))), snapshot(unbroken(build, 4)))
 
 
+@every_case
+@pytest.mark.parametrize("route", ["entry", "data"])
+def test_state_that_an_offload_has_moved_is_followed(build, route):
+    model = network()
+    sampler = train(model, build(model.parameters()), range(2))
+    for state in sampler.state.values():
+        for key, value in state.items():
+            if route == "entry":
+                state[key] = value.clone()
+            else:
+                value.data = value.clone()
+    assert_identical(snapshot(train(model, sampler, range(2, 7))), snapshot(unbroken(build, 7)))
+
+
 @both_paths
 def test_a_constraint_can_be_swapped_or_edited_between_steps(fused):
     model, ball = network(), constraints.L2Ball(5.0)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.default_planner import DefaultLoadPlanner
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.helpers import both_paths
@@ -19,7 +20,7 @@ from tests.optimizer.cases import (
     train,
     unbroken,
 )
-from torch_pnsgld import PNSGLD, constraints, skews
+from torch_pnsgld import PNSGLD, FisherPNSGLD, constraints, skews
 
 
 @every_case
@@ -187,7 +188,14 @@ def test_a_stored_version_1_checkpoint_goes_on_as_it_did():
     torch.testing.assert_close(sampler.iterates(), stored["two_steps_later"], rtol=0, atol=1e-4)
 
 
-STORED = [(2, "reflect"), (2, "adaptive"), (2, "adaptive_box"), (3, "fisher"), (3, "fisher_ball")]
+STORED = [
+    (2, "reflect"),
+    (2, "adaptive"),
+    (2, "adaptive_box"),
+    (3, "fisher"),
+    (3, "fisher_ball"),
+    (4, "fisher_frames"),
+]
 
 
 @pytest.mark.parametrize(("version", "case"), STORED)
@@ -238,3 +246,43 @@ def test_a_skew_that_fused_true_cannot_take_is_refused_whole():
     with pytest.raises(ValueError, match="Dense"):
         sampler.load_state_dict(saved_by(network().parameters(), skew=skews.Dense(torch.zeros(43, 43))))
     assert_identical(snapshot(sampler), before)
+
+
+def test_a_sampler_pickled_in_version_4_goes_on_as_it_did():
+    model, sampler, expected = pickle.loads(Path(__file__).with_name("sampler_v4.pickle").read_bytes())
+    descend(model, sampler, 4)
+    torch.testing.assert_close(sampler.iterates(), expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("phase", ["fit", "sampling"])
+@pytest.mark.parametrize("route", ["pickle", "checkpoint", "distributed checkpoint"])
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_wide_run_of_version_3_resumes_whole_and_gets_frames(phase, route, tmp_path):
+    """Its tensor is 2 x 260. A frame changes the noise's layout, so the steps that are compared have none."""
+    sampler, expected = pickle.loads(Path(__file__).with_name("sampler_v3.pickle").read_bytes())[phase]
+    stored = torch.load(Path(__file__).with_name("checkpoint_v3.wide.pt"), weights_only=True)[phase]
+    (x,) = sampler.param_groups[0]["params"]
+    if route != "pickle":
+        old_layout = {"max_side": 256} if route == "distributed checkpoint" else {}
+        sampler, saved = FisherPNSGLD([x], num_data=100, total_steps=999, **old_layout), stored
+        if route == "distributed checkpoint":
+            dcp.save(stored, checkpoint_id=tmp_path)
+            saved = sampler.state_dict()
+            dcp.load(saved, checkpoint_id=tmp_path, planner=DefaultLoadPlanner(allow_partial_load=True))
+        sampler.load_state_dict(saved)
+    now = sampler.state_dict()
+    assert_identical({key: now["state"][0][key] for key in stored["state"][0]}, stored["state"][0])
+    kept = stored["param_groups"][0].keys() - {"format_version"}
+    assert {key: now["param_groups"][0][key] for key in kept}.items() <= stored["param_groups"][0].items()
+    assert now["param_groups"][0]["format_version"] == 4
+
+    model = torch.nn.ParameterList([x])
+    sampler.param_groups[0]["exploring"] = True
+    descend(model, sampler, 3)
+    torch.testing.assert_close(sampler.iterates(), expected)
+    for _ in range(20):
+        x.grad = torch.randn_like(x)
+        sampler.step()
+    frame = sampler.state[x]["column_frame"]
+    torch.testing.assert_close(frame @ frame.T, torch.eye(len(frame)))
+    sampler.add_param_group({"params": [torch.zeros(300, requires_grad=True)], "prior_sd": 1.0})

@@ -39,7 +39,7 @@ def build(model, **options):
 @pytest.mark.parametrize("stop", [15, 70, 71, 90])
 def test_a_resume_is_exact_across_refreshes_and_phases(stop):
     model, fresh = network(), network(seed=3)
-    sampler, resumed = train(model, build(model), range(stop)), build(fresh, seed=5)
+    sampler, resumed = train(model, build(model, max_side=3, rank=2), range(stop)), build(fresh, seed=5)
     fresh.load_state_dict(model.state_dict())
     resumed.load_state_dict(through_a_file(sampler.state_dict()))
     assert_same_chain(train(fresh, resumed, range(stop, 105)), train(model, sampler, range(stop, 105)))
@@ -122,7 +122,10 @@ def test_a_failed_eigendecomposition_leaves_the_basis(failure, monkeypatch):
 
     monkeypatch.setattr(torch.linalg, "eigh", eigh)
     model, plain = network(), network()
-    samplers = train(model, build(model), range(100)), train(plain, build(plain, max_side=0), range(100))
+    samplers = (
+        train(model, build(model), range(100)),
+        train(plain, build(plain, max_side=0, rank=0), range(100)),
+    )
     torch.testing.assert_close(*(sampler.iterates() for sampler in samplers))
 
 
@@ -184,6 +187,9 @@ def test_prior_sd_by_name_or_by_group_gives_the_same_widths():
         ({"prior_sd": {"0.weight": 1.0}}, "lacks.*0.bias"),
         ({"prior_sd": {"0.weight": -1.0}}, r"prior_sd\['0.weight'\]"),
         ({"max_side": -1}, "max_side"),
+        ({"rank": -1}, "rank"),
+        ({"rank": 2.5}, "rank"),
+        ({"compile": "yes"}, "compile"),
         ({"wall": "mirror"}, "wall"),
     ],
 )
@@ -229,10 +235,20 @@ def test_a_large_box_can_be_set_in_mid_run():
     assert "row_basis" not in sampler.state[model[0].weight]
 
 
-def test_its_state_is_three_times_the_parameters_and_the_factors():
-    x = torch.zeros(100, 300, requires_grad=True)
-    state = FisherPNSGLD([x], num_data=9, total_steps=9).state[x]
-    assert sum(tensor.numel() for tensor in state.values()) == 3 * 30_000 + 2 * 100**2 + 4
+def test_the_rank_can_be_changed_in_mid_run():
+    model = network()
+    sampler = train(model, build(model, max_side=2, rank=2), range(30))
+    before = sampler.iterates()[0]
+    sampler.param_groups[0]["rank"] = 3
+    assert (train(model, sampler, range(1)).iterates()[0] - before).abs().max() < 0.02
+    assert sampler.state[model[0].weight]["row_frame"].shape == (5, 3)
+
+
+def test_its_state_is_three_times_the_parameters_and_the_metric():
+    x = torch.zeros(50, 300, requires_grad=True)
+    state = FisherPNSGLD([x], num_data=9, total_steps=9, rank=10).state[x]
+    heads, frame = 2 * 50 * 10, 2 * 300 * 10 + 10**2
+    assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 4
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from torch_pnsgld import (
     constraints,
     skews,
 )
-from torch_pnsgld.step.dynamics.fisher import _step
+from torch_pnsgld.step.dynamics.fisher import _coefficients, _sampling
 
 
 def assert_spread(problem, draws, bias=0.05):
@@ -27,28 +27,35 @@ def assert_spread(problem, draws, bias=0.05):
         assert excess.max() < z_limit(20 * z.shape[2]), (by_chain.mean(0), excess)
 
 
+FRAMES = {"max_side": 2, "rank": 4}  # for 6 weights
+both_metrics = pytest.mark.parametrize("metric", [{}, FRAMES], ids=["eigenbasis", "frame"])
+
+
+@both_metrics
 @pytest.mark.parametrize("batches", ["independent", "shuffled", "full"])
-def test_a_regression_has_its_exact_spread(batches):
+def test_a_regression_has_its_exact_spread(batches, metric):
     problem = Regression()
-    assert_spread(problem, problem.sample(batches))
+    assert_spread(problem, problem.sample(batches, **metric))
 
 
 @pytest.mark.parametrize(("name", "value"), [("COUNTED", -1.0), ("COUNTED", 3.0)])
 def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
-    monkeypatch.setattr(_step, name, value)
+    monkeypatch.setattr(_sampling, name, value)
     with pytest.raises(AssertionError):
-        test_a_regression_has_its_exact_spread("independent")
+        test_a_regression_has_its_exact_spread("independent", FRAMES)
 
 
-def test_more_weights_than_data():
+@both_metrics
+def test_more_weights_than_data(metric):
     problem = Regression(size=10, d=16)
-    assert_spread(problem, problem.sample(batch=5, steps=1200, chains=150))
+    assert_spread(problem, problem.sample(batch=5, steps=1200, chains=150, **metric))
 
 
+@both_metrics
 @pytest.mark.parametrize("batches", ["independent", "full"])
-def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches):
+def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches, metric):
     problem = Regression(size=2000)
-    draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None)
+    draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None, **metric)
     assert_spread(problem, draws)
 
 
@@ -63,9 +70,10 @@ def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches):
     ids=str,
 )
 @pytest.mark.parametrize("kind", ["ball", "box", "simplex"])
-def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew):
+@both_metrics
+def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew, metric):
     problem = Regression(kind=kind)
-    draws = problem.sample(wall=wall, skew=skew, chains=200)
+    draws = problem.sample(wall=wall, skew=skew, chains=200, **metric)
     assert problem.is_inside(draws).double().mean() > (0.9999 if wall == "reflect" else 0.5)
     assert_spread(problem, draws)
 
@@ -118,37 +126,52 @@ def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
     assert (layer(x) - y).square().mean() < 1.2 * 0.01  # the noise's variance
 
 
-def test_steps_follow_the_formula_in_a_dense_kronecker_basis(monkeypatch):
-    x = torch.randn(3, 4, dtype=torch.float64, requires_grad=True)
-    sampler = FisherPNSGLD(
-        [x], 0.01, num_data=50, total_steps=60, fit_fraction=0.5, prior_sd=2.0, temperature=0.7
-    )
-    monkeypatch.setattr(
-        sampler._moving()[0].backends[0], "add_noise", lambda out, *_: out.add_(noise.view_as(out))
-    )
+def coordinates(state, side, length):
+    """Return the dense matrix that takes one side to the metric's coordinates."""
+    if f"{side}_basis" in state:
+        return state[f"{side}_basis"][0].T.contiguous()
+    vectors = state[f"{side}_frame"] if side == "row" else state[f"{side}_frame"].T
+    return torch.cat([torch.eye(length) - vectors @ vectors.T, vectors.T])
+
+
+def whole(state, key):
+    """Return m or v with its heads, flat."""
+    rows = [[key, f"{key}_column_head"], [f"{key}_row_head", f"{key}_corner"]]
+    blocks = ([state[name] for name in row if name in state] for row in rows)
+    return torch.cat([torch.cat(row, 1) for row in blocks if row]).flatten()
+
+
+@pytest.mark.parametrize(("shape", "max_side"), [((3, 4), 4), ((3, 4), 3), ((4, 3), 3), ((3, 4), 2)])
+def test_steps_follow_the_formula_in_dense_kronecker_coordinates(shape, max_side):
+    x = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+    options = {"fit_fraction": 0.5, "prior_sd": 2.0, "temperature": 0.7, "max_side": max_side, "rank": 2}
+    sampler = FisherPNSGLD([x], 0.01, num_data=50, total_steps=60, **options)
+    sampler._moving()[0].draw_noise = lambda out, *_: out.copy_(noise.view_as(out))
     for step in range(60):
         before, start = copy.deepcopy(sampler.state[x]), x.detach().flatten().clone()
-        x.grad, noise = torch.randn_like(x), torch.randn(12, dtype=torch.float64)
+        mean = whole(before, "gradient_mean")
+        x.grad, noise = torch.randn_like(x), torch.randn_like(mean)
         sampler.step()
+        frame = torch.kron(coordinates(before, "row", shape[0]), coordinates(before, "column", shape[1]))
+        torch.testing.assert_close(frame.T @ frame, torch.eye(12).double())
         if step not in (12, 50):  # at full size in the fit, and after it
             continue
-        basis = torch.kron(before["row_basis"][0].contiguous(), before["column_basis"][0].contiguous())
-        assert (basis.abs() > 1e-3).sum() > 100
-        g, mean = basis.T @ (x.grad.flatten() + start / (50 * 4)), before["gradient_mean"].flatten()
-        v = before["gradient_square"].flatten().lerp(g**2, 1 / 12 if step == 12 else 5 / 120)
+        assert (frame.abs() > 1e-3).double().mean() > 0.7
+        g = frame @ (x.grad.flatten() + start / (50 * 4))
+        v = whole(before, "gradient_square").lerp(g**2, 1 / 12 if step == 12 else 5 / 120)
         if step == 12:
             move = 0.01 * before["lr_gain"] / v.sqrt() * (0.9 * mean + 0.1 * g)
         else:
             c = 0.4 * 0.7 / 50
-            metric = c / (v + (c / (_step.STRIDE * 2)) ** 2)
+            metric = c / (v + (c / (_coefficients.LONGEST_STEP * 2)) ** 2)
             force = g + (2 * 0.7 / (50 * metric) - v / 2).sqrt() * noise
             move = metric * (0.9 * mean / metric.sqrt() + 0.1 * force)
-        torch.testing.assert_close(x.detach().flatten(), start - basis @ move)
+        torch.testing.assert_close(x.detach().flatten(), start - frame.T @ move)
 
 
 def test_a_skew_turns_the_drift_as_the_papers_does():
     x = torch.zeros(20_000, 2, requires_grad=True)
-    options = {"prior_sd": 1e3, "fit_fraction": 0, "max_side": 0, "chains": 20_000, "seed": 0}
+    options = {"prior_sd": 1e3, "fit_fraction": 0, "rank": 0, "max_side": 0, "chains": 20_000, "seed": 0}
     sampler = FisherPNSGLD([x], num_data=1, total_steps=4, skew=skews.Block(0.5), **options)
     for step in range(150):
         x.grad = torch.tensor([1.0, (-1.0) ** step]).expand(20_000, 2)  # a constant force, and an even metric

@@ -1,12 +1,14 @@
 """Other ranks that hold the same tensors, or parts of them, and the wrappers that a sampler cannot serve.
 
-torch's wrappers leave no mark on a parameter, so they are looked for among the process's objects. That
-happens only in a run of several ranks, and only when groups are built.
+torch's wrappers leave no mark on a parameter, so they are looked for among the process's objects and the
+callers. That happens only in a run of several ranks, and only when groups are built.
 """
 
 import gc
 import sys
-from collections.abc import Sequence
+import traceback
+import weakref
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
@@ -50,19 +52,13 @@ def _sharding_wrapper(params: Sequence[Tensor]) -> str | None:
             if is_sharded and not identities.isdisjoint(map(id, wrapper.parameters())):
                 return "FullyShardedDataParallel (FSDP1)"
     zero = sys.modules.get("torch.distributed.optim")
-    for wrapper in _instances(zero.ZeroRedundancyOptimizer) if zero else ():
-        # It builds its local optimizer last, so a finished one is not the caller.
-        held = (id(param) for options in getattr(wrapper, "param_groups", ()) for param in options["params"])
-        if _is_being_built(wrapper) and not identities.isdisjoint(held):
-            return "ZeroRedundancyOptimizer"
+    if zero and _is_called_by(zero.ZeroRedundancyOptimizer):
+        return "ZeroRedundancyOptimizer"
     return None
 
 
-def _is_being_built(wrapper: Any) -> bool:
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_locals.get("self") is not wrapper:
-        frame = frame.f_back
-    return frame is not None
+def _is_called_by(kind: type) -> bool:
+    return any(issubclass(type(frame.f_locals.get("self")), kind) for frame, _ in traceback.walk_stack(None))
 
 
 def _replaced_by_shards(groups: Sequence[dict[str, Any]]) -> str | None:
@@ -84,33 +80,43 @@ class _Witness:
 
 
 class Replicas:
-    """The ranks that must use the same metric for some groups.
+    """Finds the ranks that must use the same metric as this one.
 
     A solver may return other eigenvectors for matrices that differ by rounding, or on another processor.
     The noise then differs, and nothing would bring the replicas' weights together again.
     """
 
-    def __init__(self, groups: Sequence["Group"]) -> None:
-        self.shards = groups[0].shards
-        self.wrapper = None
-        if self.shards or not has_several_ranks():
-            return
+    def __init__(self) -> None:
+        self._witnesses: weakref.WeakKeyDictionary[Any, _Witness] = weakref.WeakKeyDictionary()
+        self.look_for_wrappers()
+
+    def look_for_wrappers(self) -> None:
+        for wrapper in _instances(DistributedDataParallel) if has_several_ranks() else ():
+            if hasattr(wrapper, "reducer") and wrapper not in self._witnesses:
+                self._witnesses[wrapper] = _Witness()
+                weakref.finalize(self, wrapper.register_forward_pre_hook(self._witnesses[wrapper]).remove)
+
+    def end_step(self) -> None:
+        for witness in self._witnesses.values():
+            witness.has_run = False
+
+    def agreement(self, groups: Sequence["Group"]) -> Callable[[Tensor], None]:
+        """Return a function that gives a contiguous tensor the values of the groups' first rank."""
+        process_groups = self._process_groups(groups)
+
+        def agree(tensor: Tensor) -> None:
+            for ranks in process_groups:
+                dist.broadcast(tensor, dist.get_global_rank(ranks, 0), group=ranks)
+
+        return agree
+
+    def _process_groups(self, groups: Sequence["Group"]) -> list[Any]:
+        if shards := groups[0].shards:
+            return [shards.mesh.get_group(axis) for axis in range(shards.mesh.ndim)]
         identities = {id(param) for group in groups for param in group.params}
-        for wrapper in _instances(DistributedDataParallel):
-            if hasattr(wrapper, "reducer") and identities.issubset(map(id, wrapper.parameters())):
-                self.wrapper = wrapper
-                self.witness = _Witness()
-                wrapper.register_forward_pre_hook(self.witness)
-
-    def agree(self, tensor: Tensor) -> None:
-        """Give a contiguous tensor the first rank's values."""
-        for ranks in self._process_groups():
-            dist.broadcast(tensor, dist.get_global_rank(ranks, 0), group=ranks)
-
-    def _process_groups(self) -> list[Any]:
-        if self.shards:
-            return [self.shards.mesh.get_group(axis) for axis in range(self.shards.mesh.ndim)]
-        # One rank may train the wrapper's module by itself, and under `Join` some ranks have stopped.
-        if self.wrapper is not None and self.witness.has_run and not self.wrapper._join_config.enable:
-            return [self.wrapper.process_group]
+        for wrapper, witness in self._witnesses.items():
+            # One rank may train the wrapper's module by itself, and under `Join` some ranks have stopped.
+            is_collective = witness.has_run and not wrapper._join_config.enable
+            if is_collective and identities.issubset(map(id, wrapper.parameters())):
+                return [wrapper.process_group]
         return []

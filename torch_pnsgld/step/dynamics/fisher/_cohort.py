@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ..._group import Group, is_plain
 from ..._interface import Commit
-from ..._replicas import Replicas
 from . import _fit, _prior, _sampling
 from ._bundle import Step
 from ._coefficients import Coefficients, Numbers, Settings, clip
 from ._planning import Tangent, bundles_of, wall_likeness
 from ._schedule import Phase, rates_at
+from ._sides import Agree
 from ._stack import share_memory
 from ._state import NUMBERS, WEAK_PRIOR_SD
 from ._workspace import Workspace
@@ -35,7 +35,6 @@ class Cohort:
         self._new = functools.partial(torch.empty, dtype=flat.dtype, device=flat.device)
         self.bundles = list(bundles_of(groups, tangents))
         self.stacks = [stack for bundle in self.bundles for stack in bundle.stacks]
-        self.replicas = Replicas(groups)
         self.counter = torch.zeros((), dtype=torch.int64, device=self.device)
         self.counted = 0  # what the counter holds, unless a graph has been replayed
         self.is_captured = False
@@ -55,7 +54,7 @@ class Cohort:
             columns = slice(start, start + bundle.count)
             bundle.attach(self._table[:, columns], self._each_setting.size[columns])
             start += bundle.count
-        self._reserve = max(bundle.temporaries() for bundle in self.bundles)
+        self.reserve = max(bundle.temporaries() for bundle in self.bundles)
         self._uploaded: object = None
         self._workspaces: Workspaces | None = None
         self._state = self._look()
@@ -139,16 +138,19 @@ class Cohort:
         workspaces: Workspaces,
         squares: Tensor,
         check: Callable[[Group, Tensor], None],
-        refreshes: bool,
+        agree: Agree | None,
     ) -> Commit:
-        """Return the function that takes the step, given what `measure` returned."""
+        """Return the function that takes the step, given what `measure` returned.
+
+        With `agree`, the step ends with a refresh of the metric.
+        """
         phase = step.phase
         numbers = self._each_number
         work = list(itertools.chain.from_iterable(workspaces))
         recentres = phase.step == 0 or phase.ends_fit
         if recentres:
             numbers = numbers._replace(prior_sd=self._next_prior_sd(phase, work))
-        if refreshes and phase.is_fitting and phase.step:
+        if agree and phase.is_fitting and phase.step:
             concentration = torch.cat([stack.concentration() for stack in self.stacks])
             rms = torch.cat([each.stack.rms(each.position()) for each in work])
             numbers = numbers._replace(gain=_fit.gain(concentration, rms, self._each_setting.lr))
@@ -158,11 +160,12 @@ class Cohort:
         for bundle, own in zip(self.bundles, workspaces, strict=True):
             bundle.damp_beside_walls()
             moves.append(bundle.propose(step, own, check))
-        for each in work if refreshes else ():
-            moves += each.stack.refresh(phase.step, each.spare, self.replicas.agree)
+        if agree:
+            for each in work:
+                moves += each.stack.refresh(phase.step, each.spare, agree)
         # The allocator keeps what is freed, so the walls will find this memory when the step has begun.
-        if self._reserve:
-            self._new(self._reserve)
+        if self.reserve:
+            self._new(self.reserve)
 
         def commit() -> None:
             for each in work if recentres else ():

@@ -14,7 +14,7 @@ _AVERAGING = 0.01  # the weight of a batch in the running means
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).
 _FORGETTING = 5
 _FIRST_MEMORY = 100
-_EARLY_REFRESHES = (0, 2, 4, 9)
+_EARLY_REFRESHES = (0, 3, 9)  # the first only starts the frames
 _FIT_REFRESH = 20
 _SAMPLING_REFRESH = 100
 

@@ -26,6 +26,12 @@ Calls = list[Callable[[], object]]
 Agree = Callable[[Tensor], object]
 
 
+def carve(memory: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return a contiguous tensor of any shape that starts where `memory` does, and may run on past it."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return memory.as_strided(shape, strides)
+
+
 def run(calls: Calls) -> None:
     for call in calls:
         call()
@@ -38,7 +44,7 @@ class Refresh(NamedTuple):
     mean: Tensor
     square: Tensor
     average: Tensor | None
-    spare: Tensor  # shaped like m
+    spare: Tensor  # shaped like m, with room behind it for a factor
     agree: Agree
 
 
@@ -211,31 +217,24 @@ class Frame(Side):
         if 0 < refresh.gradients * other.leading_count < self.rank:
             return []
         old = self.vectors
-        factor = self.factor.clone()
-        run(self.inflate(factor))
-        sketch = self._as_rows(self.body(factor))
-        new = _finite_or(self._left_singular_vectors(sketch, refresh.agree), old, self.total)
+        new = self._next_vectors(other, refresh) if refresh.gradients else self._start(old).expand_as(old)
         overlaps = self.total(new.mT @ old)
-        if refresh.average is not None:
-            is_kept = self._fluctuates(new, overlaps, sketch, self._as_rows(refresh.average), other)
-            new *= is_kept.mT
-            overlaps *= is_kept
-
-        # G G' times the new U is not known, but its part in the old U's span is.
-        sketch = sketch @ overlaps.mT
-        sketch_head = self.total(new.mT @ sketch)
-        factor = self._as_rows(torch.cat([sketch - new @ sketch_head, sketch_head], 1))
         staying = overlaps.square() / self.shard_count
         entering = (new - old @ overlaps.mT).square_()
         leaving = (old - new @ overlaps).square_()
         body = self.body(refresh.square)
         head = self.head(refresh.square)
         next_head = self.head(refresh.spare)
+        next_factor = carve(refresh.spare, self.factor.shape)
         return [
             *self.inflate(refresh.mean),
+            *self.inflate(self.factor),
             partial(self.vectors.copy_, new),
-            partial(self.factor.copy_, factor),
             *self.deflate(refresh.mean),
+            *self.deflate(self.factor),
+            # G G' times the new U is not known, but its part in the old U's span is.
+            *other.multiply(overlaps, self.factor, next_factor),
+            partial(self.factor.copy_, next_factor),
             *self.multiply(staying, head, next_head),
             *self.accumulate(entering.mT, body, next_head),
             *self.add_up(next_head),
@@ -243,9 +242,16 @@ class Frame(Side):
             partial(head.copy_, next_head),
         ]
 
-    def _fluctuates(
-        self, new: Tensor, overlaps: Tensor, sketch: Tensor, average: Tensor, other: Side
-    ) -> Tensor:
+    def _next_vectors(self, other: Side, refresh: Refresh) -> Tensor:
+        factor = self.factor.clone()
+        run(self.inflate(factor))
+        sketch = self._as_rows(self.body(factor))
+        new = _finite_or(self._left_singular_vectors(sketch, refresh.agree), self.vectors, self.total)
+        if refresh.average is not None:
+            new *= self._fluctuates(new, sketch, self._as_rows(refresh.average), other).mT
+        return new
+
+    def _fluctuates(self, new: Tensor, sketch: Tensor, average: Tensor, other: Side) -> Tensor:
         """Return whether the gradient's variance along each new vector exceeds its squared mean.
 
         The frame of a thin tensor can hold the whole of a steady gradient. All entries would then share the
@@ -254,6 +260,7 @@ class Frame(Side):
         squared_mean = other.total(self.total(new.mT @ average).square_().sum(2, keepdim=True))
         # The sketch has seen a new vector only as far as that overlaps the old ones (Nystrom's estimate).
         seen = self.total(new.mT @ sketch).norm(dim=2, keepdim=True)
+        overlaps = self.total(new.mT @ self.vectors)
         return seen >= 2 * squared_mean * overlaps.norm(dim=2, keepdim=True)
 
     def _left_singular_vectors(self, sketch: Tensor, agree: Agree) -> Tensor:
@@ -263,7 +270,8 @@ class Frame(Side):
         size = self.total(sketch.square().sum((1, 2), keepdim=True)).sqrt_()
         # The Gram matrix has the square of the sketch's range, which must fit the precision.
         jitter = max(_JITTER, 10 * math.sqrt(torch.finfo(wide).eps))
-        unit = (sketch / size).nan_to_num_(0, 0, 0).add_(self._start(sketch), alpha=jitter)
+        distinct = torch.linspace(jitter, 2 * jitter, self.rank, dtype=wide, device=sketch.device)
+        unit = (sketch / size).nan_to_num_(0, 0, 0).addcmul_(self._start(sketch), distinct)
         vectors = unit @ _eigenvectors(self.total(unit.mT @ unit), agree)
         vectors /= self.total(vectors.square().sum(1, keepdim=True)).sqrt_()
         # A Newton-Schulz step restores the orthogonality that rounding has cost.
@@ -271,21 +279,17 @@ class Frame(Side):
         return torch.baddbmm(vectors, vectors, overlaps, beta=1.5, alpha=-0.5).to(self.vectors.dtype)
 
     def _start(self, like: Tensor) -> Tensor:
-        """Return the directions that U takes where the gradients give none, with distinct lengths.
+        """Return the orthonormal directions that U takes where the gradients give none.
 
         They are cosines, which meet every axis, or the axes themselves if there is room for all.
         """
-        rows = (
-            torch.arange(self.extent.length, dtype=like.dtype, device=like.device)[:, None]
-            + self._first_row()
-        )
-        columns = torch.arange(self.rank, dtype=like.dtype, device=like.device)
+        counts = partial(torch.arange, dtype=like.dtype, device=like.device)
+        rows = counts(self.extent.length)[:, None] + self._first_row()
+        columns = counts(self.rank)
         whole = self.extent.whole_length
         if self.rank == whole:
-            directions = (rows == columns).to(like.dtype)
-        else:
-            directions = ((rows + 0.5) * (columns + 1) * (math.pi / whole)).cos_() * math.sqrt(2 / whole)
-        return directions * (1 + columns / self.rank)
+            return (rows == columns).to(like.dtype)
+        return ((rows + 0.5) * (columns + 1) * (math.pi / whole)).cos_() * math.sqrt(2 / whole)
 
     def concentration(self, square: Tensor, other: Side) -> Tensor:
         sums = other.total(other.body(square).sum(other.axis))

@@ -12,7 +12,7 @@ from ..._group import MASTER, PRIOR_MEAN, Group
 from ..._noise import Stream
 from ..._shards import first_index, is_dtensor
 from . import _state
-from ._sides import COLUMNS, ROWS, Agree, Calls, Eigenbasis, Extent, Frame, Refresh, Side
+from ._sides import COLUMNS, ROWS, Agree, Calls, Eigenbasis, Extent, Frame, Refresh, Side, carve
 from ._state import AVERAGE, BLOCKS, MEAN, SIDE_KEYS, SQUARE
 
 
@@ -200,12 +200,6 @@ class Stack:
         """Return the root mean square of each matrix over all shards, `[matrices]`."""
         squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square_()
         return (self.rows.total(self.columns.total(squares)) / self.size).sqrt_()
-
-
-def carve(memory: Tensor, shape: Sequence[int]) -> Tensor:
-    """Return a contiguous tensor of any shape that starts where `memory` does, and may run on past it."""
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    return memory.as_strided(shape, strides)
 
 
 def share_memory(members: Sequence[Member], key: str, stacked: Tensor) -> Tensor:

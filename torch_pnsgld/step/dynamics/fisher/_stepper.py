@@ -13,6 +13,7 @@ from ..._divergence import diagnose, raise_if_diverged
 from ..._group import Group
 from ..._interface import Commit, Gradients, Proposal, alarmed
 from ..._reference import full_precision
+from ..._replicas import Replicas
 from .._stepper import Stepper
 from ._bundle import Step
 from ._cohort import Cohort
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 class FisherStepper(Stepper):
     def __init__(self) -> None:
         self._compiler = Compiler()
+        self._replicas = Replicas()
         self._captured: list[Cohort] = []
 
     @torch.no_grad()
@@ -55,10 +57,12 @@ class FisherStepper(Stepper):
                 if checks and group.formless():
                     raise_if_diverged(rules[group], diagnose(rules[group], [None] * len(group.params), x))
 
-            commits = [
-                cohort.propose(step, workspace, own, check, refreshes=step.phase.refreshes and not captures)
-                for cohort, step, workspace, own in zip(cohorts, steps, workspaces, squares, strict=True)
-            ]
+            commits = []
+            for cohort, step, workspace, own in zip(cohorts, steps, workspaces, squares, strict=True):
+                refreshes = step.phase.refreshes and not captures
+                agree = self._replicas.agreement(cohort.groups) if refreshes else None
+                commits.append(cohort.propose(step, workspace, own, check, agree))
+            self._replicas.end_step()
 
         @torch.no_grad()
         def commit() -> None:
@@ -85,6 +89,8 @@ class FisherStepper(Stepper):
             refuse_capture("its groups or their options have changed since the last step", _WARM_UP)
         if not is_ready:
             _form_cohort(members)
+            if phase.step == 0:  # a framework may wrap the model after the sampler is built
+                self._replicas.look_for_wrappers()
         first.cohort.upload(settings, phase.step)
         draw_noise = first.draw_noise if _is_noisy(first.options) else None
         compiler = self._compiler if self._compiler.is_on and not captures else None

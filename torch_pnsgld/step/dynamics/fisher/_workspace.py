@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ._coefficients import Coefficients
-from ._sides import Calls
-from ._stack import Learnt, Stack, carve
+from ._sides import Calls, carve
+from ._stack import Learnt, Stack
 
 
 def room_for(stack: Stack) -> tuple[int, int, int, int]:

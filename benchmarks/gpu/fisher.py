@@ -1,0 +1,90 @@
+"""FisherPNSGLD's step beside fused AdamW's, on the shapes of GPT-2 and ResNet-50 with random weights.
+
+    python -m benchmarks.gpu.fisher
+
+A time is the mean over one interval between refreshes of the metric, with its refresh. A replay has none.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pnsgld import FisherPNSGLD
+
+from . import shapes
+
+MODELS = {"GPT-2": shapes.gpt2, "ResNet-50": shapes.resnet50}
+WAYS: dict[str, dict[str, Any]] = {
+    "eager": {"compile": False},
+    "eager, `check_finite=False`": {"compile": False, "check_finite": False},
+    "compiled, `check_finite=False`": {"compile": True, "check_finite": False},
+}
+FIT_STEPS = 100
+FIT_INTERVAL = 20
+SAMPLING_INTERVAL = 100
+MILLISECONDS = 1e3
+
+
+def random_parameters(sizes: Sequence[shapes.Shape], device: torch.device) -> list[Tensor]:
+    params = [(0.02 * torch.randn(size, device=device)).requires_grad_() for size in sizes]
+    for param in params:
+        param.grad = 1e-3 * torch.randn_like(param)
+    return params
+
+
+def seconds(step: Callable[[], object], count: int, device: torch.device) -> float:
+    """Return the mean time of a call, until the device has finished."""
+    wait = getattr(torch, device.type).synchronize
+    wait()
+    began = time.perf_counter()
+    for _ in range(count):
+        step()
+    wait()
+    return (time.perf_counter() - began) / count
+
+
+def adamw_seconds(params: list[Tensor], device: torch.device) -> float:
+    optimizer = torch.optim.AdamW(params, fused=True)
+    seconds(optimizer.step, 3, device)
+    return seconds(optimizer.step, FIT_INTERVAL, device)
+
+
+def fisher_seconds(params: list[Tensor], device: torch.device, options: dict[str, Any]) -> list[float | None]:
+    """Return the time of a step of the fit, of one after it, and of a graph's replay if there can be one."""
+    sampler = FisherPNSGLD(params, 1e-4, num_data=1e6, total_steps=4 * FIT_STEPS, fit_fraction=0.25, **options)
+    seconds(sampler.step, FIT_STEPS - FIT_INTERVAL, device)
+    fit = seconds(sampler.step, FIT_INTERVAL, device)
+    seconds(sampler.step, 2, device)
+    sampling = seconds(sampler.step, SAMPLING_INTERVAL, device)
+    if device.type != "cuda" or options.get("check_finite", True):
+        return [fit, sampling, None]
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        sampler.step()
+    return [fit, sampling, seconds(graph.replay, SAMPLING_INTERVAL, device)]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu.fisher", description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cuda")
+    device = parser.parse_args(argv).device
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    print(f"\n### A step on {name} with torch {torch.__version__}, in ms, and over fused AdamW's\n")
+    print("| shapes | FisherPNSGLD | AdamW | fit | sampling | a graph's replay |")
+    print("|---|---|---|---|---|---|")
+    for way, options in WAYS.items():  # compiling comes last, since it may outlast a time limit
+        for model, sizes in MODELS.items():
+            torch.manual_seed(0)
+            params = random_parameters(sizes(), device)
+            adamw = adamw_seconds(params, device)
+            times = fisher_seconds(params, device, options)
+            cells = [f"{MILLISECONDS * each:.1f} ({each / adamw:.1f}x)" if each else "" for each in times]
+            print(f"| {model} | {way} | {MILLISECONDS * adamw:.1f} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
