@@ -90,7 +90,7 @@ def main(output: Path, steps: int = 5000) -> tuple[float, float]:
     panels = {"truth": truth, "counts": counts, "posterior mean": mean, "posterior standard deviation": std}
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
         style = {"cmap": "viridis"} if values is std else {"cmap": "magma", "vmax": float(truth.max())}
-        shown = ax.imshow(values, vmin=0, **style)
+        shown = ax.imshow(values.numpy(), vmin=0, **style)
         ax.set(title=title, xticks=[], yticks=[])
         if values is mean or values is std:
             figure.colorbar(shown, ax=ax, shrink=0.85)
