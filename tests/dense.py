@@ -4,9 +4,22 @@ import functools
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import brentq
+from scipy.sparse.linalg import eigsh
 
 from torch_pnsgld import skews
+
+
+def template_norm(matrix):
+    """The spectral norm of a matrix with at most two entries, of size 1, in each row and column."""
+    if len(matrix) < 100:
+        return np.linalg.norm(matrix, 2)
+    # A dense solver would take seconds. The largest eigenvalue is at most 4, so it is the nearest to sigma.
+    template = sparse.csc_array(matrix)
+    start = np.random.default_rng(0).normal(size=len(matrix))
+    (square,) = eigsh(template.T @ template, 1, sigma=4 + 1e-6, v0=start, return_eigenvectors=False)
+    return math.sqrt(square)
 
 
 @functools.lru_cache(maxsize=16)
@@ -18,7 +31,7 @@ def unit_template(kind, d):
             matrix[j, (j - 1) % d] += 1
         elif j + 1 < d and (kind is skews.Tridiagonal or j % 2 == 0):
             matrix[j, j + 1], matrix[j + 1, j] = 1, -1
-    norm = math.sqrt(np.linalg.eigvalsh(matrix.T @ matrix)[-1])
+    norm = template_norm(matrix)
     return matrix / norm if norm else matrix
 
 
