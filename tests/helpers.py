@@ -8,6 +8,27 @@ import torch
 from scipy import stats
 
 both_paths = pytest.mark.parametrize("fused", [False, None], ids=["reference", "fused"])
+# The same for a costly test, of which the quick set keeps the default path.
+both_paths_reference_slow = pytest.mark.parametrize(
+    "fused", [pytest.param(False, id="reference", marks=pytest.mark.slow), pytest.param(None, id="fused")]
+)
+# For tests that put thousands of random entries into a set made for a few.
+ignore_a_small_set = pytest.mark.filterwarnings(
+    "ignore:The constraint of group .* erases", "ignore:The noise is too long for the constraint"
+)
+# For tests of what is done with draws, wherever those lie.
+ignore_draws_outside = pytest.mark.filterwarnings("ignore:.* of the draws are outside the constraint")
+
+
+def slow_except(values, *quick):
+    """Return the values as a test's parameters, all marked as slow but those in `quick`."""
+    assert all(value in values for value in quick)
+    return [value if value in quick else _slow(value) for value in values]
+
+
+def _slow(value):
+    arguments = value if isinstance(value, tuple) else (value,)
+    return pytest.param(*arguments, marks=pytest.mark.slow)
 
 
 def odd_tensors(d, chains=None, dtype=torch.float32, device="cpu"):

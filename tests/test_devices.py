@@ -6,7 +6,7 @@ import torch
 from tests.simulated import simulated
 from torch_pnsgld import PNSGLD, Ensemble, Moments, Trace, constraints, diagnostics, sample, theory, tune
 
-pytestmark = pytest.mark.filterwarnings("ignore")  # the runs are far too short
+pytestmark = pytest.mark.filterwarnings("ignore:With so few draws")  # the runs are far too short
 
 
 @pytest.fixture(params=[("cuda", False), ("cuda", True), ("mps", True)], ids=["cuda", "default", "mps"])
@@ -39,6 +39,7 @@ def test_a_trace_and_its_answers(device, tmp_path):
     assert trace.predict(inputs)[0].isfinite().all() and trace.summary(show=False) is not None
 
 
+@pytest.mark.slow
 def test_tune(device):
     _, _, sampler, closure = regression(device)
     tune(sampler, closure, 60)

@@ -18,6 +18,28 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "examples/paper/README.md"]
 MODULES = [m.name for m in pkgutil.walk_packages(torch_pnsgld.__path__, "torch_pnsgld.")]
 PUBLIC = {name: getattr(torch_pnsgld, name) for name in torch_pnsgld.__all__}
+SLOW = pytest.mark.slow
+NOT_MIXED = pytest.mark.filterwarnings("ignore:Not mixed")  # the example is a short run
+SHORT_EPOCH = pytest.mark.filterwarnings(
+    "ignore:The number of training batches .* is smaller than the logging"
+)
+MARKS = {
+    "torch_pnsgld.integrations.pyro": [SLOW],
+    "torch_pnsgld.plots": [NOT_MIXED],
+    "torch_pnsgld.sampling._sample": [SLOW],
+    "README.md": [SLOW],
+    "adaptive.md": [SLOW, NOT_MIXED],
+    "draws.md": [SLOW],
+    "ensembles.md": [SLOW],
+    "frameworks.md": [SLOW, SHORT_EPOCH],
+    "from-sgd.md": [NOT_MIXED],
+    "networks.md": [SLOW],
+    "predictions.md": [SLOW],
+    "sample.md": [SLOW],
+    "tuning.md": [SLOW],
+    "tutorial-constrained.md": [SLOW],
+    "tutorial-network.md": [SLOW],
+}
 
 
 def blocks(page):
@@ -28,7 +50,11 @@ def source_of(module):
     return Path(importlib.util.find_spec(module).origin).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("module", [name for name in MODULES if ">>>" in source_of(name)])
+def marked(value, name):
+    return pytest.param(value, id=name, marks=MARKS.get(name, ()))
+
+
+@pytest.mark.parametrize("module", [marked(name, name) for name in MODULES if ">>>" in source_of(name)])
 def test_docstring_examples(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = doctest.testmod(
@@ -37,7 +63,7 @@ def test_docstring_examples(module, tmp_path, monkeypatch):
     assert result.attempted > result.failed == 0
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [marked(page, page.name) for page in PAGES if blocks(page)])
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -47,6 +73,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, f"{page.name}, block {number}", "exec"), vars(script))
 
 
+@pytest.mark.slow
 def test_both_sides_of_the_readmes_diff_run_and_its_curves_rise():
     assert "trace" not in run_readme("-")
     made = run_readme("+")

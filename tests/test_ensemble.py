@@ -248,6 +248,7 @@ def test_activation_checkpointing_is_refused():
         ensemble(torch.randn(3, 3, requires_grad=True))
 
 
+@pytest.mark.slow
 def test_compiled_ensemble_agrees():
     ensemble, x = Ensemble(mlp, CHAINS), torch.randn(BATCH, 4)
     twin = copy.deepcopy(ensemble)

@@ -1,6 +1,7 @@
 """The package as a whole: its public names, its layers and its wheel."""
 
 import ast
+import functools
 import importlib.util
 import inspect
 import os
@@ -9,6 +10,8 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import torch_pnsgld
 
@@ -43,8 +46,10 @@ def test_every_public_name_is_documented():
     ] == []
 
 
+@functools.cache
 def imports():
-    """Yield each module's path and the path of a name that it imports from this library, as tuples."""
+    """Return each module's path and the path of a name that it imports from this library, as tuples."""
+    found = []
     for path in (ROOT / "torch_pnsgld").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -53,7 +58,8 @@ def imports():
                     "." * node.level + (node.module or ""), ".".join(parts[:-1])
                 )
                 if module.startswith("torch_pnsgld"):
-                    yield from ((parts, (*module.split("."), alias.name)) for alias in node.names)
+                    found += [(parts, (*module.split("."), alias.name)) for alias in node.names]
+    return found
 
 
 def test_imports_point_down_the_layers():
@@ -76,6 +82,7 @@ def run(*command, **options):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

@@ -10,12 +10,6 @@ from torch_pnsgld import constraints, diagnostics, plots
 matplotlib.use("agg")
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 def test_traces_show_each_chain_against_the_step():
     x = torch.randn(3, 10, 40)
     figure = plots.traces(trace_of({"x": x}, steps=range(5, 55, 5)), rows=2, chains=2)

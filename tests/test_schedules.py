@@ -81,7 +81,11 @@ SCHEDULES = {
 
 @pytest.mark.parametrize("name", SCHEDULES)
 @pytest.mark.parametrize("stop", range(1, 9))
-@pytest.mark.parametrize("lr", [lambda: 0.05, lambda: torch.tensor(0.05)], ids=["float", "tensor"])
+@pytest.mark.parametrize(
+    "lr",
+    [lambda: 0.05, pytest.param(lambda: torch.tensor(0.05), marks=pytest.mark.slow)],
+    ids=["float", "tensor"],
+)
 def test_schedules_resume(name, stop, lr):
     if name == "after_warm_up" and torch.is_tensor(lr()) and torch.__version__ < "2.7":
         pytest.skip("this torch's SequentialLR does not resume a tensor lr")

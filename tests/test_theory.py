@@ -100,6 +100,7 @@ def test_moments_match_the_plain_recursion_and_scipy():
     np.testing.assert_allclose(stationary, linalg.solve_discrete_lyapunov(transition, added), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["euler", "averaged"])
 def test_the_sampler_has_the_predicted_covariance_and_autocorrelation(noise):
     hessian, skew, gradient_noise = problem(3)

@@ -151,7 +151,11 @@ CASES = {
     ),
 }
 
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# Their solvers are the costliest, and other cases keep their classes among the quick tests.
+MARKS = dict.fromkeys(["log_sum_exp", "nested_intersection", "correlations"], pytest.mark.slow)
+every_case = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name, marks=MARKS.get(name, ())) for name, case in CASES.items()]
+)
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
 
 

@@ -63,6 +63,7 @@ def test_a_flux_polytope_with_blocked_reactions_is_not_empty():
     assert (polytope.project(100 * torch.randn(8, 6, dtype=torch.float64)) @ A.T - b).max() < 1e-9
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_conditions_that_a_point_meets_to_rounding_are_never_empty(dtype):
     for _ in range(40):

@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import arrays
 from torch._subclasses import FakeTensorMode
 
 from tests.constraints.catalogue import CASES, both_dtypes, by_cvxpy, every_case
+from tests.helpers import slow_except
 from torch_pnsgld import PNSGLD, constraints
 from torch_pnsgld.constraints._describe import describe, rebuild
 
@@ -23,6 +24,10 @@ WITH_CODE = ("sublevel", "regularised", "log_sum_exp", "users_intersection")
 
 def points(d, dtype=torch.float64, n=12):
     return (torch.randn(n, d, dtype=torch.float64) * torch.logspace(-1, 1, n).unsqueeze(-1)).to(dtype)
+
+
+def holds_code(case):
+    return any(case is CASES[name] for name in WITH_CODE)
 
 
 def accuracy(dtype):
@@ -103,7 +108,7 @@ def test_far_points_land_inside(case, dtype):
     assert (lean <= 10 * accuracy(dtype) * (1 + between.norm(dim=-1))).all()
 
 
-@pytest.mark.parametrize("scale", [2.0**-30, 2.0**30], ids=["tiny", "huge"])
+@pytest.mark.parametrize("scale", slow_except([2.0**-30, 2.0**30], 2.0**-30), ids=["tiny", "huge"])
 @both_dtypes
 @every_case
 def test_scaling_the_set_scales_the_projection(case, dtype, scale):
@@ -115,6 +120,7 @@ def test_scaling_the_set_scales_the_projection(case, dtype, scale):
     torch.testing.assert_close(y / scale, case.make(1.0).to(dtype).project(x), atol=accuracy(dtype), rtol=0)
 
 
+@pytest.mark.slow
 @every_case
 @settings(max_examples=5)
 @given(data=st.data())
@@ -197,8 +203,7 @@ def test_a_sampler_resumes_exactly(case):
     assert all(buffer.dtype == torch.float32 for buffer in sampler.param_groups[0]["constraint"].buffers())
     torch.save(sampler.state_dict(), file := io.BytesIO())
     file.seek(0)
-    holds_code = any(case is CASES[name] for name in WITH_CODE)
-    resumed_x, resumed = build(x, 1.0 if holds_code else 3.0)  # the checkpoint brings the set's values
+    resumed_x, resumed = build(x, 1.0 if holds_code(case) else 3.0)  # the checkpoint brings the set's values
     resumed.load_state_dict(torch.load(file, weights_only=True))
     sampler.step()
     resumed.step()
@@ -206,16 +211,16 @@ def test_a_sampler_resumes_exactly(case):
 
 
 @both_dtypes
-@pytest.mark.parametrize("name", CASES)
-def test_description_rebuilds_the_set(name, dtype):
-    original = CASES[name].make(1.0).to(dtype)
+@every_case
+def test_description_rebuilds_the_set(case, dtype):
+    original = case.make(1.0).to(dtype)
     description, tensors = describe(original)
     rebuilt = rebuild(json.loads(json.dumps(description)), tensors)
     assert description["kind"] == type(original).__name__
-    if name in WITH_CODE:
+    if holds_code(case):
         assert rebuilt is None
         return
-    x = points(CASES[name].d, dtype, n=3)
+    x = points(case.d, dtype, n=3)
     torch.testing.assert_close(rebuilt.to(dtype).state_dict(), original.state_dict(), atol=0, rtol=0)
     for twin in (rebuilt, copy.deepcopy(original), pickle.loads(pickle.dumps(original))):
         assert torch.equal(twin.project(x), original.project(x))

@@ -81,7 +81,7 @@ def test_a_wrong_size_is_refused_by_the_sampler_and_by_project(constraint):
         (c.Intersection(c.L2Ball(1), c.L2Ball(1, [2.001, 0])), 2, "empty"),
         (c.Intersection(c.Halfspace([1, 2, 3], 0), c.Halfspace([-1, -2, -3], -1)), 3, "empty"),
         (c.Intersection(c.Simplex(), c.Box(upper=0.003)), 250, "empty"),
-        (c.Intersection(c.L2Ball(1), c.Box(lower=0.1)), 2000, "empty"),
+        pytest.param(c.Intersection(c.L2Ball(1), c.Box(lower=0.1)), 2000, "empty", marks=pytest.mark.slow),
         (c.Sublevel(lambda x: x.square().sum(-1) + 2, 1), 2, "empty"),
         (c.Sublevel(lambda x: x.square().sum(), 1), 2, "last axis"),
         (c.Sublevel(lambda x: x.detach().square().sum(-1), 1), 2, "no gradient"),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
-from tests.helpers import z_limit
+from tests.helpers import slow_except, z_limit
 from torch_pnsgld import PNSGLD, Trace, skews
 from torch_pnsgld import constraints as c
 
@@ -102,9 +102,9 @@ def largest_z(family, method=None):
 LIMIT = z_limit(sum(3 * family.d for family in FAMILIES.values()))
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
-def test_draws_match_rejection_sampling(family):
-    assert largest_z(family) < LIMIT
+@pytest.mark.parametrize("name", slow_except(FAMILIES, "l1", "halfspace", "product", "affine", "simplex"))
+def test_draws_match_rejection_sampling(name):
+    assert largest_z(FAMILIES[name]) < LIMIT
 
 
 def test_the_comparison_sees_the_bias_of_projecting():

@@ -156,6 +156,7 @@ def test_large_sets_contain_their_projections(dtype):
         assert constraint.contains(y).all() and not constraint.contains(y.lerp(x, 0.01)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("overlap", "tolerance"), [(1e-2, 1e-9), (1e-6, 1e-8), (0.0, 1e-5)])
 @pytest.mark.parametrize("d", [2, 30])
 def test_rim_of_a_thin_lens(d, overlap, tolerance):
@@ -219,6 +220,7 @@ def test_long_vectors_onto_an_l1_ball(radius):
     assert_near(c.L1Ball(radius).project(x), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_an_ellipsoid_that_touches_a_plane():
     axis = np.eye(20)[0]
     touching = c.Intersection(c.Ellipsoid(np.diag(np.linspace(1, 10, 20))), c.Halfspace(-axis, -1))

@@ -1,10 +1,12 @@
 """The examples of docs/constraints.md, on short runs."""
 
+import pytest
 import torch
 
 from examples import dose_response, lipschitz_network, mixture_weights
 
 
+@pytest.mark.slow
 def test_mixture_weights_match_the_grid(tmp_path):
     sampled, exact = mixture_weights.main(tmp_path / "out.png", steps=600)
     # The posterior's sd is below 0.08, and there are 200 independent chains.
@@ -17,6 +19,7 @@ def test_dose_response_never_falls(tmp_path):
     assert (rising.diff() >= 0).all() and not (free.diff() >= 0).all()
 
 
+@pytest.mark.slow
 def test_network_obeys_its_bound(tmp_path, monkeypatch):
     monkeypatch.setattr(lipschitz_network, "RADIUS", 0.5)
     free, bounded = lipschitz_network.main(tmp_path / "out.png", steps=100)

@@ -1,8 +1,10 @@
+import pytest
 import torch
 
 from examples import deblur
 
 
+@pytest.mark.slow
 def test_deblurring_beats_the_counts_and_is_least_sure_at_edges(tmp_path):
     before, after = deblur.main(tmp_path / "out.png", steps=300)
     mean, std = torch.load(tmp_path / "out.pt", weights_only=True).values()

@@ -73,6 +73,7 @@ def test_a_torchvision_classifier_takes_gray_images(name):
     assert fashion_mnist.make_model(name)(torch.rand(2, 1, 28, 28)).shape == (2, 10)
 
 
+@pytest.mark.slow
 def test_the_whole_script_learns(tmp_path, data, device):
     options = f"--chains 2 --cycles 1 --cycle-epochs 5 --batch-size 16 --temperature 0.01 --device {device}"
     fashion_mnist.main([*options.split(), "--data", str(tmp_path), "--output", str(tmp_path / "out")])

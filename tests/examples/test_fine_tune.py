@@ -1,5 +1,6 @@
 import types
 
+import pytest
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -7,6 +8,8 @@ from torch.utils.data import TensorDataset
 from examples import fine_tune
 
 
+@pytest.mark.filterwarnings("ignore:.* in eval mode at the start of training")  # that is meant
+@pytest.mark.filterwarnings("ignore:Not mixed")  # the run is short
 def test_each_method_learns_on_a_stand_in_for_the_resnet(monkeypatch):
     monkeypatch.setattr(fine_tune, "RATES", (1e-6, 0.05))
     resnet = types.SimpleNamespace(layer4=[nn.Conv2d(2, 8, 1)], num_features=8)

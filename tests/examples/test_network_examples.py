@@ -3,9 +3,12 @@
 import math
 
 import pandas
+import pytest
 
 from examples import digits, monotone_network, regression
 from tests.helpers import z_limit
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_demo_is_accurate_and_seldom_sure_of_a_mistake(tmp_path, monkeypatch):

@@ -7,7 +7,8 @@ import transformers
 from examples import token_uncertainty
 
 
-@pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning", "ignore:Not mixed")  # it is a short run
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not mixed")  # it is a short run
 def test_a_tiny_model_learns_to_count_and_says_how_sure_it_is(monkeypatch):
     monkeypatch.setattr(token_uncertainty, "LR", 0.03)
     sizes = {"vocab_size": 6, "n_embd": 16, "n_layer": 1, "n_head": 2, "bos_token_id": 0, "eos_token_id": 0}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import pytest
 import torch
 import transformers
 from torch import nn
@@ -18,6 +19,12 @@ from torch_pnsgld.integrations import transformers as for_transformers
 
 EXAMPLES, DECAY = 8, 0.5
 LANGEVIN = functools.partial(PNSGLD, lr=0.4, num_data=EXAMPLES, weight_decay=DECAY, seed=0, fused=False)
+
+# An epoch has under five batches, and a run that resumes saves no checkpoint of its own.
+ignore_lightnings_advice = pytest.mark.filterwarnings(
+    "ignore:The number of training batches .* is smaller than the logging interval",
+    "ignore:Be aware that when using `ckpt_path`, callbacks used to create the checkpoint",
+)
 
 
 class Mean(nn.Module):

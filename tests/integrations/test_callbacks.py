@@ -16,10 +16,19 @@ from tests.simulated import simulated
 from torch_pnsgld import AdaptivePNSGLD, FisherPNSGLD, SamplerWarning, Trace, constraints
 from torch_pnsgld.integrations._recording import Recording
 
-from .runs import DECAY, EXAMPLES, LANGEVIN, Mean, data, flat, in_lightning, in_transformers
+from .runs import (
+    DECAY,
+    EXAMPLES,
+    LANGEVIN,
+    Mean,
+    data,
+    flat,
+    ignore_lightnings_advice,
+    in_lightning,
+    in_transformers,
+)
 
-# Any warning of the callbacks fails a test that does not expect it.
-pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
+pytestmark = ignore_lightnings_advice
 both = pytest.mark.parametrize("fit", [in_lightning, in_transformers])
 ADAPTIVE = functools.partial(
     AdaptivePNSGLD, lr=0.05, num_data=EXAMPLES, weight_decay=DECAY, momentum=0.85, seed=0, fused=False
@@ -33,10 +42,11 @@ FISHER = functools.partial(FisherPNSGLD, lr=0.05, num_data=EXAMPLES, seed=0)
     ("build", "burn_in"),
     [
         (functools.partial(LANGEVIN, noise="averaged"), 20),
-        (functools.partial(ADAPTIVE, adapt_steps=40), 100),
-        (
+        pytest.param(functools.partial(ADAPTIVE, adapt_steps=40), 100, marks=pytest.mark.slow),
+        pytest.param(
             functools.partial(FISHER, total_steps=420, fit_fraction=0.2, prior_sd=(EXAMPLES * DECAY) ** -0.5),
             400,
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["PNSGLD", "adaptive", "Fisher"],
@@ -73,8 +83,10 @@ def test_the_logger_gets_the_draws_the_share_outside_and_the_temperature(fit, tm
     "build",
     [
         LANGEVIN,
-        functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial"),
-        functools.partial(FISHER, total_steps=24, fit_fraction=0.3),
+        pytest.param(
+            functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial"), marks=pytest.mark.slow
+        ),
+        pytest.param(functools.partial(FISHER, total_steps=24, fit_fraction=0.3), marks=pytest.mark.slow),
     ],
     ids=["PNSGLD", "adaptive", "Fisher"],
 )
@@ -93,6 +105,7 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(fit, build, on_disk, tmp
         assert run.logs[-1]["trace/temperature"] == whole.logs[-1]["trace/temperature"]
 
 
+@pytest.mark.slow
 @both
 def test_with_no_argument_a_planned_run_gives_about_20_draws_and_may_go_on(fit, tmp_path):
     build = functools.partial(FISHER, total_steps=200)
@@ -173,6 +186,7 @@ class Scripted(Mean):
         return {"loss": loss - loss.detach() + next(self.losses)}
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("accumulate", [1, 2])
 def test_a_lost_fit_is_reported_once_and_across_a_checkpoint(fit, accumulate, tmp_path):
@@ -265,6 +279,7 @@ def test_bad_arguments_are_refused(fit, tmp_path):
         fit(tmp_path, 1, directory=3)
 
 
+@pytest.mark.slow
 def test_each_framework_is_imported_only_by_its_own_module():
     script = """
 import sys, torch_pnsgld

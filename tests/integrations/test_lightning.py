@@ -16,9 +16,9 @@ from tests.optimizer.test_distributed import ON_LOOPBACK, ROOT
 from torch_pnsgld import FisherPNSGLD, Trace, schedules
 from torch_pnsgld.integrations.lightning import TraceCallback
 
-from .runs import LANGEVIN, Mean, data, flat, in_lightning
+from .runs import LANGEVIN, Mean, data, flat, ignore_lightnings_advice, in_lightning
 
-pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
+pytestmark = ignore_lightnings_advice
 HERE = Path(__file__).parent
 
 
@@ -83,6 +83,7 @@ def test_a_state_of_each_format_opens(name, tmp_path):
     assert trace.steps == [4, 6] and torch.equal(flat(trace)[:1], state["trace"]["draws"][0]["iterates"][0])
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists and is not empty")  # it resumes there
 @pytest.mark.skipif(
     pytorch_lightning.__version__.startswith("2.5."), reason="2.5.0 refuses the other package's callbacks"
 )
@@ -113,6 +114,7 @@ def test_the_package_pytorch_lightning_serves_too(tmp_path):
         TraceCallback().setup(sharding, Module(), "fit")
 
 
+@pytest.mark.slow
 def test_two_ranks_give_one_trace(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -9,9 +9,7 @@ from torch_pnsgld import Trace, constraints
 
 pyro = pytest.importorskip("pyro")
 dist = pyro.distributions
-pytestmark = pytest.mark.filterwarnings(
-    "error::torch_pnsgld._warnings.SamplerWarning", "ignore:.*so few draws"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*so few draws")
 COUNTS, Y = torch.tensor([3.0, 0.0, 2.0]), torch.tensor([0.5, 1.5, -0.2, 1.0])
 
 
@@ -40,6 +38,7 @@ def conjugate(y):
         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
 
+@pytest.mark.slow
 def test_sites_have_their_own_values_and_are_exact_and_the_check_sees_five_percent():
     trace = run(conjugate, Y, chains=512)
     draws, terms = trace.draws(), trace.to_arviz().log_likelihood
@@ -59,6 +58,7 @@ def test_a_support_may_depend_on_another_site():
     assert error(draws["outer"], 1 / 2) < 1 and error(draws["inner"], 1 / 4) < 1
 
 
+@pytest.mark.slow
 def test_a_discrete_site_is_summed_out():
     def model():
         share = pyro.sample("share", dist.Beta(2.0, 2.0))
@@ -72,6 +72,7 @@ def test_a_discrete_site_is_summed_out():
     assert list(draws) == ["share"] and error(draws["share"], (weights * grid).sum() / weights.sum()) < 1
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_set_holds_and_a_saved_run_goes_on(tmp_path):
     state, options = torch.get_rng_state(), {"chains": 4, "warmup": 20, "steps": 10}
     options["constraint"] = {"mean": constraints.Box(upper=0.0)}

@@ -10,8 +10,6 @@ from torch_pnsgld.integrations.transformers import TraceCallback
 
 from .runs import LANGEVIN, Careless, Mean, data, flat, in_transformers
 
-pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
-
 
 def test_each_default_of_the_trainer_is_reported(tmp_path):
     given = PNSGLD, {**LANGEVIN.keywords, "constraint": constraints.L2Ball(3.0)}
@@ -28,6 +26,7 @@ def test_each_default_of_the_trainer_is_reported(tmp_path):
         assert fault in message and argument in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "cosine"])
 def test_the_trainers_scheduler_leaves_a_planned_run_as_it_is(kind, tmp_path):
     options = {"lr": 0.05, "num_data": 8, "total_steps": 60, "seed": 0}

@@ -10,6 +10,7 @@ import pytest
 
 from tests.optimizer.ranks import CHECKS, HAS_CPU_FSDP
 
+pytestmark = pytest.mark.slow  # each rank imports torch anew
 ROOT = Path(__file__).parents[2]
 ON_LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

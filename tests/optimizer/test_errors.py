@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from tests.helpers import both_paths, odd_tensors, set_random_gradients
+from tests.helpers import both_paths, ignore_a_small_set, odd_tensors, set_random_gradients, slow_except
 from tests.optimizer.cases import assert_identical, every_case, snapshot
 from torch_pnsgld import PNSGLD, DivergenceError, constraints, skews
 
@@ -100,8 +100,9 @@ def test_a_delta_below_eta_warns_once():
     assert ["overshoots" in str(warning.message) for warning in caught] == [True]
 
 
+@ignore_a_small_set
 @every_case
-@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("value", slow_except([math.nan, math.inf, -math.inf], math.nan))
 @pytest.mark.parametrize("what", ["gradient", "iterate"])
 def test_a_divergence_is_located_before_any_group_changes(build, value, what, device):
     first, second = odd_tensors(9, 3, device=device), odd_tensors(4000, 3, device=device)
@@ -177,6 +178,7 @@ def beyond_two_walls(momentum, gamma, delta):
     return x.detach(), [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("momentum", "gamma"), [(0.5, 1.0), (0.8, 1.0), (0.9, 1.0), (0.9, 0.1), (0.99, 0.2)])
 def test_the_default_wall_is_softened_exactly_where_the_formulas_is_unstable(momentum, gamma):
     given, said = beyond_two_walls(momentum, gamma, 4 * 0.01 * (1 + gamma**2))

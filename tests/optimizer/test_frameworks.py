@@ -13,6 +13,7 @@ from tests.optimizer.cases import assert_same_chain, builder, every_case, loss_a
 from torch_pnsgld import schedules
 
 
+@pytest.mark.slow
 @every_case
 def test_a_compiled_step_is_right_and_is_not_recompiled(build, device):
     torch.compiler.reset()
@@ -37,6 +38,7 @@ def test_a_compiled_step_is_right_and_is_not_recompiled(build, device):
     assert_same_chain(sampler, train(eager, expected, range(6), schedules.PolynomialDecay(expected, 2)))
 
 
+@pytest.mark.slow
 def test_a_compiled_model(device):
     torch.compiler.reset()
     backend = "inductor" if shutil.which("g++") else "aot_eager"
@@ -60,8 +62,9 @@ class Module(lightning.LightningModule):
         return {"optimizer": sampler, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
+@pytest.mark.slow
 @every_case
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists and is not empty")  # it resumes there
 def test_lightning_fits_and_resumes(build, device, tmp_path):
     def fit(epochs, seed, **options):
         trainer = lightning.Trainer(

@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients
+from tests.helpers import both_paths, flatten, ignore_a_small_set, odd_tensors, set_random_gradients
 from tests.optimizer.cases import (
     assert_identical,
     assert_same_chain,
@@ -42,6 +42,7 @@ def test_a_closure_runs_once_with_gradients_on_and_its_loss_is_returned(build, d
     assert_same_chain(sampler, unbroken(build, 3, device))
 
 
+@ignore_a_small_set
 @every_case
 def test_gradients_storage_and_strides_are_left_alone_and_versions_rise(build, device):
     params = odd_tensors(2000, device=device)

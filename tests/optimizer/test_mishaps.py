@@ -27,8 +27,6 @@ from tests.optimizer.test_saving import descend
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, FisherPNSGLD, SamplerWarning
 from torch_pnsgld.step.dynamics import Dynamics
 
-quiet = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
-
 
 @every_case
 @pytest.mark.filterwarnings("ignore:Group 1 took no step")
@@ -123,7 +121,6 @@ GROWING = {
 }
 
 
-@quiet
 @pytest.mark.parametrize("name", GROWING)
 def test_more_data_narrow_what_they_inform_and_keep_the_prior(name):
     informed, unseen = (torch.randn(2000, requires_grad=True) for _ in range(2))
@@ -204,7 +201,6 @@ def test_a_ruinous_prior_is_named_when_the_sampler_is_built(build):
         build(layers(1).named_parameters(), 900, 0.01)
 
 
-@quiet
 @pytest.mark.parametrize("build", PRIORS.values(), ids=PRIORS)
 def test_a_sound_prior_is_quiet(build):
     trained = layers(1)

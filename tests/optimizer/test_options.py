@@ -105,7 +105,6 @@ def test_temperatures_are_one_at_exact_draws_of_any_prior(kind):
     assert diagnostics.temperatures(sampler) == pytest.approx({"faithful": 1, "hot": 4}, rel=4.5 * 0.008)
 
 
-@pytest.mark.filterwarnings("error")
 def test_the_default_wall_is_stable_with_momentum_and_a_skew():
     x = torch.full((8,), 5.0).mul(torch.randn(8).sign()).requires_grad_()
     options = {"constraint": constraints.Box(0.0, 0.0), "skew": skews.Block(1.0), "temperature": 0.0}

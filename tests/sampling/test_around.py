@@ -47,6 +47,7 @@ def trained_classifier():
     return model, list(zip(x[:200].split(50), y[:200].split(50), strict=True)), (x[200:], y[200:])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pnsgld.SamplerWarning")
 @pytest.mark.parametrize("is_held_out", [True, False])
 def test_the_chosen_prior_spreads_the_draws_and_keeps_the_density(is_held_out):
@@ -70,6 +71,7 @@ def test_ignored_labels_count_for_nothing_and_a_seed_repeats():
     torch.testing.assert_close(*draws)
 
 
+@pytest.mark.slow
 def test_data_that_the_model_was_not_trained_on_are_named():
     model, x = nn.Linear(1, 1, bias=False), torch.randn(100, 1)
     options = {"validation": (x, model(x).detach()), "steps": 30, "progress": False}

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.distributions import Beta, Dirichlet, Gamma
 
-from tests.helpers import z_limit
+from tests.helpers import slow_except, z_limit
 from torch_pnsgld import constraints as c
 from torch_pnsgld import skews
 from torch_pnsgld.sampling import _barrier, _compiling, _graph, _warmup
@@ -16,6 +16,7 @@ from torch_pnsgld.sampling import _barrier, _compiling, _graph, _warmup
 from .checks import Projected, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not mixed")  # the runs are short
+pauses = pytest.mark.filterwarnings("ignore:With so few draws")  # before the pause there is one
 ONES, SYMMETRY, REFERENCES = [[1.0, 1, 1, 1]], [[0.0, 1, -1, 0]], 200_000
 ROOT = torch.tensor([[1.5, 1, 0, 0], [0, 1, 0.8, 0], [0, 0, 2, -1], [0.5, 0, 0, 1.2]], dtype=torch.float64)
 MEAN = torch.tensor([0.6, 0.2, 0.3, 0.7], dtype=torch.float64)
@@ -156,7 +157,7 @@ def worst_error(
     return float(((ours.mean(0) - theirs.mean(0)) / standard_errors).abs().max()) / z_limit(9)
 
 
-@pytest.mark.parametrize("name", PATHS)
+@pytest.mark.parametrize("name", slow_except(PATHS, "box, dense", "half-lines"))
 def test_each_path_is_exact_and_the_check_sees_five_percent(name):
     assert worst_error(PATHS[name], 1024, 120) < 1
     assert worst_error(PATHS[name], 1024, 120, factor=1.05) > 1
@@ -167,23 +168,29 @@ def assert_exact(case, **options):
     assert worst_error(case, 1024, 120, factor=1.05, **options) > 1
 
 
+@pytest.mark.slow
+@pauses
 @pytest.mark.parametrize("name", ["box, diagonal", "box, dense", "intervals"])
 def test_float32_chains_that_go_on_from_a_trace(name):
     assert_exact(PATHS[name], dtype=torch.float32, pause=1)
 
 
+@pytest.mark.slow
+@pauses
 @pytest.mark.parametrize("name", ["dense", "box, dense", "polytope, dense"])
 def test_a_low_rank(name, monkeypatch):
     monkeypatch.setattr(_warmup, "SETTINGS", _warmup.SETTINGS._replace(largest_dense=0))
     assert_exact(PATHS[name]._replace(path="low rank"), pause=1)
 
 
+@pytest.mark.slow
 def test_a_polytope_that_starts_from_its_barrier(monkeypatch):
     monkeypatch.setattr(_barrier, "_LARGE", 0)
     repeated = c.Polytope(torch.cat([FACES, 2 * FACES, FACES]), [3.0] * 4 + [2.0] * 4 + [1.5] * 4)
     assert_exact(Case(repeated, in_polytope, **DENSE))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(not finite|slow loop)")
 def test_chains_whose_guards_fail():
     def guarded(potential):
@@ -196,7 +203,7 @@ def test_chains_whose_guards_fail():
     assert_exact(Case(None, lambda x: x[:, 0] < 3.3), wrap=guarded)
 
 
-@pytest.mark.parametrize("name", ["box, diagonal", "box, dense"])
+@pytest.mark.parametrize("name", slow_except(["box, diagonal", "box, dense"], "box, diagonal"))
 def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monkeypatch):
     def short_of_bounces(*args):
         tuned = _warmup.warm_up(*args)
@@ -211,6 +218,7 @@ def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monk
     torch.testing.assert_close(hasty.draws(), careful.draws(), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not any(map(shutil.which, ["g++", "clang++"])), reason="no C++ compiler")
 def test_a_compiled_step():
     assert_exact(PATHS["box, dense"]._replace(path="whole step"), compile=True)
@@ -231,6 +239,6 @@ def test_code_that_is_compiled_once_serves_a_potential_with_other_data(monkeypat
     assert functions[0] is functions[1]
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", slow_except(SETS, "ellipsoid", "simplex"))
 def test_each_other_set_is_exact(name):
     assert worst_error(SETS[name], 256, 60) < 1

@@ -3,8 +3,6 @@
 import dataclasses
 import math
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +42,7 @@ def test_the_report_holds_what_was_measured(tmp_path):
     assert report.failed_steps == 0 and "bias" not in str(report) and "gain" not in str(report)
 
 
+@pytest.mark.slow
 def test_a_given_skew_turns_the_chains():
     skew = skews.Circulant(1.0)
     trace = run(half_square, torch.zeros(64, 3), skew=skew)
@@ -111,6 +110,7 @@ def test_the_shortest_run_says_that_it_is_too_short(chains, constraint):
     assert "may not have mixed" in trace.report.warnings[0] and "unknown" in str(trace.report)
 
 
+@pytest.mark.slow
 def test_a_set_whose_tensors_are_not_buffers():
     class Plane(constraints.Constraint):
         across = torch.full((3, 3), 1 / 3)
@@ -171,14 +171,3 @@ def test_a_trace_pickled_by_the_first_release_opens_whole():
         fields.items()
         <= {f.name: repr(getattr(trace.report, f.name)) for f in dataclasses.fields(trace.report)}.items()
     )
-
-
-def test_it_needs_no_extra():
-    code = """
-import sys
-sys.modules.update(dict.fromkeys(["numpy", "scipy", "numba", "arviz", "safetensors"]))
-import torch, torch_pnsgld
-trace = torch_pnsgld.sample(lambda x: x @ x, torch.zeros(4096, 2), warmup=20, steps=5, progress=False)
-assert len(trace) == 5
-"""
-    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -13,7 +13,7 @@ from torch_pnsgld.sampling._potential import Potential
 
 from .checks import flat, half_square, run
 
-pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*mixed")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*mixed")
 SHORT = {"warmup": 100, "steps": 100}
 DATA = torch.tensor([0.3, -1.0, 2.0], dtype=torch.float64)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.helpers import slow_except
 from tests.simulated import simulated
 from torch_pnsgld import Trace, constraints
 from torch_pnsgld._warnings import SamplerWarning
@@ -96,10 +97,14 @@ def test_the_log_likelihood_is_that_of_each_draw_and_is_saved(tmp_path):
     assert terms["b"].shape == (8, 6)
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("kind", slow_except(["cuda", "mps"], "mps"))
 @pytest.mark.parametrize(
     ("constraint", "whiten"),
-    [(None, None), (constraints.Box(0.0, 2.0), False), (constraints.Box(-1.0), True)],
+    [
+        pytest.param(None, None, marks=pytest.mark.slow),
+        pytest.param(constraints.Box(0.0, 2.0), False, marks=pytest.mark.slow),
+        (constraints.Box(-1.0), True),
+    ],
 )
 def test_in_a_box_a_step_does_not_wait_for_the_device(kind, constraint, whiten):
     waits = []
@@ -115,7 +120,7 @@ def test_in_a_box_a_step_does_not_wait_for_the_device(kind, constraint, whiten):
 @pytest.mark.parametrize(
     "constraint", [constraints.Simplex(), constraints.L2Ball(1.0), constraints.L1Ball(1.0)]
 )
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("kind", slow_except(["cuda", "mps"], "mps"))
 def test_other_sets_run_on_a_device_and_go_on_there(kind, constraint):
     with simulated(kind) as simulation:
         init = torch.ones(4, 3, device=simulation.device)

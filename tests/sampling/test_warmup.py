@@ -16,6 +16,7 @@ from .checks import Projected, assert_moments, flat, half_square, run
 ORTHANT = constraints.Box(lower=0.0)
 
 
+@pytest.mark.slow
 def test_a_users_set_from_identical_starts_outside_it(device):
     init = -torch.ones(64, 2, device=device)
     trace = run(lambda x: half_square(x.log().exp()), init, constraint=Projected(ORTHANT))
@@ -23,11 +24,13 @@ def test_a_users_set_from_identical_starts_outside_it(device):
     assert trace.outside_fraction == 0
 
 
+@pytest.mark.slow
 def test_uniform_weights_from_a_vertex():
     trace = run(lambda x: 0.0, torch.eye(20)[:1].expand(64, 20), constraint=constraints.Simplex())
     assert_moments(trace, 1 / 20, math.sqrt(19 / (400 * 21)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whiten", [None, False])
 def test_scales_that_are_off_by_ten_thousand(whiten):
     scales = torch.tensor([1e-4, 1.0, 1e4])
@@ -37,6 +40,7 @@ def test_scales_that_are_off_by_ten_thousand(whiten):
     assert_moments(trace, scales, scales)
 
 
+@pytest.mark.slow
 def test_a_narrow_entry_beside_a_large_one_moves():
     mean, sd = torch.tensor([[2455010.0, 0.006], [0.5, 0.001]], dtype=torch.float64)
     box = constraints.Box(mean - 8 * sd, mean + 8 * sd)
@@ -55,6 +59,7 @@ def test_a_thin_slanted_triangle_is_learned_from_its_walls():
     assert_moments(trace, corners.sum(0) / 3, (corners.T @ weights @ corners).diagonal().sqrt())
 
 
+@pytest.mark.slow
 def test_a_condition_number_of_a_hundred_million_costs_nothing():
     root = torch.linalg.qr(torch.randn(6, 6, dtype=torch.float64))[0] * torch.logspace(-2, 2, 6)
     trace = run(lambda x: half_square(x @ root), torch.ones(128, 6, dtype=torch.float64), warmup=500)
@@ -62,23 +67,27 @@ def test_a_condition_number_of_a_hundred_million_costs_nothing():
     assert diagnostics.ess_between_chains(flat(trace)).min() > 0.2 * 128 * 200
 
 
+@pytest.mark.slow
 def test_many_dimensions_get_a_diagonal_metric():
     trace = run(half_square, torch.ones(8, 500), constraint=ORTHANT, steps=600, thin=20)
     assert "diagonal" in str(trace.report) and not trace.report.warnings
     assert stats.kstest(flat(trace)[:, -1].flatten(), stats.halfnorm.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*mixed")
 def test_few_chains_in_thousands_of_dimensions_settle_in_a_short_warm_up():
     x = flat(run(half_square, torch.ones(4, 3000), constraint=ORTHANT, warmup=400, steps=20, thin=20))
     assert stats.kstest(x.flatten(), stats.halfnorm.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_one_chain_in_one_dimension():
     x = flat(run(lambda x: half_square((x - 7) / 30), torch.zeros(1, 1), steps=1000)).flatten()
     assert stats.kstest(x[::5], stats.norm(7, 30).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_a_jump_that_the_gradient_cannot_see():
     trace = run(
         lambda x: 0 * x.sum() + (x[0] > 0.5) * math.log(3),
@@ -91,7 +100,12 @@ def test_a_jump_that_the_gradient_cannot_see():
 @pytest.mark.filterwarnings("ignore:.*biased|.*not finite")
 @pytest.mark.parametrize(
     "potential",
-    [lambda x: half_square(x.abs() - 20), lambda x: x[0] ** 2, lambda x: x.sum(), lambda x: -half_square(x)],
+    [
+        lambda x: half_square(x.abs() - 20),
+        pytest.param(lambda x: x[0] ** 2, marks=pytest.mark.slow),
+        pytest.param(lambda x: x.sum(), marks=pytest.mark.slow),
+        pytest.param(lambda x: -half_square(x), marks=pytest.mark.slow),
+    ],
     ids=["two modes", "flat", "linear", "concave"],
 )
 def test_it_warns_when_it_cannot_mix(potential):
@@ -99,6 +113,7 @@ def test_it_warns_when_it_cannot_mix(potential):
         run(potential, 20 * torch.randn(16, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not mixed")
 def test_a_funnel_gets_advice_that_works():
     def centered(x):
@@ -122,6 +137,8 @@ def test_a_non_centred_model_is_not_told_to_non_centre():
     assert warnings and "non-centred" not in "".join(warnings)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")  # the worst R-hat of 420, on a short run
 def test_stiff_directions_among_many_get_a_low_rank():
     axes, stiffness = torch.linalg.qr(torch.randn(420, 3))[0], torch.tensor([10.0, 100.0, 300.0])
     trace = run(lambda x: half_square(x) + half_square(x @ axes * stiffness), torch.ones(32, 420), warmup=200)
@@ -140,6 +157,7 @@ def test_starts_that_coincide_are_scattered_but_not_out_of_a_narrow_mode():
     assert 0 < (starts(lambda x: half_square((x - 1) * 1e3)) - 1).abs().max() < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [1e13, 1e20, 1e300])
 def test_a_huge_bound_is_as_none(far):
     sides = constraints.Box(torch.tensor([0.0] * 6 + [-far], dtype=torch.float64), far)

@@ -10,7 +10,16 @@ import torch
 from scipy import stats
 
 from tests import dense
-from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients, z_limit
+from tests.helpers import (
+    both_paths,
+    both_paths_reference_slow,
+    flatten,
+    ignore_a_small_set,
+    odd_tensors,
+    set_random_gradients,
+    slow_except,
+    z_limit,
+)
 from tests.step.test_stationary import HESSIAN, assert_covariance, errors
 from torch_pnsgld import AdaptivePNSGLD, DivergenceError, Moments, Trace, constraints, diagnostics, skews
 from torch_pnsgld.step import Group, _reference, default_softness
@@ -65,7 +74,7 @@ def test_a_step_follows_the_dense_formula(name, skew, monkeypatch):
 @pytest.mark.parametrize("skew", SKEWS, ids=str)
 @pytest.mark.parametrize(("d", "chains"), [(1, 5), (50, 3), (5003, None)])
 @pytest.mark.parametrize("name", ["none", "box", "ball"])
-@pytest.mark.filterwarnings("ignore:The constraint of group")
+@ignore_a_small_set
 def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chains, skew, monkeypatch):
     def run():
         torch.manual_seed(0)
@@ -84,8 +93,10 @@ def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chain
     torch.testing.assert_close(fused, run(), rtol=1e-4, atol=1e-5)
 
 
-@both_paths
-@pytest.mark.parametrize("skew", [None, skews.Circulant(1.0), skews.TanhCross(1.0, 0.01)], ids=str)
+@both_paths_reference_slow
+@pytest.mark.parametrize(
+    "skew", slow_except([None, skews.Circulant(1.0), skews.TanhCross(1.0, 0.01)], None), ids=str
+)
 def test_an_uneven_gaussian_has_its_covariance(skew, fused, device):
     widths = np.array([0.003, 0.01, 0.02, 0.03])  # so that the adaptation sets both the scale and the step
     hessian = torch.tensor(HESSIAN / np.outer(widths, widths)).float().to(device) / 5
@@ -98,6 +109,7 @@ def test_an_uneven_gaussian_has_its_covariance(skew, fused, device):
         assert_covariance(draws, 1.2 * target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "skew"), [(1, None), (3, None), (3, skews.Circulant(1.0))], ids=str)
 def test_the_draws_inside_a_box_are_a_truncated_gaussian(d, skew):
     x, box = torch.ones(10_000, d, requires_grad=True), constraints.Box(0.0, 2.0)
@@ -174,6 +186,7 @@ def test_temperature_zero_with_a_decaying_lr_finds_the_constrained_minimum(fused
     torch.testing.assert_close(x.detach(), torch.tensor([0.5, 1.0, -1.0]), rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_temperatures_follow_the_variance_that_gradient_noise_adds():
     tensors = {name: torch.zeros(2000, d, requires_grad=True) for name, d in (("noisy", 2), ("rest", 18))}
     sampler = AdaptivePNSGLD(tensors.items(), 0.03, num_data=1, adapt_steps=200, chains=2000)

@@ -3,35 +3,37 @@
 `test_triton.py` shows that the GPU kernel takes the CPU kernel's steps in each of these.
 """
 
+import functools
 import math
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.helpers import both_paths, z_limit
+from tests.helpers import both_paths, both_paths_reference_slow, z_limit
 from tests.step.test_adaptive import walk
 from tests.step.test_stationary import errors
 from torch_pnsgld import AdaptivePNSGLD, constraints
 
-pytestmark = pytest.mark.filterwarnings("error::torch_pnsgld.SamplerWarning")
+
+@functools.cache
+def adapted(fused, outlier=0.0, when=0, entries=4):
+    """Return the step size and the scales, after an outlier in the first `entries` of one gradient."""
+    torch.manual_seed(0)
+    x = torch.zeros(4, requires_grad=True)
+    sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=200, fused=fused)
+    for step in range(200):
+        x.grad = 1e3 * torch.randn(4).sign()
+        x.grad[:entries] += outlier * (step == when)
+        sampler.step()
+    return torch.cat([sampler.step_sizes()[0], sampler.state[x]["scale"]])
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("when", [0, 150, 199])
-@pytest.mark.parametrize("entries", [slice(None), slice(1)], ids=["all", "one"])
+@pytest.mark.parametrize("entries", [4, 1], ids=["all", "one"])
 def test_one_batch_cannot_freeze_a_short_step(when, entries, fused):
-    def adapt(outlier):
-        torch.manual_seed(0)
-        x = torch.zeros(4, requires_grad=True)
-        sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=200, fused=fused)
-        for step in range(200):
-            x.grad = 1e3 * torch.randn(4).sign()
-            x.grad[entries] += outlier * (step == when)
-            sampler.step()
-        return torch.cat([sampler.step_sizes()[0], sampler.state[x]["scale"]])
-
-    shares = adapt(1e11) / adapt(0.0)
+    shares = adapted(fused, 1e11, when, entries) / adapted(fused)
     assert shares.min() > 0.7 and shares.max() < 1.2
 
 
@@ -79,6 +81,7 @@ def test_a_force_across_an_equality_changes_nothing(name, fused, wall):
     torch.testing.assert_close(run(200.0), run(0.0), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dirichlet_under_such_a_force_has_its_means_and_gives_no_warning():
     x, counts = torch.full((400, 3), 1 / 3, requires_grad=True), torch.tensor([12.0, 3.0, 1.0])
     options = {"constraint": constraints.Simplex(), "wall": "reflect", "fused": False, "momentum": 0.9}

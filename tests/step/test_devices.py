@@ -6,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.conftest import needs_cuda
+from tests.helpers import slow_except
 from tests.optimizer import cases as contract
 from tests.simulated import simulated
 from torch_pnsgld import PNSGLD, DivergenceError, constraints, skews
@@ -73,7 +74,7 @@ def test_a_step_reads_nothing_back_and_stays_on_its_device(parts, chains, dtype)
 
 @cases
 @layouts
-@pytest.mark.parametrize("device", ["cpu", "meta"])
+@pytest.mark.parametrize("device", slow_except(["cpu", "meta"], "cpu"))
 def test_the_number_of_operations_does_not_grow_with_the_tensors(parts, chains, dtype, device):
     few, many = (operations_of_a_step(ready_sampler(parts, n, chains, dtype, device)) for n in (2, 20))
     assert few.names == many.names
@@ -108,7 +109,10 @@ def test_the_simulated_device_keeps_cudas_rules():
 
 
 @pytest.mark.parametrize("case", contract.CASES)
-@pytest.mark.parametrize(("kind", "is_default"), [("cuda", False), ("cuda", True), ("mps", True)])
+@pytest.mark.parametrize(
+    ("kind", "is_default"),
+    slow_except([("cuda", False), ("cuda", True), ("mps", True)], ("mps", True)),
+)
 def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, is_default):
     def run(device):
         model = contract.network().to(device) if device == "cpu" else start.to(device)
@@ -180,6 +184,7 @@ def test_skews_are_built_and_checked_whatever_the_default_device():
             assert skew(torch.ones(3), torch.ones(3)).device.type == "mps"
 
 
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
 @needs_cuda
 @cases
 @layouts

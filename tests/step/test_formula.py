@@ -7,7 +7,15 @@ import pytest
 import torch
 
 from tests import dense
-from tests.helpers import both_paths, flatten, odd_tensors, set_random_gradients
+from tests.helpers import (
+    both_paths,
+    both_paths_reference_slow,
+    flatten,
+    ignore_a_small_set,
+    odd_tensors,
+    set_random_gradients,
+    slow_except,
+)
 from torch_pnsgld import PNSGLD, constraints, skews
 
 
@@ -94,7 +102,8 @@ def compare(set_name, skew_name, d, fused, *, chains=None, dtype=torch.float32, 
         np.testing.assert_allclose(flatten(params, chains).cpu(), held, rtol=0, atol=tolerance)
 
 
-@both_paths
+@ignore_a_small_set
+@both_paths_reference_slow
 @pytest.mark.parametrize("set_name", SETS)
 @pytest.mark.parametrize("skew_name", SKEWS)
 def test_every_constraint_and_skew(set_name, skew_name, fused, device):
@@ -102,16 +111,16 @@ def test_every_constraint_and_skew(set_name, skew_name, fused, device):
         compare(set_name, skew_name, d, fused, device=device)
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("skew_name", KERNEL_SKEWS)
-@pytest.mark.parametrize("d", [1537, 3074])
+@pytest.mark.parametrize("d", slow_except([1537, 3074], 1537))
 def test_chains_that_span_several_tiles(d, skew_name, fused):
     compare("shifted_ball", skew_name, d, fused, chains=2)
     compare("vector_box", skew_name, d, fused, momentum=0.5)
     compare("ball", skew_name, d, fused, keep_feasible=True)
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("skew_name", KERNEL_SKEWS)
 @pytest.mark.parametrize("set_name", ["vector_box", "wide_ball", "shifted_ball", "users"])
 @pytest.mark.parametrize("keep_feasible", [False, True])

@@ -13,11 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
-from tests.helpers import flatten, odd_tensors, set_random_gradients, torch_threads
+from tests.helpers import flatten, ignore_a_small_set, odd_tensors, set_random_gradients, torch_threads
 from torch_pnsgld import PNSGLD, constraints, skews
 from torch_pnsgld.step import Group, _reference
 from torch_pnsgld.step.kernels._cpu import _launch, _threads
 
+pytestmark = ignore_a_small_set
 PATTERNS = [skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross]
 
 
@@ -189,6 +190,7 @@ sampler = pn.PNSGLD([x], lr=0.5, num_data=1, constraint=pn.constraints.L2Ball(1.
 trace = pn.Trace(sampler)
 sampler.step()
 assert 0.9 < trace.draws()["0"].std() < 1.1
+assert len(pn.sample(lambda x: x @ x, torch.zeros(4096, 2), warmup=20, steps=5, progress=False)) == 5
 try:
     pn.PNSGLD([x], lr=0.5, num_data=1, fused=True)
 except ImportError as error:
@@ -196,6 +198,7 @@ except ImportError as error:
 """
 
 
+@pytest.mark.slow
 def test_everything_works_with_torch_and_tqdm_alone():
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert "pip install numba" in result.stdout, result.stderr
@@ -249,6 +252,7 @@ def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
     assert [build(passes).cache_hits for _ in range(2)] == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_broken_numba_gives_way_with_one_warning(tmp_path):
     script = """
 import torch, torch_pnsgld as pn

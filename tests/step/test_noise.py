@@ -10,7 +10,15 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.helpers import both_paths, flatten, odd_tensors, torch_threads, z_limit
+from tests.helpers import (
+    both_paths,
+    both_paths_reference_slow,
+    flatten,
+    odd_tensors,
+    slow_except,
+    torch_threads,
+    z_limit,
+)
 from torch_pnsgld import PNSGLD
 from torch_pnsgld.step import _noise
 from torch_pnsgld.step._noise import Stream, _generator, philox_key
@@ -86,7 +94,7 @@ def test_box_muller_is_accurate_at_the_ends_of_its_range():
 
 
 @both_paths
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", slow_except([torch.float32, torch.float64], torch.float32))
 def test_distribution(fused, dtype, device):
     xi = noise(1_000_000, fused, dtype, device)[0]
     assert stats.kstest(xi, "norm").pvalue > 1e-4
@@ -98,7 +106,7 @@ def test_distribution(fused, dtype, device):
         assert abs(np.mean(xi**power) - mean) < z_limit(6) * math.sqrt(variance / len(xi))
 
 
-@both_paths
+@both_paths_reference_slow
 def test_tails(fused):
     xi = noise(2_000_000, fused, steps=8).ravel()
     for threshold in (2.0, 3.0, 4.0, 4.5):
@@ -168,6 +176,7 @@ def test_the_global_generator_is_read_once_and_only_without_a_seed(fused):
     assert torch.equal(run(1, 7), run(2, 7))
 
 
+@pytest.mark.slow
 def test_no_two_steps_share_torchs_cpu_generator():
     # With 32 bits of seed, about seven pairs of these steps would.
     steps, word, stream, cpu = (

@@ -6,7 +6,7 @@ import torch
 from scipy import linalg, stats
 
 from tests import dense
-from tests.helpers import both_paths, z_limit
+from tests.helpers import both_paths, both_paths_reference_slow, z_limit
 from torch_pnsgld import PNSGLD, constraints, skews
 
 HESSIAN = np.array([[2.0, 0.6, 0.0, 0.3], [0.6, 1.0, -0.2, 0.0], [0.0, -0.2, 3.0, 0.8], [0.3, 0.0, 0.8, 1.5]])
@@ -45,7 +45,7 @@ def exact_covariance(spin, lr, num_data=1, momentum=0.0, temperature=1.0, weight
     return linalg.solve_discrete_lyapunov(transition, kick @ kick.T)[:4, :4]
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize(
     "skew",
     [None, skews.Block(1.0), skews.Tridiagonal(1.0), skews.Circulant(-1.0), skews.Dense(SPIN - SPIN.T)],
@@ -76,7 +76,7 @@ def test_averaged_noise_is_exact_on_a_gaussian_where_euler_is_not(fused):
         assert_covariance(run(HESSIAN, 20_000, 40, **options), target)
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("skew", [skews.TanhCross(2.0, 0.7), skews.RadialCross(2.0)], ids=str)
 @pytest.mark.parametrize("momentum", [0.0, 0.5])
 def test_state_dependent_skews_preserve_the_target(skew, momentum, fused):
@@ -88,7 +88,7 @@ def test_state_dependent_skews_preserve_the_target(skew, momentum, fused):
     assert_covariance(x, target, bias=lr * (1 + skew.gamma**2) / 2)
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("skew", [None, skews.Circulant(1.0)], ids=str)
 def test_draws_inside_a_box_follow_the_truncated_gaussian(skew, fused):
     options = {"constraint": constraints.Box(0.0, 2.0), "skew": skew, "noise": "averaged", "fused": fused}

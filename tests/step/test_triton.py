@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import odd_tensors
+from tests.helpers import odd_tensors, slow_except
 from tests.optimizer.cases import assert_identical, snapshot
 from tests.step.interpreter import DEVICE, interpreted_only, interpreter, quick, reorder_blocks  # noqa: F401
 from tests.step.triton_cases import ADAPTIVE, CASES, build, device_of, run_case, walk
@@ -28,7 +28,9 @@ def assert_close(actual, expected):
     torch.testing.assert_close(everything(actual), everything(expected), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", slow_except(CASES, "plain", "ball", "box", "mirror", "unchecked", "adaptive")
+)
 def test_it_takes_the_cpu_kernels_steps(name, monkeypatch):
     expected = run_case(name, True)
     monkeypatch.delattr(_reference.ReferenceBackend, "propose")
@@ -40,6 +42,7 @@ def test_the_cases_have_every_width_of_tile():
     assert {_chunks.width_for(sizes[name], CASES[name][1] or 1) for name in CASES} == set(_arguments.WIDTHS)
 
 
+@pytest.mark.slow
 @interpreted_only
 @pytest.mark.parametrize("name", ["ball", "prior", "triples", "feasible ball", "adaptive box"])
 def test_the_order_of_the_blocks_changes_no_bit(name, monkeypatch):
@@ -51,7 +54,10 @@ def test_the_order_of_the_blocks_changes_no_bit(name, monkeypatch):
 
 @interpreted_only
 @pytest.mark.parametrize(
-    "name", ["box", "prior", "triples", "feasible ball", "adaptive ball", "adaptive box"]
+    "name",
+    slow_except(
+        ["box", "prior", "triples", "feasible ball", "adaptive ball", "adaptive box"], "box", "prior"
+    ),
 )
 def test_no_block_touches_what_another_writes_or_strays_outside_a_tensor(name, monkeypatch):
     """Unlike an order of whole blocks, this covers blocks that run at once."""
@@ -89,6 +95,7 @@ def test_no_block_touches_what_another_writes_or_strays_outside_a_tensor(name, m
     assert len(addresses) > CASES[name][0] and np.any(inside, axis=0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"momentum": 0.5, "keep_feasible": True}, ADAPTIVE], ids=["plain", "adaptive"]
 )
@@ -141,6 +148,7 @@ def test_addresses_and_strides_may_change_between_steps():
     assert_close(run("triton"), run(True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.0, 1e-25, 1e30])
 def test_the_adaptive_kernel_needs_no_help_with_any_finite_gradient(size, monkeypatch):
     def run(fused):

@@ -20,10 +20,12 @@ from torch_pnsgld.constraints import Box, L2Ball
     [
         ({"check_finite": False}, 1),
         ({"constraint": L2Ball(1.0), "skew": skews.Circulant(1.0), "check_finite": False}, 3),
-        ({"constraint": L2Ball(9.0), "keep_feasible": True}, 5),
+        pytest.param({"constraint": L2Ball(9.0), "keep_feasible": True}, 5, marks=pytest.mark.slow),
         ({"constraint": Box(-9.0, 9.0), "wall": "reflect"}, 3),
-        ({"constraint": L2Ball(1.0), **ADAPTIVE}, 3),
-        ({"constraint": L2Ball(1.0), "check_finite": False, **ADAPTIVE}, 3),
+        pytest.param({"constraint": L2Ball(1.0), **ADAPTIVE}, 3, marks=pytest.mark.slow),
+        pytest.param(
+            {"constraint": L2Ball(1.0), "check_finite": False, **ADAPTIVE}, 3, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_gpu_waits_once_for_all_groups_or_never(options, count, launches, monkeypatch):  # noqa: F811
@@ -38,6 +40,7 @@ def test_a_gpu_waits_once_for_all_groups_or_never(options, count, launches, monk
         assert len(launches) == 2 * count
 
 
+@pytest.mark.slow
 @interpreted_only
 def test_a_step_with_a_ball_and_a_skew_moves_twenty_bytes_an_entry():
     from benchmarks.gpu import traffic
@@ -58,6 +61,7 @@ def test_the_table_is_sent_again_only_when_a_tensor_moves(launches):  # noqa: F8
     assert tables[0] is tables[1] is not tables[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "case"), [("sm_80", "ball, Circulant"), ("gfx942", "adaptive")])
 def test_it_compiles_with_vector_loads_and_no_spills(target, case):
     """`python -m benchmarks.gpu.compiled` does so for every case on every target."""

@@ -35,7 +35,12 @@ def trial(name, **changes):
 
 @pytest.mark.parametrize(
     ("name", "changes"),
-    [("feasible ball", {"has_masters": True}), ("mirror", {}), ("adaptive ball", {}), ("adaptive box", {})],
+    [
+        ("feasible ball", {"has_masters": True}),
+        ("mirror", {}),
+        pytest.param("adaptive ball", {}, marks=pytest.mark.slow),
+        pytest.param("adaptive box", {}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_probe_passes_a_sound_kernel_and_leaves_the_global_generator_alone(name, changes):
     probed = trial(name, **changes)

@@ -1,5 +1,6 @@
 """The mirror, a loss that is singular on the wall, and sets that cannot work."""
 
+import functools
 import math
 import warnings
 
@@ -8,7 +9,7 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.helpers import both_paths, z_limit
+from tests.helpers import both_paths_reference_slow, z_limit
 from tests.step.test_adaptive import walk
 from tests.step.test_stationary import errors
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, DivergenceError, constraints, skews
@@ -26,12 +27,17 @@ every_sampler = pytest.mark.parametrize("kind", SAMPLERS)
 MEAN, PRECISION = torch.tensor([0.6, 0.1, -0.2]), 6.0
 
 
-def by_rejection(constraint):
-    draws = MEAN + torch.randn(1_000_000, 3) / math.sqrt(PRECISION)
+@functools.cache
+def moments_by_rejection(constraint):
+    noise = torch.randn(1_000_000, 3, generator=torch.Generator().manual_seed(0))
+    draws = MEAN + noise / math.sqrt(PRECISION)
     if isinstance(constraint, constraints.Simplex):  # a round Gaussian's projection is its conditional
         draws += (1 - draws.sum(1, keepdim=True)) / 3
-        return draws[(draws > 0).all(1)].double().numpy()
-    return draws[constraint.contains(draws)].double().numpy()
+        inside = (draws > 0).all(1)
+    else:
+        inside = constraint.contains(draws)
+    exact = draws[inside].double().numpy()
+    return exact.mean(0), exact.var(0)
 
 
 @every_sampler
@@ -39,9 +45,9 @@ def by_rejection(constraint):
     "constraint",
     [
         constraints.Box(torch.tensor([0.0, -math.inf, 0.0]), 0.5),
-        constraints.L2Ball(0.6, center=0.1),
-        constraints.L1Ball(0.9),
-        constraints.Simplex(),
+        pytest.param(constraints.L2Ball(0.6, center=0.1), marks=pytest.mark.slow),
+        pytest.param(constraints.L1Ball(0.9), marks=pytest.mark.slow),
+        pytest.param(constraints.Simplex(), marks=pytest.mark.slow),
     ],
     ids=lambda constraint: type(constraint).__name__,
 )
@@ -50,12 +56,12 @@ def test_reflected_chains_stay_inside_and_match_rejection_sampling(constraint, k
     sampler = SAMPLERS[kind]([x], constraint=constraint, wall="reflect", chains=len(x))
     draws = walk(sampler, x, lambda x: PRECISION * (x - MEAN), 400 if kind == "plain" else 200)
     assert constraint.contains(x.detach()).all()
-    exact = by_rejection(constraint)
-    assert errors(draws, exact.mean(0)).max() < z_limit(100)
-    assert errors((draws - exact.mean(0)) ** 2, exact.var(0)).max() < z_limit(100)
+    mean, variance = moments_by_rejection(constraint)
+    assert errors(draws, mean).max() < z_limit(100)
+    assert errors((draws - mean) ** 2, variance).max() < z_limit(100)
 
 
-@both_paths
+@both_paths_reference_slow
 @every_sampler
 def test_a_thousand_walls_leave_no_pile_on_them(kind, fused):
     x, exact = torch.rand(20, 1000).mul(0.2).requires_grad_(), stats.truncnorm(0, 2, scale=0.1)
@@ -84,7 +90,7 @@ def test_what_a_mirror_would_get_wrong_is_refused_by_name(kind, options):
     assert (x == 2).all()
 
 
-@both_paths
+@both_paths_reference_slow
 @pytest.mark.parametrize("offset", [0.0, 1e-8], ids=["infinite", "enormous"])
 @pytest.mark.parametrize("options", [{"keep_feasible": True, "delta": 0.01}, {"wall": "reflect"}], ids=str)
 def test_a_poisson_rate_with_one_count_is_a_gamma(options, offset, fused):
@@ -101,6 +107,7 @@ def test_without_taming_that_rate_is_thrown_far(monkeypatch):
         test_a_poisson_rate_with_one_count_is_a_gamma({"wall": "reflect"}, 0.0, None)
 
 
+@pytest.mark.slow
 def test_a_dirichlet_is_sampled_on_the_simplex():
     counts = torch.tensor([12.0, 3.0, 1.0])
     exact = torch.distributions.Dirichlet(counts + 1)

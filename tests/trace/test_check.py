@@ -12,7 +12,6 @@ from torch_pnsgld.trace.answers._mixing import worth
 
 from .test_moments import walk
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 N, D = 400, 6
 
 

@@ -60,6 +60,7 @@ def test_drop_warns_when_few_are_left():
         assert trace.feasible()["x"].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [truncated.box(3), truncated.halfspace(3), truncated.ball(3, 1.5, 1.5)])
 def test_dropping_recovers_a_truncated_gaussian(problem):
     trace = truncated.penalized(problem, 0.03, 2000, 15, noise="averaged", fused=False)
@@ -113,7 +114,6 @@ def test_a_projection_that_rounds_points_inside_loses_none_of_them():
     assert torch.equal(trace_of({"x": x}, Spectral()).inside(), expected)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("problem", "options", "method"),
     [
@@ -142,7 +142,6 @@ def test_auto_says_when_every_method_is_biased(center, method):
         assert trace.to_arviz(feasible="auto").posterior["x"].min() >= 0
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_auto_treats_each_group_in_its_own_way():
     a, b = (torch.zeros(50, 2, requires_grad=True) for _ in "ab")
     groups = [

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.helpers import ignore_draws_outside
 from torch_pnsgld import Trace, constraints
 from torch_pnsgld.trace.storage import _files
 
@@ -24,6 +25,7 @@ def as_rank(monkeypatch, tmp_path):
     return record
 
 
+@ignore_draws_outside
 def test_format_1_opens():
     """The directory was written by release 0.1.0. Never write it again."""
     before = contents(STORED)
@@ -75,6 +77,7 @@ def test_a_users_constraint_is_needed_only_to_project(tmp_path):
         Trace.load(tmp_path, constraint=[Ball(), Ball()])
 
 
+@ignore_draws_outside
 def test_independent_ranks_are_chains_and_replicas_count_once(tmp_path, as_rank):
     traces = [as_rank(rank, 11, ranks=11, seed=seed) for rank, seed in [(0, 0), (1, 0), (2, 5), (10, 6)]]
     del traces[1]

@@ -19,7 +19,6 @@ from torch_pnsgld import PNSGLD, Moments, Trace
 from .runs import Run, assert_same, flat, recorded
 from .test_moments import walk
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 
@@ -128,6 +127,7 @@ ACTIONS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.lists(ACTIONS, min_size=3, max_size=8), st.sampled_from([None, 4]))
 def test_whatever_happens_the_draws_are_right_and_a_loss_is_told(actions, max_draws):

@@ -20,7 +20,7 @@ from .test_models import X, each, sampled
 from .test_predict import made_feasible
 from .test_predict import sampled as with_batch_norm
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(outside the constraint|independent)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(outside the constraint|independent)")
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -92,6 +92,7 @@ def test_map_stacks_what_it_can():
     assert [len(ids) for ids in trace.map(lambda m: torch.ones(next(lengths)))] == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_the_module_has_gradients_and_runs_in_a_process_without_the_library(tmp_path):
     trace, _, copies = with_batch_norm(None)
     module, x = trace[-3:].as_module(), torch.randn(4, 2, requires_grad=True)

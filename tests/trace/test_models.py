@@ -17,7 +17,6 @@ from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
 from .runs import make_model
 from .test_moments import walk
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X = torch.linspace(-1, 2, 15).view(5, 3)
 
 

@@ -57,7 +57,6 @@ def test_with_no_draw_inside():
         _ = dropping.mean
 
 
-@pytest.mark.filterwarnings("error")
 def test_steps_that_give_no_draw_are_left_out():
     run, x = Run(cycle=6, wall="reflect"), torch.zeros(2, requires_grad=True)
     trace, moments = run.trace(burn_in=0, thin=1), Moments(run.sampler, run.model)

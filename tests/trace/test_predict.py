@@ -8,6 +8,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.draws import trace_of
+from tests.helpers import ignore_draws_outside
 from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints
 from torch_pnsgld.trace.answers import _predict
 from torch_pnsgld.trace.storage import _source
@@ -46,6 +47,7 @@ def made_feasible(members, method):
             yield member
 
 
+@ignore_draws_outside
 @pytest.mark.parametrize("method", [None, "drop", "project", "reflect"])
 @pytest.mark.parametrize("chains", [None, 3])
 @pytest.mark.parametrize("in_pieces", [False, True])
@@ -64,6 +66,7 @@ def test_predictions_are_those_of_the_models_at_each_draw(chains, method, in_pie
         torch.testing.assert_close(trace.predict(inputs, **options), (expected.mean(0), expected.std(0)))
 
 
+@ignore_draws_outside
 def test_a_loaded_trace_runs_a_plain_model_or_an_ensemble_of_any_size(tmp_path):
     trace, x = sampled(3, tmp_path)[0], torch.randn(5, 2)
     for model in (with_dropout(), Ensemble(with_dropout, 2)):
@@ -72,6 +75,7 @@ def test_a_loaded_trace_runs_a_plain_model_or_an_ensemble_of_any_size(tmp_path):
         Trace.load(tmp_path).predict(x)
 
 
+@ignore_draws_outside
 @pytest.mark.parametrize("chains", [None, 3])
 def test_the_model_is_left_as_it_was_even_after_an_error(chains):
     trace, model, _ = sampled(chains)
@@ -135,7 +139,6 @@ def test_unusual_buffers_and_frozen_weights(tmp_path):
     assert model.calls == 3
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_path):
     model, x = nn.Linear(2, 1), torch.randn(3, 2)
@@ -150,12 +153,14 @@ def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_pat
         trace.predictions(x)
 
 
+@ignore_draws_outside
 def test_a_model_that_is_undefined_outside_the_set():
     trace = trace_of({"weight": torch.tensor([-1.0, 4.0]).view(1, 2, 1, 1)}, constraints.Box(0.0))
     options = {"inputs": torch.ones(1, 1), "model": nn.Linear(1, 1, bias=False), "transform": torch.sqrt}
     with pytest.warns(UserWarning, match="NaN.*feasible="):
         trace.predict(**options)
-    assert trace.predict(**options, feasible="drop")[0].item() == 2
+    with pytest.warns(UserWarning, match="only one draw"):
+        assert trace.predict(**options, feasible="drop")[0].item() == 2
 
 
 def test_a_model_that_changes_its_input_in_place():

@@ -10,13 +10,12 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.draws import trace_of
-from tests.helpers import z_limit
+from tests.helpers import slow_except, z_limit
 from torch_pnsgld import PNSGLD, Ensemble, Moments, Trace
 from torch_pnsgld.trace.answers import _predict, _predictive
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-
+@pytest.mark.slow
 def test_a_conjugate_regression_and_its_coverage():
     n, d, noise, chains = 24, 4, 0.5, 2000
     x, weights = torch.randn(n + 8, d), torch.randn(d, 1)
@@ -114,7 +113,7 @@ def lines(outputs=1, draws=7):
     return trace, x, x @ weights[0].mT
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", slow_except(FAMILIES, "narrow normal", "poisson", "mirrored", "own"))
 def test_mixtures_agree_with_scipy(family, monkeypatch):
     monkeypatch.setattr(_predictive, "_ENTRIES", 20)
     (trace, x, outputs), (make, reference) = lines(), FAMILIES[family]

@@ -1,4 +1,5 @@
 import errno
+import functools
 import itertools
 import os
 import pickle
@@ -8,11 +9,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.helpers import slow_except
 from torch_pnsgld import Trace, constraints
 
 from .runs import Ball, Run, assert_same, contents, flat, recorded
-
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 class Kill(BaseException):
@@ -27,8 +27,13 @@ def stopped(directory, saved_at, stopped_at, run=None, **options):
     return checkpoint
 
 
+@functools.cache
+def unbroken(max_draws, cycle):
+    return recorded(41, run=Run(cycle=cycle), max_draws=max_draws)
+
+
 @pytest.mark.parametrize(("saved_at", "stopped_at"), [(0, 9), (2, 3), (2, 9), (9, 9), (10, 10), (14, 29)])
-@pytest.mark.parametrize(("max_draws", "cycle"), [(None, None), (3, None), (3, 8)])
+@pytest.mark.parametrize(("max_draws", "cycle"), slow_except([(None, None), (3, None), (3, 8)], (3, 8)))
 @pytest.mark.parametrize("loads_first", [True, False])
 def test_a_resumed_run_has_no_gap_or_repeat(tmp_path, saved_at, stopped_at, max_draws, cycle, loads_first):
     checkpoint = stopped(tmp_path, saved_at, stopped_at, Run(cycle=cycle), max_draws=max_draws)
@@ -37,7 +42,7 @@ def test_a_resumed_run_has_no_gap_or_repeat(tmp_path, saved_at, stopped_at, max_
         run.load(checkpoint)
     trace = run.trace(tmp_path, max_draws=max_draws)
     (run if loads_first else run.load(checkpoint)).until(41)
-    whole = recorded(41, run=Run(cycle=cycle), max_draws=max_draws)
+    whole = unbroken(max_draws, cycle)
     assert_same(trace, whole)
     assert_same(Trace.load(tmp_path), whole)
     assert len(list(tmp_path.rglob("draw-*"))) == len(whole)
@@ -109,6 +114,7 @@ def test_a_pickled_sampler_resumes_with_its_own_constraint(tmp_path):
     torch.testing.assert_close(trace.feasible("project"), whole.feasible("project"))
 
 
+@pytest.mark.slow
 def test_a_kill_before_any_change_to_the_disk_loses_no_completed_draw(tmp_path, monkeypatch):
     whole = recorded(21, max_draws=3)
     for moment in itertools.count():

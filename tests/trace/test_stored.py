@@ -43,7 +43,6 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
     assert stored["summary"].columns["mean"] == [2.5, -2.5] and "weight[0]" in str(stored["summary"])
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("kind", "version"), [*itertools.product(["directory", "state_dict", "pickle"], [2, 3]), ("pickle", 4)]
 )

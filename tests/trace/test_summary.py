@@ -40,6 +40,7 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_error_after_dropping_matches_the_spread_of_many_runs():
     runs = 200
     x = torch.randn(2, 203, runs).unfold(1, 4, 1).sum(-1) / 2  # standard normal, and correlated
@@ -70,7 +71,6 @@ def rotation_over_drift():
         (rotation_over_drift, "ESS is too high"),
     ],
 )
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 def test_warnings_in_plain_words(make, words):
     summary = summary_of(make())
     assert any(words in text for text in summary.warnings) and "Warning: " in str(summary)
@@ -111,7 +111,6 @@ def test_choosing_entries():
         summary_of(torch.tensor([[0, 0], [0, torch.inf]]))
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_to_arviz():
     draws = {"0.weight": torch.randn(8, 6, 2, 3), "draw": torch.randn(8, 6), "a/b": torch.randn(8, 6)}
     trace = trace_of(draws, constraints.Box(-2.0), steps=range(10, 16))

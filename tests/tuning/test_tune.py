@@ -8,10 +8,9 @@ import pytest
 import torch
 from torch import nn
 
+from tests.helpers import slow_except
 from tests.sampling.checks import half_square
 from torch_pnsgld import PNSGLD, DivergenceError, Ensemble, Trace, constraints, schedules, skews, theory, tune
-
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def gaussian(curvatures):
@@ -44,8 +43,10 @@ def exact_bias(hessian, group, **options):
     return float((torch.linalg.eigvals(reached @ hessian).real.sqrt() - 1).abs().max())
 
 
-@pytest.mark.parametrize("noise", ["euler", "averaged"])
-@pytest.mark.parametrize(("tolerance", "scale"), [(0.05, 1.0), (0.01, 1e4), (0.05, 1e-6)])
+@pytest.mark.parametrize("noise", slow_except(["euler", "averaged"], "euler"))
+@pytest.mark.parametrize(
+    ("tolerance", "scale"), slow_except([(0.05, 1.0), (0.01, 1e4), (0.05, 1e-6)], (0.05, 1.0))
+)
 def test_the_tolerance_is_met_and_used(noise, tolerance, scale, device):
     potential, covariance = gaussian([scale * c for c in (1, 2, 100, 400)])
     _, sampler, closure = prepared(potential, torch.full((4,), 30.0, device=device), noise=noise)
@@ -63,6 +64,7 @@ def test_the_tolerance_is_met_and_used(noise, tolerance, scale, device):
     assert (report.lr, report.skew) == ([group["lr"]], [group["skew"]])
 
 
+@pytest.mark.slow
 def test_minibatch_noise_temperature_and_weight_decay_are_counted():
     potential, covariance = gaussian([1, 3, 200])
     root = 10 * torch.linalg.cholesky(covariance.inverse())
@@ -81,6 +83,7 @@ def test_minibatch_noise_temperature_and_weight_decay_are_counted():
     assert report.gain > 3
 
 
+@pytest.mark.slow
 def test_the_papers_quadratic_with_a_skew_that_is_found():
     center, target = torch.tensor([1.0, 0.0]), torch.diag(torch.tensor([1, 1 / 4001]))
     options = {"constraint": constraints.Affine([[0.0, 1.0]], [0.0]), "delta": 0.0005, "lr": 1e-4}
@@ -129,6 +132,7 @@ def test_one_stiff_direction_serves_several_slow_ones():
     assert theory.spectral_rate(covariance.inverse(), chain_of(sampler.param_groups[0], 4)[0]) > 50
 
 
+@pytest.mark.slow
 def test_under_keep_feasible_the_skew_stays_within_an_equality():
     potential, _ = gaussian([1, 2, 100, 400])
 
@@ -145,7 +149,7 @@ def test_under_keep_feasible_the_skew_stays_within_an_equality():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"momentum": 0.8}, {"keep_feasible": True, "noise": "averaged"}], ids=str
+    "options", slow_except([{}, {"momentum": 0.8}, {"keep_feasible": True, "noise": "averaged"}], {}), ids=str
 )
 def test_walls_set_the_step_where_there_is_no_curvature(options):
     chains, box = 4000, constraints.Box(lower=0.0)
@@ -174,6 +178,7 @@ def test_each_group_gets_its_own_step_and_a_resting_one_none():
     assert resting.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_coupled_groups_stay_within_the_tolerance():
     parts = [torch.ones(1, requires_grad=True) for _ in range(4)]
     hessian = torch.ones(4, 4).double() + 0.1 * torch.eye(4)
@@ -195,6 +200,7 @@ def test_the_trial_takes_the_samplers_own_steps():
     assert noise.var() == pytest.approx(2 * eta, rel=4 * math.sqrt(2 / 2000))
 
 
+@pytest.mark.slow
 def test_it_backs_off_when_a_trial_diverges():
     _, sampler, closure = prepared(half_square, torch.zeros(2))
     calm, calls = tune(sampler, closure).lr[0], itertools.count()
@@ -247,6 +253,7 @@ def test_an_interrupt_leaves_everything_as_it_was(failing_call):
     assert snapshot(ensemble, sampler)[1] == options
 
 
+@pytest.mark.slow
 def test_a_trace_and_the_step_count_miss_the_warm_up_and_nothing_adapts_later():
     ensemble, sampler, closure = network(seed=3)
     trace, calls = Trace(sampler, ensemble), []
@@ -280,6 +287,7 @@ assert torch.equal(x, expected)
 """
 
 
+@pytest.mark.slow
 def test_a_tuned_checkpoint_resumes_in_a_fresh_process(tmp_path):
     curvatures = torch.tensor([1.0, 900.0])
     x, sampler, closure = prepared(

@@ -24,6 +24,7 @@ def test_hitting_times_are_those_of_the_papers_recursion_taken_step_by_step():
         assert chain.hitting_time() == steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", range(3))
 def test_all_the_papers_hitting_times_follow_from_its_rounded_q(method):
     for delta, published in zip(DELTAS, PAPER_STEPS[method], strict=True):
@@ -38,11 +39,13 @@ def largest_error(chain):
     return np.abs(errors).max() / z_limit(errors.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "delta"), [(0, 0.1), (1, 0.1), (2, 0.1), (2, 0.0005)])
 def test_particles_follow_the_recursion(method, delta):
     assert largest_error(Chain(method, delta, FRACTIONS[method])) < 1
 
 
+@pytest.mark.slow
 def test_particles_that_turn_the_wrong_way_do_not(monkeypatch):
     block = quadratic.skews.Block
     monkeypatch.setattr(quadratic.skews, "Block", lambda a: block(-a))

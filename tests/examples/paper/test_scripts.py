@@ -30,7 +30,13 @@ def quick(tmp_path_factory, data_dir):
 
 @pytest.mark.parametrize(
     ("script", "figures"),
-    [(linear, 1), (logistic, 1), (laplace, 3), (networks, 1), (quadratic, 2)],
+    [
+        (linear, 1),
+        pytest.param(logistic, 1, marks=pytest.mark.slow),
+        pytest.param(laplace, 3, marks=pytest.mark.slow),
+        pytest.param(networks, 1, marks=pytest.mark.slow),
+        pytest.param(quadratic, 2, marks=pytest.mark.slow),
+    ],
     ids=["linear", "logistic", "laplace", "networks", "quadratic"],
 )
 def test_a_quick_run_writes_tables_and_figures(script, figures, quick):
@@ -50,6 +56,7 @@ def test_the_rotation_is_ahead_at_step_50(quick):
     assert (pnsgld < psgld).all()
 
 
+@pytest.mark.slow
 def test_the_classifiers_learn(quick):
     curves = quick(logistic)[1]["test curve"].mean(-1)  # [setting, step, method]
     assert (curves[:, -1] > curves[:, 0]).all()
@@ -67,12 +74,14 @@ def test_stars_follow_holms_adjustment_over_all_the_settings():
     assert np.argwhere(starred).tolist() == [[1, 0]]
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_results(quick):
     first, again, other = quick(laplace)[1], *(laplace.run(laplace.Options(True, seed)) for seed in (0, 1))
     np.testing.assert_array_equal(first["to_constrained"], again["to_constrained"])
     assert not np.array_equal(first["to_constrained"], other["to_constrained"])
 
 
+@pytest.mark.slow
 def test_results_saved_in_format_1_are_redrawn_by_the_command(tmp_path):
     shutil.copy(HERE / "linear-format-1.npz", tmp_path / "linear-quick.npz")
     command = [sys.executable, "-m", "examples.paper.linear", "--quick", "--redraw", "--out", tmp_path]
