@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-all lint docs bench gpu-check
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/digits.py
@@ -25,6 +25,10 @@ docs: $(VENV)/has-docs
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.steps $(ARGS)
+
+# This one installs nothing, so it uses the torch that $(PYTHON) has.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu.check
 
 $(VENV)/has-%: setup.cfg | $(BIN)/pip
 	$(BIN)/python -m pip install --editable ".[$*]"

@@ -37,6 +37,14 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_itemcollected(item):
+    parameters = getattr(item, "callspec", None)
+    has_cuda_device = parameters is not None and parameters.params.get("device") == "cuda"
+    runs_the_gpu_kernel = item.path.name in ("test_triton.py", "test_triton_fallback.py")
+    if has_cuda_device or runs_the_gpu_kernel or needs_cuda.mark in item.own_markers:
+        item.add_marker(pytest.mark.cuda)
+
+
 @pytest.fixture(autouse=True)
 def _reset_torch():
     # torch.manual_seed formats a traceback for each kind of accelerator that is absent.

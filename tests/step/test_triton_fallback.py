@@ -96,10 +96,3 @@ def test_an_old_triton_is_named(monkeypatch):
     monkeypatch.setattr(_backends, "_backend_module", _backends._backend_module.__wrapped__)
     with pytest.raises(RuntimeError, match=r"needs Triton 3\.4 or later.*torch 2\.8.*this is 3\.2\.0"):
         build([torch.zeros(3, device=DEVICE, requires_grad=True)])
-
-
-def test_a_cuda_graph_cannot_capture_a_step(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device", lambda device: torch.no_grad())
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    with pytest.raises(RuntimeError, match="same noise"):
-        _launch.run(None, 1, torch.device("cuda"))

@@ -13,7 +13,6 @@ _CHAINS, _WARMUP, _STEPS = 48, 200, 60
 _PROBE = 0.5  # the length of the steps that feel for the walls, in posterior widths
 _OVERSHOOT = 0.266  # steps of deviation s from a density rho cross a wall with E[depth^2] = this rho s^3
 _TOUCH = 1e-3  # a depth below this share of a step is rounding
-_MOST_PROBES = 1000
 
 
 class Truncation(NamedTuple):
@@ -52,7 +51,6 @@ class Region:
         mean = x.mean(0)
         root = self.basis @ torch.linalg.qr((x - mean) @ self.basis / len(x) ** 0.5, mode="r")[1].T
 
-        x = x[:: len(x) // _MOST_PROBES + 1]
         x = x + _PROBE * torch.empty_like(x[:, : root.shape[1]]).normal_(generator=self._generator) @ root.T
         excess = (x - self._project(x)) @ self.basis @ self.basis.T
         crossed = (excess.abs() > _TOUCH * root.norm(dim=-1)).any(-1)
