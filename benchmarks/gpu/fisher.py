@@ -55,7 +55,9 @@ def adamw_seconds(params: list[Tensor], device: torch.device) -> float:
 
 def fisher_seconds(params: list[Tensor], device: torch.device, options: dict[str, Any]) -> list[float | None]:
     """Return the time of a step of the fit, of one after it, and of a graph's replay if there can be one."""
-    sampler = FisherPNSGLD(params, 1e-4, num_data=1e6, total_steps=4 * FIT_STEPS, fit_fraction=0.25, **options)
+    sampler = FisherPNSGLD(
+        params, 1e-4, num_data=1e6, total_steps=4 * FIT_STEPS, fit_fraction=0.25, **options
+    )
     seconds(sampler.step, FIT_STEPS - FIT_INTERVAL, device)
     fit = seconds(sampler.step, FIT_INTERVAL, device)
     seconds(sampler.step, 2, device)

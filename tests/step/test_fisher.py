@@ -248,7 +248,7 @@ def test_its_state_is_three_times_the_parameters_and_the_metric():
     x = torch.zeros(50, 300, requires_grad=True)
     state = FisherPNSGLD([x], num_data=9, total_steps=9, rank=10).state[x]
     heads, frame = 2 * 50 * 10, 2 * 300 * 10 + 10**2
-    assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 4
+    assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 5
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,7 @@ def whole(state, key):
 
 @pytest.mark.parametrize(("shape", "max_side"), [((3, 4), 4), ((3, 4), 3), ((4, 3), 3), ((3, 4), 2)])
 def test_steps_follow_the_formula_in_dense_kronecker_coordinates(shape, max_side):
-    x = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+    x = (torch.randn(shape, dtype=torch.float64) / 20).requires_grad_()
     options = {"fit_fraction": 0.5, "prior_sd": 2.0, "temperature": 0.7, "max_side": max_side, "rank": 2}
     sampler = FisherPNSGLD([x], 0.01, num_data=50, total_steps=60, **options)
     sampler._moving()[0].draw_noise = lambda out, *_: out.copy_(noise.view_as(out))

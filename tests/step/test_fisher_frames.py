@@ -67,6 +67,26 @@ def test_rows_with_no_gradient_stay_out_of_a_frame():
     assert sampler.state[x]["row_frame"][:100].abs().max() < 1e-3
 
 
+@pytest.mark.parametrize(("lr", "follows_adam"), [(1e-4, True), (1e-1, False)])
+def test_a_fine_tuning_fits_along_the_axes_while_its_frames_learn(lr, follows_adam):
+    root, vectors = spiked(100)
+
+    def fitted(**options):
+        torch.manual_seed(0)
+        x = torch.randn(100, 80, dtype=torch.float64, requires_grad=True)
+        sampler = FisherPNSGLD([x], lr, num_data=100, total_steps=60, **options)
+        for step in range(43):
+            x.grad = (root @ torch.randn(100, 80)).double()
+            fit = x.detach().clone() if step == 42 else None
+            sampler.step()
+        return fit, sampler.state[x]
+
+    fit, state = fitted()
+    assert torch.allclose(fit, fitted(rank=0)[0], rtol=0, atol=1e-9) == follows_adam
+    assert state["frames_act"] == 1
+    assert (vectors.T @ state["row_frame"].float()).abs().amax(1).min() > 0.9
+
+
 def sd_of_independent_entries(start, curvature, steps, chains=1):
     """Return the late draws' sd over the exact one, where the gradient has no minibatch noise."""
     x = (start * torch.randn(chains, 2000)).requires_grad_()
@@ -81,7 +101,7 @@ def sd_of_independent_entries(start, curvature, steps, chains=1):
 def test_a_long_vector_with_far_to_go_arrives(monkeypatch):
     tolerance = 0.05 + z_limit(1) / 4000**0.5
     assert sd_of_independent_entries(1.0, 1.0, 500) == pytest.approx(1, abs=tolerance)
-    monkeypatch.setattr(_sides.Frame, "_fluctuates", lambda self, new, *_: torch.ones_like(new[:, :1]).mT)
+    monkeypatch.setattr(_sides.Frame, "_square_shares", lambda self, *_: self.square_shares)
     assert sd_of_independent_entries(1.0, 1.0, 500) > 1 + tolerance
 
 

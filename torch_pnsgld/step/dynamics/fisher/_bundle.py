@@ -80,7 +80,8 @@ class Bundle:
         group = self.vectors.group if self.vectors else None
         if group and group.constraint is not None and not _walls.is_entrywise(group.options, group.d):
             total = (self._next_numbers.gradient_size * self._sizes).sum(0)
-            self._by_vector.damping.add_(total, alpha=_WALL_DAMPING / group.d)
+            damping = self._by_vector.damping.add_(total, alpha=_WALL_DAMPING / group.d)
+            self._by_vector.noise_damping.copy_(_sampling.noise_damping(damping))
 
     def propose(
         self, step: Step, work: Sequence[Workspace], check: Callable[[Group, Tensor], None]
@@ -136,8 +137,9 @@ class Bundle:
         formula = _fit.update if step.phase.is_fitting else _sampling.update
         noise = None if step.draw_noise is None else work.noise
         scale = work.scale if self.vectors else _fusion.Scratch(work.scale)
-        out = work.out
-        return formula, work, work.rotated, noise, mean, work.stack.learnt.square, out.mean, out.square, scale
+        stack = work.stack
+        moments = (mean, stack.learnt.square, work.out.mean, work.out.square)
+        return formula, work, work.rotated, noise, *moments, stack.square_shares, scale
 
     def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
         if compiled := self._compiled.get((formula, work.stack)):

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._fusion import write
+
 SMALLEST_SQUARE = 1e-24
 _LARGEST_SQUARE = 1e24  # of a first gradient, so that v fits float32
 # The share of the prior's sd that bounds a step, where the data say nothing.
@@ -18,6 +20,7 @@ class Numbers(NamedTuple):
     prior_sd: Tensor
     gain: Tensor
     reach: Tensor
+    frames_act: Tensor
 
 
 class Settings(NamedTuple):
@@ -41,7 +44,15 @@ class Coefficients(NamedTuple):
     factor_averaging: Tensor
     friction: Tensor
     damping: Tensor  # added to v
+    noise_damping: Tensor  # and in the variance of the noise
     step_size: Tensor
+
+
+def damped(square: Tensor, shares: Tensor | None, damping: Tensor, out: Tensor | None) -> Tensor:
+    """Return the share of v that counts, plus the damping."""
+    if shares is None:
+        return write(out, torch.add, square, damping)
+    return write(out, torch.addcmul, damping, square, shares)
 
 
 def clip(

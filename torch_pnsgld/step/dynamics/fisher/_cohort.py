@@ -20,7 +20,6 @@ from ._coefficients import Coefficients, Numbers, Settings, clip
 from ._planning import Tangent, bundles_of, wall_likeness
 from ._schedule import Phase, rates_at
 from ._sides import Agree
-from ._stack import share_memory
 from ._state import NUMBERS, WEAK_PRIOR_SD
 from ._workspace import Workspace
 
@@ -33,19 +32,16 @@ class Cohort:
         flat = groups[0].flat
         self.device = flat.device
         self._new = functools.partial(torch.empty, dtype=flat.dtype, device=flat.device)
-        self.bundles = list(bundles_of(groups, tangents))
+        count = flat.chains * sum(param.numel() > 0 for group in groups for param in group.params)
+        self._numbers = self._new(len(NUMBERS), count)
+        self.bundles = list(bundles_of(groups, tangents, self._numbers))
         self.stacks = [stack for bundle in self.bundles for stack in bundle.stacks]
         self.counter = torch.zeros((), dtype=torch.int64, device=self.device)
         self.counted = 0  # what the counter holds, unless a graph has been replayed
         self.is_captured = False
 
-        counts = [stack.shape[0] for stack in self.stacks]
-        self._numbers = self._new(len(NUMBERS), sum(counts))
-        for stack, columns in zip(self.stacks, self._numbers.split(counts, 1), strict=True):
-            for key, row in zip(NUMBERS, columns, strict=True):
-                share_memory(stack.members, key, row)
-        self._table = self._new(len(Numbers._fields) + len(Coefficients._fields), sum(counts))
-        self._settings = self._new(len(Settings._fields), sum(counts))
+        self._table = self._new(len(Numbers._fields) + len(Coefficients._fields), count)
+        self._settings = self._new(len(Settings._fields), count)
         self._each_number = Numbers(*self._numbers)
         self._each_setting = Settings(*self._settings)
         self._next_numbers = self._table[: len(NUMBERS)]
@@ -150,10 +146,9 @@ class Cohort:
         recentres = phase.step == 0 or phase.ends_fit
         if recentres:
             numbers = numbers._replace(prior_sd=self._next_prior_sd(phase, work))
-        if agree and phase.is_fitting and phase.step:
-            concentration = torch.cat([stack.concentration() for stack in self.stacks])
-            rms = torch.cat([each.stack.rms(each.position()) for each in work])
-            numbers = numbers._replace(gain=_fit.gain(concentration, rms, self._each_setting.lr))
+        is_special = agree is not None or phase.ends_fit
+        if is_special:
+            numbers = self._adapted(phase, numbers, work)
         self._fill_table(phase, numbers, squares, recentres)
 
         moves: list[Callable[[], object]] = []
@@ -174,9 +169,21 @@ class Cohort:
             for move in moves:
                 move()
             self._numbers.copy_(self._next_numbers)
+            for stack in self.stacks if is_special else ():
+                stack.follow_state()
             self.counter.add_(1)
 
         return commit
+
+    def _adapted(self, phase: Phase, numbers: Numbers, work: list[Workspace]) -> Numbers:
+        """Return the numbers with the graft's gain, and with the frames that act from now on."""
+        if not phase.is_fitting:
+            return numbers._replace(frames_act=torch.ones_like(numbers.frames_act))
+        lr = self._each_setting.lr
+        concentration = torch.cat([each.concentration() for each in work])
+        rms = torch.cat([each.stack.rms(each.position()) for each in work])
+        frames_act = numbers.frames_act.where(_fit.is_fine_tuning(rms, lr, phase.fit_steps), 1)
+        return numbers._replace(gain=_fit.gain(concentration, rms, lr), frames_act=frames_act)
 
     def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
         """A local prior is weak at the start, and after the fit as wide as that has moved x."""
@@ -207,6 +214,7 @@ class Cohort:
             factor_averaging=rates.factor_averaging.expand_as(size),
             friction=settings.friction,
             damping=damping,
+            noise_damping=_sampling.noise_damping(damping),
             step_size=step_size,
         )
         torch.stack([*numbers._replace(gradient_size=size), *coefficients], out=self._table)

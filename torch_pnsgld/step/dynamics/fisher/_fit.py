@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings
+from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
 from ._fusion import write
+from ._schedule import MEAN_LR
 
 CLIP = 3.0  # in root mean squares
 _LARGEST_GRAFTED_LR = 0.05  # of a tensor's root mean square
@@ -29,6 +30,14 @@ def gain(concentration: Tensor, rms: Tensor, lr: Tensor) -> Tensor:
     return concentration.minimum(largest).clamp_(min=1)
 
 
+def is_fine_tuning(rms: Tensor, lr: Tensor, steps: int) -> Tensor:
+    """Return whether all steps of the fit, end to end, are shorter than the weights.
+
+    Such a fit makes a change of low rank, which Adam does well, and which a frame would slow down.
+    """
+    return lr * (MEAN_LR * steps) < rms
+
+
 def update(
     c: Coefficients,
     gradient: Tensor,
@@ -37,11 +46,12 @@ def update(
     square: Tensor,
     next_mean: Tensor,
     next_square: Tensor,
+    square_shares: Tensor | None,
     scale: Tensor | None,
 ) -> None:
     """Write the next m and v, P into `scale`, and the step P m over the gradient."""
     squared = write(scale, torch.square, gradient)
     square = write(next_square, torch.lerp, square, squared, c.averaging)
     mean = write(next_mean, torch.lerp, mean, gradient, c.friction)
-    preconditioner = write(scale, torch.add, square, c.damping).rsqrt_().mul_(c.step_size)
+    preconditioner = damped(square, square_shares, c.damping, scale).rsqrt_().mul_(c.step_size)
     write(gradient, torch.mul, preconditioner, mean)

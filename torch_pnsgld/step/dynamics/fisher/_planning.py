@@ -37,12 +37,21 @@ def wall_likeness(group: Group) -> object:
     return type(form), *(shapes or ()), group.reflects, is_entrywise(group.options, group.d), skew
 
 
-def bundles_of(groups: Sequence[Group], tangents: dict[Group, Tangent | None]) -> Iterator[Bundle]:
-    """Stack the groups' tensors, which takes over their state."""
+def bundles_of(
+    groups: Sequence[Group], tangents: dict[Group, Tangent | None], numbers: Tensor
+) -> Iterator[Bundle]:
+    """Stack the groups' tensors, which takes over their state. The stacks take the columns of `numbers` in turn."""
+
+    def stack(members: list[Member]) -> Stack:
+        nonlocal numbers
+        made = Stack(members, numbers)
+        numbers = numbers[:, made.shape[0] :]
+        return made
+
     free = [member for group in groups if wall_likeness(group) is None for member in _members(group)]
     for members in alike(free, Member.likeness):
         for batch in _batches(members, members[0].group, members[0].param.numel()):
-            yield Bundle([Stack(batch)])
+            yield Bundle([stack(batch)])
 
     def layout(group: Group) -> object:
         tensors = ((member.position, member.likeness()) for member in _members(group))
@@ -53,7 +62,7 @@ def bundles_of(groups: Sequence[Group], tangents: dict[Group, Tangent | None]) -
         first = twins[0]
         for batch in _batches(twins, first, first.d * first.flat.chains):
             stacks = [
-                Stack([Member(group, member.position) for member in members for group in batch])
+                stack([Member(group, member.position) for member in members for group in batch])
                 for members in alike(_members(first), Member.likeness)
             ]
             yield Bundle(stacks, Vectors(batch, stacks, tangents[first]))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings
+from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
 from ._fusion import write
 
 CLIP = 10.0  # in root mean squares. A tight clip would bias a skewed gradient
@@ -26,6 +26,14 @@ def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -
     return damping, (BATCH_NOISE_SHARE * settings.diffusion).sqrt_()
 
 
+def noise_damping(damping: Tensor) -> Tensor:
+    return damping / _injected_share()
+
+
+def _injected_share() -> float:
+    return 1 - COUNTED * BATCH_NOISE_SHARE
+
+
 def _damping(width: Tensor, settings: Settings) -> Tensor:
     return (settings.diffusion / width).mul_(BATCH_NOISE_SHARE / LONGEST_STEP).square_()
 
@@ -38,6 +46,7 @@ def update(
     square: Tensor,
     next_mean: Tensor,
     next_square: Tensor,
+    square_shares: Tensor | None,
     scale: Tensor | None,
 ) -> None:
     """Write the next momentum and v, P^(1/2) into `scale`, and the step P m over the gradient.
@@ -48,9 +57,8 @@ def update(
     squared = write(scale, torch.square, gradient)
     square = write(next_square, torch.lerp, square, squared, c.averaging)
     if noise is not None:  # its variance is 2 T / (N P) - COUNTED v
-        injected = 1 - COUNTED * BATCH_NOISE_SHARE
-        spread = write(scale, torch.add, square, c.damping, alpha=1 / injected).sqrt_()
-        gradient.addcmul_(noise, spread, value=math.sqrt(injected / BATCH_NOISE_SHARE))
-    root = write(scale, torch.add, square, c.damping).rsqrt_().mul_(c.step_size)
+        spread = damped(square, square_shares, c.noise_damping, scale).sqrt_()
+        gradient.addcmul_(noise, spread, value=math.sqrt(_injected_share() / BATCH_NOISE_SHARE))
+    root = damped(square, square_shares, c.damping, scale).rsqrt_().mul_(c.step_size)
     mean = write(next_mean, torch.lerp, mean, gradient.mul_(root), c.friction)
     write(gradient, torch.mul, root, mean)

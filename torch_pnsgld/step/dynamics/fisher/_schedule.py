@@ -9,6 +9,7 @@ from .._base import Progress
 
 _LONGEST_RAMP = 50
 _FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
+MEAN_LR = (3 + _FINAL_LR) / 4
 _AVERAGING = 0.01  # the weight of a batch in the running means
 # While sampling, that weight in v is _FORGETTING / (steps + _FIRST_MEMORY). So v soon forgets the fit, and
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).

@@ -64,6 +64,7 @@ class Side:
     rank = 0
     basis: Tensor | None = None
     factor: Tensor | None = None
+    square_shares: Tensor | None = None  # `[matrices, rank, 1]`
 
     def __init__(self, extent: Extent) -> None:
         self.extent = extent
@@ -91,6 +92,9 @@ class Side:
     def inflate(self, x: Tensor) -> Calls:
         """Apply the transpose of a frame in place. The result is the body of x."""
         return []
+
+    def follow_state(self) -> None:
+        """Bring what is derived from the state up to date."""
 
     def total(self, sums: Tensor) -> Tensor:
         """Add up, in place, sums over this side that each shard has begun."""
@@ -124,10 +128,6 @@ class Side:
         """
         return []
 
-    def concentration(self, square: Tensor, other: "Side") -> Tensor | float:
-        """Return the sum of the gradient's sds along the axes over that in this side's coordinates."""
-        return 1.0
-
 
 class Eigenbasis(Side):
     """All eigenvectors Q of the running mean of G G' (SOAP: Vyas et al., 2024). The coordinates are Q' G."""
@@ -160,27 +160,29 @@ class Eigenbasis(Side):
             partial(self.basis.copy_, basis),
         ]
 
-    def concentration(self, square: Tensor, other: Side) -> Tensor:
-        along_axes = self.factor.diagonal(dim1=1, dim2=2)
-        rotated = (self.factor @ self.basis * self.basis).sum(1)
-        return _sum_of_roots(along_axes) / _sum_of_roots(rotated)
-
 
 class Frame(Side):
     """The leading eigenvectors U, and the rest along the axes: F = [I - U U'; U'], so that F' F = I.
 
     The factor is the running mean of F G G' U. Each refresh is one step of subspace iteration on it. A new
-    frame has U = 0, which leaves the axes as they are.
+    frame has U = 0, which leaves the axes as they are. So does one that does not act, while its head learns.
     """
 
     factor: Tensor
 
-    def __init__(self, extent: Extent, vectors: Tensor, factor: Tensor, first_row: Callable[[], int]) -> None:
+    def __init__(
+        self, extent: Extent, vectors: Tensor, factor: Tensor, acts: Tensor, first_row: Callable[[], int]
+    ) -> None:
         super().__init__(extent)
         self.vectors = self._as_rows(vectors)
         self.factor = factor
         self.rank = self.vectors.shape[2]
         self._first_row = first_row
+        self._acts = acts
+        self._acting = self.vectors * acts
+
+    def follow_state(self) -> None:
+        torch.mul(self.vectors, self._acts, out=self._acting)
 
     @property
     def shard_count(self) -> int:
@@ -193,7 +195,7 @@ class Frame(Side):
         return [
             *self.multiply(self.vectors.mT, body, head),
             *self.add_up(head),
-            *self.accumulate(self.vectors, head, body, -1),
+            *self.accumulate(self._acting, head, body, -1),
         ]
 
     def inflate(self, x: Tensor) -> Calls:
@@ -205,7 +207,7 @@ class Frame(Side):
             *share,
             *self.accumulate(self.vectors.mT, body, head, -1),
             *self.add_up(head),
-            *self.accumulate(self.vectors, head, body),
+            *self.accumulate(self._acting, head, body),
         ]
 
     def outer_product(self, gradient: Tensor, out: Tensor) -> Calls:
@@ -217,19 +219,30 @@ class Frame(Side):
         if 0 < refresh.gradients * other.leading_count < self.rank:
             return []
         old = self.vectors
-        new = self._next_vectors(other, refresh) if refresh.gradients else self._start(old).expand_as(old)
+        sketch = self._sketch()
+        if refresh.gradients:
+            new = _finite_or(self._left_singular_vectors(sketch, refresh.agree), old, self.total)
+        else:
+            new = self._start(old).expand_as(old)
         overlaps = self.total(new.mT @ old)
+        calls: Calls = []
+        if self.square_shares is not None and refresh.average is not None:
+            shares = self._square_shares(new, overlaps, sketch, self._as_rows(refresh.average), other)
+            calls.append(partial(self.square_shares.copy_, shares))
+
         staying = overlaps.square() / self.shard_count
         entering = (new - old @ overlaps.mT).square_()
-        leaving = (old - new @ overlaps).square_()
+        leaving = (old - new @ overlaps).square_().mul_(self._acts)
         body = self.body(refresh.square)
         head = self.head(refresh.square)
         next_head = self.head(refresh.spare)
         next_factor = carve(refresh.spare, self.factor.shape)
         return [
+            *calls,
             *self.inflate(refresh.mean),
             *self.inflate(self.factor),
             partial(self.vectors.copy_, new),
+            self.follow_state,
             *self.deflate(refresh.mean),
             *self.deflate(self.factor),
             # G G' times the new U is not known, but its part in the old U's span is.
@@ -242,26 +255,26 @@ class Frame(Side):
             partial(head.copy_, next_head),
         ]
 
-    def _next_vectors(self, other: Side, refresh: Refresh) -> Tensor:
+    def _sketch(self) -> Tensor:
+        """Return the running mean of G G' U along the axes."""
         factor = self.factor.clone()
         run(self.inflate(factor))
-        sketch = self._as_rows(self.body(factor))
-        new = _finite_or(self._left_singular_vectors(sketch, refresh.agree), self.vectors, self.total)
-        if refresh.average is not None:
-            new *= self._fluctuates(new, sketch, self._as_rows(refresh.average), other).mT
-        return new
+        return self._as_rows(self.body(factor))
 
-    def _fluctuates(self, new: Tensor, sketch: Tensor, average: Tensor, other: Side) -> Tensor:
-        """Return whether the gradient's variance along each new vector exceeds its squared mean.
+    def _square_shares(
+        self, new: Tensor, overlaps: Tensor, sketch: Tensor, average: Tensor, other: Side
+    ) -> Tensor:
+        """Return the share of v that counts along each new vector: all, unless the gradient there is steady.
 
         The frame of a thin tensor can hold the whole of a steady gradient. All entries would then share the
-        step of one, and a chain that has far to go would stall.
+        step of one, and a chain that has far to go would stall. So where the squared mean exceeds the
+        variance, v counts as it would along the axes.
         """
         squared_mean = other.total(self.total(new.mT @ average).square_().sum(2, keepdim=True))
         # The sketch has seen a new vector only as far as that overlaps the old ones (Nystrom's estimate).
         seen = self.total(new.mT @ sketch).norm(dim=2, keepdim=True)
-        overlaps = self.total(new.mT @ self.vectors)
-        return seen >= 2 * squared_mean * overlaps.norm(dim=2, keepdim=True)
+        is_steady = 2 * squared_mean * overlaps.norm(dim=2, keepdim=True) > seen
+        return self.total(new.abs().sum(1)).pow_(-2).unsqueeze(2).where(is_steady, 1)
 
     def _left_singular_vectors(self, sketch: Tensor, agree: Agree) -> Tensor:
         """They come from the small Gram matrix, which shards can add up, and a GPU solves in one batch."""
@@ -290,18 +303,6 @@ class Frame(Side):
         if self.rank == whole:
             return (rows == columns).to(like.dtype)
         return ((rows + 0.5) * (columns + 1) * (math.pi / whole)).cos_() * math.sqrt(2 / whole)
-
-    def concentration(self, square: Tensor, other: Side) -> Tensor:
-        sums = other.total(other.body(square).sum(other.axis))
-        if other.rank:
-            sums += other.head(square).sum(other.axis)
-        body, head = sums.split([self.extent.length, self.rank], 1)
-        along_axes = body + (self.vectors.square() * head[:, None]).sum(2)
-        return self.total(_sum_of_roots(along_axes)) / (self.total(_sum_of_roots(body)) + _sum_of_roots(head))
-
-
-def _sum_of_roots(variances: Tensor) -> Tensor:
-    return variances.clamp(min=0).sqrt_().sum(1)
 
 
 def _eigenvectors(matrix: Tensor, agree: Agree) -> Tensor:

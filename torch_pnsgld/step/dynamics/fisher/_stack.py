@@ -13,7 +13,7 @@ from ..._noise import Stream
 from ..._shards import first_index, is_dtensor
 from . import _state
 from ._sides import COLUMNS, ROWS, Agree, Calls, Eigenbasis, Extent, Frame, Refresh, Side, carve
-from ._state import AVERAGE, BLOCKS, MEAN, SIDE_KEYS, SQUARE
+from ._state import AVERAGE, BLOCKS, FRAMES_ACT, MEAN, NUMBERS, SIDE_KEYS, SQUARE
 
 
 class Member(NamedTuple):
@@ -49,9 +49,12 @@ class Learnt(NamedTuple):
 
 
 class Stack:
-    """Tensors as `[tensors * chains, rows, columns]`. Their state becomes views of the stack's."""
+    """Tensors as `[tensors * chains, rows, columns]`. Their state becomes views of the stack's.
 
-    def __init__(self, members: Sequence[Member]) -> None:
+    `numbers` has a row for each of the state's `NUMBERS`, and at least a column for each matrix.
+    """
+
+    def __init__(self, members: Sequence[Member], numbers: Tensor) -> None:
         self.members = members
         first = members[0]
         group = first.group
@@ -61,10 +64,12 @@ class Stack:
         self.whole_lengths = _state.side_lengths(first.param.shape[has_chains:])
         self.size = math.prod(self.whole_lengths)  # of one matrix, over all shards
         self.params = [member.param for member in members]
-        self._is_sharded = group.shards is not None
+        self.is_sharded = group.shards is not None
         self.has_local_prior = group.options["prior_sd"] is None
         self._new = functools.partial(torch.empty, dtype=group.flat.dtype, device=group.flat.device)
 
+        owned = {key: self._own(key, row[: self.shape[0]]) for key, row in zip(NUMBERS, numbers, strict=True)}
+        self._frames_act = owned[FRAMES_ACT].view(-1, 1, 1)
         self.rows = self._side(ROWS)
         self.columns = self._side(COLUMNS)
         count, rows, columns = self.shape
@@ -73,6 +78,19 @@ class Stack:
         self.learnt = Learnt(self._moment(MEAN), self._moment(SQUARE), *factors, self._optional(AVERAGE))
         self.prior_mean = self._optional(PRIOR_MEAN)
         self.master = self._optional(MASTER)
+        self.square_shares = None if self.learnt.average is None else self._new(self.frame_shape)
+        self.follow_state()
+
+    def follow_state(self) -> None:
+        """Bring what is derived from the state up to date."""
+        self.rows.follow_state()
+        self.columns.follow_state()
+        if self.square_shares is not None:
+            self.square_shares.fill_(1)
+            if self.rows.square_shares is not None:
+                self.rows.head(self.square_shares).mul_(self.rows.square_shares)
+            if self.columns.square_shares is not None:
+                self.columns.head(self.square_shares).mul_(self.columns.square_shares.mT)
 
     def _side(self, axis: int) -> Side:
         first = self.members[0]
@@ -95,9 +113,11 @@ class Stack:
         rank = first.entry[keys.sketch_head].shape[-1]
         vectors = self._own(keys.frame, strip(0))
         first_row = functools.partial(first_index, first.group.shards, mesh_axes, length, vectors.device)
-        frame = Frame(extent, vectors, strip(rank), first_row)
+        frame = Frame(extent, vectors, strip(rank), self._frames_act, first_row)
         self._own(keys.sketch, frame.body(frame.factor))
         self._own(keys.sketch_head, frame.head(frame.factor))
+        if keys.square_share in first.entry:
+            frame.square_shares = self._own(keys.square_share, self._new(count, rank, 1))
         return frame
 
     def _moment(self, key: str) -> Tensor:
@@ -114,14 +134,23 @@ class Stack:
         return self._own(key, self._new(self.shape)) if key in self.members[0].entry else None
 
     def _own(self, key: str, stacked: Tensor) -> Tensor:
-        return share_memory(self.members, key, stacked)
+        """Copy one entry of each member's state into `stacked`, and put views of that in their places."""
+        for member, part in zip(self.members, stacked.unflatten(0, (len(self.members), -1)), strict=True):
+            value = member.entry[key]
+            local = value.to_local() if is_dtensor(value) else value
+            view = part.view(local.shape).copy_(local)
+            if is_dtensor(value):
+                layout = {"shape": value.shape, "stride": value.stride()}
+                view = type(value).from_local(view, value.device_mesh, value.placements, **layout)
+            member.entry[key] = view
+        return stacked
 
     def body(self, x: Tensor) -> Tensor:
         return self.columns.body(self.rows.body(x))
 
     def locals(self) -> list[Tensor]:
         """Return this rank's part of each tensor. FSDP may swap that part, so it is not kept."""
-        return [param.to_local() for param in self.params] if self._is_sharded else self.params
+        return [param.to_local() for param in self.params] if self.is_sharded else self.params
 
     def pick(self, by_group: Mapping[Group, Sequence[Tensor | None]]) -> list[Tensor | None]:
         return [by_group[member.group][member.position] for member in self.members]
@@ -189,27 +218,11 @@ class Stack:
                 side.head(weights).div_(side.shard_count)
         return weights
 
-    def concentration(self) -> Tensor:
-        """Return the sum of sqrt(v) along the axes over that in the metric's coordinates, `[matrices]`."""
-        ratio = self._new(self.shape[0]).fill_(1)
-        for side, other in ((self.rows, self.columns), (self.columns, self.rows)):
-            ratio *= side.concentration(self.learnt.square, other)
-        return ratio.nan_to_num_(1, 1)
+    def total(self, sums: Tensor) -> Tensor:
+        """Add up each matrix's sum over the shards, in place."""
+        return self.rows.total(self.columns.total(sums))
 
     def rms(self, x: Tensor) -> Tensor:
         """Return the root mean square of each matrix over all shards, `[matrices]`."""
         squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square_()
-        return (self.rows.total(self.columns.total(squares)) / self.size).sqrt_()
-
-
-def share_memory(members: Sequence[Member], key: str, stacked: Tensor) -> Tensor:
-    """Copy one entry of each member's state into `stacked`, and put views of that in their places."""
-    for member, part in zip(members, stacked.unflatten(0, (len(members), -1)), strict=True):
-        value = member.entry[key]
-        local = value.to_local() if is_dtensor(value) else value
-        view = part.view(local.shape).copy_(local)
-        if is_dtensor(value):
-            layout = {"shape": value.shape, "stride": value.stride()}
-            view = type(value).from_local(view, value.device_mesh, value.placements, **layout)
-        member.entry[key] = view
-    return stacked
+        return (self.total(squares) / self.size).sqrt_()

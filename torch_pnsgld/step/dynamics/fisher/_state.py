@@ -27,11 +27,12 @@ SIZE = "gradient_size"  # the running mean square of the loss's gradient
 PRIOR_SD = "prior_sd"
 GAIN = "lr_gain"  # what grafting multiplies lr by
 REACH = "wall_reach"  # the share of the longest step that the mirrors can follow
+FRAMES_ACT = "frames_act"  # 1 or 0. At 0 the frames learn, and the step is along the axes
 # Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
 # as at the start of LoRA, even a prior of sd 3 takes them over.
 WEAK_PRIOR_SD = 100.0
 # These have a number for each chain, and start at these values.
-NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0}
+NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0}
 
 # A frame has no more entries than this, or than its tensor. Else a huge vector's would be `rank` copies of it.
 _LARGEST_FRAME = 2**22
@@ -43,6 +44,7 @@ class SideKeys(NamedTuple):
     frame: str  # of a long side: the leading eigenvectors U
     sketch: str  # and the running mean of G G' U, in the frame's body
     sketch_head: str
+    square_share: str  # of a thin tensor: the share of v that counts, along each vector of U
 
 
 SIDE_KEYS = [SideKeys(*(f"{side}_{name}" for name in SideKeys._fields)) for side in ("row", "column")]
@@ -88,6 +90,7 @@ def slots(param: Any, chains: int | None, max_side: int, rank: int) -> dict[str,
             state[keys.sketch_head] = _block(param, chains, ranks[side], ranks[side])
         if lengths[side] > max_side and lengths[1 - side] <= ranks[side]:
             state[AVERAGE] = Slot()
+            state[keys.square_share] = Slot((chains or 1, ranks[side], 1), 1.0)
     for is_head, suffix in BLOCKS.items():
         if suffix and all(rank for rank, wanted in zip(ranks, is_head, strict=True) if wanted):
             heads = (ranks[0] * is_head[0], ranks[1] * is_head[1])

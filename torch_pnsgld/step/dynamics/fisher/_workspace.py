@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._coefficients import Coefficients
-from ._sides import Calls, carve
+from ._sides import Calls, carve, run
 from ._stack import Learnt, Stack
 
 
@@ -81,6 +81,16 @@ class Workspace:
         widened = carve(for_widened, stack.shape).copy_(rounded)
         is_current = torch.eq(widened, x, out=carve(scratch.view(torch.bool), stack.shape))
         return torch.where(is_current, stack.master, x, out=x)
+
+    def concentration(self) -> Tensor:
+        """Return the 1-norm of m along the axes over that in the metric's coordinates, `[matrices]`."""
+        stack = self.stack
+        sizes = torch.abs(stack.learnt.mean, out=self.scale)
+        rotated = (sizes * stack.counted_once() if stack.is_sharded else sizes).sum((1, 2))
+        self.rotated.copy_(stack.learnt.mean)
+        run(self.backward)
+        along_axes = self.gradient.abs_().sum((1, 2))
+        return (stack.total(along_axes) / stack.total(rotated)).nan_to_num_(1, 1)
 
     def store(self, x: Tensor) -> None:
         """Write the next x, and what the stack has learnt unless that is in its place already."""
