@@ -1,6 +1,6 @@
 """FisherPNSGLD beside AdamW and IVON on real networks, on a CPU, printed as Markdown tables.
 
-    python -m benchmarks.networks run                             # the five networks, and unseen digits
+    python -m benchmarks.networks run                             # all but the next two
     python -m benchmarks.networks run --problems gru embedding    # two that no default was fitted on
     python -m benchmarks.networks run --methods fisher --seeds 0 --fisher temperature=0.3
     python -m benchmarks.networks table
@@ -69,6 +69,8 @@ def execute(args: argparse.Namespace) -> None:
         for name in args.problems or [name for name in PROBLEMS if name not in HELD_OUT]:
             results = Results(name, folders, args.methods, args.force)
             for method in args.methods:
+                if method == "ivon" and results.problem.ivon is None:
+                    continue
                 for seed in args.seeds:
                     results.get(method, results.setting(method, options), seed)
     elif args.command == "table":
@@ -78,7 +80,7 @@ def execute(args: argparse.Namespace) -> None:
     elif args.command == "speed":
         speed.print_costs(args.workloads, args.steps, options)
     elif args.command == "equal-time":
-        for name in args.problems or ["transformer"]:
+        for name in args.problems or ["wide-transformer"]:
             results = Results(name, folders, args.methods, args.force)
             speed.print_equal_time(results, args.seeds, args.time_ratio, options)
     elif args.command == "spread":

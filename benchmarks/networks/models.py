@@ -37,9 +37,9 @@ def cnn() -> nn.Module:
     return fashion_mnist.make_model().to(memory_format=torch.channels_last)
 
 
-def mlp(classes: int = 10) -> nn.Module:
+def mlp(classes: int = 10, width: int = 256) -> nn.Module:
     return nn.Sequential(
-        nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, classes)
+        nn.Linear(64, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, classes)
     )
 
 

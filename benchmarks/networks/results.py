@@ -77,6 +77,8 @@ class Results:
     def search(self, method: str) -> tuple[Setting, dict[float, float]]:
         """Return a baseline's best setting, and each lr's NLL. That is the test set's, which favours it."""
         middle = {"lr": self.problem.adamw_lr} if method == "adamw" else self.problem.ivon
+        if middle is None:
+            raise NotRun(f"{self.name} has no setting for {method}. Pass --methods adamw fisher.")
 
         def nll(index: int) -> float:
             run = self.get(method, {**middle, "lr": RATES[index]}, TUNING_SEED)

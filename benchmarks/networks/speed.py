@@ -32,8 +32,12 @@ class Workload(NamedTuple):
 
 
 def text(count: int) -> Split:
-    symbols = torch.randint(models.SYMBOLS, (count, 65))
+    symbols = torch.randint(models.SYMBOLS, (count, models.CONTEXT + 1))
     return Split(symbols[:, :-1], symbols[:, 1:])
+
+
+def pixels(count: int) -> Split:
+    return Split(torch.rand(count, 64), torch.randint(10, (count,)))
 
 
 def images(count: int) -> Split:
@@ -51,10 +55,12 @@ def resnet18(width: int) -> nn.Module:
 
 
 WORKLOADS = {
-    "transformer": Workload(partial(models.Transformer, 96, heads=4, context=64), text, 16, 1000),
+    "transformer": Workload(partial(models.Transformer, 288, heads=4), text, 32, 200),
+    "digits": Workload(models.mlp, pixels, 64, 2000),
     "resnet18": Workload(partial(resnet18, 64), images, 64, 200),
     "lora": Workload(models.LoRA, tokens, 16, 300),
-    "transformer-10x": Workload(partial(models.Transformer, 320, heads=4, context=64), text, 16, 100),
+    "transformer-10x": Workload(partial(models.Transformer, 928, heads=4), text, 32, 100),
+    "digits-10x": Workload(partial(models.mlp, width=896), pixels, 64, 1000),
     "resnet18-10x": Workload(partial(resnet18, 204), images, 64, 100),
     "lora-10x": Workload(partial(models.LoRA, 80), tokens, 16, 100),
 }

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .markdown import heading, row, spread
 from .methods import Run
-from .problems import FITTED_ON, HELD_OUT
+from .problems import FITTED_ON, HELD_OUT, WIDE
 from .results import NotRun, Results, Setting, describe
 
 PREDICTORS = {  # each with the method whose run gives it, and its title
@@ -101,6 +101,7 @@ def print_tables(problems: Sequence[Results], seeds: Sequence[int], fisher_optio
         print_problem(results, summaries[results.name])
     for title, names in (
         ("the networks that the defaults were fitted on", FITTED_ON),
+        ("wide networks", WIDE),
         ("held out", HELD_OUT),
     ):
         chosen = {name: summaries[name] for name in names if name in summaries}

@@ -28,6 +28,7 @@ from torch_pnsgld import (
     diagnostics,
     skews,
 )
+from torch_pnsgld.step.dynamics.fisher import _walls
 
 
 def build(model, **options):
@@ -226,7 +227,8 @@ def test_a_projection_that_raises_changes_nothing():
     assert_identical(snapshot(sampler), before)
 
 
-def test_a_large_box_can_be_set_in_mid_run():
+def test_a_large_box_can_be_set_in_mid_run(monkeypatch):
+    monkeypatch.setattr(_walls, "_LARGEST_ROTATED_BOX", 10)
     model = network()
     sampler = train(model, build(model, max_side=10), range(30))
     before = sampler.iterates()[0]

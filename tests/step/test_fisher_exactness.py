@@ -45,7 +45,7 @@ def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
         test_a_regression_has_its_exact_spread("independent", FRAMES)
 
 
-@both_metrics
+@pytest.mark.parametrize("metric", [{}, {**FRAMES, "rank": 10}], ids=["eigenbasis", "frame"])
 def test_more_weights_than_data(metric):
     problem = Regression(size=10, d=16)
     assert_spread(problem, problem.sample(batch=5, steps=1200, chains=150, **metric))

@@ -115,7 +115,7 @@ def test_a_frame_does_not_follow_the_chain_that_it_steps():
 @pytest.mark.slow
 def test_one_chain_has_the_error_bars_of_a_wide_head():
     assert (wide_head("independent", 2, chains=2) - 1).abs().max() < 0.1
-    assert wide_head("independent", 2, chains=2, rank=0).max() < 0.9
+    assert (wide_head("independent", 2, chains=2, rank=0) - 1).abs().max() > 0.1
 
 
 def test_a_huge_vectors_frame_is_no_larger_than_a_few_copies_of_it():

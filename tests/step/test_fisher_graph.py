@@ -39,12 +39,12 @@ def layers(depth, kind="none", device="cpu", dtype=torch.float32, chains=None, *
     generator = torch.Generator().manual_seed(0)
     groups = []
     for layer in range(depth):
-        shapes = [(chains, *shape) if chains else shape for shape in ((6, 4), (6,))]
+        rows = 60 if kind == "mirrored box" else 6  # a small box is rotated, and a large one is not
+        shapes = [(chains, *shape) if chains else shape for shape in ((rows, 4), (rows,))]
         values = [torch.randn(shape, generator=generator, dtype=dtype) / 4 for shape in shapes]
         params = [value.to(device).requires_grad_() for value in values]
         groups.append({"params": params, "lr": 0.01 * (1 + layer), **SETS[kind](layer)})
-    max_side = 30 if kind == "box" else 4  # a small box is rotated, and a large one is not
-    defaults = {"num_data": 50, "total_steps": 20, "max_side": max_side, "rank": 2, "seed": 0}
+    defaults = {"num_data": 50, "total_steps": 20, "max_side": 4, "rank": 2, "seed": 0}
     return FisherPNSGLD(groups, chains=chains, **{**defaults, **options})
 
 

@@ -76,7 +76,7 @@ class FisherPNSGLD(Sampler):
         skew: Skew | None = None,
         wall: Wall = "penalty",
         temperature: float = 1.0,
-        max_side: int | None = None,
+        max_side: int = 64,
         rank: int = RANK,
         chains: int | None = None,
         seed: int | None = None,

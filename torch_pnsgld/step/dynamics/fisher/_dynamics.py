@@ -15,7 +15,7 @@ from ..._noise import DrawNoise
 from ..._settings import half_width_of
 from ...kernels import offer_for
 from .._base import SMALLEST_LR, Dynamics
-from .._options import COMMON, Option, one_of, optional
+from .._options import COMMON, Option, one_of
 from . import _state
 from ._planning import Tangent
 from ._schedule import FisherProgress, Phase, fit_steps, ramp_steps
@@ -23,7 +23,6 @@ from ._stepper import FisherStepper
 from ._walls import is_entrywise
 
 RANK = 32
-_MAX_SIDE = 64
 
 
 def _check_prior_sd(name: str, value: Any) -> None:
@@ -54,7 +53,7 @@ class Fisher(Dynamics):
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),
         "fit_fraction": Option(partial(real, at_least=0), is_sampler_wide=True),
         "prior_sd": Option(_check_prior_sd),
-        "max_side": Option(optional(partial(integer, at_least=0))),
+        "max_side": Option(partial(integer, at_least=0)),
         "rank": Option(partial(integer, at_least=0)),
         "compile": Option(one_of(True, False, None), is_sampler_wide=True, is_kept_on_load=True),
     }
@@ -108,8 +107,7 @@ class Fisher(Dynamics):
 
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
-        max_side = _MAX_SIDE if options["max_side"] is None else options["max_side"]
-        slots = _state.slots(param, options["chains"], max_side, options["rank"])
+        slots = _state.slots(param, options["chains"], options["max_side"], options["rank"])
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
         return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...._warnings import warn
 
-_TILE = 2**15  # entries for each thread, so that a formula's tensors stay in a core's cache
+_TILE = 2**16  # entries for each thread, so that a formula's tensors stay in a core's cache
 # On a smaller stack, calling compiled code costs as much as it saves.
 _SMALLEST_COMPILED = 2**17
 # Entries times steps at which the time saved equals that of a cold compilation. A factor of two is near enough.
@@ -35,7 +35,7 @@ class Scratch(NamedTuple):
 
 def run_eagerly(formula: Formula, c: Any, first: Tensor, *others: Tensor | Scratch | None) -> None:
     tile = _TILE * torch.get_num_threads()
-    if not first.is_cpu or first.numel() < 4 * tile:
+    if not first.is_cpu or first.numel() < 2 * tile:
         formula(c, first, *(each.tensor if isinstance(each, Scratch) else each for each in others))
         return
     rows = max(1, tile * first.shape[1] // first.numel())

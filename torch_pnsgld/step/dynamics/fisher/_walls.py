@@ -23,13 +23,13 @@ _LEFT_OVER = 0.1
 _SELDOM = 0.02
 _PULL = 0.25  # the share of the distance to the set that the penalty adds to the velocity in a step
 _LARGEST_TURN = 0.2  # radians. The series for the skew's turn then keeps |m|^2 to 4e-4
-_LARGEST_ROTATED_BOX = 256  # entries, unless max_side is given
+_LARGEST_ROTATED_BOX = 256  # entries, unless max_side is more
 
 
 def is_entrywise(options: dict[str, Any], d: int) -> bool:
     """A step meets many walls of a large box, and only a diagonal metric mirrors at all of them at once."""
     constraint = options["constraint"]
-    largest = _LARGEST_ROTATED_BOX if options["max_side"] is None else options["max_side"]
+    largest = max(_LARGEST_ROTATED_BOX, options["max_side"])
     return constraint is not None and isinstance(constraint._form(), BoxForm) and d > largest
 
 
