@@ -12,6 +12,8 @@ from benchmarks.networks.data import Folders, Split
 from benchmarks.networks.problems import PROBLEMS
 from benchmarks.networks.results import Results
 
+pytestmark = pytest.mark.filterwarnings("ignore:Not mixed")  # the runs are far too short for that
+
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):

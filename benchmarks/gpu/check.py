@@ -14,8 +14,8 @@ import torch
 
 ROOT = Path(__file__).parents[2]
 NEEDED = ("tqdm", "scipy", "pytest", "hypothesis")
-# Those whose imports need no more than that.
-TESTS = ("tests/step", "tests/optimizer", "tests/skews", "tests/test_devices.py", "tests/test_ensemble.py")
+TESTS = ["tests/step", "tests/optimizer", "tests/skews", "tests/test_devices.py", "tests/test_ensemble.py"]
+OPTIONAL = {"numba": "tests/step/test_noise.py", "lightning": "tests/optimizer/test_frameworks.py"}
 # In seconds. They add up to less than eight minutes.
 TESTS_LIMIT = 270
 TIMING_LIMIT = 190
@@ -44,7 +44,8 @@ def main() -> None:
     if not torch.cuda.is_available():
         sys.exit(f"{sys.executable} has torch {torch.__version__}, which finds no CUDA device. Pass PYTHON=.")
     workers = ["-n", "auto", "--maxprocesses", "8"] if importlib.util.find_spec("xdist") else []
-    passed = run("the tests", ["-m", "pytest", "-q", "-m", "cuda", *workers, *TESTS], TESTS_LIMIT)
+    left_out = [f"--ignore={path}" for name, path in OPTIONAL.items() if not importlib.util.find_spec(name)]
+    passed = run("the tests", ["-m", "pytest", "-q", "-m", "cuda", *workers, *left_out, *TESTS], TESTS_LIMIT)
     timed = run("the timing", ["-m", "benchmarks.gpu.fisher"], TIMING_LIMIT)
     sys.exit(0 if passed and timed else 1)
 

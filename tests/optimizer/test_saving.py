@@ -8,7 +8,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.default_planner import DefaultLoadPlanner
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from tests.helpers import both_paths
+from tests.helpers import both_paths, slow_except
 from tests.optimizer.cases import (
     assert_identical,
     assert_same_chain,
@@ -24,7 +24,11 @@ from torch_pnsgld import PNSGLD, FisherPNSGLD, constraints, skews
 
 
 @every_case
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize(
+    "dtype",
+    slow_except([torch.float32, torch.float64, torch.bfloat16, torch.float16], torch.float32),
+    ids=str,
+)
 @pytest.mark.parametrize("order", ["model, build, sampler", "build, model, sampler", "build, sampler, model"])
 def test_a_resumed_run_is_bit_identical(build, dtype, order, device):
     model = network(device, dtype)

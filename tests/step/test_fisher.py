@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler
 
-from tests.helpers import flatten, z_limit
+from tests.helpers import flatten, slow_except, z_limit
 from tests.optimizer.cases import (
     assert_identical,
     assert_same_chain,
@@ -102,7 +102,7 @@ def test_an_ensemble_and_its_temperatures():
     )
 
 
-@pytest.mark.parametrize("step", [0, 1, 5, 200, 450])
+@pytest.mark.parametrize("step", slow_except([0, 1, 5, 200, 450], 1))
 @pytest.mark.parametrize("size", [1e6, 1e30])
 def test_an_outlying_batch_is_survived(step, size):
     x = torch.zeros(500, 3, requires_grad=True)
@@ -131,6 +131,7 @@ def test_a_failed_eigendecomposition_leaves_the_basis(failure, monkeypatch):
 
 
 @pytest.mark.parametrize("prior_sd", [None, 0.5])
+@pytest.mark.slow
 def test_a_tensor_that_never_gets_a_gradient_stays_or_follows_its_prior(prior_sd):
     model = network()
     model.unused = nn.Parameter(torch.zeros(50, 40))

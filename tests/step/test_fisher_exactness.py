@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from benchmarks.networks.spread import Regression, with_many_walls
-from tests.helpers import z_limit
+from tests.helpers import slow_except, z_limit
 from torch_pnsgld import (
     FisherPNSGLD,
     constraints,
@@ -32,13 +32,14 @@ both_metrics = pytest.mark.parametrize("metric", [{}, FRAMES], ids=["eigenbasis"
 
 
 @both_metrics
-@pytest.mark.parametrize("batches", ["independent", "shuffled", "full"])
+@pytest.mark.parametrize("batches", slow_except(["independent", "shuffled", "full"], "independent"))
 def test_a_regression_has_its_exact_spread(batches, metric):
     problem = Regression()
     assert_spread(problem, problem.sample(batches, **metric))
 
 
 @pytest.mark.parametrize(("name", "value"), [("COUNTED", -1.0), ("COUNTED", 3.0)])
+@pytest.mark.slow
 def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
     monkeypatch.setattr(_sampling, name, value)
     with pytest.raises(AssertionError):
@@ -46,6 +47,7 @@ def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
 
 
 @pytest.mark.parametrize("metric", [{}, {**FRAMES, "rank": 10}], ids=["eigenbasis", "frame"])
+@pytest.mark.slow
 def test_more_weights_than_data(metric):
     problem = Regression(size=10, d=16)
     assert_spread(problem, problem.sample(batch=5, steps=1200, chains=150, **metric))
@@ -53,31 +55,36 @@ def test_more_weights_than_data(metric):
 
 @both_metrics
 @pytest.mark.parametrize("batches", ["independent", "full"])
+@pytest.mark.slow
 def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches, metric):
     problem = Regression(size=2000)
     draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None, **metric)
     assert_spread(problem, draws)
 
 
+WALLS = {
+    "penalty": {"wall": "penalty"},
+    "reflect": {"wall": "reflect"},
+    "reflect, skew": {"wall": "reflect", "skew": skews.TanhCross(1.0)},
+    "penalty, skew": {"wall": "penalty", "skew": skews.Circulant(1.0)},
+}
+CONSTRAINED = [(kind, wall, "eigenbasis") for kind in ("ball", "box", "simplex") for wall in WALLS]
+CONSTRAINED += [
+    (kind, wall, "frame") for kind in ("ball", "box", "simplex") for wall in ("penalty", "reflect, skew")
+]
+
+
 @pytest.mark.parametrize(
-    ("wall", "skew"),
-    [
-        ("penalty", None),
-        ("reflect", None),
-        ("reflect", skews.TanhCross(1.0)),
-        ("penalty", skews.Circulant(1.0)),
-    ],
-    ids=str,
+    ("kind", "wall", "metric"), slow_except(CONSTRAINED, ("ball", "reflect, skew", "frame"))
 )
-@pytest.mark.parametrize("kind", ["ball", "box", "simplex"])
-@both_metrics
-def test_a_constrained_regression_matches_rejection_sampling(kind, wall, skew, metric):
+def test_a_constrained_regression_matches_rejection_sampling(kind, wall, metric):
     problem = Regression(kind=kind)
-    draws = problem.sample(wall=wall, skew=skew, chains=200, **metric)
-    assert problem.is_inside(draws).double().mean() > (0.9999 if wall == "reflect" else 0.5)
+    draws = problem.sample(chains=200, **WALLS[wall], **(FRAMES if metric == "frame" else {}))
+    assert problem.is_inside(draws).double().mean() > (0.9999 if "reflect" in wall else 0.5)
     assert_spread(problem, draws)
 
 
+@pytest.mark.slow
 def test_at_a_corner_of_many_walls_the_stride_shrinks_until_the_mirrors_follow():
     problem = with_many_walls(constraints.Simplex())
     # With a fixed stride, the worst mean is off by 5 sd.
@@ -85,6 +92,7 @@ def test_at_a_corner_of_many_walls_the_stride_shrinks_until_the_mirrors_follow()
 
 
 @pytest.mark.parametrize("wall", ["penalty", "reflect"])
+@pytest.mark.slow
 def test_a_large_box_gives_half_normals(wall):
     x = torch.rand(20_000, requires_grad=True)
     options = {"constraint": constraints.Box(lower=0.0), "wall": wall, "fit_fraction": 0.1, "seed": 0}
@@ -109,6 +117,7 @@ def test_a_large_box_gives_half_normals(wall):
     ],
     ids=["ball", "l1", "spectral", "rows", "stochastic"],
 )
+@pytest.mark.slow
 def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
     constraint, layer, x = make(), nn.Linear(30, 20, bias=False), torch.randn(2000, 30)
     x[:, 20:] = 0

@@ -98,6 +98,7 @@ def sd_of_independent_entries(start, curvature, steps, chains=1):
     return x.detach().square().mean().sqrt().item() * (1 + 100 * curvature) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_long_vector_with_far_to_go_arrives(monkeypatch):
     tolerance = 0.05 + z_limit(1) / 4000**0.5
     assert sd_of_independent_entries(1.0, 1.0, 500) == pytest.approx(1, abs=tolerance)

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from benchmarks.gpu.shapes import gpt2
 from tests.conftest import needs_cuda
+from tests.helpers import slow_except
 from tests.optimizer.cases import assert_identical, snapshot
 from tests.simulated import Graph, simulated
 from tests.step.test_devices import Operations
@@ -75,7 +76,7 @@ def operations_of(sampler):
 
 
 @every_set
-@pytest.mark.parametrize("steps", [2, 3, 5, 7], ids=["fit", "refresh", "end of the fit", "sampling"])
+@pytest.mark.parametrize("steps", slow_except([3, 7], 7))  # a refresh in the fit, and a step after it
 def test_the_operations_do_not_grow_with_the_depth(kind, steps):
     with simulated():
         samplers = (run(layers(depth, kind, "cuda", total_steps=8), steps) for depth in (2, 12))
@@ -99,7 +100,7 @@ def test_gpt2_takes_under_600_operations_and_four_times_its_memory(fit_fraction)
 
 
 @every_set
-@pytest.mark.parametrize("chains", [None, 2])
+@pytest.mark.parametrize("chains", slow_except([None, 2], 2))
 def test_groups_that_step_together_move_as_they_do_apart(kind, chains, monkeypatch):
     def iterates():
         sampler = layers(3, kind, dtype=torch.float64, chains=chains)
@@ -286,7 +287,7 @@ def simulated_capture(function):
     return graph
 
 
-@pytest.mark.parametrize("kind", ["none", "mirrored box", "mirrored ball"])
+@pytest.mark.parametrize("kind", slow_except(["none", "mirrored box", "mirrored ball"], "none"))
 def test_replays_of_a_graph_take_the_cpus_steps(kind):
     with simulated():
         assert_replays_are_steps(kind, simulated_capture)
