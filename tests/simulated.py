@@ -162,7 +162,7 @@ def simulated(kind="cuda", *, is_default=False):
 
 
 class Graph(TorchDispatchMode):
-    """A CUDA graph's rules: a capture changes no memory, and a replay repeats its operations with no Python."""
+    """A CUDA graph's rules: a capture changes no memory, and a replay repeats only its operations."""
 
     def __init__(self):
         super().__init__()

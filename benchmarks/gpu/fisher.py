@@ -1,19 +1,22 @@
 """FisherPNSGLD's step beside fused AdamW's, on the shapes of GPT-2 and ResNet-50 with random weights.
 
     python -m benchmarks.gpu.fisher
+    python -m benchmarks.gpu.fisher --device meta    # counts of operations, with no GPU
 
 A time is the mean over one interval between refreshes of the metric, with its refresh. A replay has none.
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_pnsgld import FisherPNSGLD
+from torch_pnsgld import FisherPNSGLD, constraints
 
 from . import shapes
 
@@ -70,10 +73,43 @@ def fisher_seconds(params: list[Tensor], device: torch.device, options: dict[str
     return [fit, sampling, seconds(graph.replay, SAMPLING_INTERVAL, device)]
 
 
+class _Operations(TorchDispatchMode):
+    """Counts the operations that are not views."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+def print_counts() -> None:
+    """The meta device has no memory, and takes the branches that a GPU does."""
+    print("| shapes | each matrix in | operations: fit | sampling | state over parameters |")
+    print("|---|---|---|---|---|")
+    models = {"GPT-2, 2 layers": lambda: shapes.gpt2(2), **MODELS}
+    sets = {"no set": None, "a `Box`": constraints.Box(-1.0, 1.0), "an `L2Ball`": constraints.L2Ball(1e3)}
+    for (model, sizes), (name, constraint) in itertools.product(models.items(), sets.items()):
+        params = random_parameters(sizes(), torch.device("meta"))
+        groups = [{"params": [p], "constraint": constraint if p.ndim > 1 else None} for p in params]
+        sampler = FisherPNSGLD(groups, num_data=1e6, total_steps=10, fit_fraction=0.5)
+        counts = []
+        for _ in range(7):
+            with _Operations() as operations:
+                sampler.step()
+            counts.append(operations.count)
+        state = sum(tensor.numel() for entry in sampler.state.values() for tensor in entry.values())
+        ratio = state / sum(param.numel() for param in params)
+        print(f"| {model} | {name} | {counts[4]} | {counts[6]} | {ratio:.2f} |", flush=True)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu.fisher", description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cuda")
     device = parser.parse_args(argv).device
+    if device.type == "meta":
+        print_counts()
+        return
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"\n### A step on {name} with torch {torch.__version__}, in ms, and over fused AdamW's\n")
     print("| shapes | FisherPNSGLD | AdamW | fit | sampling | a graph's replay |")

@@ -161,7 +161,7 @@ def fisher_samples_through_a_sharded_frame(_):
         if step in (79, 139, 199):
             squares.append(torch.cat([param.detach().to_local() for param in params]).square())
     squares = torch.cat(from_each_rank(torch.cat(squares)))
-    assert abs(squares.mean() - 1) < 0.03 + 4 * (2 / len(squares)) ** 0.5  # with no sharing it is about 0.67
+    assert abs(squares.mean() - 1) < 0.03 + 4 * (2 / len(squares)) ** 0.5
     assert torch.equal(*from_each_rank(sampler.state[params[0]]["gradient_mean_row_head"].contiguous()))
 
 

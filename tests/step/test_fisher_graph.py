@@ -133,6 +133,20 @@ def test_a_group_that_sits_out_some_steps_is_left_alone_and_resumes_exactly():
     assert_identical(snapshot(uneven(twin, range(7, 20))), snapshot(uneven(sampler, range(7, 20))))
 
 
+def test_groups_that_part_ways_keep_their_state():
+    def build(temperatures):
+        sampler = layers(2, dtype=torch.float64)
+        for group, temperature in zip(sampler.param_groups, temperatures, strict=True):
+            group["temperature"] = temperature
+        return run(sampler, 17)
+
+    # After the fit, a group with no noise steps apart from one with noise.
+    parted = build([0.0, 1.0])
+    together = build([0.0, 0.0])
+    states = (sampler.state[params_of(sampler)[0]] for sampler in (parted, together))
+    torch.testing.assert_close(*states)
+
+
 def test_a_pickle_holds_a_stack_once():
     params = [torch.zeros(100, 100, requires_grad=True) for _ in range(10)]
     sampler = run(FisherPNSGLD(params, num_data=9, total_steps=9, rank=2), 1)

@@ -16,12 +16,14 @@ class FisherPNSGLD(Sampler):
 
     Keep AdamW's `lr`, drop the scheduler, and say how long the run is. The loss must be a mean negative log
     likelihood. Each tensor is a matrix G, of its first axis by the rest, and the running means of G G' and
-    G' G give each side an eigenbasis (SOAP: Vyas et al., 2024). In that basis, g is the gradient of the loss
-    and the prior, and v the running mean of g^2. With N = `num_data`, T = `temperature` and the prior's sd s:
+    G' G give each side an eigenbasis (SOAP: Vyas et al., 2024). A long side gets a *frame* instead: its
+    `rank` leading eigenvectors U, and the rest along the axes, F = [I - U U'; U']. In these coordinates, g is
+    the gradient of the loss and the prior, and v the running mean of g^2. With N = `num_data`,
+    T = `temperature` and the prior's sd s:
 
         in the fit:   P = lr_t / sqrt(v);                m <- 0.9 m + 0.1 g
         after it:     P = c / (v + (c / (0.12 s))^2);    m <- 0.9 m + 0.1 (g + sqrt(2 T / (N P) - v / 2) xi)
-        always:       x <- x - P m,                      with c = 0.4 T / N and xi ~ N(0, I)
+        always:       x <- x - F' P m,                   with c = 0.4 T / N and xi ~ N(0, I)
 
     The second phase is underdamped Langevin dynamics in a damped Fisher metric (Ahn, Korattikara and Welling,
     2012). Minibatch noise supplies at most a fifth of its heat. It does not depend on `lr`, and goes on
@@ -45,8 +47,11 @@ class FisherPNSGLD(Sampler):
         wall: under `"penalty"`, a draw may lie a little outside the set. `"reflect"` keeps every one inside,
             and lowers the 0.12 above where a step meets more walls than it can mirror at.
         temperature: 1 samples the posterior, and 0 stays at the fit.
-        max_side: a longer side of a tensor stays unrotated, as does a sharded one, and a group of more
-            entries than this in a `Box`.
+        max_side: the longest side that gets a whole eigenbasis. A group in a `Box` gets no basis and no frame
+            if it has more entries than both this and 256.
+        rank: the number of eigenvectors in a longer side's frame. At 0 that side stays along its axes.
+        compile: whether `torch.compile` fuses the entrywise formulas. By default it does so for large tensors
+            in a run that is long enough to repay it. If it fails there is one warning, and the run goes on.
         chains, seed, check_finite: as in `PNSGLD`.
 
     Examples:

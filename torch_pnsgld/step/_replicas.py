@@ -36,8 +36,8 @@ def refuse_unmarked_shards(groups: Sequence[dict[str, Any]]) -> None:
     params = [param for options in groups for param in options["params"]]
     if wrapper := _sharding_wrapper(params) or _replaced_by_shards(groups):
         raise ValueError(
-            f"{wrapper} gives each rank a part of the parameters as ordinary tensors. A sampler would add the "
-            f"same noise to all parts, and its sets would see one part only. {_INSTEAD}"
+            f"{wrapper} gives each rank a part of the parameters as ordinary tensors. A sampler would add "
+            f"the same noise to all parts, and its sets would see one part only. {_INSTEAD}"
         )
 
 
@@ -113,10 +113,14 @@ class Replicas:
     def _process_groups(self, groups: Sequence["Group"]) -> list[Any]:
         if shards := groups[0].shards:
             return [shards.mesh.get_group(axis) for axis in range(shards.mesh.ndim)]
-        identities = {id(param) for group in groups for param in group.params}
+        unseen = {id(param) for group in groups for param in group.params}
+        process_groups = set()
         for wrapper, witness in self._witnesses.items():
             # One rank may train the wrapper's module by itself, and under `Join` some ranks have stopped.
             is_collective = witness.has_run and not wrapper._join_config.enable
-            if is_collective and identities.issubset(map(id, wrapper.parameters())):
-                return [wrapper.process_group]
-        return []
+            named = wrapper.module.named_parameters() if is_collective else ()
+            replicated = {id(param) for name, param in named if name not in wrapper.parameters_to_ignore}
+            if unseen & replicated:
+                unseen -= replicated
+                process_groups.add(wrapper.process_group)
+        return list(process_groups) if not unseen and len(process_groups) == 1 else []

@@ -105,7 +105,7 @@ class Dynamics:
 
     @classmethod
     def upgrade(cls, options: dict[str, Any], current: Mapping[str, Any]) -> None:
-        """Bring a stored group up to today's format. A new option takes its `current` value, if it has one."""
+        """Bring a stored group up to today's format. A new option takes its `current` value, if any."""
 
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:

@@ -142,7 +142,7 @@ class Bundle:
         return formula, work, work.rotated, noise, *moments, stack.square_shares, scale
 
     def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
-        if compiled := self._compiled.get((formula, work.stack)):
+        if compiled := self._compiled.get(_variant(formula, work, stacks)):
             compiled(work.c, *stacks)
         else:
             _fusion.run_eagerly(formula, work.c, *stacks)
@@ -155,8 +155,9 @@ class Bundle:
             (_prior.add_gradients, work, *inputs),
             self._update(step, work, stack.learnt.mean),
         ):
-            if (formula, stack) not in self._compiled and compiler.wants(math.prod(stack.shape)):
-                self._compiled[formula, stack] = compiler.rehearse(formula, work.c, *stacks)
+            variant = _variant(formula, work, stacks)
+            if variant not in self._compiled and compiler.wants(math.prod(stack.shape)):
+                self._compiled[variant] = compiler.rehearse(formula, work.c, *stacks)
 
     def _meet_walls(
         self, step: Step, vectors: _walls.Vectors, x: Tensor, scale: Tensor, means: list[Tensor]
@@ -178,6 +179,10 @@ class Bundle:
                 )
         torch._foreach_copy_(means, vectors.split(momentum, is_rotated=True))
         return x
+
+
+def _variant(formula: _fusion.Formula, work: Workspace, stacks: Sequence[Any]) -> object:
+    return formula, work.stack, *(each is None for each in stacks)
 
 
 def _store(work: Sequence[Workspace], positions: Sequence[Tensor | None]) -> None:

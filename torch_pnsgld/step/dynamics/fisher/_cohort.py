@@ -56,7 +56,8 @@ class Cohort:
         self._state = self._look()
 
     def _look(self) -> tuple[list[Any], list[object]]:
-        values = [value for group in self.groups for entry in group.states for value in entry.values()]
+        entries = (entry for group in self.groups for entry in group.states)
+        values = [value for entry in entries for value in entry.values() if isinstance(value, Tensor)]
         addresses = [value.data_ptr() for value in values if is_plain(value)]
         return values, [addresses, *map(wall_likeness, self.groups)]
 
@@ -67,11 +68,10 @@ class Cohort:
 
     def dissolve(self, leaving: Sequence[Group]) -> None:
         """Let some groups go to new stacks. The others get their own memory, so that the old is freed."""
+        own = set(map(id, self._state[0]))  # a group may have gone to other stacks already
         for group in set(self.groups).difference(leaving):
             for entry in group.states:
-                entry.update(
-                    {key: value.clone() for key, value in entry.items() if isinstance(value, Tensor)}
-                )
+                entry.update({key: value.clone() for key, value in entry.items() if id(value) in own})
         self._state = [], []
         if not self.is_captured:  # else a graph still writes there
             self.bundles = []
@@ -97,7 +97,7 @@ class Cohort:
             self._uploaded = rows
 
     def workspaces(self) -> Workspaces:
-        """The bundles share their memory. On a CPU it is kept, as fresh pages cost more than the arithmetic."""
+        """The bundles share their memory. A CPU keeps it, as fresh pages cost more than the arithmetic."""
         if self._workspaces is not None:
             return self._workspaces
         with torch.inference_mode(False):

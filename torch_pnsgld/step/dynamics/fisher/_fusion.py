@@ -1,6 +1,7 @@
 """Running an entrywise formula with few passes over memory: compiled, or else a cache's worth at a time."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from ...._warnings import warn
 _TILE = 2**16  # entries for each thread, so that a formula's tensors stay in a core's cache
 # On a smaller stack, calling compiled code costs as much as it saves.
 _SMALLEST_COMPILED = 2**17
-# Entries times steps at which the time saved equals that of a cold compilation. A factor of two is near enough.
+# Entries times steps at which the time saved equals that of a cold compilation. A GPU's is a guess.
 _REPAYING_WORK = {"cpu": 1e10, "cuda": 1e12}
 
 # It takes coefficients, and then stacks `[matrices, rows, columns]` or None. It returns nothing.
@@ -81,10 +82,10 @@ class Compiler:
             return None
         stand_ins = {id(stack): _stand_in(stack) for stack in stacks if isinstance(stack, Tensor)}
         try:
-            from torch.fx.experimental import _config
+            config = importlib.import_module("torch.fx.experimental._config")
 
             # Sizes that happen to be equal must not be taken as one, or other stacks would compile again.
-            with warnings.catch_warnings(), _config.patch(use_duck_shape=False):
+            with warnings.catch_warnings(), config.patch(use_duck_shape=False):
                 warnings.simplefilter("ignore")  # torch's own, about its internals
                 compiled = _compiled(formula)
                 compiled(c, *(stand_ins.get(id(stack)) for stack in stacks))
@@ -94,8 +95,8 @@ class Compiler:
             self.has_failed = True
             cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0]
             warn(
-                f"FisherPNSGLD goes on without compiling, which failed ({cause}). It needs a C++ compiler on a "
-                "CPU, and Triton on a GPU. Install that, or pass compile=False."
+                f"FisherPNSGLD goes on without compiling, which failed ({cause}). It needs a C++ compiler "
+                "on a CPU, and Triton on a GPU. Install that, or pass compile=False."
             )
             return None
         return compiled

@@ -10,7 +10,7 @@ from ._bundle import Bundle
 from ._stack import Member, Stack
 from ._walls import Vectors, is_entrywise
 
-# Entries. On a CPU more would leave the cache. Elsewhere they would cost work space, and save no launch's time.
+# Entries. On a CPU more would leave the cache. Elsewhere they would cost work space, and save little.
 _LARGEST_CPU_STACK = 2**19
 _LARGEST_STACK = 2**26
 
@@ -40,7 +40,7 @@ def wall_likeness(group: Group) -> object:
 def bundles_of(
     groups: Sequence[Group], tangents: dict[Group, Tangent | None], numbers: Tensor
 ) -> Iterator[Bundle]:
-    """Stack the groups' tensors, which takes over their state. The stacks take the columns of `numbers` in turn."""
+    """Stack the groups' tensors, which takes over their state. Each stack takes the next `numbers`."""
 
     def stack(members: list[Member]) -> Stack:
         nonlocal numbers
@@ -50,8 +50,8 @@ def bundles_of(
 
     free = [member for group in groups if wall_likeness(group) is None for member in _members(group)]
     for members in alike(free, Member.likeness):
-        for batch in _batches(members, members[0].group, members[0].param.numel()):
-            yield Bundle([stack(batch)])
+        for tensors in _batches(members, members[0].group, members[0].param.numel()):
+            yield Bundle([stack(tensors)])
 
     def layout(group: Group) -> object:
         tensors = ((member.position, member.likeness()) for member in _members(group))

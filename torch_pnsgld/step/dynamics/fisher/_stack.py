@@ -170,7 +170,7 @@ class Stack:
         return self.rows.inflate(x) + self.columns.inflate(self.rows.body(x))
 
     def rotate(self, x: Tensor, spare: Tensor, back: bool = False) -> tuple[Calls, Tensor, Tensor]:
-        """Apply the eigenbases. Return the calls, and which tensor then holds the result and which is free."""
+        """Apply the eigenbases. Return the calls, the tensor that then holds the result, and the other."""
         calls: Calls = []
         for side in (self.rows, self.columns):
             if side.basis is not None:

@@ -34,7 +34,7 @@ WEAK_PRIOR_SD = 100.0
 # These have a number for each chain, and start at these values.
 NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0}
 
-# A frame has no more entries than this, or than its tensor. Else a huge vector's would be `rank` copies of it.
+# A frame has no more entries than this, or than its tensor. Else a huge vector would need `rank` copies.
 _LARGEST_FRAME = 2**22
 
 

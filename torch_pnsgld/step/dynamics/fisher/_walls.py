@@ -113,7 +113,7 @@ class Vectors:
     def _rows(self, values: Sequence[Any]) -> Tensor | None:
         if values[0] is None:
             return None
-        by_group = torch.stack(values).view(len(values), 1, -1)
+        by_group = torch.stack(list(values)).view(len(values), 1, -1)
         return by_group.expand(-1, self.group.flat.chains, -1).reshape(self.count, -1)
 
 

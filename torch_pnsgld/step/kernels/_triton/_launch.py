@@ -102,7 +102,7 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
 
 
 def draw_noise(out: Tensor, stream: Stream, step: int, counter: Tensor) -> None:
-    """Fill a contiguous float32 or float64 tensor with that noise. The kernel reads the step from `counter`."""
+    """Fill such a tensor with that noise. The kernel reads the step from `counter`."""
     if count := out.numel():
         arguments = (out, count, philox_key(stream), counter, LANES)
         run(_philox.draw_noise, -(-count // LANES), out.device, *arguments)
