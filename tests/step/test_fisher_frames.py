@@ -6,7 +6,7 @@ import torch
 from benchmarks.networks.spread import wide_head
 from tests.helpers import z_limit
 from tests.step.test_fisher_exactness import coordinates, whole
-from torch_pnsgld import FisherPNSGLD
+from torch_pnsgld import FisherPNSGLD, constraints
 from torch_pnsgld.step.dynamics.fisher import _schedule, _sides
 
 
@@ -117,6 +117,43 @@ def test_a_frame_does_not_follow_the_chain_that_it_steps():
 def test_one_chain_has_the_error_bars_of_a_wide_head():
     assert (wide_head("independent", 2, chains=2) - 1).abs().max() < 0.1
     assert (wide_head("independent", 2, chains=2, rank=0) - 1).abs().max() > 0.1
+
+
+@pytest.mark.parametrize("has_set", [True, False])
+def test_a_steady_gradient_lengthens_no_sampling_step_in_a_set(has_set):
+    def step_with(share):
+        x = torch.zeros(100, requires_grad=True)
+        options = {"fit_fraction": 0, "prior_sd": 1.0, "seed": 0}
+        constraint = constraints.L2Ball(50.0) if has_set else None
+        sampler = FisherPNSGLD([x], num_data=1000, total_steps=4, constraint=constraint, **options)
+        x.grad = torch.ones(100)
+        sampler.step()
+        sampler.state[x]["row_square_share"] = torch.full((1, 32, 1), share)
+        sampler.step()
+        return x.detach()
+
+    assert torch.equal(step_with(0.01), step_with(1.0)) == has_set
+
+
+def test_a_frame_stays_orthonormal_where_the_gradients_span_little():
+    x = torch.zeros(8, requires_grad=True)
+    sampler = FisherPNSGLD([x], num_data=9, total_steps=1000, max_side=0)
+    for _ in range(100):
+        x.grad = torch.tensor([0.0, 1, -1, 0, 0, 0, 0, 0]) * torch.randn(())
+        sampler.step()
+        frame = sampler.state[x]["row_frame"]
+        torch.testing.assert_close(frame.T @ frame, torch.eye(8), atol=1e-3, rtol=0)
+
+
+def test_a_frozen_tensor_loads_with_the_metric_of_other_options():
+    params = [torch.zeros(80, 3, requires_grad=True) for _ in range(2)]
+    sampler = FisherPNSGLD(params, num_data=9, total_steps=9)
+    params[0].requires_grad_(False)
+    sampler.param_groups[0]["rank"] = 4
+    sampler.load_state_dict(sampler.state_dict())
+    params[0].requires_grad_(True).grad = torch.ones(80, 3)
+    sampler.step()
+    assert sampler.state[params[0]]["row_frame"].shape == (80, 4)
 
 
 def test_a_huge_vectors_frame_is_no_larger_than_a_few_copies_of_it():

@@ -14,7 +14,7 @@ from tests.helpers import slow_except
 from tests.optimizer.cases import assert_identical, snapshot
 from tests.simulated import Graph, simulated
 from tests.step.test_devices import Operations
-from torch_pnsgld import PNSGLD, FisherPNSGLD, SamplerWarning, Trace, constraints, skews
+from torch_pnsgld import PNSGLD, DivergenceError, FisherPNSGLD, SamplerWarning, Trace, constraints, skews
 from torch_pnsgld.step import Stream
 from torch_pnsgld.step._noise import philox_key, philox_normals
 from torch_pnsgld.step.dynamics.fisher import _fusion, _planning
@@ -145,6 +145,27 @@ def test_groups_that_part_ways_keep_their_state():
     together = build([0.0, 0.0])
     states = (sampler.state[params_of(sampler)[0]] for sampler in (parted, together))
     torch.testing.assert_close(*states)
+
+
+def test_a_group_keeps_its_own_check():
+    sampler = run(layers(2), 2)
+    sampler.param_groups[0]["check_finite"] = False
+    params_of(sampler)[-1].grad[0] = torch.nan
+    with pytest.raises(DivergenceError, match="of group 1"):
+        sampler.step()
+
+
+def test_the_default_dtype_is_never_used():
+    expected = run(layers(1, "mirrored ball"), 20)
+    sampler = layers(1, "mirrored ball")
+    for step in range(20):
+        set_gradients(sampler, seed=step)
+        torch.set_default_dtype(torch.float64)
+        try:
+            sampler.step()
+        finally:
+            torch.set_default_dtype(torch.float32)
+    assert_identical(sampler.iterates(), expected.iterates())
 
 
 def test_a_pickle_holds_a_stack_once():
@@ -319,7 +340,8 @@ def test_replays_of_a_real_cuda_graph_take_the_cpus_steps(kind):
     assert_replays_are_steps(kind, capture)
 
 
-def test_ordinary_steps_between_replays_give_draws_and_a_stale_graph_is_named():
+@pytest.mark.parametrize("change", ["a group rests", "a load"])
+def test_ordinary_steps_between_replays_give_draws_and_a_stale_graph_is_named(change):
     with simulated():
         sampler = run(layers(2, "none", "cuda", **CAPTURABLE), 5)
         trace = Trace(sampler, thin=1)
@@ -329,7 +351,11 @@ def test_ordinary_steps_between_replays_give_draws_and_a_stale_graph_is_named():
             graph.replay()
             sampler.step()
         assert trace.steps == [8, 11]
-        sampler.param_groups[1]["params"][0].grad = sampler.param_groups[1]["params"][1].grad = None
+        if change == "a load":
+            sampler.load_state_dict(sampler.state_dict())
+        else:
+            for param in sampler.param_groups[1]["params"]:
+                param.grad = None
         sampler.step()
         graph.replay()
         with pytest.raises(RuntimeError, match="Capture it again"):

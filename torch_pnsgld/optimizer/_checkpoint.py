@@ -150,7 +150,8 @@ def _unpack_group(
         slots = dict.fromkeys(GROUP_STATE, Slot()) | kind.slots(new, param)
         tensors[param] = {}
         for slot, value in state.get(key, {}).items():
-            if slot in slots:
+            # A frozen tensor keeps its metric while the options change.
+            if slot in slots and (param.requires_grad or slot not in kind.optional_state):
                 shape = tuple(slots[slot].shape or param.shape)
                 _require_equal(f"shape of the {slot} of tensor {name}", tuple(value.shape), shape)
             if slot in slots or slot in kind.optional_state:

@@ -27,7 +27,7 @@ from ..step import (
     signature,
     undo_start,
 )
-from ..step.dynamics import Dynamics
+from ..step.dynamics import Dynamics, Stepper
 from . import _checkpoint, _interrupts
 from ._checkpoint import GroupOptions, plain
 from ._priors import ruinous_prior
@@ -211,6 +211,7 @@ class Sampler(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. One that does not fit raises ValueError and changes nothing."""
+        self._stepper.catch_up(self.param_groups)
         unpacked: list[_checkpoint.Unpacked] = []
 
         # torch would cast the state to the parameters' dtype and copy the sets and skews, so it is left only
@@ -258,7 +259,8 @@ class Sampler(Optimizer):
 
     def _forget_groups(self) -> None:
         self._built: dict[int, tuple[object, Dynamics | None]] = {}
-        self._stepper = self._kind.stepper_type()
+        self._stepper: Stepper = vars(self).get("_stepper") or self._kind.stepper_type()
+        self._stepper.forget_groups()
         self._identities: set[object] = set()  # of the tensors that have been checked for duplicates
 
     def _propose(self) -> Callable[[], None]:

@@ -88,7 +88,6 @@ class Replicas:
 
     def __init__(self) -> None:
         self._witnesses: weakref.WeakKeyDictionary[Any, _Witness] = weakref.WeakKeyDictionary()
-        self.look_for_wrappers()
 
     def look_for_wrappers(self) -> None:
         for wrapper in _instances(DistributedDataParallel) if has_several_ranks() else ():

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from ._base import Dynamics, Progress
 from ._options import Option
+from ._stepper import Stepper
 from .fisher import RANK, Fisher
 from .isokinetic import Isokinetic
 from .langevin import Langevin

@@ -39,3 +39,6 @@ class Stepper:
 
     def catch_up(self, all_options: Sequence[dict[str, Any]]) -> None:
         """Count the steps that replays of a CUDA graph have taken."""
+
+    def forget_groups(self) -> None:
+        """The sampler is new, or has loaded other groups."""

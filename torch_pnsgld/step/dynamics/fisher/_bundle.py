@@ -139,7 +139,9 @@ class Bundle:
         scale = work.scale if self.vectors else _fusion.Scratch(work.scale)
         stack = work.stack
         moments = (mean, stack.learnt.square, work.out.mean, work.out.square)
-        return formula, work, work.rotated, noise, *moments, stack.square_shares, scale
+        # A chain that leans on a wall has a steady gradient, and nowhere to go.
+        may_lean = not step.phase.is_fitting and stack.members[0].group.constraint is not None
+        return formula, work, work.rotated, noise, *moments, None if may_lean else stack.square_shares, scale
 
     def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
         if compiled := self._compiled.get(_variant(formula, work, stacks)):

@@ -44,6 +44,10 @@ class Replays:
             cohort.is_captured = True
             self._cohorts.append(cohort)
 
+    def invalidate(self) -> None:
+        for cohort in self._cohorts:
+            cohort.dissolve(cohort.groups)
+
     def count(self, all_options: Sequence[dict[str, Any]]) -> None:
         """Add the replays since the last call to the groups' counts. It waits for the device."""
         if not self._cohorts or any(is_capturing(cohort.device) for cohort in self._cohorts):

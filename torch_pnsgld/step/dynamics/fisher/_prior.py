@@ -23,4 +23,4 @@ def add_gradients(c: Coefficients, out: Tensor, of_loss: Tensor, x: Tensor, mean
 def local_sd(moved: Tensor, gradient_size: Tensor, settings: Settings) -> Tensor:
     """Return the sd of the local prior, given the root mean square by which the fit has moved each matrix."""
     is_determined = (gradient_size > 0) & (settings.size <= _DETERMINED * settings.num_data.sqrt())
-    return moved.maximum(torch.where(is_determined, _UNIT_SD, _NARROWEST_SD))
+    return moved.maximum(torch.full_like(moved, _NARROWEST_SD).masked_fill_(is_determined, _UNIT_SD))

@@ -20,6 +20,7 @@ from ..._shards import Shards
 ROWS = 1
 COLUMNS = 2
 _JITTER = 1e-6  # of a factor's size
+_LARGEST_MENDED_OVERLAP = 0.01  # a Newton-Schulz step squares it
 
 Calls = list[Callable[[], object]]
 # Gives every rank that holds these tensors the same copy of a result, in place.
@@ -277,7 +278,10 @@ class Frame(Side):
         return self.total(new.abs().sum(1)).pow_(-2).unsqueeze(2).where(is_steady, 1)
 
     def _left_singular_vectors(self, sketch: Tensor, agree: Agree) -> Tensor:
-        """They come from the small Gram matrix, which shards can add up, and a GPU solves in one batch."""
+        """They come from the small Gram matrix, which shards can add up, and a GPU solves in one batch.
+
+        They are NaN where that fails.
+        """
         wide = wide_dtype(sketch.device)
         sketch = sketch.to(wide)
         size = self.total(sketch.square().sum((1, 2), keepdim=True)).sqrt_()
@@ -289,7 +293,10 @@ class Frame(Side):
         vectors /= self.total(vectors.square().sum(1, keepdim=True)).sqrt_()
         # A Newton-Schulz step restores the orthogonality that rounding has cost.
         overlaps = self.total(vectors.mT @ vectors)
-        return torch.baddbmm(vectors, vectors, overlaps, beta=1.5, alpha=-0.5).to(self.vectors.dtype)
+        vectors = torch.baddbmm(vectors, vectors, overlaps, beta=1.5, alpha=-0.5)
+        overlaps.diagonal(dim1=1, dim2=2).sub_(1)
+        has_full_rank = overlaps.abs().amax((1, 2), keepdim=True) < _LARGEST_MENDED_OVERLAP
+        return vectors.where(has_full_rank, torch.nan).to(self.vectors.dtype)
 
     def _start(self, like: Tensor) -> Tensor:
         """Return the orthonormal directions that U takes where the gradients give none.

@@ -42,6 +42,12 @@ class FisherStepper(Stepper):
         self._compiler = Compiler()
         self._replicas = Replicas()
         self._replays = _graphs.Replays()
+        self._has_begun = False
+
+    def forget_groups(self) -> None:
+        self._replays.invalidate()
+        self._replicas.look_for_wrappers()
+        self._has_begun = False
 
     @torch.no_grad()
     def propose(self, groups: Sequence[Any], all_options: Sequence[dict[str, Any]]) -> Commit:
@@ -89,8 +95,9 @@ class FisherStepper(Stepper):
             refuse_capture("its groups or their options have changed since the last step", _graphs.WARM_UP)
         if not is_ready:
             _form_cohort(members)
-            if phase.step == 0:  # a framework may wrap the model after the sampler is built
-                self._replicas.look_for_wrappers()
+        if not self._has_begun:  # a framework may wrap the model after the sampler is built or loaded
+            self._replicas.look_for_wrappers()
+            self._has_begun = True
         cohort = first.cohort
         cohort.upload(settings, phase.step)
         step = Step(
@@ -125,7 +132,7 @@ def _place_in_run(dynamics: "Fisher") -> object:
     group = dynamics.group
     options = dynamics.options
     mesh = group.shards and (group.shards.mesh, *group.shards.axes)
-    where = (group.flat.device, group.flat.dtype, mesh, dynamics.draw_noise)
+    where = (group.flat.device, group.flat.dtype, mesh, dynamics.draw_noise, options["check_finite"])
     return *where, Phase.of(options), options["seed"], float(options["momentum"]), _is_noisy(options)
 
 
