@@ -161,6 +161,12 @@ class Eigenbasis(Side):
             partial(self.basis.copy_, basis),
         ]
 
+    def concentration(self) -> Tensor:
+        """Return the sum of the gradient's sds along the axes over that along the eigenvectors."""
+        along_axes = self.factor.diagonal(dim1=1, dim2=2)
+        rotated = (self.factor @ self.basis * self.basis).sum(1)
+        return along_axes.sqrt().sum(1) / rotated.clamp_(min=0).sqrt_().sum(1)
+
 
 class Frame(Side):
     """The leading eigenvectors U, and the rest along the axes: F = [I - U U'; U'], so that F' F = I.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._coefficients import Coefficients
-from ._sides import Calls, carve, run
+from ._sides import Calls, Eigenbasis, carve, run
 from ._stack import Learnt, Stack
 
 
@@ -83,8 +83,17 @@ class Workspace:
         return torch.where(is_current, stack.master, x, out=x)
 
     def concentration(self) -> Tensor:
-        """Return the 1-norm of m along the axes over that in the metric's coordinates, `[matrices]`."""
+        """Return the sum of sqrt(v) along the axes over that in the metric's coordinates, `[matrices]`.
+
+        Whole factors give it. A frame knows only the top of its spectrum, so there |m| stands for sqrt(v).
+        """
         stack = self.stack
+        if not (stack.rows.rank or stack.columns.rank):
+            ratio = self.gradient.new_ones(stack.shape[0])
+            for side in (stack.rows, stack.columns):
+                if isinstance(side, Eigenbasis):
+                    ratio *= side.concentration().nan_to_num_(1, 1)
+            return ratio
         sizes = torch.abs(stack.learnt.mean, out=self.scale)
         rotated = (sizes * stack.counted_once() if stack.is_sharded else sizes).sum((1, 2))
         self.rotated.copy_(stack.learnt.mean)
