@@ -21,6 +21,8 @@ def choose(rule: Rule) -> list[Backend]:
 
     It gets a kernel's noise wherever that can be had, so the stream is the same whichever takes the step.
     """
+    if rule.group.options.get("fused") is False:
+        return [ReferenceBackend(rule)]
     offer = offer_for(rule)
     return [*filter(None, [offer.backend]), ReferenceBackend(rule, offer.add_noise)]
 
@@ -29,8 +31,6 @@ def offer_for(rule: Rule) -> Offer:
     """Return what the device's kernel can do for the group. Raise or warn if that is less than was asked."""
     group = rule.group
     fused, device = group.options.get("fused"), group.flat.device
-    if fused is False:
-        return Offer()
     is_triton = fused == "triton" or device.type == "cuda"
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:
