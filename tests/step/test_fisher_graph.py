@@ -392,6 +392,7 @@ def test_a_capture_is_refused_after_a_change_and_by_the_other_samplers():
 
 @needs_cuda
 @every_set
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
 def test_a_cuda_step_between_refreshes_never_synchronises(kind):
     sampler = run(layers(2, kind, "cuda", **CAPTURABLE), 6)
     torch.cuda.set_sync_debug_mode("error")
