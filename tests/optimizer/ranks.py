@@ -150,7 +150,8 @@ def fisher_gives_sharded_sides_the_metric_of_one_process(_):
 @check
 @only_once
 def fisher_samples_through_a_sharded_frame(_):
-    params = [nn.Parameter(distributed(torch.randn(6, 200), 0))]
+    count, length = 100, 6  # like tensors are stacked, so they serve as chains
+    params = [nn.Parameter(distributed(torch.randn(length), 0)) for _ in range(count)]
     options = {"total_steps": 40, "fit_fraction": 0, "prior_sd": 1.0, "max_side": 2, "rank": 4}
     sampler = builder("fisher", None)(params, num_data=1, **options)
     params[0].grad = torch.zeros_like(params[0])
@@ -158,7 +159,7 @@ def fisher_samples_through_a_sharded_frame(_):
     for step in range(200):
         sampler.step()
         if step in (79, 139, 199):
-            squares.append(params[0].detach().to_local().flatten().square())
+            squares.append(torch.cat([param.detach().to_local() for param in params]).square())
     squares = torch.cat(from_each_rank(torch.cat(squares)))
     assert abs(squares.mean() - 1) < 0.03 + 4 * (2 / len(squares)) ** 0.5
     assert torch.equal(*from_each_rank(sampler.state[params[0]]["gradient_mean_row_head"].contiguous()))
