@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable
-from importlib.metadata import version
+from importlib.metadata import distributions
 
 import torch
 
@@ -18,6 +18,7 @@ from . import passes, workloads
 from .contenders import FIELD, OURS, PEERS, REFERENCE, VARIANTS, Step, adaptive, ours
 from .workloads import RESNET
 
+PACKAGES = ("torch", "triton", "numba", "torch-sgld", "posteriors", "blackjax", "jax")
 CASES = [
     *((size, chains) for size in ("97", "100k") for chains in (1, 8, 64)),
     (RESNET, 1),
@@ -213,9 +214,8 @@ def main() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: args.threads])
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     name = torch.cuda.get_device_name(args.device) if is_cuda else args.device
-    packages = ", ".join(
-        f"{p} {version(p)}" for p in ("torch", "numba", "torch-sgld", "posteriors", "blackjax", "jax")
-    )
+    installed = {each.name.replace("_", "-"): each.version for each in distributions()}
+    packages = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
     print(f"{name}, {args.threads} threads; {packages}")
     for part in args.parts:
         PARTS[part](args)
