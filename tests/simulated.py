@@ -157,7 +157,10 @@ def simulated(kind="cuda", *, is_default=False):
         is_current_stream_capturing=lambda: False,
         create=True,
     )
-    with mock.patch.object(torch, "Generator", _Generator), driver, default, simulation:
+    # Where there is a real GPU, Triton would launch there on this device's addresses.
+    no_kernel = mock.patch("torch_pnsgld.step.kernels._triton._launch.is_interpreted", lambda: True)
+    kernel = no_kernel if torch.cuda.is_available() else contextlib.nullcontext()
+    with kernel, mock.patch.object(torch, "Generator", _Generator), driver, default, simulation:
         yield simulation
 
 

@@ -18,7 +18,7 @@ def test_the_shapes_are_the_networks():
 
 def test_the_timing_prints_a_row_for_each_model(monkeypatch, capsys):
     monkeypatch.setattr(fisher, "MODELS", {"tiny": lambda: [(70, 3)]})
-    monkeypatch.setattr(fisher, "WAYS", {"eager": fisher.WAYS["eager"]})
+    monkeypatch.setattr(fisher, "WAYS", {"default": {}})
     fisher.main(["--device", "cpu"])
     model, _, _, fit, sampling, _ = capsys.readouterr().out.splitlines()[-1].strip("|").split("|")
     assert model.strip() == "tiny"

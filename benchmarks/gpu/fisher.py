@@ -22,9 +22,10 @@ from . import shapes
 
 MODELS = {"GPT-2": shapes.gpt2, "ResNet-50": shapes.resnet50}
 WAYS: dict[str, dict[str, Any]] = {
-    "eager": {"compile": False},
-    "eager, `check_finite=False`": {"compile": False, "check_finite": False},
-    "compiled, `check_finite=False`": {"compile": True, "check_finite": False},
+    "default": {},
+    "`check_finite=False`": {"check_finite": False},
+    "`compile=False`": {"compile": False},
+    "`compile=True`, `check_finite=False`": {"compile": True, "check_finite": False},
 }
 FIT_STEPS = 100
 FIT_INTERVAL = 20
@@ -63,7 +64,7 @@ def fisher_seconds(params: list[Tensor], device: torch.device, options: dict[str
     )
     seconds(sampler.step, FIT_STEPS - FIT_INTERVAL, device)
     fit = seconds(sampler.step, FIT_INTERVAL, device)
-    seconds(sampler.step, 2, device)
+    seconds(sampler.step, 4, device)
     sampling = seconds(sampler.step, SAMPLING_INTERVAL, device)
     if device.type != "cuda" or options.get("check_finite", True):
         return [fit, sampling, None]
@@ -112,7 +113,7 @@ def main(argv: list[str] | None = None) -> None:
         return
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"\n### A step on {name} with torch {torch.__version__}, in ms, and over fused AdamW's\n")
-    print("| shapes | FisherPNSGLD | AdamW | fit | sampling | a graph's replay |")
+    print("| shapes | FisherPNSGLD | AdamW | fit | sampling | in your own graph |")
     print("|---|---|---|---|---|---|")
     for way, options in WAYS.items():  # compiling comes last, since it may outlast a time limit
         for model, sizes in MODELS.items():

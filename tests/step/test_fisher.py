@@ -202,8 +202,8 @@ def test_bad_options(options, message):
 
 def test_what_would_be_ignored_is_named():
     model = network()
-    with pytest.raises(ValueError, match="weight_decay"):
-        FisherPNSGLD([{"params": model.parameters(), "weight_decay": 0.1}], num_data=9, total_steps=9)
+    with pytest.raises(ValueError, match="delta"):
+        FisherPNSGLD([{"params": model.parameters(), "delta": 0.1}], num_data=9, total_steps=9)
     with pytest.warns(SamplerWarning, match="prior_mean has no effect.*prior_sd"):
         build(model, prior_mean="initial")
     sampler = train(model, build(model[0], total_steps=4), range(4))
@@ -271,3 +271,23 @@ def test_between_refreshes_it_waits_once_for_all_groups_or_not_at_all(parts, che
             gpu.waits.clear()
             sampler.step()
             assert step in (0, 3) or len(gpu.waits) == check_finite, gpu.waits
+
+
+def test_weight_decay_is_adamws_for_each_group_and_ends_with_the_fit():
+    """With no gradient, only the decay moves x. `lr` warms up over 10 steps, and falls from step 20."""
+    params = [torch.ones(3, dtype=torch.float64, requires_grad=True) for _ in range(3)]
+    groups = [{"params": params[:1]}, {"params": params[1:2], "weight_decay": 0.0}]
+    options = {"num_data": 1e9, "total_steps": 80, "fit_fraction": 0.5, "temperature": 0.0}
+    sampler = FisherPNSGLD(groups, 0.01, weight_decay=2.0, **options)
+    adamw = torch.optim.AdamW(params[2:], weight_decay=2.0)
+    for step in range(50):
+        for param in params:
+            param.grad = torch.zeros_like(param)
+        share = min(1, (step + 1) / 10) * (0.1 + 0.9 * min(1, 2 - (step + 1) / 20))
+        adamw.param_groups[0]["lr"] = 0.01 * share * (step < 40)
+        adamw.step()
+        sampler.step()
+    torch.testing.assert_close(params[0], params[2], atol=1e-3, rtol=0)
+    torch.testing.assert_close(params[1].detach(), torch.ones(3, dtype=torch.float64), atol=1e-3, rtol=0)
+    sampler.set_num_data(5.0)
+    assert sampler.param_groups[0]["weight_decay"] == sampler.defaults["weight_decay"] == 2.0

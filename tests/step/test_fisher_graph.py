@@ -1,5 +1,6 @@
 """`FisherPNSGLD`'s step as a device sees it: its operations, its memory, and compiling and capturing it."""
 
+import contextlib
 import copy
 import pickle
 
@@ -9,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from benchmarks.gpu.shapes import gpt2
-from tests.conftest import needs_cuda
+from tests.conftest import HAS_CUDA, needs_cuda
 from tests.helpers import slow_except
 from tests.optimizer.cases import assert_identical, snapshot
 from tests.simulated import Graph, simulated
@@ -17,7 +18,7 @@ from tests.step.test_devices import Operations
 from torch_pnsgld import PNSGLD, DivergenceError, FisherPNSGLD, SamplerWarning, Trace, constraints, skews
 from torch_pnsgld.step import Stream
 from torch_pnsgld.step._noise import philox_key, philox_normals
-from torch_pnsgld.step.dynamics.fisher import _fusion, _planning
+from torch_pnsgld.step.dynamics.fisher import _dynamics, _fusion, _planning, _recording
 from torch_pnsgld.step.kernels._triton import _launch
 from torch_pnsgld.step.kernels._triton._probe import add_exact_noise
 
@@ -338,6 +339,65 @@ def test_replays_of_a_real_cuda_graph_take_the_cpus_steps(kind):
         return graph
 
     assert_replays_are_steps(kind, capture)
+
+
+def steps_with_changes(sampler):
+    """Run across the end of the fit, while the gradients move in memory, and a script changes things."""
+    for step in range(50):
+        set_gradients(sampler, step)
+        first = sampler.param_groups[0]
+        if step == 12:
+            first["params"][0].data = first["params"][0].data.clone()
+        elif step == 15:
+            first["weight_decay"] = 0.5
+        elif step == 33:
+            first["params"][1].grad = None
+        elif step == 43:
+            sampler.set_num_data(51)
+        sampler.step()
+    return [x.cpu() for x in sampler.iterates()]
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("kind", slow_except(SETS, "none"))
+def test_the_samplers_own_graphs_take_the_ordinary_steps_bit_for_bit(kind, monkeypatch):
+    real_capture = _recording.capture
+    replays = []
+
+    def capture(part, device):
+        replay = real_capture(part, device) if HAS_CUDA else simulated_capture(part).replay
+        return lambda: replays.append(replay())
+
+    def counted_noise(out, stream, step, counter):
+        out.view(-1).copy_(philox_normals(out.numel(), philox_key(stream), counter))
+
+    monkeypatch.setattr(_recording, "capture", capture)
+    if not HAS_CUDA:
+        monkeypatch.setattr(_dynamics.Fisher, "draw_noise", staticmethod(counted_noise))
+    with contextlib.nullcontext() if HAS_CUDA else simulated():
+        expected = steps_with_changes(layers(2, kind, "cuda", total_steps=40, compile=False))
+        assert not replays
+        assert_identical(steps_with_changes(layers(2, kind, "cuda", total_steps=40)), expected)
+    assert len(replays) > 2 * 30
+
+
+@needs_cuda
+def test_a_replayed_step_refuses_a_nan_and_a_failed_capture_costs_one_warning(monkeypatch):
+    sampler = run(layers(2, "none", "cuda"), 7)
+    before = snapshot(sampler)
+    params_of(sampler)[-1].grad[0] = torch.nan
+    with pytest.raises(DivergenceError):
+        sampler.step()
+    assert_identical(snapshot(sampler), before)
+
+    def broken(part, device):
+        raise torch.OutOfMemoryError("no room")
+
+    expected = run(layers(2, "none", "cuda"), 20).iterates()
+    monkeypatch.setattr(_recording, "capture", broken)
+    with pytest.warns(SamplerWarning, match="no room.*compile=False") as caught:
+        assert_identical(run(layers(2, "none", "cuda"), 20).iterates(), expected)
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("change", ["a group rests", "a load"])

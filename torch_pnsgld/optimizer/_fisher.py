@@ -29,7 +29,7 @@ class FisherPNSGLD(Sampler):
     2012). Minibatch noise supplies at most a fifth of its heat. It does not depend on `lr`, and goes on
     past `total_steps`. Inside the set, the target is exp(-(N loss + |x - prior_mean|^2 / (2 s^2)) / T).
 
-    With `prior_sd=None` the fit runs under a weak prior. Each tensor's prior is then centred on the fit, as
+    With `prior_sd=None` the fit has no prior. Each tensor's prior is then centred on the fit, as
     wide as the fit has moved that tensor. This is a *local* posterior: the true one in directions that the
     data determine well, and narrower in the others.
 
@@ -40,6 +40,8 @@ class FisherPNSGLD(Sampler):
         num_data: N, the number of terms that the loss is a mean of in the whole data set, such as tokens.
         total_steps: the number of calls to `step` that the run will make.
         fit_fraction: the share of them that fits, and gives no draws.
+        weight_decay: as for AdamW: a step of the fit takes lr_t `weight_decay` x off x. It is not the prior,
+            and ends with the fit. It can be set for each group.
         prior_sd: s, as a number or a mapping from the parameters' names. It can be set for each group.
         prior_mean: with `prior_sd`, the prior's centre in place of 0. Its forms are as in `PNSGLD`.
         constraint: a convex set from `torch_pnsgld.constraints`. The fit stays inside it.
@@ -52,6 +54,7 @@ class FisherPNSGLD(Sampler):
         rank: the number of eigenvectors in a longer side's frame. At 0 that side stays along its axes.
         compile: whether `torch.compile` fuses the entrywise formulas. By default it does so for large tensors
             in a run that is long enough to repay it. If it fails there is one warning, and the run goes on.
+            False also turns off the CUDA graphs from which a GPU replays the step.
         chains, seed, check_finite: as in `PNSGLD`.
 
     Examples:
@@ -75,6 +78,7 @@ class FisherPNSGLD(Sampler):
         num_data: float,
         total_steps: int,
         fit_fraction: float = 0.7,
+        weight_decay: float = 0.0,
         prior_sd: float | Mapping[str, float] | None = None,
         prior_mean: PriorMean = None,
         constraint: Constraint | None = None,

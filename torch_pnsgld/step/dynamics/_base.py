@@ -135,7 +135,7 @@ class Dynamics:
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
         """Change the size of the data set, and keep the prior."""
-        if "weight_decay" in options:
+        if "weight_decay" in options and "prior_sd" not in options:  # else the decay is not the prior
             options["weight_decay"] = options["weight_decay"] * options["num_data"] / num_data
         options["num_data"] = num_data
 

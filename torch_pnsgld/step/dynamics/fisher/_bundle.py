@@ -35,6 +35,7 @@ class Step(NamedTuple):
     draw_noise: DrawNoise | None
     counter: Tensor
     friction: float
+    decays: bool
     compiler: _fusion.Compiler | None
 
 
@@ -68,11 +69,11 @@ class Bundle:
         """Return the number of entries that a step allocates once it has begun to write."""
         return 0 if self.vectors is None or self.may_raise else _WALL_TEMPORARIES * self.room()[1]
 
-    def lay_out(self, memory: Sequence[Tensor]) -> list[Workspace]:
+    def lay_out(self, memory: Sequence[Tensor], keeps_gradients: bool) -> list[Workspace]:
         workspaces = []
         for stack, c in zip(self.stacks, self._coefficients, strict=True):
             out = Learnt(*map(_empty_like, stack.learnt)) if self.may_raise else stack.learnt
-            workspaces.append(Workspace(stack, c, memory, out))
+            workspaces.append(Workspace(stack, c, memory, out, keeps_gradients))
             memory = [rest[used:] for rest, used in zip(memory, room_for(stack), strict=True)]
         return workspaces
 
@@ -106,6 +107,8 @@ class Bundle:
             torch._foreach_copy_(gradients, vectors.split(vectors.tangent(vectors.join(gradients))))
         for each in work:
             self._precondition(step, each)
+        for each, x in zip(work, positions, strict=True) if step.decays else ():
+            each.gradient.addcmul_(x, each.c.decay)
         if vectors is None:
             x = positions[0].sub_(gradients[0])
             return [x if x is work[0].x.buffer else None]
@@ -117,7 +120,7 @@ class Bundle:
         """Write the gradient of the loss and the prior, and return x."""
         stack = work.stack
         x = work.position()
-        of_loss = work.loss_gradient.read(stack.pick(step.gradients))
+        of_loss = work.gradient_of_loss(step.gradients)
         self._run(_prior.add_gradients, work, work.gradient, of_loss, x, stack.prior_mean)
         return x
 

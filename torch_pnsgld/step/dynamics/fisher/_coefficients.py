@@ -8,7 +8,7 @@ from torch import Tensor
 from ._fusion import write
 
 SMALLEST_SQUARE = 1e-24
-_LARGEST_SQUARE = 1e24  # of a first gradient, so that v fits float32
+_LARGEST_SQUARE = 1e24  # so that v fits float32
 # The share of the prior's sd that bounds a step, where the data say nothing.
 LONGEST_STEP = 0.12
 
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     diffusion: Tensor  # 2 T / N
     num_data: Tensor
     width: Tensor  # of the set, which bounds a step as the prior does
+    weight_decay: Tensor
     has_local_prior: Tensor  # 1 or 0
     size: Tensor  # the number of entries of the matrix
 
@@ -46,6 +47,7 @@ class Coefficients(NamedTuple):
     damping: Tensor  # added to v
     noise_damping: Tensor  # and in the variance of the noise
     step_size: Tensor
+    decay: Tensor  # the share of x that a step of the fit takes off
 
 
 def damped(square: Tensor, shares: Tensor | None, damping: Tensor, out: Tensor | None) -> Tensor:
@@ -56,13 +58,14 @@ def damped(square: Tensor, shares: Tensor | None, damping: Tensor, out: Tensor |
 
 
 def clip(
-    mean_square: Tensor, size: Tensor, floor: Tensor, ratio: float, averaging: Tensor, is_first: bool
+    mean_square: Tensor, size: Tensor, floor: Tensor, ratio: float, averaging: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the gradient's weight and its next running size, so that no batch dominates a running mean.
 
-    A gradient is cut to `ratio` times its running root mean square. One of mean square `floor`, which the
-    prior alone would give, is never an outlier.
+    A gradient is cut to `ratio` times the recent peak of its root mean square. So a large one that recurs,
+    however rarely, soon passes whole. So does one of mean square `floor`, which the prior alone would give.
     """
-    limit = torch.full_like(size, _LARGEST_SQUARE) if is_first else (size + floor) * ratio**2
+    limit = ((size + floor) * ratio**2).where(size > 0, _LARGEST_SQUARE).clamp_(max=_LARGEST_SQUARE)
     weight = (limit / mean_square.maximum(limit)).sqrt_().nan_to_num_(0)
-    return weight, size.lerp(mean_square.minimum(limit), averaging)
+    clipped = mean_square.minimum(limit)
+    return weight, size.lerp(clipped, averaging).maximum(clipped).where(mean_square > 0, size)

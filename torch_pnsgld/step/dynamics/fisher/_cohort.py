@@ -5,6 +5,7 @@ A step first does all that can fail or allocate, and changes nothing. It then wr
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from . import _fit, _prior, _sampling
 from ._bundle import Step
 from ._coefficients import Coefficients, Numbers, Settings, clip
 from ._planning import Tangent, bundles_of, wall_likeness
+from ._recording import LARGEST_RECORDED, Recorder
 from ._schedule import Phase, rates_at
 from ._sides import Agree
 from ._state import NUMBERS, WEAK_PRIOR_SD
@@ -27,7 +29,9 @@ Workspaces = list[list[Workspace]]  # for each stack of each bundle
 
 
 class Cohort:
-    def __init__(self, groups: Sequence[Group], tangents: dict[Group, Tangent | None]) -> None:
+    def __init__(
+        self, groups: Sequence[Group], tangents: dict[Group, Tangent | None], may_record: bool
+    ) -> None:
         self.groups = groups
         flat = groups[0].flat
         self.device = flat.device
@@ -51,6 +55,10 @@ class Cohort:
             bundle.attach(self._table[:, columns], self._each_setting.size[columns])
             start += bundle.count
         self.reserve = max(bundle.temporaries() for bundle in self.bundles)
+        entries = sum(math.prod(stack.shape) for stack in self.stacks)
+        records = may_record and entries <= LARGEST_RECORDED and not any(b.may_raise for b in self.bundles)
+        self.recorder = Recorder(self.device) if records else None
+        self.squares = self._new(count + 1).zero_()  # of each matrix's gradient's norm, and a number for x
         self._uploaded: object = None
         self._workspaces: Workspaces | None = None
         self._state = self._look()
@@ -73,6 +81,7 @@ class Cohort:
             for entry in group.states:
                 entry.update({key: value.clone() for key, value in entry.items() if id(value) in own})
         self._state = [], []
+        self.recorder = None
         if not self.is_captured:  # else a graph still writes there
             self.bundles = []
             self.stacks = []
@@ -103,23 +112,30 @@ class Cohort:
         with torch.inference_mode(False):
             rooms = zip(*(bundle.room() for bundle in self.bundles), strict=True)
             memory = [self._new(max(sizes)) for sizes in rooms]
-            workspaces = [bundle.lay_out(memory) for bundle in self.bundles]
-        if self.device.type == "cpu":
+            workspaces = [bundle.lay_out(memory, self.recorder is not None) for bundle in self.bundles]
+        if self.device.type == "cpu" or self.recorder is not None:
             self._workspaces = workspaces
         return workspaces
 
-    def measure(self, step: Step, workspaces: Workspaces, checks: bool) -> Tensor:
-        """Return the squared norm of each matrix's gradient, and with `checks` then a number for x."""
+    def measure(self, step: Step, workspaces: Workspaces, checks: bool) -> None:
+        """Write `squares`. x is read only with `checks`."""
         norms = []
         for work in itertools.chain.from_iterable(workspaces):
-            gradient = work.loss_gradient.read(work.stack.pick(step.gradients))
+            gradient = work.gradient_of_loss(step.gradients)
             norms.append(torch.linalg.vector_norm(gradient, dim=(1, 2)))
         if checks:
             tensors = [tensor for stack in self.stacks for tensor in stack.locals() if tensor.numel()]
             norms.append(self._total_norm(tensors))
-        squares = torch.cat(norms).square_()
-        shards = self.groups[0].shards
-        return shards.reduce(squares) if shards else squares
+        squares = torch.cat(norms, out=self.squares if checks else self.squares[:-1]).square_()
+        if self.groups[0].shards:
+            self.groups[0].shards.reduce(squares)
+
+    def addresses(self) -> list[object]:
+        """Return where the tensors are that a step reads, and that a user may replace."""
+        tensors = [param for stack in self.stacks for param in stack.params]
+        for group in self.groups:
+            tensors += () if group.constraint is None else group.constraint.buffers()
+        return [(tensor.data_ptr(), tensor.stride()) for tensor in tensors]
 
     def _total_norm(self, tensors: list[Tensor]) -> Tensor:
         """Return one entry for all, since a rank with an empty shard has fewer tensors."""
@@ -132,11 +148,10 @@ class Cohort:
         self,
         step: Step,
         workspaces: Workspaces,
-        squares: Tensor,
         check: Callable[[Group, Tensor], None],
         agree: Agree | None,
     ) -> Commit:
-        """Return the function that takes the step, given what `measure` returned.
+        """Return the function that takes the step, once `measure` has run.
 
         With `agree`, the step ends with a refresh of the metric.
         """
@@ -149,7 +164,7 @@ class Cohort:
         is_special = agree is not None or phase.ends_fit
         if is_special:
             numbers = self._adapted(phase, numbers, work)
-        self._fill_table(phase, numbers, squares, recentres)
+        self._fill_table(phase, numbers, recentres)
 
         moves: list[Callable[[], object]] = []
         for bundle, own in zip(self.bundles, workspaces, strict=True):
@@ -194,18 +209,16 @@ class Cohort:
             local = _prior.local_sd(moved, numbers.gradient_size, self._each_setting)
         return local.where(self._each_setting.has_local_prior > 0, numbers.prior_sd)
 
-    def _fill_table(self, phase: Phase, numbers: Numbers, squares: Tensor, recentres: bool) -> None:
+    def _fill_table(self, phase: Phase, numbers: Numbers, recentres: bool) -> None:
         settings = self._each_setting
         formulas = _fit if phase.is_fitting else _sampling
-        rates = rates_at(phase, self.counter.to(squares.dtype))
-        mean_square = squares[: len(settings.size)] / settings.size
+        rates = rates_at(phase, self.counter.to(self.squares.dtype))
+        mean_square = self.squares[:-1] / settings.size
         floor = formulas.prior_gradient_size(numbers, settings)
-        weight, size = clip(
-            mean_square, numbers.gradient_size, floor, formulas.CLIP, rates.averaging, phase.step == 0
-        )
+        weight, size = clip(mean_square, numbers.gradient_size, floor, formulas.CLIP, rates.averaging)
         precision = (settings.num_data * numbers.prior_sd.square()).reciprocal_()
-        if recentres:  # a local prior's mean is about to be x itself
-            precision *= 1 - settings.has_local_prior
+        if phase.is_fitting or recentres:  # there is no local prior yet, or its mean is about to be x itself
+            precision = precision.where(settings.has_local_prior == 0, 0)
         damping, step_size = formulas.damping_and_step_size(numbers, settings, rates.share)
         coefficients = Coefficients(
             loss_weight=weight,
@@ -216,6 +229,7 @@ class Cohort:
             damping=damping,
             noise_damping=_sampling.noise_damping(damping),
             step_size=step_size,
+            decay=settings.weight_decay * settings.lr * rates.share,
         )
         torch.stack([*numbers._replace(gradient_size=size), *coefficients], out=self._table)
 
@@ -223,4 +237,4 @@ class Cohort:
 def _distance_from_prior(work: Workspace) -> Tensor:
     x = work.position()
     mean = work.stack.prior_mean
-    return work.stack.rms(x if mean is None else torch.sub(x, mean, out=work.loss_gradient.buffer))
+    return work.stack.rms(x if mean is None else torch.sub(x, mean, out=work.x.buffer))

@@ -11,11 +11,11 @@ from torch import Tensor
 from ...._checks import integer, real
 from ..._group import PRIOR_MEAN, Group, Slot
 from ..._hull import hull_projector
-from ..._noise import DrawNoise
+from ..._noise import DrawNoise, draw_torch_noise
 from ..._settings import half_width_of
 from ...kernels import offer_for
 from .._base import SMALLEST_LR, Dynamics
-from .._options import COMMON, Option, one_of
+from .._options import COMMON, NONNEGATIVE, Option, one_of
 from . import _state
 from ._planning import Tangent
 from ._schedule import FisherProgress, Phase, fit_steps, ramp_steps
@@ -52,12 +52,13 @@ class Fisher(Dynamics):
         **COMMON,
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),
         "fit_fraction": Option(partial(real, at_least=0), is_sampler_wide=True),
+        "weight_decay": NONNEGATIVE,
         "prior_sd": Option(_check_prior_sd),
         "max_side": Option(partial(integer, at_least=0)),
         "rank": Option(partial(integer, at_least=0)),
         "compile": Option(one_of(True, False, None), is_sampler_wide=True, is_kept_on_load=True),
     }
-    refused = ("weight_decay", "delta", "noise", "keep_feasible", "adapt_steps", "fused")
+    refused = ("delta", "noise", "keep_feasible", "adapt_steps", "fused")
     stepper_type = FisherStepper
     optional_state = _state.METRIC_KEYS
     progress_type = FisherProgress
@@ -102,6 +103,8 @@ class Fisher(Dynamics):
         if "total_steps" in options and "rank" not in options:
             options["rank"] = current.get("rank", RANK)
             options["compile"] = None
+        if "total_steps" in options:
+            options.setdefault("weight_decay", current.get("weight_decay", 0.0))
         if options.get("format_version") == 3:
             options["format_version"] = FisherProgress.format_version
 
@@ -113,7 +116,7 @@ class Fisher(Dynamics):
 
     @classmethod
     def signature(cls, options: dict[str, Any]) -> object:
-        return options["prior_sd"], options["max_side"], options["rank"]
+        return options["prior_sd"], options["max_side"], options["rank"], options["compile"]
 
     @classmethod
     def warm_up_end(cls, options: dict[str, Any]) -> int:
@@ -148,6 +151,15 @@ class Fisher(Dynamics):
         return offer_for(self).draw_noise
 
     @cached_property
+    def may_record(self) -> bool:
+        """Whether CUDA graphs may take the steps. Only the kernel's noise is the same in one as outside."""
+        group = self.group
+        is_wanted = group.flat.device.type == "cuda" and self.options["compile"] is not False
+        return (
+            is_wanted and self.draw_noise is not draw_torch_noise and not (group.shards or group.formless())
+        )
+
+    @cached_property
     def tangent(self) -> Tangent | None:
         return hull_projector(self.group)
 
@@ -164,7 +176,8 @@ class Fisher(Dynamics):
         diffusion = 2 * float(options["temperature"]) / options["num_data"]
         friction = 1 - float(options["momentum"])
         has_local_prior = options["prior_sd"] is None
-        return self._peak_lr(), friction, diffusion, options["num_data"], self._width, has_local_prior
+        decay = float(options["weight_decay"])
+        return self._peak_lr(), friction, diffusion, options["num_data"], self._width, decay, has_local_prior
 
     def _peak_lr(self) -> float:
         return max(self.progress.peak_lr, float(self.options["lr"]))

@@ -7,16 +7,17 @@ from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers,
 from ._fusion import write
 from ._schedule import MEAN_LR
 
-CLIP = 3.0  # in root mean squares
+CLIP = 2.0  # in recent peaks
 _LARGEST_GRAFTED_LR = 0.05  # of a tensor's root mean square
 
 
 def prior_gradient_size(numbers: Numbers, settings: Settings) -> Tensor:
-    return (settings.num_data * numbers.prior_sd).pow_(-2)
+    return (settings.num_data * numbers.prior_sd).pow_(-2).where(settings.has_local_prior == 0, 0)
 
 
 def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -> tuple[Tensor, Tensor]:
-    lr = torch.minimum(settings.lr * numbers.gain, LONGEST_STEP * numbers.prior_sd)
+    longest = (LONGEST_STEP * numbers.prior_sd).where(settings.has_local_prior == 0, torch.inf)
+    lr = torch.minimum(settings.lr * numbers.gain, longest)
     return torch.full_like(lr, SMALLEST_SQUARE), lr * share
 
 

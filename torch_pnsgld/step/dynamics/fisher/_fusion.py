@@ -14,8 +14,8 @@ from ...._warnings import warn
 _TILE = 2**16  # entries for each thread, so that a formula's tensors stay in a core's cache
 # On a smaller stack, calling compiled code costs as much as it saves.
 _SMALLEST_COMPILED = 2**17
-# Entries times steps at which the time saved equals that of a cold compilation. A GPU's is a guess.
-_REPAYING_WORK = {"cpu": 1e10, "cuda": 1e12}
+# Entries times steps at which the time saved equals that of a cold compilation.
+_REPAYING_WORK = {"cpu": 1e10, "cuda": 3e12}
 
 # It takes coefficients, and then stacks `[matrices, rows, columns]` or None. It returns nothing.
 Formula = Callable[..., None]

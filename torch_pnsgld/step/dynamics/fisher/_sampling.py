@@ -8,7 +8,7 @@ from torch import Tensor
 from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
 from ._fusion import write
 
-CLIP = 10.0  # in root mean squares. A tight clip would bias a skewed gradient
+CLIP = 10.0  # in recent peaks. A tight clip would bias a skewed gradient
 # The most that minibatch noise may supply of the temperature.
 BATCH_NOISE_SHARE = 0.2
 # The part of that share which is counted: independent batches supply all of it, and shuffled epochs none.

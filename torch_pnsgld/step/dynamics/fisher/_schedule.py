@@ -75,6 +75,15 @@ class Phase(NamedTuple):
         interval = _FIT_REFRESH if is_early else _SAMPLING_REFRESH
         return self.step in _EARLY_REFRESHES or (self.step + 1) % interval == 0
 
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the step makes the same operations as the others with its `constants`."""
+        return not (self.refreshes or self.resets_momentum)
+
+    @property
+    def constants(self) -> object:
+        return self._replace(step=0, sampler_step=self.sampler_step - self.step), self.is_fitting
+
 
 class Rates(NamedTuple):
     """Scalars on the device."""

@@ -23,7 +23,7 @@ BLOCKS = {
     (True, True): "_corner",
 }
 
-SIZE = "gradient_size"  # the running mean square of the loss's gradient
+SIZE = "gradient_size"  # the recent peak of the mean square of the loss's gradient
 PRIOR_SD = "prior_sd"
 GAIN = "lr_gain"  # what grafting multiplies lr by
 REACH = "wall_reach"  # the share of the longest step that the mirrors can follow

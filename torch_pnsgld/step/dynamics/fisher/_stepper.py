@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ._bundle import Step
 from ._cohort import Cohort, Workspaces
 from ._fusion import Compiler
 from ._planning import alike
+from ._recording import Recorder
 from ._schedule import Phase
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ class _Begun(NamedTuple):
     cohort: Cohort
     step: Step
     workspaces: Workspaces
-    squares: Tensor
+    recorder: Recorder | None  # if this step is replayed
 
 
 class FisherStepper(Stepper):
@@ -106,17 +108,34 @@ class FisherStepper(Stepper):
             draw_noise=first.draw_noise if _is_noisy(first.options) else None,
             counter=cohort.counter,
             friction=1 - first.options["momentum"],
+            decays=phase.is_fitting and any(each.options["weight_decay"] for each in members),
             compiler=self._compiler if self._compiler.is_on and not captures else None,
         )
         workspaces = cohort.workspaces()
-        squares = cohort.measure(step, workspaces, first.options["check_finite"])
-        return _Begun(members, cohort, step, workspaces, squares)
+        checks = first.options["check_finite"]
+        for work in itertools.chain.from_iterable(workspaces):
+            if work.keeps_gradient:
+                work.keep_gradient(gradients)
+        recorder = None if captures else _recorder_for(cohort, step, checks)
+        measure = functools.partial(cohort.measure, step, workspaces, checks)
+        replay = recorder.replay_of("measure", measure) if recorder else None
+        (replay or measure)()
+        return _Begun(members, cohort, step, workspaces, recorder)
 
     def _propose_move(self, begun: _Begun, captures: bool) -> Commit:
         refreshes = begun.step.phase.refreshes and not captures
         agree = self._replicas.agreement(begun.cohort.groups) if refreshes else None
         check = functools.partial(_check_next_iterate, begun.members)
-        return begun.cohort.propose(begun.step, begun.workspaces, begun.squares, check, agree)
+        propose = functools.partial(begun.cohort.propose, begun.step, begun.workspaces, check, agree)
+        replay = begun.recorder.replay_of("move", lambda: propose()()) if begun.recorder else None
+        return replay or propose()
+
+
+def _recorder_for(cohort: Cohort, step: Step, checks: bool) -> Recorder | None:
+    if cohort.recorder is None or not step.phase.is_ordinary:
+        return None
+    key = (step.phase.constants, step.draw_noise, step.friction, step.decays, step.compiler, checks)
+    return cohort.recorder if cohort.recorder.is_ready_for((key, cohort.addresses())) else None
 
 
 def _devices(groups: Sequence["Fisher"]) -> set[torch.device]:
@@ -133,7 +152,14 @@ def _place_in_run(dynamics: "Fisher") -> object:
     options = dynamics.options
     mesh = group.shards and (group.shards.mesh, *group.shards.axes)
     where = (group.flat.device, group.flat.dtype, mesh, dynamics.draw_noise, options["check_finite"])
-    return *where, Phase.of(options), options["seed"], float(options["momentum"]), _is_noisy(options)
+    return (
+        *where,
+        dynamics.may_record,
+        Phase.of(options),
+        options["seed"],
+        float(options["momentum"]),
+        _is_noisy(options),
+    )
 
 
 def _has_cohort(members: list["Fisher"]) -> bool:
@@ -148,15 +174,15 @@ def _form_cohort(members: list["Fisher"]) -> None:
             former.dissolve(groups)
         for each in members:
             each.adopt(dict(zip(each.group.params, each.group.states, strict=True)))
-        cohort = Cohort(groups, {each.group: each.tangent for each in members})
+        cohort = Cohort(groups, {each.group: each.tangent for each in members}, members[0].may_record)
     for each in members:
         each.cohort = cohort
 
 
 def _raise_if_not_finite(begun: list[_Begun]) -> None:
     """Finite inputs give a finite step. It waits once for each device."""
-    readable = [each for each in begun if not each.squares.is_meta]
-    alarms = [(~each.squares.isfinite()).to(torch.int8) for each in readable]
+    readable = [each for each in begun if not each.cohort.squares.is_meta]
+    alarms = [(~each.cohort.squares.isfinite()).to(torch.int8) for each in readable]
     for position in alarmed([Proposal(lambda: None, each) for each in alarms]):
         gradients = readable[position].step.gradients
         for each in readable[position].members:  # a norm may also have overflowed, which is no error

@@ -2,11 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from ..._group import Group
+from ..._interface import Gradients
 from ._coefficients import Coefficients
 from ._sides import Calls, Eigenbasis, carve, run
 from ._stack import Learnt, Stack
@@ -42,15 +44,23 @@ class _Gathered:
 
 
 class Workspace:
-    """`memory` has a flat tensor for each buffer of `room_for`. What the stack learns is written to `out`."""
+    """`memory` has a flat tensor for each buffer of `room_for`. What the stack learns is written to `out`.
 
-    def __init__(self, stack: Stack, c: Coefficients, memory: Sequence[Tensor], out: Learnt) -> None:
+    If it `keeps_gradient`, the loss's gradient has memory of its own, at an address that a graph can read.
+    """
+
+    def __init__(
+        self, stack: Stack, c: Coefficients, memory: Sequence[Tensor], out: Learnt, keeps_gradient: bool
+    ) -> None:
         self.stack = stack
         self.c = c
         self.out = out
         self._memory = memory
         self.x = _Gathered(stack, memory[0])
-        self.loss_gradient = _Gathered(stack, memory[2])
+        self.loss_gradient = _Gathered(
+            stack, memory[2].new_empty(stack.shape) if keeps_gradient else memory[2]
+        )
+        self.keeps_gradient = keeps_gradient
         whole, self.spare, self.scale = (carve(each, stack.frame_shape) for each in memory[1:])
         self.gradient = stack.body(whole)
 
@@ -68,6 +78,14 @@ class Workspace:
         self.noise_sharing = stack.share_noise(self.noise)
         rotation, whole, _ = stack.rotate(self.rotated, self.noise, back=True)
         self.backward = rotation + stack.inflate(whole)
+
+    def keep_gradient(self, gradients: Mapping[Group, Gradients]) -> None:
+        self.loss_gradient.read(self.stack.pick(gradients), may_view=False)
+
+    def gradient_of_loss(self, gradients: Mapping[Group, Gradients]) -> Tensor:
+        if self.keeps_gradient:
+            return self.loss_gradient.buffer
+        return self.loss_gradient.read(self.stack.pick(gradients))
 
     def position(self) -> Tensor:
         """Return x, at the precision of its masters. It may be a view of the tensor itself."""
