@@ -28,7 +28,7 @@ from torch_pnsgld import (
     diagnostics,
     skews,
 )
-from torch_pnsgld.step.dynamics.fisher import _walls
+from torch_pnsgld.step.dynamics.fisher import _vectors
 
 
 def build(model, **options):
@@ -229,9 +229,9 @@ def test_a_projection_that_raises_changes_nothing():
 
 
 def test_a_large_box_can_be_set_in_mid_run(monkeypatch):
-    monkeypatch.setattr(_walls, "_LARGEST_ROTATED_BOX", 10)
+    monkeypatch.setattr(_vectors, "_LARGEST_ROTATED_BOX", 10)
     model = network()
-    sampler = train(model, build(model, max_side=10), range(30))
+    sampler = train(model, build(model, wall="reflect", max_side=10), range(30))
     before = sampler.iterates()[0]
     sampler.param_groups[0]["constraint"] = constraints.Box(-9.0, 9.0)
     assert (train(model, sampler, range(1)).iterates()[0] - before).abs().max() < 0.02
@@ -240,7 +240,7 @@ def test_a_large_box_can_be_set_in_mid_run(monkeypatch):
 
 def test_the_rank_can_be_changed_in_mid_run():
     model = network()
-    sampler = train(model, build(model, max_side=2, rank=2), range(30))
+    sampler = train(model, build(model, wall="reflect", max_side=2, rank=2), range(30))
     before = sampler.iterates()[0]
     sampler.param_groups[0]["rank"] = 3
     assert (train(model, sampler, range(1)).iterates()[0] - before).abs().max() < 0.02
@@ -251,7 +251,7 @@ def test_its_state_is_three_times_the_parameters_and_the_metric():
     x = torch.zeros(50, 300, requires_grad=True)
     state = FisherPNSGLD([x], num_data=9, total_steps=9, rank=10).state[x]
     heads, frame = 2 * 50 * 10, 2 * 300 * 10 + 10**2
-    assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 5
+    assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 6
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ from torch_pnsgld.step.kernels._triton._probe import add_exact_noise
 SETS = {
     "none": lambda layer: {},
     "box": lambda layer: {"constraint": constraints.Box(-0.2 - layer / 50, 0.3)},
+    "penalized box": lambda layer: {"constraint": constraints.Box(-0.2 - layer / 50, 0.3), "wall": "penalty"},
     "mirrored box": lambda layer: {"constraint": constraints.Box(-0.2 - layer / 50), "wall": "reflect"},
     "ball": lambda layer: {"constraint": constraints.L2Ball(1 + layer / 5, 0.01 * layer)},
     "mirrored ball": lambda layer: {

@@ -1,11 +1,12 @@
 """Convex sets, each with its Euclidean projection."""
 
 # ruff: noqa: F401
-from ._base import BallForm, BoxForm, Constraint, padded_radius
+from ._base import Constraint
 from ._box import Box
 from ._composite import Product, Rows
 from ._describe import describe, rebuild
 from ._ellipsoid import Ellipsoid
+from ._forms import BallForm, BoxForm, padded_radius
 from ._intersection import Intersection
 from ._l2_ball import L2Ball
 from ._linear import Affine, Halfspace
@@ -15,10 +16,13 @@ from ._polytope import Polytope
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
 from .geometry import geometry_of, host_projection, on_host
+from .maps import SmoothMap
 
 __all__ = [
     "Affine",
+    "BallForm",
     "Box",
+    "BoxForm",
     "Constraint",
     "Ellipsoid",
     "Halfspace",
@@ -32,6 +36,7 @@ __all__ = [
     "Product",
     "Rows",
     "Simplex",
+    "SmoothMap",
     "SpectralBall",
     "Sublevel",
 ]

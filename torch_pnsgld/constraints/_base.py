@@ -1,46 +1,28 @@
-"""The interface that every convex set implements.
-
-A set whose projection needs at most one sum over x also gives its form, as plain data. Only those can be
-fused into a step, or spread over shards.
-"""
+"""The interface that every convex set implements."""
 
 from collections.abc import Iterator, Mapping, ValuesView
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import real_tensor
 from .._norms import norm
+from ._forms import BallForm, BoxForm, Mirrored
 from .geometry import Geometry
+from .maps import SmoothMap
 
-
-class BoxForm(NamedTuple):
-    """lower <= x <= upper. Each bound is a scalar or a vector `[d]`."""
-
-    lower: Tensor
-    upper: Tensor
-
-
-class BallForm(NamedTuple):
-    """|x - center| <= radius. The center is None for the origin, a scalar or a vector `[d]`."""
-
-    center: Tensor | None
-    radius: Tensor
-
-
-def padded_radius(radius: Any, center_length: Any, dtype: torch.dtype) -> Any:
-    """A projected point must count as inside its ball, so that projecting it again changes no bit."""
-    eps = torch.finfo(dtype).eps
-    return radius * (1 + 4 * eps) + eps * center_length
+# What a set may offer besides `project`.
+_OFFERS = ("closed_form", "project_tangent", "mirror_step", "smooth_map")
 
 
 class Constraint(nn.Module):
     """A closed convex set C, given by its Euclidean projection P(x) = argmin {|x - c| : c in C}.
 
     A subclass writes `project`. It registers its tensors as buffers, so that they follow the parameters'
-    device and dtype and are saved in the sampler's checkpoints.
+    device and dtype and are saved in the sampler's checkpoints. It may also write `closed_form`,
+    `project_tangent`, `mirror_step` and `smooth_map`, which make the samplers faster or more exact.
 
     Examples:
         >>> class Nonnegative(Constraint):
@@ -52,6 +34,8 @@ class Constraint(nn.Module):
 
     # For each vector that was given as a model's tensors, their shapes. A group compares them with its own.
     _given_shapes: Mapping[str, list[torch.Size]] = MappingProxyType({})
+    # Whether its geometry states equalities, which are then worth finding at any size.
+    _states_equalities: ClassVar[bool] = False
 
     def project(self, x: Tensor) -> Tensor:
         """Return P(x), `[..., d] -> [..., d]`. It leaves x alone, and returns a point inside unchanged."""
@@ -88,9 +72,52 @@ class Constraint(nn.Module):
             inside = inside.masked_scatter(doubted, self.distance(further) <= slack.squeeze(-1))
         return inside
 
-    def _form(self) -> BoxForm | BallForm | None:
-        """Return the set as data that a fused step can read, or None if only `project` describes it."""
+    def closed_form(self) -> BoxForm | BallForm | None:
+        """Return the set as a box or a ball over its own buffers, or None if it is neither.
+
+        Such a set is fused into the kernels, can be sharded, and gets the three methods below.
+        """
         return None
+
+    def project_tangent(self, vectors: Tensor) -> Tensor | None:
+        """Return the part of `vectors` `[..., d]` that keeps the set's equalities, or None if not known.
+
+        A set with no equality returns `vectors`. The default is found by probing, up to 1,024 entries.
+        """
+        form = self.closed_form()
+        return None if form is None else form._tangent(vectors)
+
+    def mirror_step(self, start: Tensor, end: Tensor, velocity: Tensor | None) -> Mirrored | None:
+        """Return the point and the velocity after a straight step has bounced off the wall, or None.
+
+        All are `[..., d]`. With None, a step is mirrored through `project`.
+        """
+        form = self.closed_form()
+        return None if form is None else form._mirror(start, end, velocity, self._total)
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap | None:
+        """Return a map onto the set that bends within about `scale` of the wall, or None if there is none.
+
+        `scale` is `[..., 1]`, with a row for each chain. Building the map should do no work.
+        """
+        form = self.closed_form()
+        return None if form is None else form._map(scale, self._total)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass with another projection is another set, so what its parent offers does not hold."""
+        super().__init_subclass__(**options)
+        for name in _OFFERS:
+            owner: Any = next(each for each in cls.__mro__ if name in vars(each))
+            if cls.project is not getattr(owner, "project", cls.project):
+                setattr(cls, name, getattr(Constraint, name))
+
+    def _total(self, sums: Tensor) -> Tensor:
+        """Add up sums over x. Only a shard of a set has anything to do."""
+        return sums
+
+    def _is_closed(self) -> bool:
+        """Return whether the map and the projection are the library's own, and neither raise nor wait."""
+        return self.closed_form() is not None
 
     def _geometry(self, near: Tensor) -> Geometry | None:
         """Return the hull and the walls for vectors like `near` `[d]`; None if only `project` knows them."""

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import BoxForm, Constraint
+from ._base import Constraint
+from ._forms import BoxForm
 from .geometry import Geometry, host_vector, on_host
+from .maps import clamp
 
 
 class Box(Constraint):
@@ -44,14 +46,14 @@ class Box(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         self._check_size(x.shape[-1])
-        return x.clamp(self.lower.to(x), self.upper.to(x))
+        return clamp(x, self.lower.to(x), self.upper.to(x))
 
     def contains(self, x: Tensor) -> Tensor:
         return ((self.project(x) == x) & x.isfinite()).all(-1)
 
-    def _form(self) -> BoxForm | None:
+    def closed_form(self) -> BoxForm:
         buffers = self._buffers  # read at each step, and attributes of a module are slow
-        return BoxForm(buffers["lower"], buffers["upper"]) if type(self) is Box else None  # type: ignore[arg-type]
+        return BoxForm(buffers["lower"], buffers["upper"])  # type: ignore[arg-type]
 
     def _geometry(self, near: Tensor) -> Geometry:
         return Geometry.box(host_vector(self.lower, near), host_vector(self.upper, near), on_host(near))

@@ -68,7 +68,7 @@ def finite_rows(x: Tensor) -> Tensor:
     return (x * 0).sum(-1) == 0  # several times faster than isfinite().all(-1)
 
 
-def _full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     kind = x.device.type
     lowered = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if lowered else contextlib.nullcontext()
@@ -88,7 +88,7 @@ class BuiltinConstraint(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         rows = self._rows(x)
-        with _full_precision(x):
+        with full_precision(x):
             wide, finite = widen(rows.detach() if self._iterative else rows), finite_rows(rows)
             outside = finite & ~self._inside(wide, x.dtype)
             if self._iterative or can_branch(rows) or (self._costly and has_values(rows)):
@@ -102,7 +102,7 @@ class BuiltinConstraint(Constraint):
 
     def contains(self, x: Tensor) -> Tensor:
         rows = self._rows(x)
-        with _full_precision(x):
+        with full_precision(x):
             return (finite_rows(rows) & self._inside(widen(rows), x.dtype)).reshape(x.shape[:-1])
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from .._checks import integer
 from ._base import Constraint, SizedConstraint
 from ._builtin import check_entries, check_points, finite_rows
+from ._forms import Mirrored
 from .geometry import Geometry, geometry_of
+from .maps import ProductMap, RowsMap, SmoothMap
 
 
 def check_member(kind: str, member: Any) -> Constraint:
@@ -52,6 +54,26 @@ class Rows(SizedConstraint):
         check_points(self, x)
         inside = self.constraint.contains(x.reshape(-1, self.width))
         return inside.reshape(*x.shape[:-1], x.shape[-1] // self.width).all(-1)
+
+    def project_tangent(self, vectors: Tensor) -> Tensor | None:
+        along = self.constraint.project_tangent(vectors.unflatten(-1, (-1, self.width)))
+        return None if along is None else along.flatten(-2)
+
+    def mirror_step(self, start: Tensor, end: Tensor, velocity: Tensor | None) -> Mirrored | None:
+        rows = (-1, self.width)
+        turning = None if velocity is None else velocity.reshape(rows)
+        mirrored = self.constraint.mirror_step(start.reshape(rows), end.reshape(rows), turning)
+        if mirrored is None:
+            return None
+        x, turned = mirrored
+        return x.reshape(end.shape), None if turned is None else turned.reshape(end.shape)
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap | None:
+        of_row = self.constraint.smooth_map(scale.unsqueeze(-1))
+        return None if of_row is None else RowsMap(of_row, self.width)
+
+    def _is_closed(self) -> bool:
+        return type(self).project is Rows.project and self.constraint._is_closed()
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         return self.constraint._contains_draw(x.reshape(-1, self.width)).reshape(len(x), -1).all(-1)
@@ -107,6 +129,23 @@ class Product(SizedConstraint):
     def contains(self, x: Tensor) -> Tensor:
         inside = [part.contains(piece) for part, piece in self._split(x) if part is not None]
         return torch.stack([finite_rows(x), *inside]).all(0)
+
+    def project_tangent(self, vectors: Tensor) -> Tensor | None:
+        pieces = [
+            piece if part is None else part.project_tangent(piece) for part, piece in self._split(vectors)
+        ]
+        known = [piece for piece in pieces if piece is not None]
+        return torch.cat(known, -1) if len(known) == len(pieces) else None
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap | None:
+        maps = {name: part.smooth_map(scale) for name, part in self.constraints.items()}
+        if any(each is None for each in maps.values()):
+            return None
+        return ProductMap([maps.get(str(position)) for position in range(len(self.sizes))], self.sizes)
+
+    def _is_closed(self) -> bool:
+        parts = (part for part, _ in self.parts if part is not None)
+        return type(self).project is Product.project and all(part._is_closed() for part in parts)
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         inside = [part._contains_draw(piece) for part, piece in self._split(x) if part is not None]

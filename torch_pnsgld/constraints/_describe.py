@@ -16,6 +16,7 @@ from ._base import Constraint
 from ._factored import FactoredConstraint
 
 FORMAT_VERSION = 1
+_NOT_DATA = ("BallForm", "BoxForm", "Constraint", "SmoothMap", "Sublevel")
 
 
 def describe(constraint: Constraint) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -59,7 +60,7 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Constrai
 
 def _class_named(name: str) -> type[Constraint] | None:
     """Return a built-in set that holds no code of the user's."""
-    is_data = name in constraints.__all__ and name not in ("Constraint", "Sublevel")
+    is_data = name in constraints.__all__ and name not in _NOT_DATA
     return getattr(constraints, name) if is_data else None
 
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._checks import real
 from .._norms import norm
-from ._base import BallForm, Constraint, padded_radius
+from ._base import Constraint
 from ._builtin import scalar
+from ._forms import BallForm, padded_radius
 from .geometry import Geometry, Quadric, host_vector, on_host
 
 
@@ -54,9 +55,9 @@ class L2Ball(Constraint):
         length, center_length = self._lengths(arm, center)
         return arm, length, length <= padded_radius(self.radius.to(length), center_length, x.dtype)
 
-    def _form(self) -> BallForm | None:
+    def closed_form(self) -> BallForm:
         buffers = self._buffers
-        return BallForm(buffers["center"], buffers["radius"]) if type(self) is L2Ball else None  # type: ignore[arg-type]
+        return BallForm(buffers["center"], buffers["radius"])  # type: ignore[arg-type]
 
     def _geometry(self, near: Tensor) -> Geometry:
         center = host_vector(self.center, near)

@@ -109,6 +109,8 @@ class Affine(_FlatConstraint):
         tensor([1., 2.])
     """
 
+    _states_equalities = True
+
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
         self._keep(**linear_system("Affine", A, b))

@@ -9,9 +9,25 @@ from torch import Tensor
 
 from .._checks import integer, real
 from ._base import SizedConstraint
-from ._builtin import BuiltinConstraint, check_entries, eps, largest, length, scalar, slack
+from ._builtin import (
+    BuiltinConstraint,
+    check_entries,
+    check_points,
+    eps,
+    full_precision,
+    has_values,
+    largest,
+    length,
+    scalar,
+    slack,
+    widen,
+)
 from ._simplex import onto_simplex
 from .geometry import Equalities, Geometry, LevelSet, MatrixInequality, host_vector
+
+_LARGE_SIDE = 64
+_GRAM_ROUNDINGS = 8
+_FARTHEST = 2.0  # radii. The Gram matrix's rounding grows as the square of this
 
 
 class _MatrixConstraint(BuiltinConstraint, SizedConstraint):
@@ -37,6 +53,14 @@ def _exceeds(matrices: Tensor, floor: Tensor) -> Tensor:
     return (failures == 0) & factor[:, -1, -1].isfinite()
 
 
+def _has_exact_products(x: Tensor) -> bool:
+    """A script may have let torch multiply float32 matrices in fewer bits, as is usual on a GPU."""
+    try:
+        return x.is_cpu and torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # it was set for each backend
+        return False
+
+
 class _SingularValueBall(_MatrixConstraint):
     radius: Tensor
 
@@ -46,6 +70,9 @@ class _SingularValueBall(_MatrixConstraint):
         if not isinstance(shape, Sequence) or len(shape) < 2:
             raise ValueError(f"shape must be (rows, columns), such as a layer's weight.shape, got {shape!r}.")
         self.shape = tuple(integer("Each entry of shape", size, at_least=1) for size in shape)
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        return vectors
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         left, values, right = torch.linalg.svd(self._matrices(x), full_matrices=False)
@@ -58,7 +85,8 @@ class _SingularValueBall(_MatrixConstraint):
 class SpectralBall(_SingularValueBall):
     """The matrices whose largest singular value is at most `radius`. P(U S V') = U min(S, radius) V'.
 
-    It costs O(r c min(r, c)) for r rows and c columns.
+    It costs O(r c min(r, c)) for r rows and c columns. In float32, a matrix with 64 or more of each takes a
+    quicker way, which leaves its singular values up to 1e-6 sqrt(min(r, c)) of the radius short of it.
 
     Args:
         radius: a positive number.
@@ -68,6 +96,49 @@ class SpectralBall(_SingularValueBall):
         >>> SpectralBall(1.0, (2, 2)).project(torch.tensor([3.0, 0.0, 0.0, 0.5]))
         tensor([1.0000, 0.0000, 0.0000, 0.5000])
     """
+
+    def project(self, x: Tensor) -> Tensor:
+        check_points(self, x)
+        shorter = min(self.shape[0], math.prod(self.shape[1:]))
+        if x.dtype == torch.float32 and shorter >= _LARGE_SIDE and has_values(x) and not x.requires_grad:
+            with full_precision(x):
+                nearest = self._by_gram(self._matrices(x.reshape(-1, x.shape[-1])))
+            if nearest is not None:
+                return nearest.reshape(x.shape)
+        return super().project(x)
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def _by_gram(self, matrices: Tensor) -> Tensor | None:
+        """Project by the eigenvectors of X X', and by none if a bound shows that X is inside.
+
+        Singular values end short of the radius by the rounding of this. It returns None where that rounding
+        could decide whether a matrix is inside, and for one that is far away.
+        """
+        if matrices.shape[1] > matrices.shape[2]:
+            nearest = self._by_gram(matrices.mT)
+            return None if nearest is None else nearest.mT
+        radius = float(self.radius)
+        rounding = _GRAM_ROUNDINGS * eps(matrices) * math.sqrt(matrices.shape[1])
+        if torch.linalg.matrix_norm(matrices).max() < radius * (1 - rounding):
+            return matrices.clone()
+        if not _has_exact_products(matrices):
+            matrices = widen(matrices)
+        gram = (matrices @ matrices.mT).div_(radius**2)
+        size = torch.linalg.matrix_norm(gram).max()
+        if not size.isfinite():
+            return None
+        if size < 1 - rounding or _exceeds(-gram, gram.new_tensor(rounding - 1)).all():
+            return matrices.to(torch.float32, copy=True)
+        squares, vectors = torch.linalg.eigh(gram)
+        top = squares[:, -1:]
+        if ((top - 1).abs() < rounding).any() or top.max() > _FARTHEST**2:
+            return None
+        cuts = (1 - (1 - rounding) * squares.clamp(min=0).rsqrt()).clamp_(min=0).where(top > 1, 0)
+        count = max(1, int((cuts > 0).sum(1).max()))
+        leading = vectors[..., -count:]
+        return matrices.baddbmm(leading * cuts[:, None, -count:], leading.mT @ matrices, alpha=-1).float()
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         scaled = x / self.radius.to(x)
@@ -140,6 +211,8 @@ class PositiveSemidefinite(_MatrixConstraint):
         tensor([2., 2., 2., 2.])
     """
 
+    _states_equalities = True
+
     def __init__(self, size: int) -> None:
         super().__init__()
         self.shape = (integer("size", size, at_least=1),) * 2
@@ -148,6 +221,10 @@ class PositiveSemidefinite(_MatrixConstraint):
     def size(self) -> int:
         """The number of rows, and of columns."""
         return self.shape[0]
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        matrices = self._matrices(vectors)
+        return ((matrices + matrices.mT) / 2).flatten(-2)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         scaled = x / largest(x).clamp(min=torch.finfo(x.dtype).tiny)

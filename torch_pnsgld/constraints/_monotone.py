@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ._builtin import BuiltinConstraint, has_values
 from .geometry import Copies, Geometry, Halfspaces, all_entries, on_host
+from .maps import OrderMap, SmoothMap
 
 # The most entries of an [n, d, d] table. A traced graph cannot loop on values, so it allows more.
 _TABLE, _TABLE_IN_A_GRAPH = 2**14, 2**25
@@ -26,6 +27,12 @@ class Monotone(BuiltinConstraint):
     """
 
     _costly = True
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap:
+        return OrderMap(scale)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return (x[:, 1:] >= x[:, :-1]).all(-1)

@@ -75,6 +75,7 @@ class Polytope(LinearConstraint):
     """
 
     _iterative = True
+    _states_equalities = True
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks import real
 from ._builtin import BuiltinConstraint, can_branch, scalar, slack
 from .geometry import Equalities, Geometry, LevelSet, all_entries, host_vector, on_host
+from .maps import L1RadialMap, SimplexMap, SmoothMap
 
 _SMALL = 4096  # entries in a batch
 _NEWTON_STEPS = 30
@@ -53,10 +54,17 @@ class Simplex(BuiltinConstraint):
     """
 
     total: Tensor
+    _states_equalities = True
 
     def __init__(self, total: float = 1.0) -> None:
         super().__init__()
         self.register_buffer("total", scalar(real("total", total, above=0)))
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        return vectors - vectors.mean(-1, keepdim=True)
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap:
+        return SimplexMap(self.total, scale)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         total = self.total.to(x)
@@ -93,6 +101,12 @@ class L1Ball(BuiltinConstraint):
         super().__init__()
         self.register_buffer("radius", scalar(real("radius", radius, above=0)))
         self.register_buffer("center", None if center is None else self._vector("center", center))
+
+    def project_tangent(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def smooth_map(self, scale: Tensor) -> SmoothMap:
+        return L1RadialMap(self.center, self.radius, scale)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         if self.center is None:

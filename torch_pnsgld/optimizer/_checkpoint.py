@@ -125,7 +125,7 @@ def _unpack_group(
     for name, saved_shape, shape in zip(names, saved["shapes"], shapes(options), strict=True):
         _require_equal(f"shape of tensor {name}", tuple(saved_shape), shape)
     for key, option in kind.declared.items():
-        if option.is_structural:
+        if option.is_structural and (key, options[key]) != ("wall", None):  # None has asked for no wall
             _require_equal(key, saved[key], options[key])
     if saved["prior_mean"] is None:  # else a checkpoint from before this option would drop it in silence
         _require_equal("prior_mean", None, options["prior_mean"])

@@ -83,7 +83,7 @@ class FisherPNSGLD(Sampler):
         prior_mean: PriorMean = None,
         constraint: Constraint | None = None,
         skew: Skew | None = None,
-        wall: Wall = "penalty",
+        wall: Wall | None = None,
         temperature: float = 1.0,
         max_side: int = 64,
         rank: int = RANK,

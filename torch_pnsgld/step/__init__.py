@@ -21,6 +21,6 @@ from ._replicas import has_several_ranks, refuse_unmarked_shards
 from ._settings import NETWORK_SIZE
 from ._shards import is_dtensor
 from ._start import propose_start, undo_start
-from ._wall import default_softness
+from .walls import default_softness
 
 __all__ = ["DivergenceError"]

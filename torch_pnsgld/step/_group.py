@@ -13,7 +13,7 @@ from ..skews import Skew
 from ._flat import FlatView
 from ._noise import Stream
 from ._prior import GIVEN, INITIAL, given_means
-from ._shards import Shards, is_dtensor, sharded_like
+from ._shards import Shards, constraint_of, is_dtensor, sharded_like
 
 # The state that a group keeps for each tensor, in that tensor's shape, whatever its dynamics.
 OFFSET, MASTER, PRIOR_MEAN = GROUP_STATE = "offset", "master", "prior_mean"
@@ -47,6 +47,10 @@ def tensor_names(options: dict[str, Any], index: int) -> list[str]:
     return options.get("param_names") or [f"{i} of group {index}" for i in range(len(options["params"]))]
 
 
+def _has_map(constraint: Constraint | None) -> bool:
+    return constraint is not None and constraint.smooth_map(torch.ones((), device="cpu")) is not None
+
+
 class Group:
     """The trainable tensors of one parameter group, which must have at least one.
 
@@ -59,10 +63,12 @@ class Group:
         self.options, self.index = options, index
         self.constraint: Constraint | None = options["constraint"]
         self.skew: Skew | None = options["skew"]
-        self.reflects = self.constraint is not None and options.get("wall") == "reflect"
-        self.is_penalized = self.constraint is not None and not self.reflects
+        wall = options.get("wall", "penalty")
+        self.is_penalized = self.constraint is not None and wall == "penalty"
+        self.is_mapped = wall is None and _has_map(self.constraint)
+        self.reflects = self.constraint is not None and not (self.is_penalized or self.is_mapped)
         self.keeps_offset = self.is_penalized and options.get("keep_feasible", False)
-        self.stays_inside = self.reflects or self.keeps_offset
+        self.stays_inside = self.reflects or self.is_mapped or self.keeps_offset
         self.has_prior_mean = options.get("prior_mean") is not None
         names = tensor_names(options, index)
         self.params: list[Any] = [p for p in options["params"] if p.requires_grad]
@@ -91,7 +97,13 @@ class Group:
 
     def formless(self) -> str | None:
         """Return the class name of a constraint or a skew that only its own code describes."""
-        if self.constraint is not None and self.constraint._form() is None:
+        if self.constraint is not None and self.constraint.closed_form() is None:
+            return type(self.constraint).__name__
+        return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
+
+    def open_ended(self) -> str | None:
+        """Return the class name of a constraint or a skew whose code may raise, or wait for the device."""
+        if self.constraint is not None and not self.constraint._is_closed():
             return type(self.constraint).__name__
         return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
 
@@ -208,11 +220,11 @@ class Group:
 
     def local_constraint(self) -> Constraint:
         assert self.constraint is not None
-        return self.shards.localize(self.local_form()) if self.shards else self.constraint
+        return constraint_of(self.local_form(), self.shards) if self.shards else self.constraint
 
     def local_form(self) -> BoxForm | BallForm | None:
         """Return the set's form, with this rank's entries of its vectors."""
-        form: Any = None if self.constraint is None else self.constraint._form()
+        form: Any = None if self.constraint is None else self.constraint.closed_form()
         return form._make(map(self.shards.local_entries, form)) if self.shards and form else form
 
     def workspace(self, count: int) -> list[Tensor]:
@@ -292,6 +304,6 @@ class Group:
         """Return what to try if a divergence may come from the set."""
         if self.keeps_offset:
             return "If the loss is infinite on the wall, where keep_feasible puts x, use wall='reflect'."
-        if self.reflects:
+        if self.stays_inside:
             return "If the loss is infinite on the wall, start strictly inside the set."
         return f"If the loss is undefined outside the constraint, pass {staying_inside}."

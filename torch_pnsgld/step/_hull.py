@@ -1,11 +1,12 @@
 """The directions in which a set's equalities let x move."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..constraints import Affine, BallForm, BoxForm, Polytope, Simplex, geometry_of
+from ..constraints import geometry_of
 from ._group import Group
 
 # The geometry of a longer vector may not fit in memory, so it is found only for sets that state equalities.
@@ -18,8 +19,13 @@ def hull_projector(group: Group) -> Callable[[Tensor], Tensor] | None:
     constraint, flat = group.constraint, group.flat
     if constraint is None or group.shards or not group.d or group.params[0].is_meta:
         return None
-    states_equalities = any(isinstance(part, Affine | Polytope | Simplex) for part in constraint.modules())
-    if isinstance(constraint._form(), BallForm) or (group.d > _LONGEST_PROBED and not states_equalities):
+    group.move_set_and_skew()
+    probe = torch.arange(1, group.d + 1, dtype=flat.dtype, device=flat.device).unsqueeze(0)
+    along = constraint.project_tangent(probe)
+    if along is not None:
+        return None if along is probe or torch.equal(along, probe) else cast(Any, constraint.project_tangent)
+    states_equalities = any(getattr(part, "_states_equalities", False) for part in constraint.modules())
+    if group.d > _LONGEST_PROBED and not states_equalities:
         return None
     geometry = geometry_of(constraint, flat.gather(group.params)[0].nan_to_num_(0, 0, 0))
     if geometry.dimension == group.d:
@@ -51,9 +57,10 @@ class Equalities:
 
     def along(self, force: Tensor) -> Tensor:
         """Return the part of each chain's force, `[chains, d]`, that they let act. It may reuse `force`."""
-        constraint, form = self.group.constraint, self.group.local_form()
-        if isinstance(form, BoxForm):
-            return force.mul_(form.lower < form.upper)
+        constraint = self.group.constraint
+        form = self.group.local_form()
+        if form is not None:
+            return form._tangent(force)
         if constraint is None or (self._versions is not None and self.projector is None):
             return force
         versions = [(id(b), 0 if b.is_inference() else b._version) for b in constraint.buffers()]

@@ -11,8 +11,8 @@ from torch import Tensor
 from ._divergence import alarms_of, diagnose, raise_if_diverged, within
 from ._group import OFFSET
 from ._interface import Gradients, Proposal, Rule
-from ._mirror import reflect
 from ._noise import AddNoise, add_torch_noise
+from .walls import reflect
 
 
 class ReferenceBackend:

@@ -90,7 +90,7 @@ def overflow(group: Group, delta: float) -> str | None:
 def half_width_of(group: Group) -> float:
     """Return the radius of a ball that holds the set, or infinity if none is known."""
     assert group.constraint is not None
-    form = group.constraint._form()
+    form = group.constraint.closed_form()
     if isinstance(form, BoxForm):
         return (form.upper - form.lower).square().mean().mul(group.d).sqrt().item() / 2
     if isinstance(form, BallForm):

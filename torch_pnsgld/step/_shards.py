@@ -102,10 +102,6 @@ class Shards:
             dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), group=self.mesh.get_group(axis))
         return tensor
 
-    def localize(self, form: Any) -> Constraint:
-        """Return the constraint that acts on this rank's entries, given the group's `local_form`."""
-        return _BoxShard(form) if isinstance(form, BoxForm) else _BallShard(form, self)
-
     def local_entries(self, vector: Tensor | None) -> Tensor | None:
         """Return this rank's entries of one of a set's vectors."""
         if vector is None or vector.ndim == 0:
@@ -118,16 +114,34 @@ def _sharded_axes(param: Any) -> list[int]:
     return [axis for axis, placement in enumerate(param.placements) if not placement.is_replicate()]
 
 
-class _BoxShard(Box):
+def constraint_of(form: Any, shards: Shards | None = None) -> Constraint:
+    """Return the set of a closed form, which may hold one rank's entries, or a row for each vector."""
+    if isinstance(form, BoxForm):
+        return _Boxes(form)
+    return _Balls(form) if shards is None else _BallShard(form, shards)
+
+
+class _Boxes(Box):
     def __init__(self, box: BoxForm) -> None:
         Constraint.__init__(self)
-        self.lower, self.upper = box
+        self.register_buffer("lower", box.lower)
+        self.register_buffer("upper", box.upper)
 
 
-class _BallShard(L2Ball):
-    def __init__(self, ball: BallForm, shards: Shards) -> None:
+class _Balls(L2Ball):
+    def __init__(self, ball: BallForm) -> None:
         Constraint.__init__(self)
-        self.shards, self.center, self.radius = shards, *ball
+        self.register_buffer("center", ball.center)
+        self.register_buffer("radius", ball.radius)
+
+
+class _BallShard(_Balls):
+    def __init__(self, ball: BallForm, shards: Shards) -> None:
+        super().__init__(ball)
+        self.shards = shards
+
+    def _total(self, sums: Tensor) -> Tensor:
+        return self.shards.reduce(sums)
 
     def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
         local = torch.cat([norm(arm)[0], norm(arm[0, :0] if center is None else center)])

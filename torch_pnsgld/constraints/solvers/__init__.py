@@ -2,6 +2,6 @@
 
 # ruff: noqa: F401
 from ._intersection import Members, nearest_in_members
-from ._planes import EmptySetError, LinearSystem, Planes
-from ._polytope import Faces, nearest_in_polytope, noise_floor
+from ._planes import EmptySetError, LinearSystem, Planes, noise_floor
+from ._polytope import Faces, nearest_in_polytope
 from ._sublevel import Excess, interior_point, nearest_on_wall

@@ -53,6 +53,9 @@ class EmptySetError(ValueError):
         self.nearest = nearest
 
 
+MOST_CANCELLATION = 1e4  # multipliers beyond this many times the move mean faces almost parallel
+
+
 class Planes(NamedTuple):
     """The planes `normals` x = `offsets`. Each normal has length 1, or is 0."""
 
@@ -83,3 +86,12 @@ class Planes(NamedTuple):
         on_axis = self.normals * (1 - self.oblique).unsqueeze(-1)
         limits = self.offsets.unsqueeze(-1) / on_axis + 0.0
         return limits.where(on_axis < 0, -math.inf).amax(0), limits.where(on_axis > 0, math.inf).amin(0)
+
+
+def tolerance(planes: Planes, y: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
+    return planes.allowance(y, dtype) / 2 + noise_floor(x)
+
+
+def noise_floor(x: Tensor) -> Tensor:
+    """Return what a refined solve can leave in an entry of P(x) that should be 0."""
+    return eps(x) ** 1.5 * largest(x)

@@ -1,4 +1,4 @@
-"""The nearest point of a polytope: by SciPy's NNLS where that proves optimal, and else by the active set."""
+"""The nearest point of a polytope: by a quick method where that proves optimal, else by the active set."""
 
 import contextlib
 
@@ -7,12 +7,13 @@ from torch import Tensor
 
 from .._builtin import eps, indices, largest, length
 from ._active_set import Outcome, nearest_in_halfspaces
-from ._planes import Planes
+from ._guessing import by_guessing
+from ._planes import MOST_CANCELLATION, Planes, tolerance
 
 # A point touches at most d faces. Among many more than that, the active-set method is the faster.
 _FACES_PER_ENTRY = 100
+_LARGEST_LOOP = 600  # entries of all points, up to which NNLS on each point in turn beats guessing for all at once
 _ROUNDINGS = 400  # of P(x), that NNLS may leave on a face; a far point leaves more, and is solved again
-_MOST_CANCELLATION = 1e4  # multipliers beyond this many times the move mean faces almost parallel
 
 
 class Faces(tuple):
@@ -26,7 +27,8 @@ def nearest_in_polytope(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcom
     """Return the projections of points `[n, d]` that are outside."""
     outcome = Outcome.at(x)
     if len(planes.offsets) <= _FACES_PER_ENTRY * x.shape[1]:
-        outcome = _by_least_distance(planes, x, dtype)
+        is_small = x.numel() < _LARGEST_LOOP
+        outcome = (_by_least_distance if is_small else by_guessing)(planes, x, dtype)
     if len(hard := indices(~outcome.solved)):
         outcome.update(hard, _by_active_set(planes, x[hard], dtype))
     return outcome
@@ -53,19 +55,10 @@ def _by_least_distance(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome
     multipliers = x.new_tensor(weights) * unit / x.new_tensor(1 - (weights * scaled).sum(-1, keepdims=True))
     y = x - multipliers @ planes.normals
     excess = planes.excess(y)
-    allowed = _tolerance(planes, y, x, dtype) + _ROUNDINGS * eps(x) * length(y)
+    allowed = tolerance(planes, y, x, dtype) + _ROUNDINGS * eps(x) * length(y)
     holds = (excess <= allowed) & ((multipliers == 0) | (excess >= -allowed)) & (multipliers >= 0)
-    trusted = multipliers.sum(-1) <= _MOST_CANCELLATION * largest(x - y).squeeze(-1)
+    trusted = multipliers.sum(-1) <= MOST_CANCELLATION * largest(x - y).squeeze(-1)
     return Outcome(y, holds.all(-1) & trusted, torch.zeros_like(trusted))
-
-
-def _tolerance(planes: Planes, y: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
-    return planes.allowance(y, dtype) / 2 + noise_floor(x)
-
-
-def noise_floor(x: Tensor) -> Tensor:
-    """Return what a refined solve can leave in an entry of P(x) that should be 0."""
-    return eps(x) ** 1.5 * largest(x)
 
 
 def _by_active_set(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome:
@@ -80,7 +73,7 @@ def _by_active_set(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome:
 
 def _on_moved_faces(planes: Planes, x: Tensor, margins: Tensor, dtype: torch.dtype) -> Outcome:
     def worst_face(y: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        excess, face = (planes.excess(y) - margins[rows] - _tolerance(planes, y, x[rows], dtype)).max(-1)
+        excess, face = (planes.excess(y) - margins[rows] - tolerance(planes, y, x[rows], dtype)).max(-1)
         offset = planes.offsets[face] + margins[rows, face]
         return planes.normals[face], offset.unsqueeze(-1), ~(excess <= 0).unsqueeze(-1)
 

@@ -7,7 +7,7 @@ that is laid out like it.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,15 +15,18 @@ from torch import Tensor
 from ..._group import Group
 from ..._interface import Commit, Gradients
 from ..._noise import DrawNoise
-from . import _fit, _fusion, _prior, _sampling, _walls
+from ...walls import wall_of
+from . import _fit, _fusion, _prior, _sampling
 from ._coefficients import Coefficients, Numbers
 from ._schedule import Phase
-from ._sides import run
+from ._sides import Calls, run
 from ._stack import Learnt, Stack
+from ._vectors import Vectors, turn_by_skew
 from ._workspace import Workspace, room_for
 
 # Beside a wall, v gets this share of its mean. Else entries with no gradient would take all its push.
 _WALL_DAMPING = 1e-4
+_PROBES = 4  # random moves by which a local prior finds the wall
 _WALL_TEMPORARIES = 12  # the most copies of x that the walls and the skew hold at once
 
 
@@ -32,7 +35,8 @@ class Step(NamedTuple):
 
     phase: Phase
     gradients: dict[Group, Gradients]
-    draw_noise: DrawNoise | None
+    draw_noise: DrawNoise
+    is_noisy: bool
     counter: Tensor
     friction: float
     decays: bool
@@ -40,12 +44,13 @@ class Step(NamedTuple):
 
 
 class Bundle:
-    def __init__(self, stacks: Sequence[Stack], vectors: _walls.Vectors | None = None) -> None:
+    def __init__(self, stacks: Sequence[Stack], vectors: Vectors | None = None) -> None:
         self.stacks = stacks
         self.vectors = vectors
+        self._wall: Any = vectors and wall_of(vectors.group, vectors)
         self.count = sum(stack.shape[0] for stack in stacks)
         # Code that only its author knows may raise, so its step is worked out before anything is written.
-        self.may_raise = vectors is not None and bool(vectors.group.formless() or vectors.has_equalities)
+        self.may_raise = vectors is not None and bool(vectors.group.open_ended() or vectors.has_equalities)
         self._compiled: dict[object, _fusion.Formula | None] = {}
 
     def attach(self, table: Tensor, sizes: Tensor) -> None:
@@ -77,12 +82,36 @@ class Bundle:
             memory = [rest[used:] for rest, used in zip(memory, room_for(stack), strict=True)]
         return workspaces
 
-    def damp_beside_walls(self) -> None:
-        group = self.vectors.group if self.vectors else None
-        if group and group.constraint is not None and not _walls.is_entrywise(group.options, group.d):
+    def damp_beside_walls(self, phase: Phase) -> None:
+        group = self.vectors.group if self.vectors and not self.vectors.is_diagonal else None
+        if group and group.constraint is not None and (phase.is_fitting or not group.is_mapped):
             total = (self._next_numbers.gradient_size * self._sizes).sum(0)
             damping = self._by_vector.damping.add_(total, alpha=_WALL_DAMPING / group.d)
             self._by_vector.noise_damping.copy_(_sampling.noise_damping(damping))
+
+    def narrow_prior(self, step: Step, work: Sequence[Workspace], sd: Tensor, is_wide: Tensor) -> Calls:
+        """Return the calls that make a new local prior respect the wall. The numbers are for each matrix."""
+        vectors = self.vectors
+        if vectors is None or vectors.group.constraint is None or not self.stacks[0].has_local_prior:
+            return []
+        counts = [stack.shape[0] for stack in self.stacks]
+        sds = sd.view(-1, 1, 1).split(counts)
+        x = vectors.join([each.position() for each in work])
+        lengths = vectors.join([own.expand(stack.shape) for own, stack in zip(sds, self.stacks, strict=True)])
+
+        def move(probe: int) -> Tensor:
+            signs = torch.empty_like(x, memory_format=torch.contiguous_format)
+            stream = vectors.group.stream()._replace(tensor=-1 - probe)
+            step.draw_noise(signs, stream, step.phase.step, step.counter)
+            return lengths.copysign(signs).mul_(_prior.CLEAR_SDS)
+
+        clear = vectors.split(_prior.clearance(vectors.constraint().project, x, map(move, range(_PROBES))))
+        calls: Calls = []
+        for stack, own, width, keeps in zip(self.stacks, clear, sds, is_wide.split(counts), strict=True):
+            weights = _prior.weights_beside_wall(own, width, stack.size)
+            weights.masked_fill_(keeps.view(-1, 1, 1), 1)
+            calls.append(functools.partial(cast(Tensor, stack.prior_weight).copy_, weights))
+        return calls
 
     def propose(
         self, step: Step, work: Sequence[Workspace], check: Callable[[Group, Tensor], None]
@@ -102,48 +131,60 @@ class Bundle:
         vectors = self.vectors
         positions = [self._gather(step, each) for each in work]
         gradients = [each.gradient for each in work]
-        # Across an equality there is no force and no step, whatever the metric.
-        if vectors is not None and vectors.has_equalities:
-            torch._foreach_copy_(gradients, vectors.split(vectors.tangent(vectors.join(gradients))))
-        for each in work:
-            self._precondition(step, each)
-        for each, x in zip(work, positions, strict=True) if step.decays else ():
-            each.gradient.addcmul_(x, each.c.decay)
         if vectors is None:
+            self._precondition(step, work[0], positions[0])
             x = positions[0].sub_(gradients[0])
             return [x if x is work[0].x.buffer else None]
-        x = vectors.join(positions) - vectors.tangent(vectors.join(gradients))
+        # Across an equality there is no force and no step, whatever the metric. A map has none.
+        is_mapped = vectors.group.is_mapped and not step.phase.is_fitting
+        x = vectors.join(positions)
+        if is_mapped:
+            scale = self._next_numbers.map_scale[0].unsqueeze(1)
+            weight = self._by_vector.temperature[0].unsqueeze(1)
+            x, gradient = self._wall.enter(x, vectors.join(gradients), scale, weight)
+            torch._foreach_copy_(gradients, vectors.split(gradient))
+        elif vectors.has_equalities:
+            torch._foreach_copy_(gradients, vectors.split(vectors.tangent(vectors.join(gradients))))
+        for each, position in zip(work, positions, strict=True):
+            self._precondition(step, each, position)
+        move = vectors.join(gradients)
+        x = x - (move if is_mapped else vectors.tangent(move))
         scale = vectors.join([each.scale for each in work])
-        return vectors.split(self._meet_walls(step, vectors, x, scale, [each.out.mean for each in work]))
+        if step.phase.is_fitting:
+            return vectors.split(self._wall.confine(x, scale))
+        return vectors.split(self._leave(step, vectors, x, scale, [each.out.mean for each in work]))
 
     def _gather(self, step: Step, work: Workspace) -> Tensor:
         """Write the gradient of the loss and the prior, and return x."""
         stack = work.stack
         x = work.position()
         of_loss = work.gradient_of_loss(step.gradients)
-        self._run(_prior.add_gradients, work, work.gradient, of_loss, x, stack.prior_mean)
+        self._run(_prior.add_gradients, work, work.gradient, of_loss, x, stack.prior_mean, stack.prior_weight)
         return x
 
-    def _precondition(self, step: Step, work: Workspace) -> None:
-        """Turn the gradient into the step F' P m, in its place."""
+    def _precondition(self, step: Step, work: Workspace, x: Tensor) -> None:
+        """Turn the gradient into the step F' P m and the decay, in its place."""
         learnt = work.stack.learnt
         run(work.forward)
-        if step.draw_noise is not None:
+        if step.is_noisy:
             step.draw_noise(work.noise, work.stack.stream(), step.phase.step, step.counter)
             run(work.noise_sharing)
         mean = work.out.mean.zero_() if step.phase.resets_momentum else learnt.mean
         self._run(*self._update(step, work, mean))
         run(work.backward)
+        if step.decays:
+            work.gradient.addcmul_(x, work.c.decay)
 
     def _update(self, step: Step, work: Workspace, mean: Tensor) -> tuple[Any, ...]:
         """Return the phase's formula, and what `_run` needs with it."""
         formula = _fit.update if step.phase.is_fitting else _sampling.update
-        noise = None if step.draw_noise is None else work.noise
+        noise = work.noise if step.is_noisy else None
         scale = work.scale if self.vectors else _fusion.Scratch(work.scale)
         stack = work.stack
         moments = (mean, stack.learnt.square, work.out.mean, work.out.square)
+        group = stack.members[0].group
         # A chain that leans on a wall has a steady gradient, and nowhere to go.
-        may_lean = not step.phase.is_fitting and stack.members[0].group.constraint is not None
+        may_lean = not step.phase.is_fitting and group.constraint is not None and not group.is_mapped
         return formula, work, work.rotated, noise, *moments, None if may_lean else stack.square_shares, scale
 
     def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
@@ -155,7 +196,13 @@ class Bundle:
     def _compile(self, step: Step, compiler: _fusion.Compiler, work: Workspace) -> None:
         """Compile the formulas that this step needs for the first time."""
         stack = work.stack
-        inputs = (work.gradient, work.loss_gradient.buffer, work.x.buffer, stack.prior_mean)
+        inputs = (
+            work.gradient,
+            work.loss_gradient.buffer,
+            work.x.buffer,
+            stack.prior_mean,
+            stack.prior_weight,
+        )
         for formula, _, *stacks in (
             (_prior.add_gradients, work, *inputs),
             self._update(step, work, stack.learnt.mean),
@@ -164,26 +211,20 @@ class Bundle:
             if variant not in self._compiled and compiler.wants(math.prod(stack.shape)):
                 self._compiled[variant] = compiler.rehearse(formula, work.c, *stacks)
 
-    def _meet_walls(
-        self, step: Step, vectors: _walls.Vectors, x: Tensor, scale: Tensor, means: list[Tensor]
-    ) -> Tensor:
+    def _leave(self, step: Step, vectors: Vectors, x: Tensor, root: Tensor, means: list[Tensor]) -> Tensor:
         """Return x after the skew and the wall have acted on it and on the momentum."""
-        group = vectors.group
-        if step.phase.is_fitting:
-            return x if group.constraint is None else _walls.confine(vectors, x, scale)
         momentum = vectors.join(means)
-        if group.skew is not None:
-            momentum = _walls.turn_by_skew(vectors, x, momentum, step.friction)
-        if group.is_penalized:
-            momentum = _walls.penalize(vectors, x, momentum, scale)
-        elif group.reflects:
-            x, momentum, room = _walls.reflect(vectors, x, momentum, scale)
-            if room is not None:
-                self._next_numbers.reach.mul_((self._by_vector.averaging * room.view(-1)).exp_()).clamp_(
-                    max=1
-                )
-        torch._foreach_copy_(means, vectors.split(momentum, is_rotated=True))
-        return x
+        if vectors.group.skew is not None:
+            momentum = turn_by_skew(vectors, x, momentum, step.friction)
+        move = self._wall.leave(x, momentum, root)
+        torch._foreach_copy_(means, vectors.split(move.momentum, is_rotated=True))
+        numbers = self._next_numbers
+        if move.room is not None:
+            numbers.reach.mul_((self._by_vector.averaging * move.room.view(-1)).exp_()).clamp_(max=1)
+        if vectors.group.is_mapped:
+            mean_root = vectors.mean(root).view(-1)
+            numbers.map_scale.copy_(_sampling.next_map_scale(numbers.map_scale, mean_root, self._by_vector))
+        return move.x
 
 
 def _variant(formula: _fusion.Formula, work: Workspace, stacks: Sequence[Any]) -> object:

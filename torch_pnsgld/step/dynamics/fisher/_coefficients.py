@@ -21,6 +21,7 @@ class Numbers(NamedTuple):
     gain: Tensor
     reach: Tensor
     frames_act: Tensor
+    map_scale: Tensor
 
 
 class Settings(NamedTuple):
@@ -47,6 +48,8 @@ class Coefficients(NamedTuple):
     damping: Tensor  # added to v
     noise_damping: Tensor  # and in the variance of the noise
     step_size: Tensor
+    temperature: Tensor  # T / N
+    ramp: Tensor  # the share of its full length that a step has
     decay: Tensor  # the share of x that a step of the fit takes off
 
 

@@ -21,7 +21,7 @@ from ._coefficients import Coefficients, Numbers, Settings, clip
 from ._planning import Tangent, bundles_of, wall_likeness
 from ._recording import LARGEST_RECORDED, Recorder
 from ._schedule import Phase, rates_at
-from ._sides import Agree
+from ._sides import Agree, Calls
 from ._state import NUMBERS, WEAK_PRIOR_SD
 from ._workspace import Workspace
 
@@ -166,9 +166,9 @@ class Cohort:
             numbers = self._adapted(phase, numbers, work)
         self._fill_table(phase, numbers, recentres)
 
-        moves: list[Callable[[], object]] = []
+        moves = self._narrow_priors(step, workspaces, numbers) if phase.ends_fit else []
         for bundle, own in zip(self.bundles, workspaces, strict=True):
-            bundle.damp_beside_walls()
+            bundle.damp_beside_walls(phase)
             moves.append(bundle.propose(step, own, check))
         if agree:
             for each in work:
@@ -200,6 +200,13 @@ class Cohort:
         frames_act = numbers.frames_act.where(_fit.is_fine_tuning(rms, lr, phase.fit_steps), 1)
         return numbers._replace(gain=_fit.gain(concentration, rms, lr), frames_act=frames_act)
 
+    def _narrow_priors(self, step: Step, workspaces: Workspaces, numbers: Numbers) -> Calls:
+        counts = [bundle.count for bundle in self.bundles]
+        sds = numbers.prior_sd.split(counts)
+        are_wide = _prior.is_determined(numbers.gradient_size, self._each_setting).split(counts)
+        parts = zip(self.bundles, workspaces, sds, are_wide, strict=True)
+        return [call for bundle, *own in parts for call in bundle.narrow_prior(step, *own)]
+
     def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
         """A local prior is weak at the start, and after the fit as wide as that has moved x."""
         numbers = self._each_number
@@ -229,8 +236,12 @@ class Cohort:
             damping=damping,
             noise_damping=_sampling.noise_damping(damping),
             step_size=step_size,
+            temperature=settings.diffusion / 2,
+            ramp=rates.share.expand_as(size),
             decay=settings.weight_decay * settings.lr * rates.share,
         )
+        if not phase.is_fitting:
+            numbers = numbers._replace(map_scale=_sampling.first_map_scale(numbers, settings))
         torch.stack([*numbers._replace(gradient_size=size), *coefficients], out=self._table)
 
 

@@ -15,12 +15,12 @@ from ..._noise import DrawNoise, draw_torch_noise
 from ..._settings import half_width_of
 from ...kernels import offer_for
 from .._base import SMALLEST_LR, Dynamics
-from .._options import COMMON, NONNEGATIVE, Option, one_of
+from .._options import COMMON, NONNEGATIVE, Option, one_of, optional
 from . import _state
 from ._planning import Tangent
 from ._schedule import FisherProgress, Phase, fit_steps, ramp_steps
 from ._stepper import FisherStepper
-from ._walls import is_entrywise
+from ._vectors import is_entrywise
 
 RANK = 32
 
@@ -50,6 +50,7 @@ class Fisher(Dynamics):
     applies = ("penalty", "skew")
     declared: ClassVar[dict[str, Option]] = {
         **COMMON,
+        "wall": Option(optional(one_of("penalty", "reflect")), is_structural=True),
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),
         "fit_fraction": Option(partial(real, at_least=0), is_sampler_wide=True),
         "weight_decay": NONNEGATIVE,
@@ -111,6 +112,8 @@ class Fisher(Dynamics):
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
         slots = _state.slots(param, options["chains"], options["max_side"], options["rank"])
+        if options["prior_sd"] is None and options["constraint"] is not None:
+            slots[_state.PRIOR_WEIGHT] = Slot(fill=1.0)
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
         return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
 
@@ -135,7 +138,7 @@ class Fisher(Dynamics):
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
         group = self.group
         options = self.options
-        if is_entrywise(options, group.d):
+        if is_entrywise(group):
             options = {**options, "max_side": 0, "rank": 0}
         slots = partial(self.slots, options)
         for param in group.params:
@@ -156,7 +159,7 @@ class Fisher(Dynamics):
         group = self.group
         is_wanted = group.flat.device.type == "cuda" and self.options["compile"] is not False
         return (
-            is_wanted and self.draw_noise is not draw_torch_noise and not (group.shards or group.formless())
+            is_wanted and self.draw_noise is not draw_torch_noise and not (group.shards or group.open_ended())
         )
 
     @cached_property

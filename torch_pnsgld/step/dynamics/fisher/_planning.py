@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._group import Group
 from ._bundle import Bundle
 from ._stack import Member, Stack
-from ._walls import Vectors, is_entrywise
+from ._vectors import Vectors, is_entrywise
 
 # Entries. On a CPU more would leave the cache. Elsewhere they would cost work space, and save little.
 _LARGEST_CPU_STACK = 2**19
@@ -34,7 +34,7 @@ def wall_likeness(group: Group) -> object:
     form = group.local_form()
     shapes = form and [None if value is None else value.shape for value in form]
     skew = None if group.skew is None else group.skew._form(group.d)
-    return type(form), *(shapes or ()), group.reflects, is_entrywise(group.options, group.d), skew
+    return type(form), *(shapes or ()), group.options["wall"], is_entrywise(group), skew
 
 
 def bundles_of(

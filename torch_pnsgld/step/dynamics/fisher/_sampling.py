@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
 from ._fusion import write
+from ._schedule import FINAL_LR
 
 CLIP = 10.0  # in recent peaks. A tight clip would bias a skewed gradient
 # The most that minibatch noise may supply of the temperature.
@@ -14,6 +15,7 @@ BATCH_NOISE_SHARE = 0.2
 # The part of that share which is counted: independent batches supply all of it, and shuffled epochs none.
 # So a spread that the data determine comes out 5% too wide with the first, and 5% too narrow with the second.
 COUNTED = 0.5
+_STEPS_IN_A_BEND = 2.0  # with fewer, a step would not resolve a smooth map
 
 
 def prior_gradient_size(numbers: Numbers, settings: Settings) -> Tensor:
@@ -24,6 +26,19 @@ def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -
     width = numbers.prior_sd.minimum(settings.width) * numbers.reach
     damping = _damping(width * share, settings).add_(SMALLEST_SQUARE)
     return damping, (BATCH_NOISE_SHARE * settings.diffusion).sqrt_()
+
+
+def first_map_scale(numbers: Numbers, settings: Settings) -> Tensor:
+    """Return the scale of a smooth map, or for a new one the length of a step at the end of a fit."""
+    longest = LONGEST_STEP * numbers.prior_sd.minimum(settings.width)
+    return numbers.map_scale.where(numbers.map_scale > 0, longest.minimum(FINAL_LR * settings.lr))
+
+
+def next_map_scale(scale: Tensor, mean_root: Tensor, c: Coefficients) -> Tensor:
+    """Move the scale toward a few steps' length, as slowly as v changes. It affects only the speed."""
+    momentum_sd = (2 * c.temperature * c.friction / (2 - c.friction)).sqrt_()
+    target = (_STEPS_IN_A_BEND * momentum_sd * mean_root).where(c.temperature > 0, scale)
+    return scale * (target / scale).pow_(c.averaging * c.ramp)
 
 
 def noise_damping(damping: Tensor) -> Tensor:

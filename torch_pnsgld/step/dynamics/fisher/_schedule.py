@@ -8,8 +8,8 @@ from torch import Tensor
 from .._base import Progress
 
 _LONGEST_RAMP = 50
-_FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
-MEAN_LR = (3 + _FINAL_LR) / 4
+FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
+MEAN_LR = (3 + FINAL_LR) / 4
 _AVERAGING = 0.01  # the weight of a batch in the running means
 # While sampling, that weight in v is _FORGETTING / (steps + _FIRST_MEMORY). So v soon forgets the fit, and
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).
@@ -102,7 +102,7 @@ def rates_at(phase: Phase, step: Tensor) -> Rates:
     if phase.is_fitting:
         warm_up = _ramp(step, phase.fit_steps)
         remaining = (2 - (sampler_step + 1) * (2 / phase.fit_steps)).clamp_(max=1)
-        decay = _FINAL_LR + (1 - _FINAL_LR) * remaining
+        decay = FINAL_LR + (1 - FINAL_LR) * remaining
         return Rates(warm_up * decay, factor_averaging, factor_averaging)
 
     sampled = torch.minimum(step, sampler_step - max(phase.fit_steps, phase.data_start))

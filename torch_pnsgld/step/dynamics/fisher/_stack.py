@@ -13,7 +13,7 @@ from ..._noise import Stream
 from ..._shards import first_index, is_dtensor
 from . import _state
 from ._sides import COLUMNS, ROWS, Agree, Calls, Eigenbasis, Extent, Frame, Refresh, Side, carve
-from ._state import AVERAGE, BLOCKS, FRAMES_ACT, MEAN, NUMBERS, SIDE_KEYS, SQUARE
+from ._state import AVERAGE, BLOCKS, FRAMES_ACT, MEAN, NUMBERS, PRIOR_WEIGHT, SIDE_KEYS, SQUARE
 
 
 class Member(NamedTuple):
@@ -77,6 +77,7 @@ class Stack:
         factors = (self.rows.factor, self.columns.factor)
         self.learnt = Learnt(self._moment(MEAN), self._moment(SQUARE), *factors, self._optional(AVERAGE))
         self.prior_mean = self._optional(PRIOR_MEAN)
+        self.prior_weight = self._optional(PRIOR_WEIGHT)
         self.master = self._optional(MASTER)
         self.square_shares = None if self.learnt.average is None else self._new(self.frame_shape)
         self.follow_state()

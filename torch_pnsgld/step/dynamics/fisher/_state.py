@@ -14,6 +14,7 @@ from ..._shards import is_dtensor
 
 MEAN = "gradient_mean"  # m
 SQUARE = "gradient_square"  # v
+PRIOR_WEIGHT = "prior_weight"  # each entry's precision over the tensor's, where they differ
 AVERAGE = "gradient_average"  # of a thin tensor with a frame: a mean along the axes, as slow as the factors
 # The suffixes of the keys of m and v, by whether the rows and the columns are a head.
 BLOCKS = {
@@ -27,12 +28,13 @@ SIZE = "gradient_size"  # the recent peak of the mean square of the loss's gradi
 PRIOR_SD = "prior_sd"
 GAIN = "lr_gain"  # what grafting multiplies lr by
 REACH = "wall_reach"  # the share of the longest step that the mirrors can follow
+MAP_SCALE = "map_scale"  # the distance from the wall within which a smooth map bends. 0 until sampling
 FRAMES_ACT = "frames_act"  # 1 or 0. At 0 the frames learn, and the step is along the axes
 # Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
 # as at the start of LoRA, even a prior of sd 3 takes them over.
 WEAK_PRIOR_SD = 100.0
 # These have a number for each chain, and start at these values.
-NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0}
+NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0, MAP_SCALE: 0.0}
 
 # A frame has no more entries than this, or than its tensor. Else a huge vector would need `rank` copies.
 _LARGEST_FRAME = 2**22

@@ -105,7 +105,8 @@ class FisherStepper(Stepper):
         step = Step(
             phase=phase,
             gradients=gradients,
-            draw_noise=first.draw_noise if _is_noisy(first.options) else None,
+            draw_noise=first.draw_noise,
+            is_noisy=_is_noisy(first.options),
             counter=cohort.counter,
             friction=1 - first.options["momentum"],
             decays=phase.is_fitting and any(each.options["weight_decay"] for each in members),
@@ -134,7 +135,7 @@ class FisherStepper(Stepper):
 def _recorder_for(cohort: Cohort, step: Step, checks: bool) -> Recorder | None:
     if cohort.recorder is None or not step.phase.is_ordinary:
         return None
-    key = (step.phase.constants, step.draw_noise, step.friction, step.decays, step.compiler, checks)
+    key = (step.phase.constants, step.is_noisy, step.friction, step.decays, step.compiler, checks)
     return cohort.recorder if cohort.recorder.is_ready_for((key, cohort.addresses())) else None
 
 
@@ -191,7 +192,7 @@ def _raise_if_not_finite(begun: list[_Begun]) -> None:
 
 def _check_next_iterate(members: list["Fisher"], group: Group, x: Tensor) -> None:
     """A user's set or skew can make a step from finite inputs that is not finite."""
-    if group.options["check_finite"] and group.formless():
+    if group.options["check_finite"] and group.open_ended():
         dynamics = next(each for each in members if each.group is group)
         raise_if_diverged(dynamics, diagnose(dynamics, [None] * len(group.params), x))
 

@@ -16,9 +16,9 @@ from ..._hull import Equalities
 from ..._interface import Gradients
 from ..._noise import AddNoise
 from ..._settings import erasure, overflow
-from ..._wall import softness_of
 from ...kernels import IsokineticCoefficients
 from ...kernels.weighing import LARGEST_GRADIENT, LARGEST_TURN, SHORT_CHAIN, ChainState, Sums, weigh
+from ...walls import softness_of
 from .._base import Dynamics, Progress
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
 from ._stalling import stalling
@@ -148,7 +148,7 @@ class Isokinetic(Dynamics):
         x, e, scale, u = group.workspace(4)
         group.iterate(out=x)
         group.flat.gather(group.state(VELOCITY), u)
-        is_box = group.constraint is not None and isinstance(group.constraint._form(), BoxForm)
+        is_box = group.constraint is not None and isinstance(group.constraint.closed_form(), BoxForm)
         is_scaled = is_box or not group.reflects  # only a box's mirrors are still mirrors once scaled
         if is_scaled:
             group.flat.gather(group.state(SCALE), scale)

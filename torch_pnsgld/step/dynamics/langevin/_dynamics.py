@@ -4,18 +4,16 @@ import math
 from functools import partial
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from ...._checks import real
-from ....constraints import BallForm, BoxForm
 from ... import exploration
-from ..._group import MOMENTUM, OFFSET, Group, Slot
+from ..._group import MOMENTUM, Slot
 from ..._interface import Gradients
 from ..._noise import AddNoise
 from ..._settings import erasure, overflow
-from ..._wall import instability, softness_of
 from ...kernels import TAMING_CAP, LangevinCoefficients
+from ...walls import instability, softness_of, write_pull
 from .._base import Dynamics
 from .._options import COMMON, FUSED, NONNEGATIVE, Option, one_of, optional, refuse_beside_mirror
 from . import _taming
@@ -86,7 +84,7 @@ class Langevin(Dynamics):
 
         # u = grad + weight_decay (x - prior_mean) + penalty (x - P(x))
         if group.is_penalized:
-            _write_pull(group, x, c.penalty, out=u)
+            write_pull(group, x, c.penalty, out=u)
             flat.add_to(u, grads)
         else:
             flat.gather(grads, out=u)
@@ -124,20 +122,3 @@ class Langevin(Dynamics):
     def advice(self) -> str:
         walls = self.group.advice_on_walls("wall='reflect' or keep_feasible=True")
         return f"Try a smaller lr, a weaker skew or a larger delta, and check num_data. {walls}"
-
-
-def _write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
-    """Set `out` to penalty (x - P(x)). The common sets need no temporary."""
-    if group.keeps_offset:
-        group.flat.gather(group.state(OFFSET), out).mul_(penalty)
-        return
-    constraint: Any = group.constraint
-    form = None if group.shards else constraint._form()
-    if isinstance(form, BallForm) and form.center is None:
-        _, length, inside = constraint._locate(x)
-        share_outside = torch.where(inside, 0, 1 - form.radius / length)
-        torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
-    elif isinstance(form, BoxForm):
-        torch.sub(x, torch.clamp(x, form.lower, form.upper, out=out), out=out).mul_(penalty)
-    else:
-        torch.sub(x, group.project(x), out=out).mul_(penalty)

@@ -1,10 +1,47 @@
-"""How hard the penalty's wall may be. Its pull, 2 eta / delta, is the part of x - P(x) undone in a step."""
+"""The paper's wall, and its stiffness. Its pull, 2 eta / delta, is the part of x - P(x) a step undoes."""
 
 import cmath
 import functools
 from typing import Any
 
-from ._interface import Rule
+import torch
+from torch import Tensor
+
+from ..._norms import norm
+from ...constraints import BallForm, BoxForm, padded_radius
+from .._group import OFFSET, Group
+from .._interface import Rule
+from ._base import Move, Wall, supporting_plane
+
+_PULL = 0.25  # in a metric: the share of the distance to the set that a step adds to the velocity
+
+
+class Penalty(Wall):
+    """As stiff as the metric allows along the wall's normal."""
+
+    def leave(self, x: Tensor, p: Tensor, root: Tensor) -> Move:
+        nearest = self.metric.constraint().project(x)
+        if self.metric.is_diagonal:
+            return Move(x, p.addcmul_(x - nearest, (_PULL / root).nan_to_num_(posinf=0)))
+        plane = supporting_plane(self.metric, x, x - nearest, root)
+        return Move(x, p.addcmul_(plane.normal, _PULL * plane.depth))
+
+
+def write_pull(group: Group, x: Tensor, penalty: float, out: Tensor) -> None:
+    """Set `out` to penalty (x - P(x)). The common sets need no temporary."""
+    if group.keeps_offset:
+        group.flat.gather(group.state(OFFSET), out).mul_(penalty)
+        return
+    form = None if group.shards else group.local_form()
+    if isinstance(form, BallForm) and form.center is None:
+        length = norm(x)
+        inside = length <= padded_radius(form.radius.to(length), 0.0, x.dtype)
+        share_outside = torch.where(inside, 0, 1 - form.radius / length)
+        torch.mul(x, (penalty * share_outside).to(x.dtype), out=out)
+    elif isinstance(form, BoxForm):
+        torch.sub(x, torch.clamp(x, form.lower, form.upper, out=out), out=out).mul_(penalty)
+    else:
+        torch.sub(x, group.project(x), out=out).mul_(penalty)
 
 
 def default_softness(bound: float, momentum: float = 0.0) -> float:

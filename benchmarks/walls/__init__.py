@@ -1,0 +1,1 @@
+"""Sets at the scale of a network: the draws, the fit and the time."""

@@ -1,0 +1,23 @@
+"""No wall: the step is taken on free coordinates z, which a smooth map takes into the set.
+
+z is found from x at each step, and not stored. So weights that a user edits or loads need no special care,
+and the map's scale may change between steps.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from ._base import Move, Wall
+
+
+class Map(Wall):
+    _map: Any = None  # from `enter` to `leave`
+
+    def enter(self, x: Tensor, gradient: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        constraint = self.metric.constraint()
+        self._map = constraint.smooth_map(scale)
+        return self._map.pull_back(constraint.project(x), gradient, weight)
+
+    def leave(self, x: Tensor, p: Tensor, root: Tensor) -> Move:
+        return Move(self._map.forward(x), p)
