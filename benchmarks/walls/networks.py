@@ -19,7 +19,7 @@ ROWS = 10_000
 BATCH = 128
 STEPS = 600
 DRAWS = 20
-RATES = (1e-3, 3e-3, 1e-2)
+RATES = (3e-3, 1e-2, 3e-2)
 Rule = Callable[[torch.Size], constraints.Constraint]
 # Each is on the second and third of three layers. Free signs in the first let the network be any function.
 SETS: dict[str, Rule] = {

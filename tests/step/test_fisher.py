@@ -206,9 +206,6 @@ def test_what_would_be_ignored_is_named():
         FisherPNSGLD([{"params": model.parameters(), "delta": 0.1}], num_data=9, total_steps=9)
     with pytest.warns(SamplerWarning, match="prior_mean has no effect.*prior_sd"):
         build(model, prior_mean="initial")
-    sampler = train(model, build(model[0], total_steps=4), range(4))
-    with pytest.warns(SamplerWarning, match="no step in the fit"):
-        sampler.add_param_group({"params": model[2].named_parameters()})
 
 
 def test_a_projection_that_raises_changes_nothing():
@@ -240,7 +237,7 @@ def test_a_large_box_can_be_set_in_mid_run(monkeypatch):
 
 def test_the_rank_can_be_changed_in_mid_run():
     model = network()
-    sampler = train(model, build(model, wall="reflect", max_side=2, rank=2), range(30))
+    sampler = train(model, build(model, max_side=2, rank=2), range(30))
     before = sampler.iterates()[0]
     sampler.param_groups[0]["rank"] = 3
     assert (train(model, sampler, range(1)).iterates()[0] - before).abs().max() < 0.02

@@ -1,187 +1,241 @@
-"""The mirror, a loss that is singular on the wall, and sets that cannot work."""
+"""`FisherPNSGLD`'s default wall: its law against rejection sampling, and what scripts do to it."""
 
-import functools
-import math
-import warnings
+import copy
+import pickle
 
-import numpy as np
 import pytest
 import torch
-from scipy import stats
+from torch import nn
 
-from tests.helpers import both_paths_reference_slow, z_limit
-from tests.step.test_adaptive import walk
-from tests.step.test_stationary import errors
-from torch_pnsgld import PNSGLD, AdaptivePNSGLD, DivergenceError, constraints, skews
-from torch_pnsgld.step._flat import FlatView
-from torch_pnsgld.step.dynamics.langevin import _taming
+from tests.helpers import slow_except, z_limit
+from tests.optimizer.cases import assert_same_chain, network, through_a_file, train
+from tests.simulated import simulated
+from torch_pnsgld import PNSGLD, FisherPNSGLD, layer_groups, skews
+from torch_pnsgld import constraints as c
+from torch_pnsgld.step.walls import Map
 
-SAMPLERS = {
-    "plain": lambda x, **options: PNSGLD(x, 1e-3, num_data=1, **options),
-    "momentum": lambda x, **options: PNSGLD(x, 5e-4, num_data=1, momentum=0.9, **options),
-    "adaptive": lambda x, **options: AdaptivePNSGLD(
-        x, 0.025, num_data=1, adapt_steps=20, momentum=0.95, **options
-    ),
+CHAINS = 2000
+MEAN = torch.tensor([0.5, -0.4, 0.2, 0.1])
+ROOT = torch.tensor([[0.5, 0, 0, 0], [0.3, 0.4, 0, 0], [-0.1, 0.2, 0.3, 0], [0, 0.1, -0.2, 0.4]])
+
+
+class Softplus(c.SmoothMap):
+    def __init__(self, scale):
+        self.scale = scale
+
+    def forward(self, z):
+        return self.scale * nn.functional.softplus(z / self.scale)
+
+    def inverse(self, x):
+        return x + self.scale * (-(-x / self.scale).expm1()).clamp(min=1e-12).log()
+
+    def log_jacobian(self, z):
+        return nn.functional.logsigmoid(z / self.scale).sum(-1)
+
+
+class Positive(c.Constraint):
+    def project(self, x):
+        return x.clamp(min=0)
+
+    def smooth_map(self, scale):
+        return Softplus(scale)
+
+
+SETS = {
+    "lower": lambda: c.Box(lower=0.0),
+    "two-sided": lambda: c.Box(-0.3, 0.4),
+    "ball": lambda: c.L2Ball(0.6, 0.1),
+    "l1": lambda: c.L1Ball(1.0),
+    "simplex": c.Simplex,
+    "monotone": c.Monotone,
+    "rows": lambda: c.Rows(c.L2Ball(0.4), 2),
+    "product": lambda: c.Product((c.Monotone(), 2), (None, 1), (c.Box(upper=0.0), 1)),
+    "a user's": Positive,
 }
-every_sampler = pytest.mark.parametrize("kind", SAMPLERS)
-MEAN, PRECISION = torch.tensor([0.6, 0.1, -0.2]), 6.0
 
 
-@functools.cache
-def moments_by_rejection(constraint):
-    noise = torch.randn(1_000_000, 3, generator=torch.Generator().manual_seed(0))
-    draws = MEAN + noise / math.sqrt(PRECISION)
-    if isinstance(constraint, constraints.Simplex):  # a round Gaussian's projection is its conditional
-        draws += (1 - draws.sum(1, keepdim=True)) / 3
-        inside = (draws > 0).all(1)
-    else:
-        inside = constraint.contains(draws)
-    exact = draws[inside].double().numpy()
-    return exact.mean(0), exact.var(0)
+def by_rejection(name):
+    x = MEAN + torch.randn(400_000, 4) @ ROOT.T
+    if name == "simplex":
+        across = (ROOT @ ROOT.T).sum(0)
+        x -= (x.sum(1, keepdim=True) - 1) * across / across.sum()
+        return x[(x >= 0).all(1)]
+    return x[SETS[name]().contains(x)]
 
 
-@every_sampler
-@pytest.mark.parametrize(
-    "constraint",
-    [
-        constraints.Box(torch.tensor([0.0, -math.inf, 0.0]), 0.5),
-        pytest.param(constraints.L2Ball(0.6, center=0.1), marks=pytest.mark.slow),
-        pytest.param(constraints.L1Ball(0.9), marks=pytest.mark.slow),
-        pytest.param(constraints.Simplex(), marks=pytest.mark.slow),
-    ],
-    ids=lambda constraint: type(constraint).__name__,
-)
-def test_reflected_chains_stay_inside_and_match_rejection_sampling(constraint, kind):
-    x = torch.full((1500, 3), 0.2, requires_grad=True)
-    sampler = SAMPLERS[kind]([x], constraint=constraint, wall="reflect", chains=len(x))
-    draws = walk(sampler, x, lambda x: PRECISION * (x - MEAN), 400 if kind == "plain" else 200)
-    assert constraint.contains(x.detach()).all()
-    mean, variance = moments_by_rejection(constraint)
-    assert errors(draws, mean).max() < z_limit(100)
-    assert errors((draws - mean) ** 2, variance).max() < z_limit(100)
-
-
-@both_paths_reference_slow
-@every_sampler
-def test_a_thousand_walls_leave_no_pile_on_them(kind, fused):
-    x, exact = torch.rand(20, 1000).mul(0.2).requires_grad_(), stats.truncnorm(0, 2, scale=0.1)
-    sampler = SAMPLERS[kind](
-        [x], constraint=constraints.Box(0.0, 0.2), wall="reflect", chains=20, fused=fused
+def assert_has_the_law(name, device="cpu", **options):
+    """The gradient has no noise, so the sampler is a tenth too cold by design, which `temperature` undoes."""
+    exact = by_rejection(name)
+    x = exact[torch.randint(len(exact), (CHAINS,))].to(device).requires_grad_()
+    mean = MEAN.to(device)
+    precision = torch.cholesky_inverse(ROOT).to(device)
+    options = {"prior_sd": 3.0, "fit_fraction": 0, "max_side": 0, "rank": 0, "seed": 0, **options}
+    constraint = SETS[name]()
+    sampler = FisherPNSGLD(
+        [x],
+        0.5,
+        num_data=1,
+        total_steps=100,
+        temperature=1.1,
+        constraint=constraint,
+        chains=CHAINS,
+        **options,
     )
-    sampler.param_groups[0]["lr"] /= 10
-    draws = walk(sampler, x, lambda x: 100 * x, 300).ravel()
-    assert errors(draws, exact.mean()) < z_limit(20)
-    assert errors(draws < 0.005, exact.cdf(0.005)) < z_limit(20)
+    for _ in range(300):
+        x.grad = (x.detach() - mean) @ precision - x.detach() / 9
+        sampler.step()
+    assert constraint.contains(x.detach()).all()
+    z = (x.detach().cpu() - exact.mean(0)) / exact.std(0)
+    for values, target, bias in ((z, 0, 0.05), (z.square(), 1, 0.1)):
+        error = values.std(0) * (1 / CHAINS + 1 / len(exact)) ** 0.5
+        excess = ((values.mean(0) - target).abs() - bias) / error
+        assert excess.max() < z_limit(200), values.mean(0)
 
 
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [
-        ("plain", {"skew": skews.Block(1.0)}),
-        ("adaptive", {"skew": skews.Block(1.0)}),
-        ("plain", {"noise": "averaged"}),
-        ("plain", {"delta": 0.1}),
-    ],
-)
-def test_what_a_mirror_would_get_wrong_is_refused_by_name(kind, options):
-    x = torch.full((4,), 2.0, requires_grad=True)
-    with pytest.raises(ValueError, match=next(iter(options))):
-        SAMPLERS[kind]([x], constraint=constraints.Box(upper=1.0), wall="reflect", **options)
-    assert (x == 2).all()
-
-
-@both_paths_reference_slow
-@pytest.mark.parametrize("offset", [0.0, 1e-8], ids=["infinite", "enormous"])
-@pytest.mark.parametrize("options", [{"keep_feasible": True, "delta": 0.01}, {"wall": "reflect"}], ids=str)
-def test_a_poisson_rate_with_one_count_is_a_gamma(options, offset, fused):
-    x = torch.distributions.Gamma(2.0, 1.0).sample((5000,)).requires_grad_()
-    sampler = PNSGLD([x], 0.01, num_data=1, constraint=constraints.Box(lower=0.0), fused=fused, **options)
-    draws = walk(sampler, x, lambda x: 1 - 1 / (x + offset), 500)
-    assert draws.max() < 25
-    assert max(errors(draws, 2), errors(draws**2, 6)) < z_limit(20)
-
-
-def test_without_taming_that_rate_is_thrown_far(monkeypatch):
-    monkeypatch.setattr(_taming, "tamed", lambda group, grads: grads)
-    with pytest.raises(AssertionError):
-        test_a_poisson_rate_with_one_count_is_a_gamma({"wall": "reflect"}, 0.0, None)
+@pytest.mark.parametrize("name", slow_except(SETS, "two-sided"))
+def test_the_draws_match_rejection_sampling(name, device):
+    assert_has_the_law(name, device)
 
 
 @pytest.mark.slow
-def test_a_dirichlet_is_sampled_on_the_simplex():
-    counts = torch.tensor([12.0, 3.0, 1.0])
-    exact = torch.distributions.Dirichlet(counts + 1)
-    p = exact.sample((2000,)).requires_grad_()
-    options = {"constraint": constraints.Simplex(), "delta": 1e-4, "keep_feasible": True, "chains": len(p)}
-    draws = walk(PNSGLD([p], 1e-4, num_data=1, **options), p, lambda p: -counts / p, 400)
-    assert errors(draws, exact.mean.numpy()).max() < z_limit(3)
+def test_a_skew_leaves_that_law():
+    assert_has_the_law("lower", skew=skews.TanhCross(1.0))
 
 
-@pytest.mark.parametrize("constraint", [constraints.Box(0.0, 100.0), constraints.L1Ball(100.0)], ids=str)
-def test_a_strong_gradient_far_from_the_wall_is_not_tamed(constraint):
-    x = torch.tensor([0.0, 30.0, 30.0], requires_grad=True)
-    sampler = PNSGLD([x], 0.01, num_data=1e9, constraint=constraint, keep_feasible=True)
-    np.testing.assert_allclose(
-        walk(sampler, x, lambda x: torch.tensor([-200.0, -500, 9]), 1), [2, 35, 29.91], 1e-4
-    )
-    with pytest.raises(DivergenceError, match="wall='reflect'"):
-        walk(sampler, x, lambda x: torch.tensor([0, -math.inf, 0]), 1)
+@pytest.mark.parametrize("name", [name for name in SETS if name not in ("product", "rows")])
+@pytest.mark.slow
+def test_that_comparison_fails_without_the_jacobian(name, monkeypatch):
+    enter = Map.enter
+    monkeypatch.setattr(Map, "enter", lambda self, x, g, scale, weight: enter(self, x, g, scale, 0 * weight))
+    with pytest.raises(AssertionError, match="tensor"):
+        assert_has_the_law(name)
 
 
-def warnings_of(kind, constraint, start, lr, **options):
-    x = torch.full((10_000,), start, requires_grad=True)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        walk(kind([x], lr, num_data=100, constraint=constraint, **options), x, torch.zeros_like, 5)
-    return [str(warning.message) for warning in said]
+LAYERS = {
+    "box": lambda shape: c.Box(0.0, 0.3),
+    "ball": lambda shape: c.L2Ball(0.5),
+    "stochastic": lambda shape: c.Rows(c.Simplex(), shape[1]),
+    "spectral": lambda shape: c.SpectralBall(0.5, shape),
+}
 
 
-@pytest.mark.parametrize("constraint", [constraints.L2Ball(30.0), constraints.Box(-0.3, 0.3)], ids=str)
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [
-        (PNSGLD, {}),
-        (PNSGLD, {"keep_feasible": True}),
-        (PNSGLD, {"wall": "reflect"}),
-        (PNSGLD, {"check_finite": False}),
-        (AdaptivePNSGLD, {"adapt_steps": 2}),
-    ],
-)
-def test_a_set_that_erases_the_weights_is_named_once(kind, options, constraint):
-    (message,) = warnings_of(kind, constraint, 7.35, 1e-3, **options)
-    assert "735" in message
-    assert "is 30." in message
-    assert not warnings_of(kind, constraint, 0.35, 1e-3, **options)
+def build(model, name, **options):
+    options = {"num_data": 100, "total_steps": 12, "fit_fraction": 0.5, "max_side": 3, "rank": 2, **options}
+    return FisherPNSGLD(layer_groups(model, {nn.Linear: LAYERS[name]}), 0.02, seed=0, **options)
 
 
-@pytest.mark.parametrize("shape", ["ball", "box"])
-def test_the_erased_norm_is_that_of_the_projection_and_takes_no_copy_of_x(shape, monkeypatch):
-    generator = torch.Generator().manual_seed(0)
-    params = [torch.randn(2, *size, generator=generator) for size in [(300, 500), (0,), (7,)]]
-    params[0] = params[0].mT
-    x = torch.cat([param.flatten(1) for param in params], 1)
-    center = 0.1 * x[0] + 0.2
-    if shape == "ball":
-        constraint = constraints.L2Ball(40.0, center=center)
-        nearest = center + 40 * (x - center) / (x - center).norm(dim=1, keepdim=True)
-    else:
-        constraint, nearest = constraints.Box(-0.1, center.abs()), x.clamp(min=-0.1).minimum(center.abs())
-    sampler = PNSGLD(
-        [p.requires_grad_() for p in params], 1e-3, num_data=100, chains=2, constraint=constraint
-    )
-    monkeypatch.delattr(FlatView, "empty")
-    before, after = (v.norm(dim=1).mean() for v in (x, nearest))
-    with pytest.warns(UserWarning, match=f"norm is {before:.3g}, and .* is {after:.3g}"):
+def assert_inside(sampler):
+    for group in sampler.param_groups:
+        if group["constraint"] is not None:
+            assert group["constraint"].contains(group["params"][0].detach().flatten())
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_weights_are_inside_from_the_start_and_after_an_edit(name):
+    model = network()
+    sampler = build(model, name)
+    for step in range(14):
+        assert_inside(sampler)
+        if step in (0, 3, 10):
+            model.load_state_dict(network(seed=step + 1).state_dict())
+        edited = model[0].weight.detach().flatten().clone()
+        train(model, sampler, [step])
+        nearest = sampler.param_groups[0]["constraint"].project(edited)
+        assert (model[0].weight.flatten() - nearest).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("name", ["box", "stochastic"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_resume_is_exact(name, dtype):
+    model = network().to(dtype)
+    sampler = train(model, build(model, name), range(9))
+    fresh = network(seed=3).to(dtype)
+    resumed = build(fresh, name)
+    fresh.load_state_dict(model.state_dict())
+    resumed.load_state_dict(through_a_file(sampler.state_dict()))
+    copied = pickle.loads(pickle.dumps((model, sampler)))
+    train(model, sampler, range(9, 14))
+    assert_same_chain(train(fresh, resumed, range(9, 14)), sampler)
+    assert_same_chain(train(*copied, range(9, 14)), sampler)
+    assert_inside(sampler)
+
+
+def test_a_checkpoint_keeps_the_wall_that_it_stored():
+    model = network()
+    saved = train(model, build(model, "box", wall="penalty"), range(8)).state_dict()
+    sampler = build(model, "box")
+    sampler.load_state_dict(saved)
+    assert {group["wall"] for group in sampler.param_groups} == {"penalty"}
+    with pytest.raises(ValueError, match="wall"):
+        build(model, "box", wall="reflect").load_state_dict(saved)
+    with pytest.raises(ValueError, match="wall"):
+        PNSGLD(model.parameters(), 0.1, num_data=1, wall=None)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_map_of_rows_does_not_wait_for_the_device(kind):
+    with simulated(kind) as simulation:
+        x = torch.ones(6, 4, device=simulation.device, requires_grad=True)
+        x.grad = torch.ones_like(x)
+        rows = c.Rows(c.L2Ball(1.0), 4)
+        sampler = FisherPNSGLD([x], num_data=9, total_steps=4, constraint=rows, check_finite=False)
+        for step in range(7):
+            if step == 4:
+                simulation.waits.clear()
+            sampler.step()
+        assert not simulation.waits
+
+
+@pytest.mark.parametrize("wall", [None, "reflect", "penalty"])
+def test_a_local_prior_does_not_lift_the_weights_that_the_fit_left_on_the_wall(wall):
+    """The data leave after the fit. A normal prior, cut at the wall, would lift the mean by 0.6 of its sd."""
+    x = torch.full((40, 40), 0.1, requires_grad=True)
+    target = 0.1 * torch.randn(40, 40)
+    options = {"constraint": c.Box(lower=0.0), "wall": wall, "fit_fraction": 0.25, "seed": 0}
+    sampler = FisherPNSGLD([x], 0.02, num_data=100, total_steps=200, rank=0, max_side=0, **options)
+    for step in range(200):
+        if step == 50:
+            fit = x.detach().clone()
+        x.grad = (x.detach() - target) * (step < 50)
         sampler.step()
+    sd = sampler.state[x]["prior_sd"].item()
+    moved = (x.detach() - fit) / sd
+    assert 0.4 < (fit == 0).float().mean() < 0.6
+    assert abs(moved.mean()) < 0.05 + z_limit(3) * moved.std() / 40
+    assert moved[fit > 2 * sd].std() > 0.6  # clear of the wall, it is as wide as ever
 
 
-@pytest.mark.parametrize(
-    "constraint", [constraints.L2Ball(1.0), constraints.L1Ball(1.0), constraints.Box(-0.01, 0.01)], ids=str
-)
-@pytest.mark.parametrize(("kind", "options"), [(PNSGLD, {}), (AdaptivePNSGLD, {"adapt_steps": 2})])
-def test_noise_that_is_longer_than_the_set_is_named_once(kind, options, constraint):
-    (message,) = warnings_of(kind, constraint, 0.0, 0.02, **options)
-    assert "noise is too long" in message
-    for remedy in ({"wall": "reflect"}, {"temperature": 0.0}):
-        assert not warnings_of(kind, constraint, 0.0, 0.02, **options, **remedy)
-    assert not warnings_of(kind, constraint, 0.0, 1e-4, **options)
+def test_a_users_box_is_fused_and_steps_as_ours():
+    class Nonnegative(c.Constraint):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("limits", torch.tensor([0.0, torch.inf]))
+
+        def project(self, x):
+            return x.clamp(min=0)
+
+        def closed_form(self):
+            return c.BoxForm(*self.limits)
+
+    builders = (
+        lambda params, box: PNSGLD(
+            params, 0.01, num_data=9, constraint=box, wall="reflect", fused=True, seed=0
+        ),
+        lambda params, box: FisherPNSGLD(params, num_data=9, total_steps=6, constraint=box, seed=0),
+    )
+    for make in builders:
+        model = network()
+        twin = copy.deepcopy(model)
+        ours = train(model, make(model.parameters(), c.Box(lower=0.0)), range(8))
+        assert_same_chain(train(twin, make(twin.parameters(), Nonnegative()), range(8)), ours)
+
+
+def test_a_large_set_keeps_its_equalities_out_of_the_metric():
+    """Unless the step is symmetric, the mirrors take it for an overshoot, and shrink it without end."""
+    x = torch.eye(33).requires_grad_()
+    options = {"constraint": c.PositiveSemidefinite(33), "prior_sd": 0.01, "prior_mean": "initial"}
+    sampler = FisherPNSGLD([x], num_data=1, total_steps=8, fit_fraction=0, **options)
+    for _ in range(8):
+        x.grad = torch.zeros_like(x)
+        sampler.step()
+    assert sampler.state[x]["wall_reach"] == 1

@@ -1,10 +1,11 @@
 """The sampler that takes AdamW's place."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._checks import integer
 from ..constraints import Constraint
 from ..skews import Skew
 from ..step.dynamics import RANK, Fisher
@@ -30,8 +31,8 @@ class FisherPNSGLD(Sampler):
     past `total_steps`. Inside the set, the target is exp(-(N loss + |x - prior_mean|^2 / (2 s^2)) / T).
 
     With `prior_sd=None` the fit has no prior. Each tensor's prior is then centred on the fit, as
-    wide as the fit has moved that tensor. This is a *local* posterior: the true one in directions that the
-    data determine well, and narrower in the others.
+    wide as the fit has moved that tensor, and narrower beside a wall. This is a *local* posterior: the true
+    one in directions that the data determine well, and narrower in the others.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
@@ -42,15 +43,17 @@ class FisherPNSGLD(Sampler):
         fit_fraction: the share of them that fits, and gives no draws.
         weight_decay: as for AdamW: a step of the fit takes lr_t `weight_decay` x off x. It is not the prior,
             and ends with the fit. It can be set for each group.
-        prior_sd: s, as a number or a mapping from the parameters' names. It can be set for each group.
+        prior_sd: s, as a number; or a number or a tensor of its shape for each parameter, in a mapping from
+            their names or a sequence in a group's order. It can be set for each group.
         prior_mean: with `prior_sd`, the prior's centre in place of 0. Its forms are as in `PNSGLD`.
         constraint: a convex set from `torch_pnsgld.constraints`. The fit stays inside it.
         skew: an operator J from `torch_pnsgld.skews`. While sampling, it turns P^(1/2) m.
-        wall: under `"penalty"`, a draw may lie a little outside the set. `"reflect"` keeps every one inside,
-            and lowers the 0.12 above where a step meets more walls than it can mirror at.
+        wall: None keeps every draw inside: by the set's `smooth_map`, or if it has none as `"reflect"` does.
+            That mirrors, and lowers the 0.12 above where a step meets more walls than it can mirror at. Under
+            `"penalty"`, a draw may lie a little outside.
         temperature: 1 samples the posterior, and 0 stays at the fit.
-        max_side: the longest side that gets a whole eigenbasis. A group in a `Box` gets no basis and no frame
-            if it has more entries than both this and 256.
+        max_side: the longest side that gets a whole eigenbasis. Under `"reflect"` and `"penalty"`, a group
+            in a `Box` gets no basis and no frame if it has more entries than both this and 256.
         rank: the number of eigenvectors in a longer side's frame. At 0 that side stays along its axes.
         compile: whether `torch.compile` fuses the entrywise formulas. By default it does so for large tensors
             in a run that is long enough to repay it. If it fails there is one warning, and the run goes on.
@@ -79,7 +82,7 @@ class FisherPNSGLD(Sampler):
         total_steps: int,
         fit_fraction: float = 0.7,
         weight_decay: float = 0.0,
-        prior_sd: float | Mapping[str, float] | None = None,
+        prior_sd: float | Mapping[str, float | Tensor] | Sequence[float | Tensor] | None = None,
         prior_mean: PriorMean = None,
         constraint: Constraint | None = None,
         skew: Skew | None = None,
@@ -92,7 +95,32 @@ class FisherPNSGLD(Sampler):
         check_finite: bool = True,
         compile: bool | None = None,
     ) -> None:
-        super().__init__(params, {**locals(), "momentum": 0.9})  # an option, since OneCycleLR asks for it
+        # The momentum is an option, since OneCycleLR asks for it.
+        super().__init__(params, {**locals(), "momentum": 0.9, "plan": None})
+
+    def start_sampling(self, steps: int) -> None:
+        """End the fit now, as when a validation loss has stopped falling, and plan `steps` more steps.
+
+        Up to a tenth of them finish the decay of `lr`. A `Trace` spaces its draws over the rest.
+
+        Examples:
+            >>> x = torch.zeros(3, requires_grad=True)
+            >>> sampler = FisherPNSGLD([x], num_data=100, total_steps=10_000)
+            >>> for _ in range(30):
+            ...     x.grad = x.detach() - 1
+            ...     sampler.step()
+            >>> sampler.start_sampling(200)
+            >>> sampler.sampling_steps()
+            range(51, 231)
+        """
+        steps = integer("steps", steps, at_least=1)
+        if not self.step_count and any(group["prior_sd"] is None for group in self.param_groups):
+            raise ValueError(
+                "start_sampling was called before the first step, which leaves no fit to take the prior's "
+                "width from. Take some steps first, or pass prior_sd."
+            )
+        for options in self.param_groups:
+            Fisher.start_sampling(options, steps)
 
     @property
     def planned_steps(self) -> int:

@@ -146,7 +146,7 @@ class Group:
         own = {OFFSET: self.keeps_offset, MASTER: self.has_masters, PRIOR_MEAN: self.has_prior_mean}
         for position, (param, entry) in enumerate(zip(self.params, self.states, strict=True)):
             if self._given_means is not None:
-                entry[PRIOR_MEAN] = self._new_state(param, Slot()).copy_(self._given_means[position])
+                entry[PRIOR_MEAN] = self.new_state(param, Slot()).copy_(self._given_means[position])
             wanted = {key: Slot() for key, is_needed in own.items() if is_needed} | slots(param)
             for key in own.keys() - wanted.keys():
                 entry.pop(key, None)
@@ -154,14 +154,14 @@ class Group:
                 if key in entry:
                     entry[key] = entry[key].to(param.device, self.flat.dtype)
                 elif slot.is_needed:
-                    entry[key] = self._new_state(param, slot)
+                    entry[key] = self.new_state(param, slot)
                     if key in (MASTER, PRIOR_MEAN):
                         entry[key].copy_(param)
         if self._given_means is not None:
             options["prior_mean"], self._given_means = GIVEN, None
         self.move_set_and_skew()
 
-    def _new_state(self, param: Tensor, slot: Slot) -> Tensor:
+    def new_state(self, param: Tensor, slot: Slot) -> Tensor:
         if slot.sharded_over:
             whole = torch.full(slot.shape or (), slot.fill, dtype=self.flat.dtype, device=self.flat.device)
             return sharded_like(whole, param, slot.sharded_over)

@@ -28,12 +28,12 @@ def listed(prior_mean: Any) -> Any:
     return dict(entries) if is_named else entries
 
 
-def paired(means: Sequence[Any], params: Sequence[Tensor]) -> dict[Tensor, Any]:
+def paired(means: Sequence[Any], params: Sequence[Tensor], argument: str = "prior_mean") -> dict[Tensor, Any]:
     """Match a sequence with all the parameters, or else with the trainable ones."""
     trainable = [param for param in params if param.requires_grad]
     if len(means) not in (len(params), len(trainable)):
         raise ValueError(
-            f"prior_mean has {len(means)} tensors, but there are {len(trainable)} trainable parameters. Give "
+            f"{argument} has {len(means)} tensors, but there are {len(trainable)} trainable parameters. Give "
             "one for each, in their order, or a mapping from their names."
         )
     return dict(zip(params if len(means) == len(params) else trainable, means, strict=True))
@@ -60,19 +60,22 @@ def given_means(
         )
     else:
         means = [given[name] for name in names]
-    return [_checked(*each, options["chains"]) for each in zip(means, params, names, strict=True)]
+    return [
+        checked_tensor("prior_mean", *each, options["chains"])
+        for each in zip(means, params, names, strict=True)
+    ]
 
 
-def _checked(mean: Any, param: Tensor, name: str, chains: int | None) -> Tensor:
+def checked_tensor(argument: str, mean: Any, param: Tensor, name: str, chains: int | None) -> Tensor:
     if not isinstance(mean, Tensor) or mean.is_complex():
-        raise TypeError(f"prior_mean must hold real tensors, got {reprlib.repr(mean)} for tensor {name}.")
+        raise TypeError(f"{argument} must hold real tensors, got {reprlib.repr(mean)} for tensor {name}.")
     if mean.shape not in (param.shape, param.shape[chains is not None :]):
         raise ValueError(
-            f"prior_mean has shape {tuple(mean.shape)} for tensor {name}, which has shape "
+            f"{argument} has shape {tuple(mean.shape)} for tensor {name}, which has shape "
             f"{tuple(param.shape)}. Give tensors of the parameters' shapes, in their order."
         )
     mean = mean.detach()
     whole = mean.full_tensor() if is_dtensor(mean) else mean  # type: ignore[attr-defined]
     if not whole.is_meta and not whole.isfinite().all():
-        raise ValueError(f"prior_mean must be finite, but that of tensor {name} is not.")
+        raise ValueError(f"{argument} must be finite, but that of tensor {name} is not.")
     return sharded_like(whole, param) if is_dtensor(param) else whole

@@ -75,7 +75,7 @@ class RadialMap(SmoothMap):
         """Return center + factor arm. A factor of 1 leaves x as it is."""
         if self._center is None:
             return x * factor.to(x.dtype)
-        return x.addcmul(arm, (factor - 1).to(x.dtype))
+        return x.lerp(self._center.addcmul(arm, factor.to(x.dtype)), (factor != 1).to(x.dtype))
 
     def _profile(self, like: Tensor) -> IntervalMap:
         if self._along_radius is None:

@@ -44,7 +44,11 @@ class Wall:
 
     def enter(self, x: Tensor, gradient: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return the point and the gradient from which a sampling step starts. `weight` is T / N."""
-        return x, gradient
+        return x, self.metric.tangent(gradient)
+
+    def descent(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
+        """Return the gradient that a step of the fit follows. `step_size` is a typical entry of P."""
+        return self.metric.tangent(gradient)
 
     def confine(self, x: Tensor, preconditioner: Tensor) -> Tensor:
         """Return the fit's next x, which is inside under every wall.

@@ -19,5 +19,17 @@ class Map(Wall):
         self._map = constraint.smooth_map(scale)
         return self._map.pull_back(constraint.project(x), gradient, weight)
 
+    def descent(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
+        """Return Nesterov's gradient mapping, which is 0 at a constrained optimum.
+
+        The fit needs no map, and is quicker with none. But what a wall cancels of the gradient must not reach
+        the metric, which would pass it on to the entries that are free.
+        """
+        ahead = x.addcmul(gradient, step_size, value=-1)
+        return gradient.addcdiv(ahead.sub_(self.metric.constraint().project(ahead)), step_size)
+
+    def confine(self, x: Tensor, preconditioner: Tensor) -> Tensor:
+        return self.metric.constraint().project(x)
+
     def leave(self, x: Tensor, p: Tensor, root: Tensor) -> Move:
         return Move(self._map.forward(x), p)

@@ -16,7 +16,7 @@ from ..._group import Group
 from ..._interface import Commit, Gradients
 from ..._noise import DrawNoise
 from ...walls import wall_of
-from . import _fit, _fusion, _prior, _sampling
+from . import _fit, _fusion, _padding, _prior, _sampling
 from ._coefficients import Coefficients, Numbers
 from ._schedule import Phase
 from ._sides import Calls, run
@@ -26,6 +26,7 @@ from ._workspace import Workspace, room_for
 
 # Beside a wall, v gets this share of its mean. Else entries with no gradient would take all its push.
 _WALL_DAMPING = 1e-4
+_SHORTEST_STEP = 1e-30
 _PROBES = 4  # random moves by which a local prior finds the wall
 _WALL_TEMPORARIES = 12  # the most copies of x that the walls and the skew hold at once
 
@@ -82,9 +83,9 @@ class Bundle:
             memory = [rest[used:] for rest, used in zip(memory, room_for(stack), strict=True)]
         return workspaces
 
-    def damp_beside_walls(self, phase: Phase) -> None:
+    def damp_beside_walls(self) -> None:
         group = self.vectors.group if self.vectors and not self.vectors.is_diagonal else None
-        if group and group.constraint is not None and (phase.is_fitting or not group.is_mapped):
+        if group and group.constraint is not None and not group.is_mapped:
             total = (self._next_numbers.gradient_size * self._sizes).sum(0)
             damping = self._by_vector.damping.add_(total, alpha=_WALL_DAMPING / group.d)
             self._by_vector.noise_damping.copy_(_sampling.noise_damping(damping))
@@ -135,24 +136,26 @@ class Bundle:
             self._precondition(step, work[0], positions[0])
             x = positions[0].sub_(gradients[0])
             return [x if x is work[0].x.buffer else None]
-        # Across an equality there is no force and no step, whatever the metric. A map has none.
-        is_mapped = vectors.group.is_mapped and not step.phase.is_fitting
         x = vectors.join(positions)
-        if is_mapped:
-            scale = self._next_numbers.map_scale[0].unsqueeze(1)
-            weight = self._by_vector.temperature[0].unsqueeze(1)
-            x, gradient = self._wall.enter(x, vectors.join(gradients), scale, weight)
+        if vectors.has_equalities or vectors.group.is_mapped:
+            x, gradient = self._enter(step, x, vectors.join(gradients))
             torch._foreach_copy_(gradients, vectors.split(gradient))
-        elif vectors.has_equalities:
-            torch._foreach_copy_(gradients, vectors.split(vectors.tangent(vectors.join(gradients))))
         for each, position in zip(work, positions, strict=True):
             self._precondition(step, each, position)
-        move = vectors.join(gradients)
-        x = x - (move if is_mapped else vectors.tangent(move))
+        x = x - vectors.tangent(vectors.join(gradients))
         scale = vectors.join([each.scale for each in work])
         if step.phase.is_fitting:
             return vectors.split(self._wall.confine(x, scale))
         return vectors.split(self._leave(step, vectors, x, scale, [each.out.mean for each in work]))
+
+    def _enter(self, step: Step, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the point that the step starts from, and the gradient that the wall lets act there."""
+        numbers = self._next_numbers
+        c = self._by_vector
+        if not step.phase.is_fitting:
+            return self._wall.enter(x, gradient, numbers.map_scale[0, :, None], c.temperature[0, :, None])
+        step_size = (c.step_size * (numbers.gradient_size + c.damping).rsqrt()).amin(0)
+        return x, self._wall.descent(x, gradient, step_size.clamp_(min=_SHORTEST_STEP).unsqueeze(1))
 
     def _gather(self, step: Step, work: Workspace) -> Tensor:
         """Write the gradient of the loss and the prior, and return x."""
@@ -165,6 +168,8 @@ class Bundle:
     def _precondition(self, step: Step, work: Workspace, x: Tensor) -> None:
         """Turn the gradient into the step F' P m and the decay, in its place."""
         learnt = work.stack.learnt
+        if learnt.free_rows is not None:
+            _padding.release_rows(learnt.free_rows, work.gradient, work.out.free_rows)
         run(work.forward)
         if step.is_noisy:
             step.draw_noise(work.noise, work.stack.stream(), step.phase.step, step.counter)
@@ -172,6 +177,8 @@ class Bundle:
         mean = work.out.mean.zero_() if step.phase.resets_momentum else learnt.mean
         self._run(*self._update(step, work, mean))
         run(work.backward)
+        if work.out.free_rows is not None:
+            work.gradient.mul_(work.out.free_rows)
         if step.decays:
             work.gradient.addcmul_(x, work.c.decay)
 

@@ -22,7 +22,7 @@ from ._planning import Tangent, bundles_of, wall_likeness
 from ._recording import LARGEST_RECORDED, Recorder
 from ._schedule import Phase, rates_at
 from ._sides import Agree, Calls
-from ._state import NUMBERS, WEAK_PRIOR_SD
+from ._state import NUMBERS, UNSET_SD
 from ._workspace import Workspace
 
 Workspaces = list[list[Workspace]]  # for each stack of each bundle
@@ -159,7 +159,7 @@ class Cohort:
         numbers = self._each_number
         work = list(itertools.chain.from_iterable(workspaces))
         recentres = phase.step == 0 or phase.ends_fit
-        if recentres:
+        if phase.ends_fit:
             numbers = numbers._replace(prior_sd=self._next_prior_sd(phase, work))
         is_special = agree is not None or phase.ends_fit
         if is_special:
@@ -168,7 +168,7 @@ class Cohort:
 
         moves = self._narrow_priors(step, workspaces, numbers) if phase.ends_fit else []
         for bundle, own in zip(self.bundles, workspaces, strict=True):
-            bundle.damp_beside_walls(phase)
+            bundle.damp_beside_walls()
             moves.append(bundle.propose(step, own, check))
         if agree:
             for each in work:
@@ -208,13 +208,16 @@ class Cohort:
         return [call for bundle, *own in parts for call in bundle.narrow_prior(step, *own)]
 
     def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
-        """A local prior is weak at the start, and after the fit as wide as that has moved x."""
+        """A local prior is as wide as any fit has moved x."""
         numbers = self._each_number
-        local = torch.full_like(numbers.prior_sd, WEAK_PRIOR_SD)
-        if phase.ends_fit:
-            moved = torch.cat([_distance_from_prior(each) for each in work]) * (phase.step > 0)
-            local = _prior.local_sd(moved, numbers.gradient_size, self._each_setting)
-        return local.where(self._each_setting.has_local_prior > 0, numbers.prior_sd)
+        settings = self._each_setting
+        if phase.step == 0:
+            unfitted = _prior.unfitted_sd(settings.lr, phase.plan.first_fit_steps)
+            return unfitted.where(settings.has_local_prior > 0, numbers.prior_sd)
+        moved = torch.cat([_distance_from_prior(each) for each in work])
+        local = _prior.local_sd(moved, numbers.gradient_size, settings)
+        local = local.maximum(numbers.prior_sd.where(numbers.prior_sd != UNSET_SD, 0))
+        return local.where(settings.has_local_prior > 0, numbers.prior_sd)
 
     def _fill_table(self, phase: Phase, numbers: Numbers, recentres: bool) -> None:
         settings = self._each_setting

@@ -1,7 +1,6 @@
 """`FisherPNSGLD`'s options, state and checks."""
 
 import math
-import reprlib
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -9,38 +8,23 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ...._checks import integer, real
+from ..._capture import is_capturing
 from ..._group import PRIOR_MEAN, Group, Slot
 from ..._hull import hull_projector
 from ..._noise import DrawNoise, draw_torch_noise
 from ..._settings import half_width_of
+from ..._start import confirm_start
 from ...kernels import offer_for
 from .._base import SMALLEST_LR, Dynamics
 from .._options import COMMON, NONNEGATIVE, Option, one_of, optional
-from . import _state
+from . import _given_prior, _padding, _state
 from ._planning import Tangent
-from ._schedule import FisherProgress, Phase, fit_steps, ramp_steps
+from ._prior import unfitted_sd
+from ._schedule import FisherProgress, Phase, Plan, end_fit, fit_again, ramp_steps
 from ._stepper import FisherStepper
 from ._vectors import is_entrywise
 
 RANK = 32
-
-
-def _check_prior_sd(name: str, value: Any) -> None:
-    if isinstance(value, Mapping | tuple) and all(isinstance(item, str | tuple) for item in value):
-        for tensor, sd in dict(value).items():
-            real(f"{name}[{tensor!r}]", sd, above=0)
-    elif value is not None:
-        real(name, value, above=0)
-
-
-def _missed_fit(dynamics: "Fisher") -> str | None:
-    options, progress = dynamics.options, dynamics.progress
-    if options["prior_sd"] is not None or progress.step or progress.sampler_step < fit_steps(options):
-        return None
-    return (
-        f"Group {dynamics.group.index} took no step in the fit, so its local prior has no width and will pin "
-        "it where it is. Give the group a prior_sd, or add it before the fit ends."
-    )
 
 
 class Fisher(Dynamics):
@@ -53,46 +37,35 @@ class Fisher(Dynamics):
         "wall": Option(optional(one_of("penalty", "reflect")), is_structural=True),
         "total_steps": Option(partial(integer, at_least=1), is_sampler_wide=True),
         "fit_fraction": Option(partial(real, at_least=0), is_sampler_wide=True),
+        "plan": Option(lambda name, value: None, is_sampler_wide=True),
         "weight_decay": NONNEGATIVE,
-        "prior_sd": Option(_check_prior_sd),
+        "prior_sd": Option(_given_prior.check),
         "max_side": Option(partial(integer, at_least=0)),
         "rank": Option(partial(integer, at_least=0)),
         "compile": Option(one_of(True, False, None), is_sampler_wide=True, is_kept_on_load=True),
     }
     refused = ("delta", "noise", "keep_feasible", "adapt_steps", "fused")
     stepper_type = FisherStepper
-    optional_state = _state.METRIC_KEYS
+    optional_state = _state.METRIC_KEYS | {_state.FREE_ROWS}
     progress_type = FisherProgress
     progress: FisherProgress
     width_advice = "A prior's sd is given as prior_sd."
-    option_checks = (_missed_fit,)
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
+        self._versions: list[int] = []  # of the tensors, after the last step
         self.cohort: Any = None  # from its first step on
         if group.shards:
             group.shards.refuse_offload(self.optimizer)
-        sd = self.options["prior_sd"]
-        by_name = dict(sd) if isinstance(sd, tuple) else dict.fromkeys(group.names, sd)
-        if missing := [name for name in group.names if name not in by_name]:
-            raise ValueError(
-                f"prior_sd lacks {reprlib.repr(missing)}; its names are {reprlib.repr(list(by_name))}. Give "
-                "the sampler model.named_parameters(), and prior_sd a number for each trainable one."
-            )
-        self._sds = None if sd is None else [by_name[name] for name in group.names]
+        self._sds = _given_prior.sds_of(group)
 
     @classmethod
     def check(cls, options: dict[str, Any]) -> None:
         super().check(options)
         if options["fit_fraction"] > 1:
             raise ValueError(f"fit_fraction must be at most 1, got {options['fit_fraction']!r}.")
-        sd = options["prior_sd"]
-        # Pairs, because `torch.distributed.checkpoint` would take a mapping apart.
-        if isinstance(sd, Mapping | tuple):
-            options["prior_sd"] = tuple((name, float(value)) for name, value in dict(sd).items())
-        elif sd is not None:
-            options["prior_sd"] = float(sd)
-        elif not fit_steps(options) and "params" in options:
+        options["prior_sd"] = _given_prior.stored(options["prior_sd"])
+        if options["prior_sd"] is None and not Plan.of(options).fit_end and "params" in options:
             raise ValueError(
                 f"fit_fraction={options['fit_fraction']} of total_steps={options['total_steps']} leaves no "
                 "fit to take the prior's width from. Pass prior_sd, or raise fit_fraction."
@@ -105,6 +78,7 @@ class Fisher(Dynamics):
             options["rank"] = current.get("rank", RANK)
             options["compile"] = None
         if "total_steps" in options:
+            options.setdefault("plan", None)
             options.setdefault("weight_decay", current.get("weight_decay", 0.0))
         if options.get("format_version") == 3:
             options["format_version"] = FisherProgress.format_version
@@ -112,28 +86,40 @@ class Fisher(Dynamics):
     @classmethod
     def slots(cls, options: dict[str, Any], param: Tensor) -> dict[str, Slot]:
         slots = _state.slots(param, options["chains"], options["max_side"], options["rank"])
-        if options["prior_sd"] is None and options["constraint"] is not None:
+        is_beside_wall = options["prior_sd"] is None and options["constraint"] is not None
+        if is_beside_wall or _given_prior.has_tensors(options["prior_sd"]):
             slots[_state.PRIOR_WEIGHT] = Slot(fill=1.0)
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
         return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
 
     @classmethod
     def signature(cls, options: dict[str, Any]) -> object:
-        return options["prior_sd"], options["max_side"], options["rank"], options["compile"]
+        return (
+            _given_prior.identity(options["prior_sd"]),
+            options["max_side"],
+            options["rank"],
+            options["compile"],
+        )
 
     @classmethod
     def warm_up_end(cls, options: dict[str, Any]) -> int:
         """With no fit, the first steps only learn the metric."""
-        return fit_steps(options) or ramp_steps(options["total_steps"])
+        return Plan.of(options).fit_end or ramp_steps(options["total_steps"])
 
     @classmethod
     def is_fitting(cls, options: dict[str, Any]) -> bool:
-        return bool(options["sampler_step"] < fit_steps(options))
+        return bool(options["sampler_step"] < Plan.of(options).fit_end)
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
+        sizes = (options["num_data"], num_data)
+        fit_again(options, 1 - min(sizes) / max(sizes))
         super().set_num_data(options, num_data)
         FisherProgress(options).data_start = options["sampler_step"]
+
+    @classmethod
+    def start_sampling(cls, options: dict[str, Any], steps: int) -> None:
+        end_fit(options, steps)
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
         group = self.group
@@ -141,13 +127,30 @@ class Fisher(Dynamics):
         if is_entrywise(group):
             options = {**options, "max_side": 0, "rank": 0}
         slots = partial(self.slots, options)
+        newcomers = [param for param in group.params if _state.PRIOR_SD not in state[param]]
         for param in group.params:
             _state.drop_stale_metric(state[param], slots(param))
         group.adopt(state, slots)
-        for entry in group.states:
+        for param, entry in zip(group.params, group.states, strict=True):
+            if _state.FREE_ROWS in entry:
+                entry[_state.FREE_ROWS] = entry[_state.FREE_ROWS].to(param.device, group.flat.dtype)
             _state.start_bases(entry)
-        for entry, sd in zip(group.states, self._sds or (), strict=False):
-            entry[_state.PRIOR_SD].fill_(sd)
+        if self._sds is not None:
+            _given_prior.write(group, self._sds)
+        elif not self.is_fitting(options):
+            self._admit(newcomers)
+        if self.progress.step == 0 and group.constraint is None:
+            _padding.hold_zero_rows(group)
+
+    def _admit(self, newcomers: list[Tensor]) -> None:
+        """Give tensors that missed the fit a local prior, and let v learn them before the steps are long."""
+        group = self.group
+        for param, entry in zip(group.params, group.states, strict=True):
+            if any(param is each for each in newcomers):
+                entry[_state.PRIOR_SD].fill_(
+                    unfitted_sd(self._peak_lr(), Plan.of(self.options).first_fit_steps)
+                )
+                self.progress.data_start = self.progress.sampler_step
 
     @cached_property
     def draw_noise(self) -> DrawNoise:
@@ -164,7 +167,7 @@ class Fisher(Dynamics):
 
     @cached_property
     def tangent(self) -> Tangent | None:
-        return hull_projector(self.group)
+        return None if self.group.is_mapped else hull_projector(self.group)
 
     @cached_property
     def _width(self) -> float:
@@ -185,6 +188,20 @@ class Fisher(Dynamics):
     def _peak_lr(self) -> float:
         return max(self.progress.peak_lr, float(self.options["lr"]))
 
+    def gradients(self) -> list[Tensor | None] | None:
+        """Weights loaded from far outside go to the nearest point, and not to their mirror image."""
+        group = self.group
+        is_edited = group.reflects and not group.shards and self._versions != self._param_versions()
+        if is_edited and self.progress.step and not is_capturing(group.flat.device):
+            confirm_start(group)
+        return super().gradients()
+
+    def note_versions(self) -> None:
+        self._versions = self._param_versions() if self.group.reflects else []
+
+    def _param_versions(self) -> list[int]:
+        return [param._version for param in self.group.params]
+
     def enter_set(self) -> None:
         """The fit stays inside under the penalty too, so it must start there."""
         group = self.group
@@ -192,7 +209,7 @@ class Fisher(Dynamics):
             group.store(group.project(group.iterate()).contiguous())
 
     def prior_sds(self) -> list[float] | None:
-        return self._sds
+        return None if self._sds is None else [_given_prior.typical(sd) for sd in self._sds]
 
     def is_paused(self) -> bool:
         """A scheduler that has come down to 0 does not stop the chain."""
@@ -200,5 +217,5 @@ class Fisher(Dynamics):
 
     def record(self, c: Phase) -> None:
         self.progress.peak_lr = self._peak_lr()
-        self.progress.has_sampled |= c.ends_fit
+        self.progress.has_sampled = not c.is_fitting
         super().record(c)

@@ -20,7 +20,7 @@ def check_capture(group: Group) -> None:
     if options["check_finite"]:
         refuse_capture("check_finite=True waits for the device", "Pass check_finite=False.")
     if phase.is_fitting:
-        remedy = f"Take ordinary steps up to step {phase.fit_steps + 1}, and capture the sampling step."
+        remedy = f"Take ordinary steps up to step {phase.plan.fit_end + 1}, and capture the sampling step."
         refuse_capture("a replay would neither refresh the metric nor end the fit", remedy)
     if isinstance(options["lr"], Tensor) and not options["lr"].is_cpu:
         refuse_capture("lr is a tensor on the device, which each step reads", "Pass a float.")

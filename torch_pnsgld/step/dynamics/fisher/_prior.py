@@ -1,6 +1,8 @@
 """The prior's gradient, and the width of the local prior."""
 
+import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,6 +37,11 @@ def local_sd(moved: Tensor, gradient_size: Tensor, settings: Settings) -> Tensor
     """Return the sd of the local prior, given the root mean square by which the fit has moved each matrix."""
     narrowest = torch.full_like(moved, _NARROWEST_SD)
     return moved.maximum(narrowest.masked_fill_(is_determined(gradient_size, settings), _UNIT_SD))
+
+
+def unfitted_sd(lr: Any, fit_steps: int) -> Any:
+    """Return the local prior's sd for a tensor that missed the fit: a random walk of its steps."""
+    return lr * math.sqrt(fit_steps) + _NARROWEST_SD
 
 
 def clearance(project: Callable[[Tensor], Tensor], x: Tensor, moves: Iterable[Tensor]) -> Tensor:

@@ -10,6 +10,8 @@ from .._base import Progress
 _LONGEST_RAMP = 50
 FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
 MEAN_LR = (3 + FINAL_LR) / 4
+_DECAY_SHARE = 0.1  # of the steps that follow an early stop
+_SHORTEST_FIT = 10  # a shorter one would only interrupt the draws
 _AVERAGING = 0.01  # the weight of a batch in the running means
 # While sampling, that weight in v is _FORGETTING / (steps + _FIRST_MEMORY). So v soon forgets the fit, and
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).
@@ -23,12 +25,53 @@ _SAMPLING_REFRESH = 100
 class FisherProgress(Progress):
     format_version: int = 4
     peak_lr: float = 0.0
-    has_sampled: bool = False  # the first step after the fit has set the local prior
-    data_start: int = 0  # the sampler's step at which num_data last changed
+    has_sampled: bool = False  # since the last fit. The first such step has set the local prior
+    data_start: int = 0  # the sampler's step at which the group last got other data or tensors
 
 
-def fit_steps(options: dict[str, Any]) -> int:
-    return int(options["fit_fraction"] * options["total_steps"])
+class Plan(NamedTuple):
+    """When the latest fit runs, in the sampler's steps. A group stores it once it is not the default."""
+
+    fit_start: int
+    decay_start: float
+    fit_end: int
+    first_fit_steps: int  # the lengths of the two phases as the user gave them
+    first_sampling_steps: int
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Plan":
+        if options["plan"] is not None:
+            return cls(*options["plan"])
+        steps = int(options["fit_fraction"] * options["total_steps"])
+        return cls(0, steps / 2, steps, steps, options["total_steps"] - steps)
+
+
+def end_fit(options: dict[str, Any], steps: int) -> None:
+    """Plan `steps` more. A fit that is under way takes the first few, to finish its decay."""
+    plan = Plan.of(options)
+    now = options["sampler_step"]
+    if now < plan.fit_end:
+        tail = min(plan.fit_end - now, int(_DECAY_SHARE * steps))
+        remaining = min(1, (plan.fit_end - now) / (plan.fit_end - plan.decay_start))
+        plan = plan._replace(decay_start=now + tail - max(tail, 1) / remaining, fit_end=now + tail)
+    options["plan"] = tuple(plan)
+    options["total_steps"] = now + steps
+
+
+def fit_again(options: dict[str, Any], new_share: float) -> None:
+    """Plan a fit for data of which that share is new. Sampling alone would take far too long to get there."""
+    plan = Plan.of(options)
+    now = options["sampler_step"]
+    steps = int(new_share * plan.first_fit_steps)
+    left = options["total_steps"] - now
+    if left > 0:  # the script may mean to stop there, and to have draws by then
+        steps = min(steps, max(left // 2, _LONGEST_RAMP))
+    if steps < _SHORTEST_FIT or now + steps <= plan.fit_end:
+        return
+    start = plan.fit_start if now < plan.fit_end else now
+    options["plan"] = tuple(plan._replace(fit_start=start, decay_start=now + steps / 2, fit_end=now + steps))
+    if 2 * steps > left:
+        options["total_steps"] = now + steps + plan.first_sampling_steps
 
 
 def ramp_steps(phase_steps: int) -> int:
@@ -40,7 +83,7 @@ class Phase(NamedTuple):
 
     step: int  # the group's own count
     sampler_step: int
-    fit_steps: int
+    plan: Plan
     total_steps: int
     data_start: int
     has_sampled: bool
@@ -50,7 +93,7 @@ class Phase(NamedTuple):
         return cls(
             step=options["step"],
             sampler_step=options["sampler_step"],
-            fit_steps=fit_steps(options),
+            plan=Plan.of(options),
             total_steps=options["total_steps"],
             data_start=options["data_start"],
             has_sampled=options["has_sampled"],
@@ -58,7 +101,11 @@ class Phase(NamedTuple):
 
     @property
     def is_fitting(self) -> bool:
-        return self.sampler_step < self.fit_steps
+        return self.sampler_step < self.plan.fit_end
+
+    @property
+    def fit_steps(self) -> int:
+        return self.plan.fit_end - self.plan.fit_start
 
     @property
     def ends_fit(self) -> bool:
@@ -66,8 +113,8 @@ class Phase(NamedTuple):
 
     @property
     def resets_momentum(self) -> bool:
-        """The first gradient could not be clipped, and after the fit the momentum has other units."""
-        return self.step == 1 or self.ends_fit
+        """The first gradient could not be clipped, and the two phases' momenta have other units."""
+        return self.step == 1 or self.is_fitting == self.has_sampled
 
     @property
     def refreshes(self) -> bool:
@@ -95,19 +142,23 @@ class Rates(NamedTuple):
 
 def rates_at(phase: Phase, step: Tensor) -> Rates:
     """Return the rates at the group's `step`. The device counts that, so a replayed graph follows it."""
+    plan = phase.plan
     sampler_step = step + (phase.sampler_step - phase.step)
     # Nothing can clip the first batch, so it only sets the limit for the second, and is forgotten.
     plain_mean = step.clamp(min=1).reciprocal_()
     factor_averaging = plain_mean.clamp(min=_AVERAGING)
     if phase.is_fitting:
-        warm_up = _ramp(step, phase.fit_steps)
-        remaining = (2 - (sampler_step + 1) * (2 / phase.fit_steps)).clamp_(max=1)
+        fitted = step.minimum(sampler_step - plan.fit_start)
+        warm_up = _ramp(fitted, phase.fit_steps)
+        remaining = ((plan.fit_end - 1 - sampler_step) / (plan.fit_end - plan.decay_start)).clamp_(max=1)
         decay = FINAL_LR + (1 - FINAL_LR) * remaining
-        return Rates(warm_up * decay, factor_averaging, factor_averaging)
+        # A second fit starts v anew, since that holds the gradients of a prior which is gone.
+        averaging = fitted.clamp_(min=1).reciprocal_().clamp_(min=_AVERAGING)
+        return Rates(warm_up * decay, averaging, factor_averaging)
 
-    sampled = torch.minimum(step, sampler_step - max(phase.fit_steps, phase.data_start))
+    sampled = torch.minimum(step, sampler_step - max(plan.fit_end, phase.data_start))
     # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
-    share = _ramp(sampled, phase.total_steps - phase.fit_steps).square_()
+    share = _ramp(sampled, phase.total_steps - plan.fit_end).square_()
     averaging = torch.maximum(_FORGETTING / (sampled + _FIRST_MEMORY), plain_mean)
     # A basis that was fitted to the last steps has an axis along x itself, and would hold x where it is. So
     # the factors rest for the second half of each interval.

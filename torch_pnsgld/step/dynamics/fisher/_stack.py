@@ -13,7 +13,7 @@ from ..._noise import Stream
 from ..._shards import first_index, is_dtensor
 from . import _state
 from ._sides import COLUMNS, ROWS, Agree, Calls, Eigenbasis, Extent, Frame, Refresh, Side, carve
-from ._state import AVERAGE, BLOCKS, FRAMES_ACT, MEAN, NUMBERS, PRIOR_WEIGHT, SIDE_KEYS, SQUARE
+from ._state import AVERAGE, BLOCKS, FRAMES_ACT, FREE_ROWS, MEAN, NUMBERS, PRIOR_WEIGHT, SIDE_KEYS, SQUARE
 
 
 class Member(NamedTuple):
@@ -46,6 +46,7 @@ class Learnt(NamedTuple):
     row_factor: Tensor | None
     column_factor: Tensor | None
     average: Tensor | None
+    free_rows: Tensor | None
 
 
 class Stack:
@@ -75,7 +76,9 @@ class Stack:
         count, rows, columns = self.shape
         self.frame_shape = (count, rows + self.rows.rank, columns + self.columns.rank)
         factors = (self.rows.factor, self.columns.factor)
-        self.learnt = Learnt(self._moment(MEAN), self._moment(SQUARE), *factors, self._optional(AVERAGE))
+        free_rows = self._own(FREE_ROWS, self._new(count, rows, 1)) if FREE_ROWS in first.entry else None
+        moments = (self._moment(MEAN), self._moment(SQUARE))
+        self.learnt = Learnt(*moments, *factors, self._optional(AVERAGE), free_rows)
         self.prior_mean = self._optional(PRIOR_MEAN)
         self.prior_weight = self._optional(PRIOR_WEIGHT)
         self.master = self._optional(MASTER)

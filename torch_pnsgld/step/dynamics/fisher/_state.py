@@ -15,6 +15,7 @@ from ..._shards import is_dtensor
 MEAN = "gradient_mean"  # m
 SQUARE = "gradient_square"  # v
 PRIOR_WEIGHT = "prior_weight"  # each entry's precision over the tensor's, where they differ
+FREE_ROWS = "free_rows"  # 0 for a row that is held at 0, and else 1. Few tensors have it
 AVERAGE = "gradient_average"  # of a thin tensor with a frame: a mean along the axes, as slow as the factors
 # The suffixes of the keys of m and v, by whether the rows and the columns are a head.
 BLOCKS = {
@@ -30,11 +31,9 @@ GAIN = "lr_gain"  # what grafting multiplies lr by
 REACH = "wall_reach"  # the share of the longest step that the mirrors can follow
 MAP_SCALE = "map_scale"  # the distance from the wall within which a smooth map bends. 0 until sampling
 FRAMES_ACT = "frames_act"  # 1 or 0. At 0 the frames learn, and the step is along the axes
-# Of the fit, before there is a local prior. The fit's steps are normalised, so where the loss is nearly flat,
-# as at the start of LoRA, even a prior of sd 3 takes them over.
-WEAK_PRIOR_SD = 100.0
+UNSET_SD = 100.0  # what a local prior's sd reads until the first fit has ended. No step uses it
 # These have a number for each chain, and start at these values.
-NUMBERS = {SIZE: 0.0, PRIOR_SD: WEAK_PRIOR_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0, MAP_SCALE: 0.0}
+NUMBERS = {SIZE: 0.0, PRIOR_SD: UNSET_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0, MAP_SCALE: 0.0}
 
 # A frame has no more entries than this, or than its tensor. Else a huge vector would need `rank` copies.
 _LARGEST_FRAME = 2**22
@@ -98,6 +97,10 @@ def slots(param: Any, chains: int | None, max_side: int, rank: int) -> dict[str,
             heads = (ranks[0] * is_head[0], ranks[1] * is_head[1])
             state[MEAN + suffix] = state[SQUARE + suffix] = _block(param, chains, *heads)
     return state
+
+
+def row_slot(param: Any, chains: int | None) -> Slot:
+    return _block(param, chains, 0, 1)
 
 
 def _block(param: Any, chains: int | None, rows: int, columns: int) -> Slot:

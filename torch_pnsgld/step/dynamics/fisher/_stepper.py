@@ -79,6 +79,8 @@ class FisherStepper(Stepper):
                 for move in moves:
                     move()
             torch.autograd.graph.increment_version([param for each in moving for param in each.group.params])
+            for each in moving:
+                each.note_versions()
 
         return commit
 
