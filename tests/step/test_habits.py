@@ -6,7 +6,7 @@ from torch import nn
 
 from tests.helpers import z_limit
 from tests.optimizer.cases import assert_same_chain, network, through_a_file, train
-from torch_pnsgld import FisherPNSGLD
+from torch_pnsgld import PNSGLD, FisherPNSGLD
 
 CHAINS = 400
 
@@ -59,10 +59,10 @@ def test_a_plan_reaches_new_groups_and_checkpoints():
 def test_after_set_num_data_it_fits_again(prior_sd):
     x = torch.zeros(CHAINS, 1, requires_grad=True)
     options = {"fit_fraction": 0.5, "prior_sd": prior_sd, "chains": CHAINS, "seed": 0}
-    sampler = FisherPNSGLD([x], 0.05, num_data=10, total_steps=160, **options)
-    descend(sampler, x, lambda x, _: x, 160)
+    sampler = FisherPNSGLD([x], 0.05, num_data=10, total_steps=320, **options)
+    descend(sampler, x, lambda x, _: x, 320)
     sampler.set_num_data(10_000)
-    assert sampler.sampling_steps() == range(240, 320)
+    assert sampler.sampling_steps() == range(480, 640)
     descend(sampler, x, lambda x, _: x - 1, 400)
     assert_normal(x, 1, 0.01)
 
@@ -150,3 +150,16 @@ def test_a_padding_row_stays_zero_and_a_row_that_only_starts_there_does_not(opti
     second.load_state_dict(through_a_file(run(first, 12).state_dict()))
     run(second, 12)
     assert words.weight.any(1).tolist() == [True, True, False, True, True, True]
+
+
+@pytest.mark.parametrize("kind", [FisherPNSGLD, PNSGLD])
+@pytest.mark.parametrize("limit", [0.5, 1e3])
+def test_clipping_that_acts_is_named_once(kind, limit, recwarn):
+    x = torch.zeros(5, requires_grad=True)
+    options = {"total_steps": 10} if kind is FisherPNSGLD else {}
+    sampler = kind([x], 1e-3, num_data=100, seed=0, **options)
+    for _ in range(140):
+        x.grad = x.detach() + torch.randn(5)
+        nn.utils.clip_grad_norm_([x], limit)
+        sampler.step()
+    assert ["clip_grad_norm_" in str(each.message) for each in recwarn] == [True] * (limit < 1)

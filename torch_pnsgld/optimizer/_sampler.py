@@ -19,6 +19,7 @@ from .._checks import real
 from .._warnings import warn
 from ..step import (
     GIVEN,
+    ClippingWatch,
     Group,
     has_several_ranks,
     paired,
@@ -261,6 +262,7 @@ class Sampler(Optimizer):
         self._built: dict[int, tuple[object, Dynamics | None]] = {}
         self._stepper: Stepper = vars(self).get("_stepper") or self._kind.stepper_type()
         self._stepper.forget_groups()
+        self._clipping = ClippingWatch()
         self._identities: set[object] = set()  # of the tensors that have been checked for duplicates
 
     def _propose(self) -> Callable[[], None]:
@@ -272,7 +274,19 @@ class Sampler(Optimizer):
             if (edited := dynamics.options["num_data"]) != self.defaults["num_data"]:
                 self._warn_once("num_data", _EDITED.format(self.defaults["num_data"], edited))
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
-        return self._stepper.propose(groups, self.param_groups)
+        commit = self._stepper.propose(groups, self.param_groups)
+        self._watch_clipping(groups)
+        return commit
+
+    def _watch_clipping(self, groups: list[Dynamics]) -> None:
+        first = self.param_groups[0]
+        is_due = first["check_finite"] and (first["sampler_step"] + 1) % ClippingWatch.INTERVAL == 0
+        if not is_due or "clipping" in self._warned or self.warming_up:
+            return
+        if any(each.options["temperature"] for each in groups):
+            message = self._clipping.look([each.group for each in groups])
+            if message:
+                self._warn_once("clipping", message)
 
     def _new_options(self, given: dict[str, Any]) -> GroupOptions:
         """Return a new group's options. It shares no run state with a group that it was copied from."""
