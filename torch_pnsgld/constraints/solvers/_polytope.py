@@ -12,9 +12,7 @@ from ._planes import MOST_CANCELLATION, Planes, tolerance
 
 # A point touches at most d faces. Among many more than that, the active-set method is the faster.
 _FACES_PER_ENTRY = 100
-_LARGEST_LOOP = (
-    600  # entries of all points, up to which NNLS on each point in turn beats guessing for all at once
-)
+_LARGEST_LOOP = 600  # entries of all points, up to which NNLS on each beats guessing for all at once
 _ROUNDINGS = 400  # of P(x), that NNLS may leave on a face; a far point leaves more, and is solved again
 
 
