@@ -1,10 +1,10 @@
 """Constrained networks under FisherPNSGLD, beside AdamW with a projection after each step."""
 
 import copy
-import statistics
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from examples.fashion_mnist import load_data
 from torch_pnsgld import FisherPNSGLD, constraints, layer_groups
 
-from ..networks.markdown import heading, row, spread
+from ..networks.markdown import heading, over_seeds, row, spread
 
 ROWS = 10_000
 BATCH = 128
 STEPS = 600
 DRAWS = 20
+TURN = 10  # steps
 RATES = (3e-3, 1e-2, 3e-2)
 Rule = Callable[[torch.Size], constraints.Constraint]
 # Each is on the second and third of three layers. Free signs in the first let the network be any function.
@@ -29,12 +30,6 @@ SETS: dict[str, Rule] = {
     "spectral norm 100": lambda shape: constraints.SpectralBall(100.0, shape),
 }
 Data = list[tuple[Tensor, Tensor]]
-
-
-class Result(NamedTuple):
-    nll: float
-    seconds: float
-    is_inside: bool = True
 
 
 def pooled_fashion(folder: str) -> Data:
@@ -76,56 +71,63 @@ def tensor_of(group: dict[str, Any]) -> Tensor:
     return (entry[1] if isinstance(entry, tuple) else entry).detach().view(-1)
 
 
-def adamw(data: Data, width: int, rule: Rule, lr: float, seed: int) -> Result:
+def adamw(data: Data, width: int, rule: Rule, lr: float, seed: int) -> float:
     model, groups = network(width, rule, seed)
     optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, STEPS, pct_start=0.08, cycle_momentum=False)
-    began = time.process_time()
     for _ in train(model, optimizer, data, STEPS):
         schedule.step()
         for weights, constraint in sets_of(groups):
             weights.copy_(constraint.project(weights))
-    seconds = time.process_time() - began
-    return Result(test_nll([model], data), seconds)
+    return test_nll([model], data)
 
 
-def fisher(
-    data: Data, width: int, rule: Rule | None, lr: float, seed: int, steps: int = STEPS, **options: Any
-) -> Result:
+def fisher(data: Data, width: int, rule: Rule, lr: float, seed: int) -> tuple[float, bool]:
+    """Return the test NLL, and whether every draw is inside."""
     model, groups = network(width, rule, seed)
     sets = sets_of(groups)
-    sampler = FisherPNSGLD(groups, lr, num_data=ROWS, total_steps=steps, seed=seed, **options)
+    sampler = FisherPNSGLD(groups, lr, num_data=ROWS, total_steps=STEPS, seed=seed)
     sampling = sampler.sampling_steps() or range(0)
     due = sampling[:: -max(1, len(sampling) // DRAWS)]
     models = []
-    kept = []
-    began = time.process_time()
-    for step in train(model, sampler, data, steps):
+    is_inside = True
+    for step in train(model, sampler, data, STEPS):
         if step + 1 in due:
             models.append(copy.deepcopy(model))
-            kept += [(weights.clone(), constraint) for weights, constraint in sets]
-    seconds = time.process_time() - began
-    is_inside = all(constraint.contains(weights) for weights, constraint in kept)
-    return Result(test_nll(models, data), seconds, is_inside)
+            is_inside &= all(constraint.contains(weights) for weights, constraint in sets)
+    return test_nll(models, data), is_inside
+
+
+def time_ratios(data: Data, width: int, names: Sequence[str], steps: int, seed: int) -> list[float]:
+    """Return each set's time over that with no set. The runs take turns, so other work slows all alike."""
+    runs = []
+    for name in ("", *names):
+        model, groups = network(width, SETS.get(name), seed)
+        sampler = FisherPNSGLD(groups, RATES[1], num_data=ROWS, total_steps=steps, seed=seed)
+        runs.append(train(model, sampler, data, steps))
+    seconds = [0.0] * len(runs)
+    for _ in range(0, steps, TURN):
+        for position, run in enumerate(runs):
+            began = time.process_time()
+            list(itertools.islice(run, TURN))
+            seconds[position] += time.process_time() - began
+    return [each / seconds[0] for each in seconds[1:]]
 
 
 def print_networks(data: Data, widths: Sequence[int], names: Sequence[str], seeds: Sequence[int]) -> None:
     """Both run at the best of three `lr` for AdamW, by its test NLL on the first seed."""
-    columns = ("width", "set", "lr", "AdamW's NLL", "FisherPNSGLD's", "all inside", "time over no set's")
-    heading("Constrained networks", *columns)
-    for width in widths:
-        free = statistics.fmean(fisher(data, width, None, RATES[1], seed).seconds for seed in seeds)
-        for name in names:
-            first = {lr: adamw(data, width, SETS[name], lr, seeds[0]).nll for lr in RATES}
-            lr = min(first, key=first.__getitem__)
-            theirs = [first[lr], *(adamw(data, width, SETS[name], lr, seed).nll for seed in seeds[1:])]
-            nlls, seconds, inside = zip(*(fisher(data, width, SETS[name], lr, s) for s in seeds), strict=True)
-            ratios = [each / free for each in seconds]
-            row(width, name, lr, spread(theirs), spread(nlls), all(inside), spread(ratios, 2))
+    heading("Test NLL of constrained networks", "width", "set", "lr", "AdamW", "FisherPNSGLD", "all inside")
+    for width, name in itertools.product(widths, names):
+        first = {lr: adamw(data, width, SETS[name], lr, seeds[0]) for lr in RATES}
+        lr = min(first, key=first.__getitem__)
+        theirs = [first[lr], *(adamw(data, width, SETS[name], lr, seed) for seed in seeds[1:])]
+        ours, inside = zip(*(fisher(data, width, SETS[name], lr, seed) for seed in seeds), strict=True)
+        row(width, name, lr, spread(theirs), spread(ours), all(inside))
 
 
-def print_scaling(data: Data, widths: Sequence[int], names: Sequence[str]) -> None:
-    heading("A run of 60 steps, over one with no set", "width", "ms a step with no set", *names)
+def print_times(
+    data: Data, widths: Sequence[int], names: Sequence[str], seeds: Sequence[int], steps: int
+) -> None:
+    heading(f"A run of {steps} steps, over one with no set", "width", *names)
     for width in widths:
-        free, *held = (fisher(data, width, SETS.get(name), RATES[1], 0, 60) for name in ("", *names))
-        row(width, f"{free.seconds / 0.06:.0f}", *(f"{each.seconds / free.seconds:.2f}" for each in held))
+        row(width, *over_seeds((time_ratios(data, width, names, steps, seed) for seed in seeds), 2))

@@ -149,10 +149,42 @@ def fisher_gives_sharded_sides_the_metric_of_one_process(_):
 
 @check
 @only_once
+def fisher_maps_a_sharded_set_as_one_process_does(_):
+    """With the noise taken out, the map's Jacobian still pushes."""
+    start = torch.randn(5, 3, dtype=torch.float64)
+    for constraint in (constraints.L2Ball(1.0), constraints.Box(torch.linspace(-1, 0, 15))):
+        options = {"total_steps": 8, "fit_fraction": 0.5, "prior_sd": 1.0, "constraint": constraint}
+        whole = nn.Parameter(start.clone())
+        part = nn.Parameter(distributed(start, 0))
+        samplers = [builder("fisher", None)([x], max_side=0, rank=0, **options) for x in (whole, part)]
+        for _ in range(12):
+            whole.grad = torch.randn_like(start) / 10 - start
+            part.grad = distributed(whole.grad, 0)
+            for sampler in samplers:
+                sampler._moving()[0].draw_noise = lambda out, *_: out.zero_()
+                sampler.step()
+        # The fit ends on the wall, where rounding decides how deep z starts.
+        torch.testing.assert_close(*(sampler.iterates() for sampler in samplers), atol=1e-4, rtol=0)
+
+
+@check
+@only_once
+def fisher_holds_a_padding_row_that_one_rank_has(_):
+    start = torch.randn(4, 3) * torch.arange(4)[:, None]
+    x = nn.Parameter(distributed(start, 0))
+    sampler = builder("fisher", None)([x], total_steps=4)
+    for _ in range(6):
+        x.grad = distributed(start, 0)
+        sampler.step()
+    assert sampler.iterates()[0].view(4, 3).any(1).tolist() == [False, True, True, True]
+
+
+@check
+@only_once
 def fisher_samples_through_a_sharded_frame(_):
-    count, length = 100, 6  # like tensors are stacked, so they serve as chains
-    params = [nn.Parameter(distributed(torch.randn(length), 0)) for _ in range(count)]
-    options = {"total_steps": 40, "fit_fraction": 0, "prior_sd": 1.0, "max_side": 2, "rank": 4}
+    # Like tensors are stacked, so they serve as chains.
+    params = [nn.Parameter(distributed(torch.randn(6, 5), 0)) for _ in range(20)]
+    options = {"total_steps": 40, "fit_fraction": 0, "prior_sd": 1.0, "max_side": 5, "rank": 5}
     sampler = builder("fisher", None)(params, num_data=1, **options)
     params[0].grad = torch.zeros_like(params[0])
     squares = []

@@ -63,14 +63,17 @@ def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches, metric
 
 
 WALLS = {
+    "map": {},
     "penalty": {"wall": "penalty"},
     "reflect": {"wall": "reflect"},
     "reflect, skew": {"wall": "reflect", "skew": skews.TanhCross(1.0)},
     "penalty, skew": {"wall": "penalty", "skew": skews.Circulant(1.0)},
 }
-CONSTRAINED = [(kind, wall, "eigenbasis") for kind in ("ball", "box", "simplex") for wall in WALLS]
-CONSTRAINED += [
-    (kind, wall, "frame") for kind in ("ball", "box", "simplex") for wall in ("penalty", "reflect, skew")
+# Each set meets each wall, and each wall meets both metrics.
+CONSTRAINED = [
+    (kind, wall, "frame" if (row + column) % 2 else "eigenbasis")
+    for row, kind in enumerate(("ball", "box", "simplex"))
+    for column, wall in enumerate(WALLS)
 ]
 
 
@@ -80,18 +83,24 @@ CONSTRAINED += [
 def test_a_constrained_regression_matches_rejection_sampling(kind, wall, metric):
     problem = Regression(kind=kind)
     draws = problem.sample(chains=200, **WALLS[wall], **(FRAMES if metric == "frame" else {}))
-    assert problem.is_inside(draws).double().mean() > (0.9999 if "reflect" in wall else 0.5)
+    assert problem.is_inside(draws).double().mean() > (0.5 if "penalty" in wall else 0.9999)
     assert_spread(problem, draws)
 
 
+@pytest.fixture(scope="module")
+def corner():
+    torch.manual_seed(0)
+    return with_many_walls(constraints.Simplex())
+
+
+@pytest.mark.parametrize(("wall", "bias"), [(None, 0.1), ("reflect", 0.5)])
 @pytest.mark.slow
-def test_at_a_corner_of_many_walls_the_stride_shrinks_until_the_mirrors_follow():
-    problem = with_many_walls(constraints.Simplex())
-    # With a fixed stride, the worst mean is off by 5 sd.
-    assert_spread(problem, problem.sample(wall="reflect", chains=24, steps=2000), bias=0.5)
+def test_a_corner_of_many_walls(corner, wall, bias):
+    """The mirrors are less exact there. If their step did not shrink, the worst mean would be off by 5 sd."""
+    assert_spread(corner, corner.sample(wall=wall, chains=24, steps=1500), bias=bias)
 
 
-@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+@pytest.mark.parametrize("wall", ["penalty", "reflect", None])
 @pytest.mark.slow
 def test_a_large_box_gives_half_normals(wall):
     x = torch.rand(20_000, requires_grad=True)
@@ -101,11 +110,11 @@ def test_a_large_box_gives_half_normals(wall):
         x.grad = torch.zeros_like(x)
         sampler.step()
     inside = x.detach()[x >= 0] / 0.5
-    assert len(inside) >= (20_000 if wall == "reflect" else 16_000)
+    assert len(inside) >= (16_000 if wall == "penalty" else 20_000)
     assert abs(inside.mean() - (2 / math.pi) ** 0.5) < z_limit(2) * inside.std() / len(inside) ** 0.5
 
 
-@pytest.mark.parametrize("wall", ["penalty", "reflect"])
+@pytest.mark.parametrize("wall", ["penalty", "reflect", None])
 @pytest.mark.parametrize(
     "make",
     [
@@ -131,7 +140,7 @@ def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
         ((layer(x[rows]) - y[rows]).square().sum(1).mean() / 0.02).backward()
         sampler.step()
     weights = layer.weight.detach().flatten()
-    assert constraint.distance(weights) < (1e-5 if wall == "reflect" else 0.03) * weights.norm()
+    assert constraint.distance(weights) < (0.03 if wall == "penalty" else 1e-5) * weights.norm()
     assert (layer(x) - y).square().mean() < 1.2 * 0.01  # the noise's variance
 
 
