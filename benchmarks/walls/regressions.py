@@ -25,8 +25,8 @@ def gibbs(problem: Regression, upper: float, chains: int = 40, sweeps: int = 200
             sd = coupling[entry].item() ** -0.5
             mean = x[:, entry] - (x - problem.mean) @ coupling * sd**2
             scale = sd * mean.sign()  # so that the interval is never far out in the upper tail
-            ends = torch.special.ndtr(-mean / scale), torch.special.ndtr((upper - mean) / scale)
-            share = torch.lerp(*ends, torch.rand_like(mean))
+            ends = [torch.special.log_ndtr((bound - mean) / scale).exp() for bound in (0, upper)]
+            share = torch.lerp(*ends, torch.rand_like(mean)).clamp(1e-300, 1 - 1e-16)
             x[:, entry] = (mean + scale * torch.special.ndtri(share)).clamp(0, upper)
         draws.append(x.clone())
     return torch.cat(draws[sweeps // 2 :])

@@ -164,3 +164,6 @@ def by_cvxpy(conditions, x):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(v) / 2 - x.double().numpy() @ v), conditions(v))
     problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     return torch.from_numpy(v.value)
+
+
+NOT_SETS = {"BallForm", "BoxForm", "Constraint", "SmoothMap"}  # the other public names

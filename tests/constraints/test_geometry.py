@@ -11,7 +11,7 @@ from torch_pnsgld import constraints as c
 from torch_pnsgld.constraints import geometry_of
 from torch_pnsgld.sampling import hull_basis
 
-from .catalogue import both_dtypes, every_case
+from .catalogue import NOT_SETS, both_dtypes, every_case
 
 
 def origin(d):
@@ -102,7 +102,7 @@ def test_a_polytope_too_large_to_set_up_says_so(monkeypatch):
 
 def test_sets_pickled_by_the_first_release_project_as_they_did():
     kept = pickle.loads((Path(__file__).parent / "sets_v1.pickle").read_bytes())
-    assert {type(constraint).__name__ for constraint, _, _ in kept} == set(c.__all__) - {"Constraint"}
+    assert {type(constraint).__name__ for constraint, _, _ in kept} == set(c.__all__) - NOT_SETS
     for constraint, x, nearest in kept:
         torch.testing.assert_close(constraint.project(x), nearest)
         assert geometry_of(constraint, x).dimension > 0

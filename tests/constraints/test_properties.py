@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from torch._subclasses import FakeTensorMode
 
-from tests.constraints.catalogue import CASES, both_dtypes, by_cvxpy, every_case
+from tests.constraints.catalogue import CASES, NOT_SETS, both_dtypes, by_cvxpy, every_case
 from tests.helpers import slow_except
 from torch_pnsgld import PNSGLD, constraints
 from torch_pnsgld.constraints._describe import describe, rebuild
@@ -36,7 +36,7 @@ def accuracy(dtype):
 
 def test_catalogue_has_every_class():
     covered = {type(case.make(1.0)).__name__ for case in CASES.values()}
-    assert covered == set(constraints.__all__) - {"Constraint"}
+    assert covered == set(constraints.__all__) - NOT_SETS
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*pnorm")

@@ -120,10 +120,10 @@ def test_one_chain_has_the_error_bars_of_a_wide_head():
 
 
 @pytest.mark.parametrize("has_set", [True, False])
-def test_a_steady_gradient_lengthens_no_sampling_step_in_a_set(has_set):
+def test_a_steady_gradient_lengthens_no_sampling_step_beside_a_mirror(has_set):
     def step_with(share):
         x = torch.zeros(100, requires_grad=True)
-        options = {"fit_fraction": 0, "prior_sd": 1.0, "seed": 0}
+        options = {"fit_fraction": 0, "prior_sd": 1.0, "wall": "reflect", "seed": 0}
         constraint = constraints.L2Ball(50.0) if has_set else None
         sampler = FisherPNSGLD([x], num_data=1000, total_steps=4, constraint=constraint, **options)
         x.grad = torch.ones(100)
