@@ -24,6 +24,7 @@ from ._draws import Draws
 from ._metric import Dense, Diagonal, LowRank
 from ._placement import cast, home_of_chains
 from ._potential import Potential
+from ._precision import full_precision
 from ._report import Report
 from ._run import BLOCK, Block, Run
 from ._start import place_starts
@@ -37,6 +38,7 @@ _METRICS = {Dense: "dense", Diagonal: "diagonal", LowRank: "of low rank"}
 
 @torch.inference_mode(False)
 @torch.no_grad()
+@full_precision()
 def sample(
     potential: Callable[[Any], Tensor],
     init: Any,
