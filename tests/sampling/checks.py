@@ -5,7 +5,7 @@ import math
 import torch
 
 from tests.helpers import z_limit
-from torch_pnsgld import constraints, sample
+from torch_pnsgld import Trace, constraints, sample
 
 
 class Projected(constraints.Constraint):
@@ -20,7 +20,8 @@ class Projected(constraints.Constraint):
 
 
 def run(potential, init, **options):
-    return sample(potential, init, **{"warmup": 300, "steps": 200, "seed": 0, "progress": False, **options})
+    warmup = {} if isinstance(init, Trace) else {"warmup": 300}
+    return sample(potential, init, **{**warmup, "steps": 200, "seed": 0, "progress": False, **options})
 
 
 def half_square(x):

@@ -128,6 +128,8 @@ def test_a_set_whose_tensors_are_not_buffers():
         ({"init": torch.zeros(2, 3, dtype=torch.long)}, TypeError, "floating-point"),
         ({"init": torch.full((2, 3), math.nan)}, ValueError, "finite"),
         ({"init": {"a": torch.zeros(2), "b": torch.zeros(3)}}, ValueError, "share their leading axis"),
+        ({"init": torch.zeros(10**4).expand(10**9, -1)}, ValueError, "GB.*fewer chains"),
+        ({"init": np.broadcast_to(0.0, (10**9, 10**4))}, ValueError, "GB.*fewer chains"),
         ({"init": {}}, ValueError, "empty"),
         ({"potential": 3}, TypeError, "function"),
         ({"potential": lambda x: x}, ValueError, "scalar"),

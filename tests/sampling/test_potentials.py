@@ -1,7 +1,10 @@
 """Any potential is batched, none is frozen into a wrong graph, and its errors and its gradient are judged."""
 
+import random
+import types
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -86,8 +89,9 @@ def assert_as_one_by_one(function, x):
         lambda x: -MultivariateNormal(x, x.exp().diag() + 0.1).log_prob(DATA),
         lambda x: x[DATA > 0].sum() * x[0],
         clipped_by_a_mask,
+        lambda x: (x.detach().unsqueeze_(0) * 0 + x).sum() + x.dot(x),
     ],
-    ids=["in place", "reused constant", "assert", "autograd.Function", "MultivariateNormal", "mask", "put"],
+    ids=["in place", "reused constant", "assert", "Function", "MultivariateNormal", "mask", "put", "view"],
 )
 def test_what_vmap_refuses_is_batched_as_a_graph(function):
     assert assert_as_one_by_one(function, torch.randn(8, 3, dtype=torch.float64)).batched.is_plain_graph
@@ -110,6 +114,104 @@ def test_what_reads_values_is_not_frozen_and_says_why_it_is_slow(function):
     with pytest.warns(SamplerWarning, match=r"slow loop.*test_potentials.py:\d+.*torch.where") as said:
         assert_as_one_by_one(function, torch.randn(8, 3, dtype=torch.float64))
     assert sum(w.category is SamplerWarning for w in said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*slow loop")
+@pytest.mark.parametrize(
+    "join",
+    [torch.tensor, torch.as_tensor, torch.Tensor, DATA.new_tensor, lambda flags: torch.tensor(data=[flags])],
+    ids=["tensor", "as_tensor", "Tensor", "new_tensor", "nested"],
+)
+def test_a_value_in_a_literal_is_not_frozen_where_no_comparison_has_looked(join):
+    def potential(x):
+        return half_square(x) + 30 * join([x[0] > 2.5, x[1] > 2.5]).sum()
+
+    x = torch.zeros(4, 2, dtype=torch.float64)
+    evaluate = Potential(potential, x)
+    evaluate(x)
+    x[3, 1] = 3.0
+    assert evaluate(x)[0].tolist() == [0, 0, 0, 34.5]
+
+
+def leaked(flag):
+    """Read a value by a route that the recording cannot see."""
+    return "True" in repr(flag.detach()) and bool(flag)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*slow loop", "ignore:.*not finite")
+def test_a_rare_value_that_leaks_by_an_unknown_route_is_found_and_all_draws_are_taken_anew():
+    def potential(x):  # the cut holds 0.3% of the mass, in one entry of 20
+        total = torch.zeros(())
+        total += half_square(x)  # which vmap refuses
+        return total + (torch.inf if leaked(x[7] < -2.75) else 0.0)
+
+    trace = run(potential, torch.zeros(8, 20), warmup=60, steps=200)
+    assert flat(trace)[..., 7].min() >= -2.75 and len(trace) == 200 and "frozen value" in str(trace.report)
+    assert float(trace.to_arviz().sample_stats["acceptance_rate"].max()) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:.*slow loop")
+def test_the_same_holds_for_the_log_likelihood():
+    def terms(x):
+        return x[0] + leaked(x[0] > 2.5)
+
+    trace = run(half_square, torch.zeros(8, 1), log_likelihood=terms, **SHORT)
+    x = trace.draws()["x"][..., 0]
+    assert x.max() > 2.5
+    torch.testing.assert_close(torch.tensor(trace.to_arviz().log_likelihood["y"].values), x + (x > 2.5))
+
+
+class Schedule:
+    calls = 0
+
+    def advance(self):
+        type(self).calls += 1
+
+
+def test_a_counter_is_a_side_effect_wherever_it_is_kept():
+    module, schedule, array, table = types.ModuleType("settings"), Schedule(), np.zeros(1), [0.5] * 30_000
+    module.calls = 0
+    counters = [
+        lambda: schedule.advance(),
+        lambda: setattr(Schedule, "calls", Schedule.calls + 1),
+        lambda: setattr(module, "calls", module.calls + 1),
+        lambda: array.__iadd__(1),
+        lambda: [Schedule().advance() for _ in table[:1]],
+    ]
+    for count in [*counters, lambda: (module, schedule, array, table)]:
+        potential = Potential(lambda x, count=count: (count(), half_square(x))[1], torch.zeros(2, 1))
+        potential(potential.start)
+        assert potential.batched.has_side_effects == (count in counters)
+
+
+@pytest.mark.filterwarnings("ignore:.*slow loop", "ignore:.*biased")
+@pytest.mark.parametrize(
+    "potential",
+    [
+        lambda x: half_square(torch.nn.functional.dropout(x, 0.5)),
+        lambda x: half_square(x - random.random()),
+        lambda x: half_square(x - np.random.rand()) + 0 * x[0].item(),
+    ],
+    ids=["dropout", "Python's", "in a loop"],
+)
+def test_a_random_potential_is_named(potential):
+    random.seed(0)
+    np.random.seed(0)
+    with pytest.warns(SamplerWarning, match="potential is random"):
+        trace = run(potential, torch.zeros(4, 8), warmup=20, steps=1)
+    assert "random" in trace.report.warnings[0] and "gradient" not in str(trace.report)
+
+
+def test_compiling_leaves_the_distributions_checks_on(monkeypatch):
+    def compile(function, **_):  # as torch's does, the first time
+        torch.distributions.Distribution.set_default_validate_args(False)
+        return function
+
+    monkeypatch.setattr(torch, "compile", compile)
+    run(half_square, torch.ones(2, 2), warmup=20, steps=1, compile=True)
+    with pytest.raises(ValueError, match="support"):
+        Exponential(1.0).log_prob(-DATA)
 
 
 @pytest.mark.parametrize("function", [half_square, filled_in_place], ids=["vmap", "graph"])
@@ -138,9 +240,10 @@ def test_a_block_of_a_graph_that_has_gone_stale_is_taken_again():
         center[0] = 1.0 * (len(draws) > 20)
         return x
 
-    x = flat(
-        run(lambda x: half_square(x - center[0]), torch.zeros(64, 1), log_likelihood=log_likelihood, **SHORT)
-    )
+    init = torch.zeros(64, 1)
+    trace = run(lambda x: half_square(x - center[0]), init, log_likelihood=log_likelihood, **SHORT)
+    x = flat(trace)
+    assert "changed after step 50" in str(trace.report)
     assert x[:, :50].mean().abs() < 0.2 and (x[:, 60:].mean() - 1).abs() < 0.2
 
 

@@ -79,6 +79,13 @@ def test_a_run_saved_in_version_1_goes_on():
     assert more.steps[0] == trace.steps[-1] + 1 and more.report.acceptance > 0.6
 
 
+def test_a_warm_up_for_a_run_that_goes_on_is_said_to_have_no_use():
+    trace = Trace.load(Path(__file__).parent / "run_v1")
+    run(skewed, trace, warmup=0, steps=1)
+    with pytest.warns(SamplerWarning, match="no use for warmup=1000 and whiten=False"):
+        run(skewed, trace, warmup=1000, whiten=False, steps=1)
+
+
 def test_what_cannot_go_on_is_refused(tmp_path):
     with pytest.raises(ValueError, match="another set"):
         run(skewed, first_run(), constraint={"s": constraints.Box(upper=0.0)})

@@ -1,25 +1,25 @@
 """A user's function of one chain, run for all chains at once: as a graph, under vmap, or in a loop."""
 
 import contextlib
-import gc
 import traceback
-import types
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._warnings import warn
+from ._extremes import Extremes
 from ._graph import record, users_line
+from ._side_effects import Snapshot
 
 Outputs = Callable[[Tensor], Sequence[Tensor]]
 _CHECK_EVERY = 50  # calls; the first ones are all checked
 _FIRST_CHECKS = 8
 _ROUNDINGS = 64  # by which a graph may differ from the function, whose operations it repeats
 _REORDERED = 0.02  # by which batching may change a result, if the function is ill-conditioned
-_MOST_OBJECTS = 20_000  # that are searched for a function's side effects
+_MOST_EXTREMES = 8  # that an audit compares, of a function that vmap refuses
 _CURE = "Use torch operations alone: torch.where in place of an `if` or a mask, no .item(), .data or NumPy."
 
 
@@ -27,8 +27,8 @@ class Batched:
     """Maps `[chains, d]` to outputs with a leading axis of chains.
 
     A graph of one call is batched by vmap. It serves the chains whose guards hold, and a loop the others.
-    Now and then it is compared with the function, and dropped if they differ. A function with side effects
-    is called at every step.
+    It is compared with the function now and then, and at the extremes of the draws, and dropped if they
+    differ. A function with side effects is called at every step.
 
     Args:
         name: the argument that the user's `function` was given as.
@@ -37,6 +37,7 @@ class Batched:
     Attributes:
         graph: of all chains. It returns the outputs, and then each guard as `[chains]`.
         obstacle: why some chains ran in a loop.
+        was_wrong: whether a graph was dropped that had never been the function. Otherwise that changed.
     """
 
     def __init__(self, name: str, function: Any, one: Outputs, many: Outputs) -> None:
@@ -45,11 +46,13 @@ class Batched:
         self.guards: list[str] = []
         self.calls, self.obstacle, self.has_side_effects = 0, "", False
         self._checks, self._has_vmapped, self._failure = 0, False, ""
+        self.was_wrong = False
+        self._due = 0  # the call before which the next check comes
 
     def __call__(self, x: Tensor) -> Sequence[Tensor]:
         if not self.calls:
             self._trace(x)
-        elif self.has_side_effects or self.calls < _FIRST_CHECKS or self.calls % _CHECK_EVERY == 0:
+        elif self.has_side_effects or self.calls < _FIRST_CHECKS or self.calls >= self._due:
             self.verify(x)
         outputs = self._by_vmap(x) if self.graph is None else self._by_graph(self.graph, x)
         outputs = outputs or self._by_loop(x)
@@ -70,26 +73,44 @@ class Batched:
 
     def verify(self, x: Tensor) -> None:
         """Compare the graph with the function at one chain, and drop it if they differ."""
+        self._checks += 1
+        self._compare(x[self._checks % len(x)])
+
+    def audit(self, draws: Sequence[Tensor]) -> None:
+        """Do so for some draws `[chains, d]`, where they go farther than any before."""
         if self.graph is None:
             return
-        self._checks += 1
-        row = x[self._checks % len(x)]
+        # vmap refuses nearly every way to take a value out of torch, so what it can run is seldom frozen.
+        is_suspect = not self.has_side_effects and not self._can_vmap(draws[-1])
+        rows = list(self._extremes.widen(draws, _MOST_EXTREMES if is_suspect else 1))
+        compared = [self._compare(row) for row in rows]
+        if not any(compared):
+            self.verify(draws[-1])
+
+    def _compare(self, row: Tensor) -> bool:
+        """Drop the graph if it is wrong at this point. Return whether it serves the point at all."""
+        self._due = self.calls + _CHECK_EVERY + 1  # so not within a block that an audit ends
+        if self.graph is None:
+            return False
         try:
             outputs, guards = self._cut(self._single.forward(row))
         except Exception:  # then so does the batched graph, and the function decides
-            return
-        if all(guards) and not _agree(outputs, self._one(row), _ROUNDINGS * torch.finfo(x.dtype).eps):
+            return False
+        tolerance = _ROUNDINGS * torch.finfo(row.dtype).eps
+        if all(guards) and not _agree(outputs, self._one(row), tolerance):
             self.graph = None
+            self.was_wrong = _agree(self._one(self._first_row), self._first_outputs, tolerance)
+        return all(guards)
 
     def _trace(self, x: Tensor) -> None:
         with torch.inference_mode(False), torch.no_grad():
             x = x.clone()
             self._one(x[0])  # it raises the function's own errors, and fills its caches
-            before = _reachable(self._function)
-            expected = self._one(x[0])
-            self.has_side_effects = before[1] != _reachable(self._function)[1]
-            with contextlib.suppress(Exception), warnings.catch_warnings():  # the other ways then decide
-                warnings.filterwarnings("ignore", "There is a performance drop")  # but less than a loop's
+            state = Snapshot(self._function)
+            self._first_row, self._first_outputs = x[0], self._one(x[0])
+            self.has_side_effects = state.has_changed()
+            self._extremes = Extremes()
+            with contextlib.suppress(Exception), _quiet_vmap():  # the other ways then decide
                 self._single, self.guards = record(self._one, x[0])
                 if self.has_side_effects and not self.guards and self._can_vmap(x):
                     return
@@ -97,7 +118,8 @@ class Batched:
                 self.module, _ = record(torch.vmap(self._single.forward), x)
                 self.module.graph.eliminate_dead_code()
                 self.module.recompile()
-                if _agree([output[-1] for output in self._cut(self.module(x))[0]], expected, _REORDERED):
+                outputs = [output[-1] for output in self._cut(self.module(x))[0]]
+                if _agree(outputs, self._first_outputs, _REORDERED):
                     self.graph = self.module.forward
 
     def _cut(self, results: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
@@ -120,7 +142,7 @@ class Batched:
         return [old.index_copy(0, rows, new.to(old)) for old, new in zip(outputs, looped, strict=True)]
 
     def _by_vmap(self, x: Tensor) -> Sequence[Tensor] | None:
-        if not self._has_vmapped and not self._can_vmap(x):
+        if not self._can_vmap(x):
             self._say(self._failure, x)
             return None
         try:
@@ -131,7 +153,9 @@ class Batched:
 
     def _can_vmap(self, x: Tensor) -> bool:
         try:
-            self._has_vmapped = not self._failure and bool(self._many(x))
+            if not self._has_vmapped and not self._failure:
+                with _quiet_vmap():
+                    self._has_vmapped = bool(self._many(x))
         except Exception as error:
             raise_if_out_of_memory(error)
             line = users_line(traceback.extract_tb(error.__traceback__))
@@ -158,26 +182,24 @@ def raise_if_out_of_memory(error: Exception) -> None:
         raise error
 
 
+@contextlib.contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")  # but less than a loop's
+        yield
+
+
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
-    for a, b in zip(ours, theirs, strict=True):
-        a, b = (t.detach().cpu().double().nan_to_num(0.0, 0.0, 0.0) for t in (a, b))
+    """Say whether two lists of outputs are finite in the same entries, and close in those."""
+    pairs = [
+        (a.detach().cpu().double(), b.detach().cpu().double()) for a, b in zip(ours, theirs, strict=True)
+    ]
+    if not torch.cat([t.flatten() for t in pairs[0]]).isfinite().any() and pairs[0][0].numel():
+        return True  # a point of no density has no gradient
+    for a, b in pairs:
+        if a.shape != b.shape or not torch.equal(a.isfinite(), b.isfinite()):
+            return False
+        a, b = a.nan_to_num(0.0, 0.0, 0.0), b.nan_to_num(0.0, 0.0, 0.0)
         if a.numel() and (a - b).abs().max() > tolerance * (1 + b.abs().max()):
             return False
     return True
-
-
-def _reachable(function: Any) -> tuple[list[Any], list[Any]]:
-    """Return the objects that a function can reach, and a fingerprint that holds while they are kept."""
-    objects, seen, marks = [function], set(), []
-    for item in objects:
-        is_tensor = isinstance(item, Tensor)
-        marks.append((id(item), item._version if is_tensor and not item.is_inference() else 0))
-        if id(item) in seen or len(objects) > _MOST_OBJECTS:
-            continue
-        seen.add(id(item))
-        if isinstance(item, types.FunctionType):
-            objects += [item.__closure__, item.__defaults__, item.__dict__]
-            objects += map(item.__globals__.get, item.__code__.co_names)
-        elif not is_tensor and not isinstance(item, type | types.ModuleType):
-            objects += gc.get_referents(item)
-    return objects, marks

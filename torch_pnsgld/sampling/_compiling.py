@@ -7,6 +7,7 @@ from types import SimpleNamespace as Namespace
 
 import torch
 from torch import Tensor, fx
+from torch.distributions import Distribution
 
 from .._warnings import warn
 from ._batched import Batched, first_sentence
@@ -42,6 +43,7 @@ def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:
     constants = {node.target: getattr(module, node.target) for node in module.graph.find_nodes(op="get_attr")}
     forms = tuple((t.shape, t.stride(), t.dtype, t.device) for t in (*inputs, *constants.values()))
     forward = _FORWARDS.setdefault((module.code, forms), type(module).forward)
+    validates = Distribution._validate_args
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # torch's own, about its internals
@@ -54,4 +56,6 @@ def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:
             "Install one, or pass compile=False."
         )
         return None
+    finally:  # torch.compile turns the checks off for good, and the potential would lose its supports
+        Distribution.set_default_validate_args(validates)
     return function

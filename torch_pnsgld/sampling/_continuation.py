@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from ..constraints.geometry import Chart, Geometry
+from ..trace import Trace
 from ..trace.storage import check_version
 from ._metric import Dense, Diagonal, LowRank, Metric
 from ._placement import cast
@@ -51,6 +53,20 @@ def unpack(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
     with contextlib.suppress(AssertionError, RuntimeError):  # torch's ways to say that it has no such device
         position = {name: x.to(facts["device"]) for name, x in position.items()}
     return {**tensors, **facts, "init": position if facts["names"] else position["x"]}
+
+
+def last_position(trace: Trace) -> Any:
+    """Return where the chains of a run of `sample` stopped, in the form of its `init`."""
+    return unpack(trace._source.continuation)["init"]
+
+
+def warn_of_unused(options: Mapping[str, Any]) -> None:
+    """Warn of the options of a first run that are not None."""
+    if given := " and ".join(f"{name}={value}" for name, value in options.items() if value is not None):
+        warn(
+            f"init is a Trace, whose chains go on as they were tuned, so there is no use for {given}. Leave "
+            "that out, or start anew from an init that is no Trace."
+        )
 
 
 def resume(run: dict[str, Any], target: Target, x: Tensor, noise: torch.Generator, turn: Any) -> Tuned:

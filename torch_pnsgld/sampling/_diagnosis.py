@@ -27,6 +27,12 @@ _WRONG_GRADIENT = (
     "The potential's gradient disagrees with finite differences, so the chains mix slowly or not at all. "
     "Look for .detach(), .data or vector_to_parameters, and run a module by torch.func.functional_call."
 )
+_RANDOM = (
+    "The potential is random, or changes from call to call: at one point it gave values {:.2g} apart. The "
+    "draws follow no density. Call .eval() on a module with dropout, use all of the data in each call, and "
+    "draw any noise once, outside the potential."
+)
+_ROUNDINGS, _NATS = 64, 1e-3  # within which a second call must give the same value
 PROBES = (0.4, 0.2, 0.1)  # the lengths of the finite differences, as shares of a step
 _WRONG_SLOPE, _SAME_SLOPE = 0.03, 0.25  # in posterior widths; and relative, from one length to the next
 
@@ -37,14 +43,22 @@ class Record:
     def __init__(self, chains: int, count: int) -> None:
         kinds = {"acceptance_rate": torch.float32, "failed_steps": torch.int32, "diverging": torch.bool}
         self.stats = {name: HOST.new_zeros(chains, count, dtype=kind) for name, kind in kinds.items()}
-        self.steps, self.acceptance = 0, 0.0
         self._said: list[str] = []
+        self._advice = ""  # for every later doubt, once the potential itself is at fault
+        self._reset(chains)
+
+    def _reset(self, chains: int) -> None:
+        for stat in self.stats.values():
+            stat.zero_()
+        self.steps, self.acceptance = 0, 0.0
         self.forces: list[Tensor] = []  # now and then, each chain's potential and its force's logarithm
         self.counts = torch.zeros(4, dtype=torch.int64, device="cpu")  # failed, undefined, rounded, divergent
         self.stay, self.longest_stay = torch.zeros(2, chains, dtype=torch.int64, device="cpu")
 
     def add(self, infos: list[Info], state: State, first: int, thin: int) -> None:
         """Count the steps after `first`, which led to `state`. A draw has `thin` steps."""
+        if first == 0:  # also where a run starts anew
+            self._reset(len(state.x))
         *columns, _ = zip(*infos, strict=True)
         acceptance, accepted, error, reached, bounces = (torch.stack(t, 1).cpu() for t in columns)
         self.forces.append(torch.stack([state.potential, state.slope.norm(dim=-1).log()]).cpu())
@@ -60,6 +74,14 @@ class Record:
         for stat, values in zip(self.stats.values(), (acceptance / thin, failed, divergent), strict=True):
             kept = draw < stat.shape[1]
             stat.index_add_(1, draw[kept], values[:, kept].to(stat.dtype))
+
+    def check_repeats(self, tuned: Tuned) -> None:
+        """Warn if the potential gives other values when it is called again where the chains are."""
+        target, state = tuned.transition.target, tuned.state
+        change = (target(state.x)[0] - state.potential).abs()
+        differs = change > _NATS + _ROUNDINGS * target.resolution * state.potential.abs()
+        if differs.sum() > len(differs) / 4:
+            self._say(_RANDOM.format(float(change[differs].median())), "Mend the potential first.")
 
     def check_gradient(self, tuned: Tuned) -> None:
         """Warn if finite differences of the potential disagree with its gradient.
@@ -80,22 +102,26 @@ class Record:
         first, *others = (cast(slope / step_size, HOST) for slope in slopes)
         wrong = (first.abs() > _WRONG_SLOPE) & ((torch.stack(others) / first - 1).abs() < _SAME_SLOPE).all(0)
         if wrong.sum() > len(wrong) / 4:
-            self._said.append(_WRONG_GRADIENT)
-            warn(_WRONG_GRADIENT)
+            self._say(_WRONG_GRADIENT, "Mend the gradient first.")
+
+    def _say(self, fault: str, advice: str) -> None:
+        if not self._said:  # a random potential's gradient may look wrong too
+            self._said.append(fault)
+            self._advice = advice
+            warn(fault)
 
     def doubts(
         self, rhat: Tensor | None, limit: float, state: State, function: Potential, last: Tensor
     ) -> list[str]:
         """Give and return the warnings. `last` holds the latest draws of the entries that move, `[n, k]`."""
         _, undefined, rounded, divergent = (self.counts / self.steps).tolist()
-        found, advice = [], _TRY_LONGER
+        found = []
         # A centred model is steepest where a scale is small, and a non-centred one where it is large.
         x, force = cast(state.x, HOST), self.forces[-1][1].double()
         trend = ((force - force.mean()) @ normalize(x - x.mean(0), dim=0)).nan_to_num(0.0)
         # In an ordinary posterior the force grows with the potential, and in a neck it falls.
         has_neck = torch.cat(self.forces, 1).corrcoef()[0, 1] < 0 and -trend.min() > trend.max()
-        if self._said or has_neck:
-            advice = "Mend the gradient first." if self._said else _NON_CENTRE
+        advice = self._advice or (_NON_CENTRE if has_neck else _TRY_LONGER)
         if rhat is None:
             found.append("With so few draws, the chains may not have mixed. Take more steps.")
         elif rhat.max() > limit:

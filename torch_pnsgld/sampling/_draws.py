@@ -10,11 +10,10 @@ from torch import Tensor
 from .._memory import free_memory, require_memory
 from ._batched import Batched
 from ._placement import cast
-from ._potential import Potential
+from ._potential import Potential, require_chains
 
 SHOWN = "shown/"  # terms whose names start so are what the trace shows, in place of the positions
 _STATISTICS_BYTES = 10  # beside each draw
-_WORKING_NUMBERS = 90  # that the warm-up holds at its peak, for each entry of each chain
 _SQUARE_MATRICES = 16  # that the fit of a dense metric holds
 
 
@@ -25,10 +24,12 @@ class Draws:
         self._function, self._steps, self._thin = function, steps, thin
         dtype, (chains, d) = torch.promote_types(function.start.dtype, torch.float32), function.start.shape
         self._bytes = dtype.itemsize
-        self._working = _WORKING_NUMBERS * chains * d * self._bytes + _SQUARE_MATRICES * 8 * d * d * is_dense
-        remedy = "Use fewer chains" + ", or leave out whiten=True" * is_dense + "."
-        for device in {torch.device("cpu"), function.start.device}:
-            require_memory(self._working, f"{chains:,} chains of {d:,} entries", remedy, device)
+        self._working = require_chains(chains, d, self._bytes, function.start.device)
+        if is_dense:
+            self._working += _SQUARE_MATRICES * 8 * d * d
+            remedy = "Use fewer chains, or leave out whiten=True."
+            for device in {torch.device("cpu"), function.start.device}:
+                require_memory(self._working, f"{chains:,} chains of {d:,} entries", remedy, device)
         self._require(d, "The draws", "use fewer chains")
         self.x = torch.empty(chains, steps // thin, d, dtype=dtype, device="cpu")
         self.terms: dict[str, Tensor] = {}
@@ -43,7 +44,13 @@ class Draws:
             return terms if isinstance(terms, Mapping) else {"y": terms}
 
         def outputs(row: Tensor) -> list[Tensor]:
-            return list(named(row).values())
+            terms = named(row)
+            if terms.keys() != first.keys():
+                raise ValueError(
+                    f"log_likelihood gave {list(first)} at one position and {list(terms)} at another. Return "
+                    "the same names everywhere."
+                )
+            return [terms[name] for name in first]
 
         first = named(cast(x, self._function.start).clone())
         if not all(isinstance(term, Tensor) for term in first.values()):
@@ -55,8 +62,23 @@ class Draws:
 
     def add(self, first: int, draws: list[Tensor]) -> None:
         """Store consecutive draws `[chains, d]`, with one copy from their device for each result."""
-        rows = [(x, *(self._batched(cast(x, self._function.start)) if self.terms else ())) for x in draws]
-        for whole, column in zip((self.x, *self.terms.values()), zip(*rows, strict=True), strict=False):
+        if not draws:
+            return
+        self.x[:, first : first + len(draws)] = torch.stack(draws, 1).cpu()
+        if not self.terms:
+            return
+        batched, start = self._batched, self._function.start
+        draws = [cast(x, start) for x in draws]
+        had_graph = not batched.calls or batched.graph is not None
+        self._add_terms(first, draws)
+        batched.audit(draws)
+        if had_graph and batched.was_wrong:
+            for number in range(first + len(draws)):
+                self._add_terms(number, [cast(self.x[:, number], start)])
+
+    def _add_terms(self, first: int, draws: list[Tensor]) -> None:
+        columns = zip(*map(self._batched, draws), strict=True)
+        for whole, column in zip(self.terms.values(), columns, strict=True):
             whole[:, first : first + len(draws)] = torch.stack(column, 1).cpu()
 
     def finished(self, count: int) -> tuple[Tensor, dict[str, torch.Size], dict[str, Tensor]]:

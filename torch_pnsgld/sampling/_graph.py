@@ -17,15 +17,24 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakTensorKeyDictionary
 
 aten = torch.ops.aten
+
+
+def _log_sigmoid_backward(gradient: Tensor, x: Tensor, buffer: Tensor) -> Tensor:
+    return gradient * (-x).sigmoid()
+
+
 # Under vmap, a view may lack the strides that it needs, and `_is_all_true` would judge all chains as one.
+# torch's own gradient of logsigmoid prints a warning there, whenever all chains share its first argument.
 _STAND_INS = {
     aten.view.default: aten.reshape.default,
     aten._unsafe_view.default: aten.reshape.default,
     aten._is_all_true.default: aten.all.default,
     aten._is_any_true.default: aten.any.default,
+    aten.log_sigmoid_backward.default: _log_sigmoid_backward,
 }
+_VIEWS = (aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.detach.default)
 _PUTS = (aten.index_put_.default, aten.index_put.default)
-_UNDISPATCHED_READS = ("tolist", "numpy", "__array__", "__dlpack__")
+_READS = ("tolist", "numpy", "__array__", "__dlpack__", "__float__", "__int__", "__index__", "__bool__")
 
 
 def record(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> tuple[fx.GraphModule, list[str]]:
@@ -40,6 +49,7 @@ def record(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> tuple[
     if recorder.obstacle:
         raise RuntimeError(recorder.obstacle)
     recorder.graph.output((*map(recorder.node, outputs), *recorder.guards))
+    _skip_views(recorder.idle_views)
     return fx.GraphModule(recorder.constants, recorder.graph), list(recorder.guards.values())
 
 
@@ -58,6 +68,7 @@ class _Recorder(TorchDispatchMode):
         self.graph, self.obstacle = fx.Graph(), ""
         self.constants: dict[str, Tensor] = {}
         self.guards: dict[fx.Node, str] = {}
+        self.idle_views: list[fx.Node] = []  # those that have the shape of their base
         self._nodes = WeakTensorKeyDictionary()
         self._written: dict[Any, fx.Node] = {}  # the storages of constants that live values were put into
         for index, tensor in enumerate(inputs):
@@ -93,6 +104,8 @@ class _Recorder(TorchDispatchMode):
             self._nodes[result] = self._call(aten.copy_.default, x, filled) if op is _PUTS[0] else filled
         elif isinstance(result, Tensor):
             self._nodes[result] = self.graph.call_function(_STAND_INS.get(op, op), *arguments)
+            if op in _VIEWS and result.shape == args[0].shape:
+                self.idle_views.append(self._nodes[result])
         elif isinstance(result, list | tuple):
             whole = self.graph.call_function(op, *arguments)
             for index, part in enumerate(result):
@@ -151,9 +164,33 @@ class _Reads(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in _UNDISPATCHED_READS:
-            self.recorder.guard(args[0])
-        return function(*args, **(kwargs or {}))
+        recorder, kwargs = self.recorder, kwargs or {}
+        guards = len(recorder.guards)
+        result = function(*args, **kwargs)
+        if getattr(function, "__name__", "") in _READS and len(recorder.guards) == guards:
+            recorder.guard(_unwrapped(args[0]))
+        elif isinstance(result, Tensor) and not recorder.is_live(_unwrapped(result)):
+            # A constant made from a list of live tensors, as by torch.tensor([x, y]), has read them.
+            listed = [value for value in (*args, *kwargs.values()) if isinstance(value, list | tuple)]
+            recorder.guard(*(_unwrapped(leaf) for leaf in tree_leaves(listed) if isinstance(leaf, Tensor)))
+        return result
+
+
+def _skip_views(views: list[fx.Node]) -> None:
+    """Let the users of each view take its base, unless one of the two is reshaped in place."""
+    for view in views:
+        base = view.all_input_nodes[0]
+        tags = [tag for user in (*view.users, *base.users) for tag in getattr(user.target, "tags", ())]
+        if torch.Tag.inplace_view not in tags:
+            view.replace_all_uses_with(base)
+            view.graph.erase_node(view)
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    """Return the tensor that operations see, within one of `torch.func`."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def _fills_a_mask(x: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False) -> bool:

@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._memory import require_memory
 from .._norms import wide_dtype
 from ._batched import Batched, first_sentence, raise_if_out_of_memory
 from ._placement import cast
 
+_WORKING_NUMBERS = 90  # that the warm-up holds at its peak, for each entry of each chain
 
-class _NoGradientError(ValueError):
+
+class ModelError(ValueError):
     """Unlike the potential's own errors, it ends the run wherever it is found."""
 
 
@@ -72,7 +75,7 @@ class Potential:
         except Exception as error:
             # A failed Cholesky factorisation, or a check of a distribution's arguments, at a wild proposal.
             raise_if_out_of_memory(error)
-            if not self.batched.calls or isinstance(error, _NoGradientError):
+            if not self.batched.calls or isinstance(error, ModelError):
                 raise
             self.errors, self.last_error = self.errors + 1, f"{type(error).__name__}: {first_sentence(error)}"
             return row.new_full((), math.nan), torch.zeros_like(row)
@@ -108,10 +111,18 @@ class Potential:
         if len(finite):
             self._constant = float(finite[0]) if self._constant is None else self._constant
             if (finite != self._constant).any():
-                raise _NoGradientError(
+                raise ModelError(
                     "potential varies but has no gradient. Write it in torch operations, with no .item(), "
                     ".detach() or NumPy."
                 )
+
+
+def require_chains(chains: int, d: int, itemsize: int, device: torch.device) -> int:
+    """Refuse chains whose warm-up cannot fit in memory, and return its bytes."""
+    nbytes = _WORKING_NUMBERS * chains * d * max(itemsize, torch.float32.itemsize)
+    for place in {torch.device("cpu"), device}:
+        require_memory(nbytes, f"{chains:,} chains of {d:,} entries", "Use fewer chains.", place)
+    return nbytes
 
 
 def _checked(init: Any) -> dict[str, Tensor]:
@@ -122,7 +133,9 @@ def _checked(init: Any) -> dict[str, Tensor]:
         if not isinstance(name, str):
             raise TypeError(f"The keys of init must be strings, got {name!r}.")
         if hasattr(tensor, "__array__") and not isinstance(tensor, Tensor):
-            tensor = tensors[name] = torch.from_numpy(tensor.__array__().copy())
+            array = tensor.__array__()
+            require_memory(array.nbytes, f"A copy of {label}", "Use fewer chains.")
+            tensor = tensors[name] = torch.from_numpy(array.copy())
         if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
             got = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
             raise TypeError(f"{label} must be a floating-point tensor or array, got {got}. Cast it.")
@@ -131,6 +144,7 @@ def _checked(init: Any) -> dict[str, Tensor]:
                 f"{label} must have a leading axis of chains, got shape {tuple(tensor.shape)}. For 32 chains "
                 f"from one point, pass {label}.expand(32, *{label}.shape)."
             )
+        require_chains(len(tensor), tensor.shape[1:].numel(), tensor.itemsize, tensor.device)
         if not tensor.isfinite().all():
             raise ValueError(f"{label} must be finite, but it holds {tensor[~tensor.isfinite()][0].item()}.")
     if len({(len(tensor), tensor.device) for tensor in tensors.values()}) > 1:

@@ -1,8 +1,11 @@
 """The steps after the warm-up, in blocks.
 
 A block is first taken in haste where that pays: by the potential's graph alone, with a fixed number of
-bounces, and so with no value read until its end. If a guard failed, a flight needed more bounces or the graph
-has gone stale, the block is taken again with care, and with the same noise. So haste changes no draw.
+bounces, and so with no value read until its end. If a guard failed or a flight needed more bounces, the
+block is taken again with care, and with the same noise. So haste changes no draw.
+
+A block whose graph differs from the potential is taken again without it. If the graph was wrong from the
+start, and not overtaken by a change of the potential, so are the blocks before.
 """
 
 import copy
@@ -18,6 +21,7 @@ from ._compiling import Compiled, compiled
 from ._graph import record
 from ._placement import cast
 from ._potential import Potential
+from ._start import replace_lost
 from ._transition import Info, State, Transition
 from ._warmup import Tuned
 
@@ -51,6 +55,7 @@ class Run:
         self.tuned, self.function, self.thin, self.steps = tuned, function, thin, 0
         self.compiled, self._graph = "potential" if compile else "", function.batched.graph
         self._hasty = self._in_haste(tuned.transition)
+        self.dropped_at: int | None = None  # the step after which the graph differed from the potential
 
     def take(self, steps: int, keep: Callable[[Block], None]) -> None:
         """Give each block to `keep`. Ctrl-C ends the run with a warning, once there is a draw."""
@@ -60,12 +65,15 @@ class Run:
             while self.steps < steps:
                 last, noise = min(self.steps + BLOCK, steps), transition.generator.get_state()
                 done = self._hasty_block(last)
-                while done is None or self._is_stale(done):
+                if done is None:
                     transition.generator.set_state(noise)
                     block = Block(self.tuned.state, self.steps)
                     done = block.fill(transition.step, step_size, last, self.thin)
                 block = None
-                self._commit(done, keep)
+                if self._is_stale(done):
+                    self._drop_graph()
+                else:
+                    self._commit(done, keep)
         except KeyboardInterrupt:
             if block is not None and block.infos and not self._is_stale(block):
                 self._commit(block, keep)
@@ -76,11 +84,20 @@ class Run:
     def _is_stale(self, block: Block) -> bool:
         """Say whether the graph that the block began with has since been dropped."""
         batched = self.function.batched
-        batched.verify(cast(block.state.x, self.function.start))
-        if batched.graph is self._graph:
-            return False
-        self._graph, self._hasty = batched.graph, None
-        return True
+        batched.audit([cast(x, self.function.start) for x in block.draws or [block.state.x]])
+        return batched.graph is not self._graph
+
+    def _drop_graph(self) -> None:
+        """Go on from the last block that was kept, with the function's own values."""
+        transition, state, _, _ = self.tuned
+        potential, gradient = transition.target(state.x)
+        lost = ~potential.isfinite()  # no step could leave such a point
+        chains = slice(None) if lost.all() else replace_lost(lost)
+        state = transition.start(state.x[chains], potential[chains], gradient[chains])
+        self.tuned = self.tuned._replace(state=state)
+        self._graph, self._hasty, self.dropped_at = None, None, self.steps
+        if self.function.batched.was_wrong:
+            self.steps = 0
 
     def _commit(self, block: Block, keep: Callable[[Block], None]) -> None:
         keep(block)

@@ -32,7 +32,12 @@ from ._target import Target
 from ._turning import turning
 from ._warmup import warm_up
 
-_SHORTEST_WARMUP = 20
+
+class _Default(int):
+    """A default that can be told from the same number as a user's argument."""
+
+
+_WARMUP, _SHORTEST_WARMUP = _Default(1000), 20
 _METRICS = {Dense: "dense", Diagonal: "diagonal", LowRank: "of low rank"}
 
 
@@ -45,7 +50,7 @@ def sample(
     *,
     constraint: Constraint | Mapping[str, Constraint | None] | None = None,
     skew: Skew | Literal["auto"] | None = "auto",
-    warmup: int = 1000,
+    warmup: int = _WARMUP,
     steps: int = 1000,
     thin: int = 1,
     seed: int | None = None,
@@ -91,6 +96,10 @@ def sample(
         >>> trace.feasible()["x"].mean(0).round(decimals=1)
         tensor([0.8000, 0.8000])
     """
+    unused = {
+        "warmup": None if warmup is _WARMUP else warmup or None,
+        "whiten": whiten,
+    }  # by a run that goes on
     warmup = max(integer("warmup", warmup, at_least=0), _SHORTEST_WARMUP)
     steps, thin = integer("steps", steps, at_least=1), integer("thin", thin, at_least=1)
     _check_options(skew, steps, thin, log_likelihood, whiten=whiten, compile=compile)
@@ -99,6 +108,7 @@ def sample(
         stored = _continuation.unpack(init._source.continuation)
         constraint = init._layout.groups[0].constraint if constraint is None else constraint
         init, warmup, before = stored["init"], 0, stored["steps"]
+        _continuation.warn_of_unused(unused)
     function, skew = Potential(potential, init), skew if isinstance(skew, Skew) else None
     start, constraint = function.start, _whole_constraint(constraint, function)
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
@@ -117,7 +127,7 @@ def sample(
         def keep(block: Block) -> None:
             draws.add(block.first // thin, block.draws)
             record.add(block.infos, block.state, block.first, thin)
-            bar.update(len(block.infos))
+            bar.update(warmup + block.first + len(block.infos) - bar.n)
 
         target.evaluate = evaluate
         tuned = stored and _continuation.resume(stored, target, on_host(start), generator, turn)
@@ -125,7 +135,10 @@ def sample(
         if log_likelihood is not None:
             draws.add_terms(log_likelihood, x[0])
         compile = compile_potential(function.batched, compile, warmup + steps, cast(x, start))
-        tuned = tuned or warm_up(target, x, warmup - len(PROBES), generator, whiten, turn)
+        probes = len(PROBES) + (not function.batched.is_plain_graph)
+        tuned = tuned or warm_up(target, x, warmup - probes, generator, whiten, turn)
+        if not function.batched.is_plain_graph:  # a graph has been compared with it all along
+            record.check_repeats(tuned)
         record.check_gradient(tuned)
         bar.set_description("sampling", refresh=False)
         run = Run(tuned, function, thin, compile)
@@ -173,6 +186,12 @@ def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Rec
         reasons.append(f"The warm-up restarted {restarted} chain(s), stuck or far from the mass.")
     if function.batched.obstacle:
         reasons.append(f"The {function.batched.obstacle}")
+    if run.dropped_at is not None and function.batched.was_wrong:
+        reasons.append("The potential's graph held a frozen value, so the draws were taken anew without it.")
+    elif run.dropped_at is not None:
+        reasons.append(
+            f"The potential changed after step {run.dropped_at:,}. Earlier draws follow the old one."
+        )
     if errors := function.errors:
         reasons.append(f"{errors:,} error(s) rejected proposals; the last was {function.last_error}.")
     if run.compiled:

@@ -1,0 +1,34 @@
+"""Choosing the draws at which a graph is compared with its function."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ._placement import HOST, cast
+
+
+class Extremes:
+    """The box around the points chosen so far. What is wrong only in a tail shows first outside it."""
+
+    def __init__(self) -> None:
+        self._reach: Tensor | None = None  # [2, d]: of x, and of -x
+
+    def widen(self, draws: Sequence[Tensor], most: int) -> Iterator[Tensor]:
+        """Yield up to `most` rows of the draws `[chains, d]`, each the farthest outside the box so far."""
+        rows = torch.cat(list(draws))
+        highest, lowest = rows.max(0), rows.min(0)
+        ends = cast(torch.stack([highest.values, -lowest.values]), HOST)
+        places = torch.stack([highest.indices, lowest.indices]).cpu()
+        if self._reach is None:
+            center = cast(draws[-1].mean(0), HOST)
+            self._reach = torch.stack([center, -center])
+        widths = ends.sum(0)
+        for _ in range(most):
+            excess = ((ends - self._reach) / widths).where(widths > 0, 0.0)
+            if not excess.max() > 0:
+                return
+            row = rows[int(places.flatten()[excess.argmax()])]
+            point = cast(row, HOST)
+            self._reach = self._reach.maximum(torch.stack([point, -point]))
+            yield row
