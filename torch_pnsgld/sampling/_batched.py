@@ -12,6 +12,7 @@ from torch import Tensor
 from .._warnings import warn
 from ._extremes import Extremes
 from ._graph import record, users_line
+from ._placement import cast
 from ._side_effects import Snapshot
 
 Outputs = Callable[[Tensor], Sequence[Tensor]]
@@ -19,7 +20,6 @@ _CHECK_EVERY = 50  # calls; the first ones are all checked
 _FIRST_CHECKS = 8
 _ROUNDINGS = 64  # by which a graph may differ from the function, whose operations it repeats
 _REORDERED = 0.02  # by which batching may change a result, if the function is ill-conditioned
-_MOST_EXTREMES = 8  # that an audit compares, of a function that vmap refuses
 _CURE = "Use torch operations alone: torch.where in place of an `if` or a mask, no .item(), .data or NumPy."
 
 
@@ -76,16 +76,18 @@ class Batched:
         self._checks += 1
         self._compare(x[self._checks % len(x)])
 
-    def audit(self, draws: Sequence[Tensor]) -> None:
-        """Do so for some draws `[chains, d]`, where they go farther than any before."""
+    def audit(self, draws: Tensor, most: int = 1) -> None:
+        """Do so at up to `most` of the draws `[chains, n, d]`, each farther out than any compared yet."""
         if self.graph is None:
             return
+        last = cast(draws[:, -1], self._first_row)
         # vmap refuses nearly every way to take a value out of torch, so what it can run is seldom frozen.
-        is_suspect = not self.has_side_effects and not self._can_vmap(draws[-1])
-        rows = list(self._extremes.widen(draws, _MOST_EXTREMES if is_suspect else 1))
-        compared = [self._compare(row) for row in rows]
-        if not any(compared):
-            self.verify(draws[-1])
+        if most > 1 and not self.has_side_effects and self._can_vmap(last):
+            most = 1
+        rows = self._extremes.widen(draws.flatten(0, 1), most)
+        served = [self._compare(cast(row, last)) for row in rows]
+        if not any(served):
+            self.verify(last)
 
     def _compare(self, row: Tensor) -> bool:
         """Drop the graph if it is wrong at this point. Return whether it serves the point at all."""
@@ -169,6 +171,11 @@ class Batched:
         if not self.obstacle and len(x) > 1:
             self.obstacle = f"{self.name} runs in a slow loop over the chains, as vmap failed ({cause})."
             warn(f"{self.obstacle} {_CURE}")
+
+
+def audited(calls: int) -> int:
+    """Return how many extremes a run's last audit may compare. Each costs about as much as a step."""
+    return max(calls // 4, _FIRST_CHECKS)
 
 
 def first_sentence(error: BaseException) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._memory import free_memory, require_memory
-from ._batched import Batched
+from ._batched import Batched, audited
 from ._placement import cast
 from ._potential import Potential, require_chains
 
@@ -64,21 +64,23 @@ class Draws:
         """Store consecutive draws `[chains, d]`, with one copy from their device for each result."""
         if not draws:
             return
-        self.x[:, first : first + len(draws)] = torch.stack(draws, 1).cpu()
+        end = first + len(draws)
+        self.x[:, first:end] = torch.stack(draws, 1).cpu()
         if not self.terms:
             return
-        batched, start = self._batched, self._function.start
-        draws = [cast(x, start) for x in draws]
-        had_graph = not batched.calls or batched.graph is not None
+        had_graph = not self._batched.calls or self._batched.graph is not None
         self._add_terms(first, draws)
-        batched.audit(draws)
-        if had_graph and batched.was_wrong:
-            for number in range(first + len(draws)):
-                self._add_terms(number, [cast(self.x[:, number], start)])
+        if end < self.x.shape[1]:
+            self._batched.audit(self.x[:, first:end])
+        else:
+            self._batched.audit(self.x, audited(end))
+        if had_graph and self._batched.was_wrong:
+            for number in range(end):
+                self._add_terms(number, [self.x[:, number]])
 
     def _add_terms(self, first: int, draws: list[Tensor]) -> None:
-        columns = zip(*map(self._batched, draws), strict=True)
-        for whole, column in zip(self.terms.values(), columns, strict=True):
+        rows = [self._batched(cast(x, self._function.start)) for x in draws]
+        for whole, column in zip(self.terms.values(), zip(*rows, strict=True), strict=True):
             whole[:, first : first + len(draws)] = torch.stack(column, 1).cpu()
 
     def finished(self, count: int) -> tuple[Tensor, dict[str, torch.Size], dict[str, Tensor]]:

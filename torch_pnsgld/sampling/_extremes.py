@@ -1,6 +1,6 @@
 """Choosing the draws at which a graph is compared with its function."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -14,14 +14,13 @@ class Extremes:
     def __init__(self) -> None:
         self._reach: Tensor | None = None  # [2, d]: of x, and of -x
 
-    def widen(self, draws: Sequence[Tensor], most: int) -> Iterator[Tensor]:
-        """Yield up to `most` rows of the draws `[chains, d]`, each the farthest outside the box so far."""
-        rows = torch.cat(list(draws))
+    def widen(self, rows: Tensor, most: int) -> Iterator[Tensor]:
+        """Yield up to `most` of the rows `[n, d]`, each the farthest outside the box so far."""
         highest, lowest = rows.max(0), rows.min(0)
         ends = cast(torch.stack([highest.values, -lowest.values]), HOST)
         places = torch.stack([highest.indices, lowest.indices]).cpu()
         if self._reach is None:
-            center = cast(draws[-1].mean(0), HOST)
+            center = cast(rows.mean(0), HOST)
             self._reach = torch.stack([center, -center])
         widths = ends.sum(0)
         for _ in range(most):

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn
+from ._batched import audited
 from ._compiling import Compiled, compiled
 from ._graph import record
-from ._placement import cast
 from ._potential import Potential
 from ._start import replace_lost
 from ._transition import Info, State, Transition
@@ -47,6 +47,10 @@ class Block:
             self.infos.append(info._replace(impulse=None))
         return self
 
+    def points(self) -> Tensor:
+        """Return the draws as `[chains, n, d]`, or the last position if there are none."""
+        return torch.stack(self.draws or [self.state.x], 1)
+
 
 class Run:
     """`tuned` chains that take steps. `compiled` names what was compiled, if anything."""
@@ -57,8 +61,11 @@ class Run:
         self._hasty = self._in_haste(tuned.transition)
         self.dropped_at: int | None = None  # the step after which the graph differed from the potential
 
-    def take(self, steps: int, keep: Callable[[Block], None]) -> None:
-        """Give each block to `keep`. Ctrl-C ends the run with a warning, once there is a draw."""
+    def take(self, steps: int, keep: Callable[[Block], None], kept: Tensor) -> None:
+        """Give each block to `keep`, which fills `kept` `[chains, draws, d]`.
+
+        Ctrl-C ends the run with a warning, once there is a draw.
+        """
         transition, _, step_size, _ = self.tuned
         block = None
         try:
@@ -70,21 +77,23 @@ class Run:
                     block = Block(self.tuned.state, self.steps)
                     done = block.fill(transition.step, step_size, last, self.thin)
                 block = None
-                if self._is_stale(done):
+                if self._is_stale(done.points()):
                     self._drop_graph()
-                else:
-                    self._commit(done, keep)
+                    continue
+                self._commit(done, keep)
+                if self.steps == steps and self._is_stale(kept, audited(steps)):
+                    self._drop_graph()
         except KeyboardInterrupt:
-            if block is not None and block.infos and not self._is_stale(block):
+            if block is not None and block.infos and not self._is_stale(block.points()):
                 self._commit(block, keep)
             if self.steps < self.thin:
                 raise
             warn(f"sample was interrupted after {self.steps:,} steps. Pass its trace as init to go on.")
 
-    def _is_stale(self, block: Block) -> bool:
-        """Say whether the graph that the block began with has since been dropped."""
+    def _is_stale(self, draws: Tensor, most: int = 1) -> bool:
+        """Say whether the graph that these draws began with has since been dropped."""
         batched = self.function.batched
-        batched.audit([cast(x, self.function.start) for x in block.draws or [block.state.x]])
+        batched.audit(draws, most)
         return batched.graph is not self._graph
 
     def _drop_graph(self) -> None:

@@ -142,7 +142,7 @@ def sample(
         record.check_gradient(tuned)
         bar.set_description("sampling", refresh=False)
         run = Run(tuned, function, thin, compile)
-        run.take(steps, keep)
+        run.take(steps, keep, draws.x)
 
     count = run.steps // thin
     report = _report(run, function, skew, draws.x[:, :count], record, thin)
