@@ -155,6 +155,7 @@ def in_transformers(
     given=None,
     stop=None,
     prepare=None,
+    is_late=False,
     **options,
 ):
     """`given` is `optimizer_cls_and_kwargs`, in place of `build`. `prepare` gets the Trainer first."""
@@ -176,10 +177,12 @@ def in_transformers(
         model,
         arguments,
         train_dataset=dataset or data(size),
-        callbacks=[listener, callback],
+        callbacks=[listener] if is_late else [listener, callback],
         optimizers=(None if given else build(model.parameters()), None),
         optimizer_cls_and_kwargs=given,
     )
+    if is_late:
+        trainer.add_callback(callback)
     if prepare is not None:
         prepare(trainer)
     trainer.train(resume and str(resume))

@@ -1,4 +1,5 @@
 import functools
+import shutil
 
 import pytest
 import torch
@@ -169,13 +170,23 @@ def test_a_trainer_whose_insides_have_moved_is_reported(tmp_path):
         callback.trainer = trainer
 
     with pytest.warns(SamplerWarning, match="did not call training_step.*tested with transformers"):
-        trainer = in_transformers(tmp_path, 2, prepare=bypass).trainer
+        in_transformers(tmp_path, 2, prepare=bypass)
+    with pytest.raises(RuntimeError, match="state of no Trainer"):
+        TraceCallback().on_train_begin(None, transformers.TrainerState(), None)
 
-    def train(self):  # at step 2, with no word of a checkpoint
-        TraceCallback().on_train_begin(self.args, self.state, self.control)
 
-    with pytest.raises(RuntimeError, match=r"not the checkpoint that it resumed.*tested with transformers"):
-        train(trainer)
+def test_a_callback_that_is_added_late_finds_its_checkpoint_or_says_how_to_name_it(tmp_path):
+    def resumed(folder, checkpoint, **settings):
+        run = in_transformers(tmp_path / folder, 4, resume=checkpoint, is_late=True, settings=settings)
+        return flat(run.trace)
+
+    first = in_transformers(tmp_path / "first", 4, save=2, is_late=True)
+    in_transformers(tmp_path / "other", 2, functools.partial(LANGEVIN, seed=1), save=2)
+    assert torch.equal(resumed("other", first.checkpoints[2]), flat(first.trace))
+    moved = shutil.move(first.checkpoints[2], tmp_path / "moved")
+    with pytest.raises(ValueError, match="resume_from_checkpoint"):
+        resumed("other", moved)
+    assert torch.equal(resumed("other", moved, resume_from_checkpoint=str(moved)), flat(first.trace))
 
 
 def test_a_language_model_may_count_tokens_and_accumulate(tmp_path):

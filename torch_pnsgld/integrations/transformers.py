@@ -2,10 +2,8 @@
 
 import contextlib
 import copy
-import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -22,6 +20,8 @@ if TYPE_CHECKING:
     import transformers
 else:
     transformers = require("transformers", "transformers", "The callback for Transformers")
+
+from . import _trainer  # it imports transformers
 
 __all__ = ["TraceCallback"]
 
@@ -68,12 +68,17 @@ class TraceCallback(transformers.TrainerCallback):
         """The draws. It is `None` until training starts, and on every rank but the first."""
         return self._recording.trace
 
+    def on_init_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        _trainer.note_checkpoints(_trainer.owner_of(state))
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        trainer, checkpoint = _running_trainer(state)
+        trainer = _trainer.owner_of(state)
+        checkpoint = _trainer.resumed_checkpoint(trainer)
+        _trainer.note_output_dir(trainer)
         if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled:
             raise refuse_shards()
         sampler = only_sampler([objects["optimizer"]], f"{_OWN_SAMPLER}.")
-        if checkpoint is not None and state.global_step and not sampler.step_count:
+        if checkpoint is not None and not sampler.step_count:
             raise ValueError(
                 f"{checkpoint} does not hold the sampler's state, so the chain cannot go on. Save with "
                 "save_only_model=False. To start a new chain from these weights, load them into the model."
@@ -85,7 +90,7 @@ class TraceCallback(transformers.TrainerCallback):
         self._recording.begin(sampler, trainer.model, saved, rank=rank, resumes=resumes)
         self._hooks.close()  # those of a run that raised
         self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
-        self._hooks.enter_context(mock.patch.object(trainer, "training_step", self._batches.training_step))
+        self._hooks.enter_context(_trainer.replaced(trainer, "training_step", self._batches.training_step))
 
         # The loggers are callbacks too, and see only what earlier ones have added. On every rank, this also
         # makes several of these callbacks end in the reverse order, and so restore the Trainer's method.
@@ -213,21 +218,3 @@ class _Batches:
             if param.grad is not None:
                 param.grad /= excess
         return excess
-
-
-def _running_trainer(state: Any) -> tuple[Any, str | None]:
-    """Return the Trainer whose `train` is running, and the checkpoint it resumed.
-
-    Callbacks are given neither, so they are read from the arguments of that call, and checked.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        trainer, checkpoint = frame.f_locals.get("self"), frame.f_locals.get("resume_from_checkpoint")
-        is_ours = isinstance(trainer, transformers.Trainer) and trainer.state is state
-        if is_ours and (isinstance(checkpoint, str | Path) or not state.global_step):
-            return trainer, checkpoint
-        frame = frame.f_back
-    raise RuntimeError(
-        "TraceCallback found no running Trainer.train(), or not the checkpoint that it resumed. Outside it, "
-        f"make a Trace. {_VERSION}"
-    )
