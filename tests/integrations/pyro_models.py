@@ -123,18 +123,21 @@ class Model:
 
     def latent(self, name):
         law = self.choose.choice(list(PRIORS.values()))(*self.arguments())
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self.scale())
-            if self.happens("plate", 0.4):
-                stack.enter_context(self.rows)
-                stack.enter_context(poutine.mask(mask=~self.hidden("latent mask", 0.2)))
-            value = pyro.sample(name, law)
+        is_plated = self.happens("plate", 0.4)
+        is_masked = is_plated and self.happens("latent mask", 0.2)
+        with self.scale():
+            if is_masked and self.for_pyro:  # its validation knows no mask
+                with self.rows:
+                    value = pyro.sample(name, law.mask(False))
+                with pyro.plate(f"{name}_rows", int(SEEN.sum())):
+                    pyro.sample(f"{name}_seen", law, obs=value[SEEN])
+            else:
+                mask = poutine.mask(mask=SEEN) if is_masked else contextlib.nullcontext()
+                with self.rows if is_plated else contextlib.nullcontext(), mask:
+                    value = pyro.sample(name, law)
         summary = (value.asinh() * torch.linspace(0.5, 1, value.numel()).view_as(value)).mean()
         pyro.sample(f"{name}_used", dist.Normal(summary, 3.0), obs=torch.tensor(0.0))
         self.values.append(4 * (summary / 3).tanh())
-
-    def hidden(self, kind, chance):
-        return ~SEEN if self.happens(kind, chance) else torch.zeros_like(SEEN)
 
     def observed(self, name):
         family = self.choose.choice([*LIKELIHOODS, *3 * MOVING_SUPPORTS])
