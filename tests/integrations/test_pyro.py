@@ -126,6 +126,16 @@ def test_a_random_model_has_pyros_potential_and_gradient(seed):
     compare(seed)
 
 
+@pytest.mark.slow
+def test_the_random_models_see_a_density_that_goes_beyond_its_support(monkeypatch):
+    from .pyro_models import compare
+
+    monkeypatch.setattr("torch_pnsgld.integrations._pyro._supports.Supports._check", lambda *_: None)
+    with pytest.raises(AssertionError):
+        for seed in range(24):
+            compare(seed)
+
+
 def flat(name="x", support=dist.constraints.real):
     return pyro.sample(name, dist.ImproperUniform(support, (), ()))
 
@@ -221,6 +231,33 @@ def test_a_missing_count_drops_out_unless_something_depends_on_it():
     assert list(potential_of(model)[1]) == ["shown/x", "n_observed"]
     with pytest.raises(ValueError, match="'n_unobserved' is discrete"):
         run(model, True)
+
+
+@pytest.mark.parametrize("counts", [(1, 1, 1), (2, 3, 4)], ids=["enumerated", "not enumerable"])
+def test_a_missing_binomial_drops_out(counts):
+    def model():
+        law = dist.Binomial(torch.tensor(counts), logits=flat())
+        with pyro.plate("rows", 3):
+            pyro.sample("y", law, obs=torch.tensor([1.0, math.nan, 0.0]), obs_mask=SEEN)
+
+    assert_density(model, [-1.0, 0.5, 2.0], lambda x: x - (counts[0] + counts[2]) * x.exp().log1p())
+
+
+def test_a_site_is_summed_out_whatever_way_it_asks_for():
+    def model():
+        kind = pyro.sample("kind", dist.Bernoulli(logits=flat()), infer={"enumerate": "sequential"})
+        pyro.factor("weight", kind)
+
+    assert_density(model, [-1.0, 0.5, 2.0], lambda x: (1 + (math.e - 1) * x.sigmoid()).log())
+
+
+def test_a_reparametrised_site_is_a_draw_and_no_observation():
+    from pyro.infer.reparam import LocScaleReparam
+
+    config = {"x": LocScaleReparam(0.0)}
+    _, results = potential_of(pyro.poutine.reparam(lambda: pyro.sample("x", dist.Normal(1.0, 2.0)), config))
+    assert list(results) == ["shown/x_decentered", "shown/x"]
+    torch.testing.assert_close(results["shown/x"], 1 + 2 * results["shown/x_decentered"])
 
 
 def test_a_dirichlet_site_prints_nothing(capfd):

@@ -2,7 +2,6 @@
 
 import contextlib
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -112,12 +111,13 @@ class Batched:
             self._first_row, self._first_outputs = x[0], self._one(x[0])
             self.has_side_effects = state.has_changed()
             self._extremes = Extremes()
-            with contextlib.suppress(Exception), _quiet_vmap():  # the other ways then decide
+            with contextlib.suppress(Exception):  # the other ways then decide
                 self._single, self.guards = record(self._one, x[0])
                 if self.has_side_effects and not self.guards and self._can_vmap(x):
                     return
                 x = x[:1].repeat(len(x), 1)
-                self.module, _ = record(torch.vmap(self._single.forward), x)
+                with _quiet_vmap():
+                    self.module, _ = record(torch.vmap(self._single.forward), x)
                 self.module.graph.eliminate_dead_code()
                 self.module.recompile()
                 outputs = [output[-1] for output in self._cut(self.module(x))[0]]
@@ -148,7 +148,8 @@ class Batched:
             self._say(self._failure, x)
             return None
         try:
-            return self._many(x)
+            with _quiet_vmap():
+                return self._many(x)
         except Exception as error:  # the loop finds the chain to blame
             raise_if_out_of_memory(error)
             return None
@@ -191,9 +192,12 @@ def raise_if_out_of_memory(error: Exception) -> None:
 
 @contextlib.contextmanager
 def _quiet_vmap() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")  # but less than a loop's
+    """Stop torch from printing that an operation has no batching rule. It is still faster than a loop."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    try:
         yield
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:

@@ -28,6 +28,7 @@ class Latents(pyro.poutine.messenger.Messenger):
 
     Attributes:
         corrections: what each site adds to the log density, in its batch shape: its map's Jacobian.
+        enumerable: the discrete sites that can be summed out. Each that has no value gets its first.
         filled: the sites that got `filler`.
     """
 
@@ -37,15 +38,19 @@ class Latents(pyro.poutine.messenger.Messenger):
         super().__init__()
         self._position, self._choose, self._idle, self._filler = position, choose, idle, filler
         self.corrections: dict[str, Tensor] = {}
+        self.enumerable: set[str] = set()
         self.filled: set[str] = set()
 
     def _pyro_sample(self, site: Any) -> None:
+        if isinstance(site["value"], float | int):
+            site["value"] = torch.tensor(site["value"])
         if site["is_observed"] or site_is_subsample(site):
             return
         name, law = site["name"], site["fn"]
-        if law.has_enumerate_support:
-            if site["value"] is None:  # in a run with no enumeration
-                site["value"] = law.enumerate_support()[0]
+        if (values := _enumerated(law)) is not None:
+            self.enumerable.add(name)
+            if site["value"] is None:
+                site["value"] = values[0].expand(law.shape())
         elif not law.support.is_discrete:
             self._map(site)
         elif (mask := mask_of(site)) is not None:
@@ -108,6 +113,20 @@ def on_a_branch(name: str) -> ModelError:
 
 def not_enumerable(name: str) -> ModelError:
     return ModelError(f"The latent site {name!r} is discrete, and cannot be enumerated. Sum it out.")
+
+
+def is_deterministic(site: Any) -> bool:
+    """Say whether a site only names a value, as those of `pyro.deterministic` and of a reparametriser do."""
+    law = site["fn"]
+    is_void = isinstance(law, pyro.distributions.MaskedDistribution) and law._mask is False
+    return site["is_observed"] and is_void and isinstance(law.base_dist, pyro.distributions.Delta)
+
+
+def _enumerated(law: Any) -> Tensor | None:
+    try:
+        return law.enumerate_support(expand=False) if law.has_enumerate_support else None
+    except NotImplementedError:  # as of binomials with different counts
+        return None
 
 
 def _example(law: Any) -> Tensor:

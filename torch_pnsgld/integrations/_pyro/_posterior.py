@@ -46,7 +46,8 @@ class Posterior:
         self._left_out: set[str] = set()  # of the results
         self._has_warned = False
         self.origin: Position = {}
-        self._sites = self._plain_run(self.origin, _latents.origin).sites
+        first = self._plain_run(self.origin, _latents.origin)
+        self._sites, self._enumerated = first.sites, first.latents.enumerable
         if not self.origin:
             raise ValueError("The model has no continuous latent site: nothing can be sampled.")
         frames = [frame for site in self._sites.values() for frame in site["cond_indep_stack"]]
@@ -55,7 +56,7 @@ class Posterior:
         self.unbounded = [name for name in self.origin if is_unbounded(self._sites[name]["fn"])]
         self._depth = max([-frame.dim for frame in frames if frame.vectorized], default=0)
         self._latent = {name: site for name, site in self._sites.items() if not site["is_observed"]}
-        self._enumerates = any(site["fn"].has_enumerate_support for site in self._latent.values())
+        self._enumerates = bool(self._enumerated)
         # A factor may hold the log_prob of a distribution that no site shows.
         self._has_factor = any(isinstance(s["fn"], pyro.distributions.Unit) for s in self._sites.values())
 
@@ -77,7 +78,7 @@ class Posterior:
             sites = self._run(position).sites
             self._warn_of_branches(sites)
             for name, known in self._sites.items():
-                is_shown = name in position or known["infer"].get("_deterministic")
+                is_shown = name in position or _latents.is_deterministic(known)
                 if name in self._left_out or not (is_shown or with_terms):
                     continue
                 if name not in sites:
@@ -173,8 +174,11 @@ class Posterior:
     def _log_density(self, run: _Run) -> Tensor:
         terms = []
         for name, site in run.sites.items():
-            is_void = name in run.latents.filled or site["infer"].get("_deterministic")
-            log_prob = torch.zeros(()) if is_void else self._log_prob(site)
+            is_void = name in run.latents.filled or _latents.is_deterministic(site)
+            if is_void:
+                log_prob = torch.zeros(site["fn"].batch_shape, device=site["value"].device)
+            else:
+                log_prob = self._log_prob(site)
             correction = run.latents.corrections.get(name)
             if correction is not None and (self._enumerates or correction.shape == log_prob.shape):
                 log_prob = log_prob + correction
@@ -194,7 +198,7 @@ class Posterior:
     def _run(self, position: Position, filler: float = 0.0) -> _Run:
         model = self._model
         if self._enumerates:  # made anew, as the handler keeps state, which would count as a side effect
-            model = pyro.poutine.enum(pyro.infer.config_enumerate(model), -1 - self._depth)
+            model = pyro.poutine.enum(pyro.poutine.infer_config(model, self._configure), -1 - self._depth)
         run = _traced(model, Latents(position, None, self._idle, filler))
         latent = {name: site for name, site in run.sites.items() if not site["is_observed"]}
         if changed := latent.keys() ^ self._latent.keys():
@@ -203,6 +207,11 @@ class Posterior:
             if not self._enumerates and site["fn"].shape() != self._latent[name]["fn"].shape():
                 raise _latents.on_a_branch(name)
         return run
+
+    def _configure(self, site: Any) -> dict[str, Any]:
+        """Sum over all of a site's values at once, whatever its `infer` asks for."""
+        is_summed = site["name"] in self._enumerated
+        return {"enumerate": "parallel" if is_summed else None, "expand": False, "num_samples": None}
 
     def _plain_run(self, position: Position, choose: Chooser) -> _Run:
         """Run with no enumeration, and add each continuous latent site to `position`."""

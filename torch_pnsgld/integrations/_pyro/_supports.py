@@ -58,7 +58,6 @@ class Supports:
         law, value = site["fn"], site["value"]
         if isinstance(law, Distribution):
             is_inside = not site["is_observed"]
-            value = torch.as_tensor(value) if isinstance(value, float | int) else value
             value = value if is_inside else _unmasked(law, value, site["mask"])
             law = self._strict(law, (site["name"],), is_inside, may_waive=not is_enumerated)
         return law.log_prob(value, *site["args"], **site["kwargs"])
