@@ -22,19 +22,23 @@ def find_starts(posterior: Posterior, chains: int, *, may_fail: bool) -> Positio
     """
     spread = _uniform(posterior.origin, chains)
     first = {name: x[0] for name, x in spread.items()}
-    faults = []
+    faults: list[str] = []
+    errors: list[Exception] = []
     for center in itertools.islice(_centers(posterior, first), _TRIES):
         try:
             faults.append(posterior.fault(center))
         except ModelError:
             raise
-        except (ValueError, RuntimeError):  # as of a factorisation
+        except (ValueError, RuntimeError) as error:  # as of a factorisation
+            errors.append(error)
             continue
         if not faults[-1]:
             return {name: x + (center[name] - first[name]) for name, x in spread.items()}
     if may_fail:
         return spread
-    # The shortest names the fewest sites. If the model raises at every start, so does the last call.
+    if len(errors) > len(faults):
+        raise errors[0]
+    # The shortest names the fewest sites. If validation fails at every start, Pyro's own error says where.
     fault = min(set(faults) - {INVALID}, key=len, default="") or posterior.fault(first, raises=True)
     raise ValueError(
         f"The model has no density at any of {_TRIES} starts: {fault}. Check the data, or bound the latent "
