@@ -76,8 +76,7 @@ def test_sites_have_their_own_values_and_are_exact_and_the_check_sees_five_perce
     exact = {"rate": 7 / 4, "weights": (COUNTS + 1) / 8, "mean": Y.sum() / 5, "square": 1 / 5}
     assert max(error(draws[name], mean) for name, mean in exact.items()) < 1
     assert terms["y"].values == pytest.approx(stats.norm.logpdf(Y, draws["mean"].unsqueeze(-1)), abs=1e-5)
-    scaled = run(pyro.poutine.scale(conjugate, scale=1.05), Y, chains=512, steps=150, log_likelihood=None)
-    assert error(scaled.draws()["square"], 1 / 5) > 1 and "log_likelihood" not in scaled.to_arviz()
+    assert error(draws["square"], 1 / 5 / 1.05) > 1
 
 
 def test_a_support_may_depend_on_another_site():
@@ -107,16 +106,17 @@ def test_a_seed_repeats_a_set_holds_and_a_saved_run_goes_on(tmp_path):
     state, options = torch.get_rng_state(), {"chains": 4, "warmup": 20, "steps": 10}
     options["constraint"] = {"mean": constraints.Box(upper=0.0)}
     first = run(conjugate, Y, **options)
-    assert torch.equal(first.draws()["rate"], run(conjugate, Y, **options).draws()["rate"])
+    again = run(conjugate, Y, log_likelihood=None, **options)
+    assert torch.equal(first.draws()["rate"], again.draws()["rate"])
+    assert "log_likelihood" not in again.to_arviz()
     assert torch.equal(state, torch.get_rng_state())
     first.save(tmp_path / "run")
     del options["warmup"]
-    more = run(conjugate, Y, init=Trace.load(tmp_path / "run"), **options)
+    with pytest.warns(SamplerWarning, match="no use for chains=9"):
+        more = run(conjugate, Y, init=Trace.load(tmp_path / "run"), **{**options, "chains": 9})
     assert more.steps[0] == 11 and more.draws()["mean"].max() < 0
     with pytest.raises(ValueError, match="Pass the constraint"):
         run(conjugate, Y, init=first)
-    with pytest.warns(SamplerWarning, match="no use for chains=9"):
-        run(conjugate, Y, init=first, **{**options, "chains": 9})
 
 
 @pytest.mark.parametrize("seed", slow_except(range(24), 0, 1))

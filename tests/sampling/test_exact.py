@@ -1,4 +1,4 @@
-"""On every set and every path, the draws match independent ones, and do not if the potential is 5% off."""
+"""On every set and every path, the draws match independent ones, and not those of a potential 5% off."""
 
 import shutil
 from dataclasses import replace
@@ -136,14 +136,15 @@ SETS = {
 }
 
 
-def worst_error(
-    case, chains, steps, factor=1.0, *, dtype=torch.float64, wrap=lambda f: f, pause=None, **more
-):
-    """Return the worst error of the means of x, x^2 and the potential, as a share of what chance allows."""
-    factor, options = torch.tensor(factor), {"constraint": case.constraint, **(case.options or {}), **more}
-    potential = wrap(lambda x: factor * case.potential(x))
+def worst_errors(case, chains, steps, *, dtype=torch.float64, wrap=lambda f: f, pause=None, **more):
+    """Return the worst error of the means of x, x^2 and the potential, as a share of what chance allows.
+
+    The second is the error from the law of 1.05 times the potential, by reweighting the independent draws.
+    """
+    options, potential = {"constraint": case.constraint, **(case.options or {}), **more}, wrap(case.potential)
     trace = run(potential, torch.zeros(chains, 4, dtype=dtype), warmup=120, steps=pause or steps, **options)
-    trace = run(potential, trace, steps=steps, **options) if pause else trace
+    if pause:
+        trace = run(potential, trace, steps=steps, **{**options, "whiten": None})
     assert case.path in str(trace.report)
     x, exact = trace.draws()["x"].double(), case.reference()
     assert case.constraint is None or case.constraint.contains(x[:, -1]).all()
@@ -154,18 +155,18 @@ def worst_error(
     )
     ours = ours.mean(1)
     standard_errors = (ours.var(0) / len(ours) + theirs.var(0) / len(theirs)).sqrt()
-    return float(((ours.mean(0) - theirs.mean(0)) / standard_errors).abs().max()) / z_limit(9)
+    means = (theirs.mean(0), (-0.05 * theirs[:, -1]).softmax(0) @ theirs)
+    return [float(((ours.mean(0) - mean) / standard_errors).abs().max()) / z_limit(9) for mean in means]
+
+
+def assert_exact(case, **options):
+    error, error_of_another_law = worst_errors(case, 1024, 120, **options)
+    assert error < 1 < error_of_another_law
 
 
 @pytest.mark.parametrize("name", slow_except(PATHS, "box, dense", "half-lines"))
 def test_each_path_is_exact_and_the_check_sees_five_percent(name):
-    assert worst_error(PATHS[name], 1024, 120) < 1
-    assert worst_error(PATHS[name], 1024, 120, factor=1.05) > 1
-
-
-def assert_exact(case, **options):
-    assert worst_error(case, 1024, 120, **options) < 1
-    assert worst_error(case, 1024, 120, factor=1.05, **options) > 1
+    assert_exact(PATHS[name])
 
 
 @pytest.mark.slow
@@ -241,4 +242,4 @@ def test_code_that_is_compiled_once_serves_a_potential_with_other_data(monkeypat
 
 @pytest.mark.parametrize("name", slow_except(SETS, "ellipsoid", "simplex"))
 def test_each_other_set_is_exact(name):
-    assert worst_error(SETS[name], 256, 60) < 1
+    assert worst_errors(SETS[name], 256, 60)[0] < 1
