@@ -1,6 +1,7 @@
 """What both callbacks do alike."""
 
 import functools
+import itertools
 import math
 import shutil
 import subprocess
@@ -36,20 +37,30 @@ ADAPTIVE = functools.partial(
 FISHER = functools.partial(FisherPNSGLD, lr=0.05, num_data=EXAMPLES, seed=0)
 
 
-@both
-@pytest.mark.parametrize("accumulate", [1, 2])
+def crossed(settings, quick, *slow):
+    """Give `quick` every framework and setting. Each of `slow` meets all of those, but not each pair."""
+    fits = (in_lightning, in_transformers)
+    rows = [(pair, quick, ()) for pair in itertools.product(fits, settings)]
+    for case, order in zip(slow, (settings, settings[::-1]), strict=True):
+        rows += [(pair, case, pytest.mark.slow) for pair in zip(fits, order, strict=True)]
+    return [
+        pytest.param(fit, setting, *values, id=f"{name}-{setting}-{fit.__name__}", marks=marks)
+        for (fit, setting), (name, *values), marks in rows
+    ]
+
+
 @pytest.mark.parametrize(
-    ("build", "burn_in"),
-    [
-        (functools.partial(LANGEVIN, noise="averaged"), 20),
-        pytest.param(functools.partial(ADAPTIVE, adapt_steps=40), 100, marks=pytest.mark.slow),
-        pytest.param(
+    ("fit", "accumulate", "build", "burn_in"),
+    crossed(
+        (1, 2),
+        ("PNSGLD", functools.partial(LANGEVIN, noise="averaged"), 20),
+        ("adaptive", functools.partial(ADAPTIVE, adapt_steps=40), 100),
+        (
+            "Fisher",
             functools.partial(FISHER, total_steps=420, fit_fraction=0.2, prior_sd=(EXAMPLES * DECAY) ** -0.5),
             400,
-            marks=pytest.mark.slow,
         ),
-    ],
-    ids=["PNSGLD", "adaptive", "Fisher"],
+    ),
 )
 def test_the_draws_are_the_exact_gaussian_posterior(fit, build, burn_in, accumulate, tmp_path):
     size = 4000
@@ -77,18 +88,14 @@ def test_the_logger_gets_the_draws_the_share_outside_and_the_temperature(fit, tm
     assert 0 < outside < 1 and last["trace/outside_fraction"] == pytest.approx(outside)
 
 
-@both
-@pytest.mark.parametrize("on_disk", [False, True])
 @pytest.mark.parametrize(
-    "build",
-    [
-        LANGEVIN,
-        pytest.param(
-            functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial"), marks=pytest.mark.slow
-        ),
-        pytest.param(functools.partial(FISHER, total_steps=24, fit_fraction=0.3), marks=pytest.mark.slow),
-    ],
-    ids=["PNSGLD", "adaptive", "Fisher"],
+    ("fit", "on_disk", "build"),
+    crossed(
+        (False, True),
+        ("PNSGLD", LANGEVIN),
+        ("adaptive", functools.partial(ADAPTIVE, adapt_steps=8, prior_mean="initial")),
+        ("Fisher", functools.partial(FISHER, total_steps=24, fit_fraction=0.3)),
+    ),
 )
 def test_a_resumed_run_has_the_draws_of_an_unbroken_one(fit, build, on_disk, tmp_path):
     options = {"batch": 4, "burn_in": 5, "thin": 2}

@@ -121,14 +121,7 @@ def test_two_ranks_give_one_trace(tmp_path):
         port = probe.getsockname()[1]
     shared = {**ON_LOOPBACK, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
     command = [sys.executable, "-m", "tests.integrations.ranks", tmp_path]
-    ranks = [
-        subprocess.Popen(command, cwd=ROOT, env={**shared, "LOCAL_RANK": rank, "RANK": rank}) for rank in "01"
-    ]
-    try:
-        assert [rank.wait(timeout=600) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    subprocess.run(command, cwd=ROOT, env=shared, timeout=600, check=True)
     alone = in_lightning(tmp_path / "alone", 12, burn_in=2, thin=2).trace
     for name in ("lightning", "transformers"):
         assert os.listdir(tmp_path / name / "draws") == ["rank-0"]
