@@ -260,6 +260,19 @@ def test_a_reparametrised_site_is_a_draw_and_no_observation():
     torch.testing.assert_close(results["shown/x"], 1 + 2 * results["shown/x_decentered"])
 
 
+@pytest.mark.filterwarnings("ignore:.*(not finite|mixed)")
+def test_supports_and_masks_hold_on_the_models_device(device):
+    y = torch.tensor([2.0, math.nan, 3.0], device=device)
+    one = torch.ones((), device=device)
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(one, one))
+        with pyro.plate("rows", 3, device=device):
+            pyro.sample("y", dist.Pareto(scale, one), obs=y, obs_mask=SEEN.to(device))
+
+    assert 1 < run(model, chains=8, warmup=40, steps=20).draws()["scale"].max() <= 2
+
+
 def test_a_dirichlet_site_prints_nothing(capfd):
     potential_of(lambda: pyro.sample("x", dist.Dirichlet(torch.ones(3))))
     assert not capfd.readouterr().err

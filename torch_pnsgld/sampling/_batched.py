@@ -193,11 +193,12 @@ def raise_if_out_of_memory(error: Exception) -> None:
 @contextlib.contextmanager
 def _quiet_vmap() -> Iterator[None]:
     """Stop torch from printing that an operation has no batching rule. It is still faster than a loop."""
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    functorch: Any = torch._C._functorch
+    functorch._set_vmap_fallback_warning_enabled(False)
     try:
         yield
     finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+        functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:

@@ -25,7 +25,7 @@ def _log_sigmoid_backward(gradient: Tensor, x: Tensor, buffer: Tensor) -> Tensor
 
 # Under vmap, a view may lack the strides that it needs, and `_is_all_true` would judge all chains as one.
 # torch's own gradient of logsigmoid prints a warning there, whenever all chains share its first argument.
-_STAND_INS = {
+_STAND_INS: dict[Any, Any] = {
     aten.view.default: aten.reshape.default,
     aten._unsafe_view.default: aten.reshape.default,
     aten._is_all_true.default: aten.all.default,

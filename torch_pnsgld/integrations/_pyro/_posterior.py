@@ -208,7 +208,7 @@ class Posterior:
                 raise _latents.on_a_branch(name)
         return run
 
-    def _configure(self, site: Any) -> dict[str, Any]:
+    def _configure(self, site: Any) -> Any:
         """Sum over all of a site's values at once, whatever its `infer` asks for."""
         is_summed = site["name"] in self._enumerated
         return {"enumerate": "parallel" if is_summed else None, "expand": False, "num_samples": None}

@@ -85,7 +85,7 @@ class Supports:
                 checks.append(valid if valid.shape == law.batch_shape else valid.all())
         if isinstance(law, dist.MaskedDistribution):
             value = _unmasked(law, value, law._mask)
-        support = None if is_inside else _support(law)
+        support: Any = None if is_inside else _support(law)
         inside = None if support is None else self._check(key, support, value, may_waive)
         if inside is not None:
             for _ in range(len(law.event_shape) - support.event_dim):
