@@ -1,5 +1,6 @@
 """The `torch.optim` contract, which the optimizers share."""
 
+import difflib
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -38,6 +39,7 @@ Wall = Literal["penalty", "reflect"]
 PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
 _Loss = TypeVar("_Loss")
 _GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
+_LIKENESS = 0.82  # of a misspelt key to an option; a scheduler's max_momentum has 0.8
 _EDITED = (
     "num_data was changed in param_groups, from {} to {}. That rescales a prior given as "
     "weight_decay, and leaves the other groups and any adapted step as they were. Call "
@@ -295,6 +297,7 @@ class Sampler(Optimizer):
         for key in kind.refused:
             if key in given:
                 raise ValueError(f"{name} has no option {key!r}. Leave it out of the group.")
+        self._warn_of_misspelling(given)
         options = GroupOptions({key: given[key] for key in given if key not in kind.progress_type.names()})
         if "sampler_step" in given and "param_names" in given:  # they are the other group's
             options["param_names"] = []
@@ -303,6 +306,22 @@ class Sampler(Optimizer):
                 raise ValueError(f"{key}={given[key]!r} cannot be set for one group. Pass it to {name}.")
         options.update(kind.progress_type.defaults(), sampler_step=shared.get("sampler_step", 0))
         return options
+
+    def _warn_of_misspelling(self, given: dict[str, Any]) -> None:
+        """A group may hold keys of the user's own, so only one that resembles an option is suspect.
+
+        A set or a skew under another key is refused by the dynamics.
+        """
+        options = {*self._kind.declared, "prior_mean"}
+        for key, value in given.items():
+            is_known = key in options or key in self._kind.progress_type.names()
+            if is_known or not isinstance(key, str) or isinstance(value, torch.nn.Module):
+                continue
+            if like := difflib.get_close_matches(key.lower(), options, n=1, cutoff=_LIKENESS):
+                warn(
+                    f"A group has {key}={value!r}, which {type(self).__name__} ignores. If the option "
+                    f"{like[0]} is meant, spell it so."
+                )
 
     def _share_out(self, means: list[Any]) -> None:
         """Give each group its own tensors of a `prior_mean` that spans all groups."""
