@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ...._checks import integer, real
+from ...._memory import require_memory
 from ..._capture import is_capturing
 from ..._group import PRIOR_MEAN, Group, Slot
 from ..._hull import hull_projector
@@ -127,6 +128,14 @@ class Fisher(Dynamics):
         if is_entrywise(group):
             options = {**options, "max_side": 0, "rank": 0}
         slots = partial(self.slots, options)
+        entries = sum(
+            math.prod(slot.shape or ())
+            for param in group.params
+            for key, slot in slots(param).items()
+            if key not in state.get(param, ())
+        )
+        what = f"With max_side={options['max_side']} and rank={options['rank']}, the metric"
+        require_memory(entries * group.flat.dtype.itemsize, what, "Lower them.", group.flat.device)
         newcomers = [param for param in group.params if _state.PRIOR_SD not in state[param]]
         for param in group.params:
             _state.drop_stale_metric(state[param], slots(param))
