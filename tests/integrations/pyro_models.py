@@ -222,7 +222,12 @@ def compare(seed):
     torch.default_generator.manual_seed(seed)
     model, pyros = Model(seed, for_pyro=False), Model(seed, for_pyro=True)
     posterior = Posterior(model)
-    starts = find_starts(posterior, POINTS, may_fail=False)
+    try:
+        starts = find_starts(posterior, POINTS, may_fail=False)
+    except ValueError as error:  # the data miss a support, and Pyro must agree at each point
+        assert "support" in str(error)
+        model.kinds.add("no start")
+        starts = find_starts(posterior, POINTS, may_fail=True)
     posterior.settle({name: x[0] for name, x in starts.items()})
     for x in starts.values():
         x[POINTS // 2 :] *= 2.5  # more of these are outside

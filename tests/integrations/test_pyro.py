@@ -130,7 +130,7 @@ def test_a_random_model_has_pyros_potential_and_gradient(seed):
 def test_the_random_models_see_a_density_that_goes_beyond_its_support(monkeypatch):
     from .pyro_models import compare
 
-    monkeypatch.setattr("torch_pnsgld.integrations._pyro._supports.Supports._check", lambda *_: None)
+    monkeypatch.setattr("torch_pnsgld.integrations._pyro._supports._Site._check", lambda *_: None)
     with pytest.raises(AssertionError):
         for seed in range(24):
             compare(seed)
@@ -165,6 +165,15 @@ def test_a_component_whose_support_misses_an_observation_leaves_it_to_the_others
 
     with pyro.validation_enabled(validates):
         assert_density(model, [0.5, 1.5, 2.5], lambda x: (x**2 * ((x < 2) + 9 * (3 * x < 2))).log())
+
+
+def test_the_weights_of_a_mixture_cannot_be_negative():
+    def model():
+        share = flat()
+        weights = dist.Categorical(torch.stack([share, 1 - share]))
+        pyro.sample("y", dist.MixtureSameFamily(weights, dist.Exponential(Y[:2])), obs=torch.tensor(0.0))
+
+    assert_density(model, [-0.5, 0.2, 0.7, 1.2], lambda x: (1.5 - x).log().where(x * (1 - x) > 0, -math.inf))
 
 
 def test_a_law_that_makes_another_keeps_the_others_support():

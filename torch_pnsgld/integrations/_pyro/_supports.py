@@ -5,6 +5,7 @@ entry, which a mask, a mixture or an enumeration may then forgive.
 """
 
 import copy
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -59,17 +60,25 @@ class Supports:
         if isinstance(law, Distribution):
             is_inside = not site["is_observed"]
             value = value if is_inside else _unmasked(law, value, site["mask"])
-            law = self._strict(law, (site["name"],), is_inside, may_waive=not is_enumerated)
+            law = _Site(self).strict(law, (site["name"],), is_inside, may_waive=not is_enumerated)
         return law.log_prob(value, *site["args"], **site["kwargs"])
 
-    def _strict(self, law: Any, key: Key, is_inside: bool, may_waive: bool) -> Any:
+
+class _Site:
+    """One evaluation of a site, and of the laws within its law."""
+
+    def __init__(self, supports: Supports) -> None:
+        self.is_trial, self.waived = supports.is_trial, supports.waived
+        self._evaluated: set[Key] = set()
+
+    def strict(self, law: Any, key: Key, is_inside: bool, may_waive: bool) -> Any:
         """Return a copy of the law whose `log_prob` holds its checks, as do those of the laws within it."""
         inner = copy.copy(law)
         for name, part in vars(law).items():
             if isinstance(part, Distribution):
                 part_is_inside = is_inside and isinstance(law, _WRAPPERS)
                 may_waive_part = may_waive and not isinstance(law, _MIXTURES)
-                vars(inner)[name] = self._strict(part, (*key, name), part_is_inside, may_waive_part)
+                vars(inner)[name] = self.strict(part, (*key, name), part_is_inside, may_waive_part)
         delegates = isinstance(law, _WRAPPERS + _MIXTURES)
         inner._validate_args = self.is_trial and law._validate_args and not delegates
         outer = copy.copy(inner)
@@ -78,11 +87,8 @@ class Supports:
         return outer
 
     def _log_prob(self, law: Any, key: Key, is_inside: bool, may_waive: bool, value: Tensor) -> Tensor:
-        checks = []
-        for name, constraint in _argument_constraints(law).items():
-            valid = self._check((*key, name), constraint, getattr(law, name), may_waive)
-            if valid is not None:
-                checks.append(valid if valid.shape == law.batch_shape else valid.all())
+        self._evaluated.add(key)
+        checks = list(self._argument_checks(law, key, may_waive))
         if isinstance(law, dist.MaskedDistribution):
             value = _unmasked(law, value, law._mask)
         support: Any = None if is_inside else _support(law)
@@ -93,9 +99,20 @@ class Supports:
             checks.append(inside)
             value = _unmasked(law, value, inside)
         log_prob = law.log_prob(value)
+        for name, part in vars(law).items():
+            # A law may read another's arguments and never its density, as a mixture does of its weights.
+            if isinstance(part, Distribution) and (*key, name) not in self._evaluated:
+                found = self._argument_checks(part, (*key, name), may_waive)
+                checks += [valid if valid.shape == law.batch_shape else valid.all() for valid in found]
         for valid in checks:
             log_prob = log_prob.to(valid.device) + torch.where(valid, 0.0, -torch.inf).to(log_prob.dtype)
         return log_prob
+
+    def _argument_checks(self, law: Any, key: Key, may_waive: bool) -> Iterator[Tensor]:
+        for name, constraint in _argument_constraints(law).items():
+            valid = self._check((*key, name), constraint, getattr(law, name), may_waive)
+            if valid is not None:
+                yield valid if valid.shape == law.batch_shape else valid.all()
 
     def _check(self, key: Key, constraint: Any, value: Tensor, may_waive: bool) -> Tensor | None:
         if key in self.waived or _base(constraint) is constraints.real:  # a NaN shows by itself
