@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +10,12 @@ from torch import Tensor, nn
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
+from . import _attention
+from ._derived import derivations
 from ._nests import Stack, Structure, cloned, flatten, is_plain_leaf, tensors_in, unflatten
+from ._sharing import parameter
 
-_WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention, nn.EmbeddingBag)
+_WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.EmbeddingBag)
 # vmap makes a convolution grouped. On a CPU that beats the loop's overhead only for small activations.
 _SMALL_ACTIVATIONS = 2**17
 
@@ -30,15 +33,24 @@ class Request(NamedTuple):
     stacks: dict[int, Tensor] | None = None  # by default the model's own tensors are the stacks
     shared: dict[int, Tensor] | None = None
     reads_other_tensors: bool = False  # whether the model may use stacks that it has not registered
+    replaced: set[int] | None = None  # gains the ids of the shared tensors that the model has replaced
 
 
 def copy_with(model: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
     """Return a deep copy of `model` that holds `tensors` as its parameters and buffers, tied as before."""
     memo: dict[int, Any] = {id(buffer): tensors[name] for name, buffer in model.named_buffers()}
-    memo |= {id(p): nn.Parameter(tensors[name], p.requires_grad) for name, p in model.named_parameters()}
+    memo |= {id(p): parameter(tensors[name], p.requires_grad) for name, p in model.named_parameters()}
     for module in model.modules():  # deepcopy refuses a computed weight, such as weight_norm's
         memo.update({id(t): t.detach().clone() for t in _plain_tensors(module).values() if not t.is_leaf})
     return copy.deepcopy(model, memo)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator has a class of its own for that."""
+    is_named = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        type(error) is RuntimeError and is_named
+    )
 
 
 class Runner:
@@ -54,6 +66,7 @@ class Runner:
         self.model, self.vectorize, self.is_twin = model, vectorize, is_twin
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
+        self.attending: set[Hashable] = set()  # the kinds that have used attention under vmap
         # By kind and stage: whether the code reached the tensors by an alias, on its first call.
         self.aliases: dict[tuple[Hashable, str], bool] = {}
         modules = model.modules() if is_twin else ()
@@ -61,51 +74,67 @@ class Runner:
         self.kept = [(t, vars(m), name) for m in modules for name, t in _plain_tensors(m).items()]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"aliases": {}, "is_twin": False, "kept": [], **state})  # older pickles lack them
+        lacking = {"aliases": {}, "is_twin": False, "kept": [], "attending": set()}  # in older pickles
+        vars(self).update(lacking | state)
 
     def __call__(self, request: Request) -> Stack:
         call, kind = _Call(self, request), (request.kind, request.per_member)
         if self.vectorize:
             return self._vmap(call, kind)
-        if self.vectorize is False or (kind, "vmap") in self.failed or not call.suits_vmap():
-            return call.loop()
         # A twin may run beside training, whose random numbers must not be wound back.
-        undo = _snapshot(call.buffers, None if self.is_twin else call.device)
-        with contextlib.suppress(Exception):
-            return self._vmap(call, kind)
-        undo()
-        result = call.loop()  # a fault of the model or the data is raised here, in plain terms
-        self.failed.add((kind, "vmap"))
+        undo = snapshot(call.buffers, None if self.is_twin else call.device)
+        tries_vmap = self.vectorize is None and (kind, "vmap") not in self.failed and call.suits_vmap()
+        has_failed = False
+        if tries_vmap:
+            try:
+                return self._vmap(call, kind)
+            except Exception as error:
+                undo()
+                has_failed = not is_out_of_memory(error)
+                if not (has_failed or self.is_twin):  # in training, a loop would need as much memory
+                    raise
+        try:
+            result = call.loop()  # a fault of the model or the data is raised here, in plain terms
+        except Exception:
+            undo()
+            raise
+        if has_failed:
+            self.failed.add((kind, "vmap"))
         return result
 
     def _vmap(self, call: "_Call", kind: Hashable) -> Stack:
         """The first use of vmap is watched, and gets a copy of the data in case it fails halfway."""
-        if torch.compiler.is_compiling() or (kind, "vmap") in self.proven:
+        if torch.compiler.is_compiling():
             return call.finish(call.vmap())
-        trial = copy.copy(call)
-        trial.data = cloned(call.data)
-        with _RefuseBadRules(self.is_twin):
-            result = trial.vmap()
+        is_proven = (kind, "vmap") in self.proven
+        if not is_proven:
+            call = copy.copy(call)
+            call.data = cloned(call.data)
+        rules = _BetterRules()
+        with rules if not is_proven or kind in self.attending else contextlib.nullcontext():
+            result = call.vmap()
         result = call.finish(result)
         self.proven.add((kind, "vmap"))
+        if rules.has_attended:
+            self.attending.add(kind)
         return result
 
 
-class _RefuseBadRules(TorchFunctionMode):
-    """Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone.
+class _BetterRules(TorchFunctionMode):
+    """Stands in for vmap where it is slow, and raises where it is wrong.
 
-    Over a CPU's attention it loops and prints a warning, which a prediction does without.
+    Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone.
     """
 
-    def __init__(self, refuses_attention: bool) -> None:
-        self.refuses_attention = refuses_attention
+    has_attended = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self.refuses_attention and func is nn.functional.scaled_dot_product_attention and args[0].is_cpu:
-            raise NotImplementedError
+        if attention := _attention.replacement(func):
+            self.has_attended = True
+            return attention(*args, **kwargs)
         is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
-        if is_padded and torch._C._functorch.is_batchedtensor(args[0]):
+        if is_padded and all(map(torch._C._functorch.is_batchedtensor, args[:2])):
             raise ValueError(
                 "vmap gives wrong gradients for an embedding with padding_idx when each chain has its own "
                 "indices. Leave out vectorize=True."
@@ -171,12 +200,22 @@ class _Call:
         self.buffer_indices = {indices[key] for key in buffer_ids if key in indices}
         self.members, self.device = len(self.stacks[0]), self.stacks[0].device
         self.buffers = [self.stacks[index] for index in self.buffer_indices]
+        self.derivations = list(derivations(self.modules))
+        if runner.is_twin:  # a module may work out, on leaving training mode, what it then keeps fixed
+            self.derivations += [m.eval for m in self.modules if type(m).train is not nn.Module.train]
 
     def suits_vmap(self) -> bool:
         members, channels = self.members, 0
         if self._renormalizes():
             return False
         for module in self.modules:
+            if isinstance(module, nn.MultiheadAttention) and torch.compiler.is_compiling():
+                return False
+            if isinstance(module, nn.EmbeddingBag) and self.request.per_member:
+                return False
+            # A layer that is the same for all members works once, or on one larger batch.
+            if not any(map(self._is_stacked, _weights(module))):
+                continue
             if isinstance(module, _WITHOUT_BATCHING_RULE) or vars(module).get("sparse") is True:
                 return False
             if self.request.per_member and vars(module).get("padding_idx") is not None:
@@ -188,6 +227,9 @@ class _Call:
             activations = channels * entries // (members if self.request.per_member else 1)
             return members > 1 and activations <= _SMALL_ACTIVATIONS
         return members > 1
+
+    def _is_stacked(self, tensor: Tensor | None) -> bool:
+        return id(tensor) in self.indices
 
     def vmap(self) -> Stack:
         # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
@@ -204,16 +246,13 @@ class _Call:
             seen.extend((leaves, structure, list(new)))
             return (*new.values(), *[leaf for leaf in leaves if isinstance(leaf, Tensor)])
 
-        attributes, has_kept = [_plain_tensors(module) for module in self.modules], False
+        attributes = self._attributes()
         try:
             mapped = vmap(member, randomness="different")
             with _AutocastLinear() if torch.is_autocast_enabled("cpu") else contextlib.nullcontext():
                 results = mapped(*self.stacks, *(x for x in inputs if isinstance(x, Tensor)))
         finally:  # a tensor that the model kept from inside vmap could be neither copied nor saved
-            for module, before in zip(self.modules, attributes, strict=True):
-                for name, value in _plain_tensors(module).items():
-                    has_kept |= value is not before.get(name)
-                    vars(module)[name] = before.get(name)
+            has_kept = self._restore(attributes)
         if has_kept and request.then is not None and not request.then_may_vectorize:
             raise RuntimeError("What follows the model may read a tensor that the model kept.")
         leaves, structure, replaced = seen
@@ -240,6 +279,7 @@ class _Call:
         request, renormalizes = self.request, self._renormalizes()
         columns = [rows_of(index, stack) for index, stack in enumerate(self.stacks)]
         inputs = Stack(*flatten(self.data, whole_without_tensors=True), self.members)
+        attributes = self._attributes() if self.runner.is_twin else None
         results = []
         for i, rows in enumerate(zip(*columns, strict=True)):
             copies = inputs.map(lambda x, i=i: (x[i] if request.per_member else x).clone())  # type: ignore[misc]
@@ -248,7 +288,24 @@ class _Call:
             for index, value in new.items():
                 rows[index].data.copy_(value.detach())
             results.append((leaves, structure))
+            if attributes:  # one draw's cache must not serve the next
+                self._restore(attributes)
         return Stack.of(results)
+
+    def _attributes(self) -> list[dict[str, Any]]:
+        return [vars(module).copy() for module in self.modules]
+
+    def _restore(self, attributes: list[dict[str, Any]]) -> bool:
+        """Put back the modules' plain tensors. Say whether the model had set any."""
+        has_kept = False
+        for module, before in zip(self.modules, attributes, strict=True):
+            for name, value in _plain_tensors(module).items():
+                has_kept |= value is not before.get(name)
+                if name in before:
+                    vars(module)[name] = before[name]
+                else:
+                    del vars(module)[name]
+        return has_kept
 
     def _renormalizes(self) -> bool:
         return any(vars(module).get("max_norm") is not None for module in self.modules)
@@ -263,12 +320,16 @@ class _Call:
                 table[key] = rows[index]
             for table, key, _, value in self.shared_slots:
                 table[key] = value
+            for derivation in self.derivations:
+                derivation()
             result = self._watched("task", rows, request.reads_other_tensors, task, self.runner.model, data)
             if then is not None:
                 result = self._watched("then", rows, not request.then_may_vectorize, then, result)
             leaves, structure = flatten(result)
             if not torch.compiler.is_compiling():
                 leaves = [rows[self.indices[id(x)]] if id(x) in self.indices else x for x in leaves]
+            if request.replaced is not None:
+                request.replaced.update(id(own) for t, key, own, x in self.shared_slots if t[key] is not x)
             buffers = [(i, table[key]) for table, key, _, i in self.slots if i in self.buffer_indices]
             return leaves, structure, {i: buffer for i, buffer in buffers if buffer is not rows[i]}
         finally:
@@ -288,6 +349,10 @@ class _Call:
         return result
 
 
+def _weights(module: nn.Module) -> Iterable[Tensor | None]:
+    return module.parameters() if "parametrizations" in module._modules else module._parameters.values()
+
+
 def _refill(leaves: list[Any], tensors: Sequence[Tensor]) -> list[Any]:
     rest = iter(tensors)
     return [next(rest) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
@@ -299,7 +364,7 @@ def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in vars(module).items() if type(value) is Tensor}
 
 
-def _snapshot(buffers: list[Tensor], device: torch.device | None) -> Callable[[], None]:
+def snapshot(buffers: list[Tensor], device: torch.device | None) -> Callable[[], None]:
     """Return a function that puts the buffers back as they are now, and the generators, given a device."""
     values = [buffer.clone() for buffer in buffers]
     cpu_state = torch.get_rng_state()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._memory import require_memory
+from .._stacked import sharing
 from ..constraints import Constraint
 from ..ensemble import Ensemble
 from ..optimizer import Sampler
@@ -147,8 +148,13 @@ def fingerprint(tensor: Tensor) -> list[float]:
     """Return a few entries, by which to know a tensor again. One that is not plain and dense gives none."""
     if not _is_readable(tensor):
         return []
-    entries = tensor.detach().flatten()
-    return entries[:: len(entries) // _FINGERPRINT_ENTRIES + 1].real.to(torch.float32).tolist()
+    step = tensor.numel() // _FINGERPRINT_ENTRIES + 1
+    if sharing.is_shared(tensor):  # flattening it would make a copy for each chain
+        row = tensor[0].flatten()
+        entries = row[torch.arange(0, tensor.numel(), step, device=row.device) % max(len(row), 1)]
+    else:
+        entries = tensor.detach().flatten()[::step]
+    return entries.real.to(torch.float32).tolist()
 
 
 def is_unchanged(tensor: Tensor, known: list[float]) -> bool:
@@ -168,11 +174,15 @@ def _checksum(tensor: Tensor) -> list[float]:
     if not _is_readable(tensor):
         return []
     word = {1: torch.int8, 2: torch.int16}.get(tensor.itemsize, torch.int32)
-    return [tensor.itemsize, int(tensor.detach().flatten().contiguous().view(word).sum(dtype=word))]
+    copies = len(tensor) if sharing.is_shared(tensor) else 1
+    distinct = tensor[0] if copies > 1 else tensor.detach()
+    total = distinct.flatten().contiguous().view(word).sum(dtype=word)
+    return [tensor.itemsize, int(total.expand(copies).sum(dtype=word))]
 
 
 def _is_readable(tensor: Tensor) -> bool:
-    return is_plain(tensor) and not tensor.is_meta and tensor.layout is torch.strided
+    is_ordinary = is_plain(tensor) or isinstance(tensor, sharing.SharedParameter)
+    return is_ordinary and not tensor.is_meta and tensor.layout is torch.strided
 
 
 def unwrap_model(model: nn.Module | None) -> nn.Module | None:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from ..._checks import integer
 from ..._memory import require_memory
-from ..._stacked import Stack, cloned, flatten, map_tensors, tensors_in, twinning
+from ..._stacked import Stack, cloned, derive, flatten, map_tensors, tensors_in, twinning
 from ..._warnings import warn
 from ..storage import Selection
 from ._predict import Predictor
@@ -96,4 +96,6 @@ def _modules(predictor: Predictor) -> Iterator[tuple[int, nn.Module]]:
                     if (key := (name, int(value.storage_offset()))) not in frozen:
                         frozen[key] = nn.Parameter(value.clone() if own.requires_grad else value, False)
                     tensors[id(own)] = frozen[key]
-            yield rank, twinning(predictor.plain, tensors)(predictor.plain)
+            module = twinning(predictor.plain, tensors)(predictor.plain)
+            derive(module)
+            yield rank, module

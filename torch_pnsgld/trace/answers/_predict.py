@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._stacked import Request, Runner, Stack, cloned, map_tensors, tensors_in, twinning
+from ..._stacked import Request, Runner, Stack, cloned, map_tensors, sharing, tensors_in, twinning
 from ..._warnings import warn
 from ...ensemble import Ensemble
 from ...step import is_plain
@@ -113,8 +113,9 @@ class Predictor:
             if self.own_chains and not self.is_ensemble:
                 yield from self._whole_members(drawn, here)
                 continue
-            # An ensemble's frozen weights differ between chains. One chain at a time needs no copy of them.
-            classes = self.own_chains if self.is_ensemble and unsampled else 1
+            # An ensemble's frozen weights may differ between chains. One at a time needs no copy of them.
+            differ = self.is_ensemble and not all(map(sharing.is_shared, unsampled.values()))
+            classes = self.own_chains if differ else 1
             for first in range(min(classes, chains)):
                 row, draw = (here[first::classes] >= 0).nonzero().unbind(1)
                 if len(draw):
@@ -133,7 +134,9 @@ class Predictor:
                 rows = rows if len(chosen) == len(rows) else rows.index_select(0, chosen)
                 members.stacks[name] = self._like_own(name, rows)
         for name, buffer in self.buffers.items():
-            if name not in drawn and self.is_ensemble:
+            if name not in drawn and self.is_ensemble and sharing.is_shared(buffer):
+                members.shared[name] = buffer[0]
+            elif name not in drawn and self.is_ensemble:
                 members.stacks[name] = buffer[chain % self.own_chains]
             elif name not in drawn:
                 members.shared[name] = buffer
