@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_batchedtensor
+from torch._C._functorch import _add_batch_dim, _unwrap_batched, is_batchedtensor
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.nn import functional as F
 
 _KERNEL_NDIM = 4  # batch, heads, length and width
@@ -32,51 +33,50 @@ def _attention(
     is_causal: bool = False,
     **options: Any,
 ) -> Tensor:
+    tensors = [query, key, value] if attn_mask is None else [query, key, value, attn_mask]
     attend = functools.partial(
         F.scaled_dot_product_attention, dropout_p=dropout_p, is_causal=is_causal, **options
     )
-    # vmap gives each member its own random number, so that equal inputs still get different dropout.
-    random = torch.rand((), device=query.device) if dropout_p else None
-    tensors = (random, query, key, value, attn_mask)
-    if any(tensor is not None and is_batchedtensor(tensor) for tensor in tensors):
-        return _Folded.apply(attend, *tensors)
-    return attend(query, key, value, attn_mask)
+    if not (dropout_p or any(map(is_batchedtensor, tensors))):  # else equal inputs give different results
+        return attend(*tensors)
+    vmap: Any = retrieve_current_functorch_interpreter()
+    unwrapped = [_unwrap_batched(tensor, vmap.level()) for tensor in tensors]
+    with vmap.lower():
+        stacks = [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in unwrapped]
+        result = _folded(attend, stacks, vmap.batch_size())
+    return _add_batch_dim(result, 0, vmap.level())
+
+
+def _folded(attend: Callable[..., Tensor], stacks: list[Tensor], members: int) -> Tensor:
+    """`stacks` are the query, the key, the value and any mask, each with a row for every member or for all."""
+    result_ndim = max(stack.ndim for stack in stacks)
+    ndim = max(result_ndim, 1 + _KERNEL_NDIM)
+    stacks = [stack[(slice(None), *[None] * (ndim - stack.ndim))] for stack in stacks]
+    leading = (members, max(stack.shape[1] for stack in stacks))
+
+    def fold(stack: Tensor) -> Tensor:
+        return stack.expand(*leading, *stack.shape[2:]).flatten(0, 1)
+
+    masks = [mask[0] if mask.shape[:2] == (1, 1) else fold(mask) for mask in stacks[3:]]
+    result = attend(*map(fold, stacks[:3]), *masks)
+    return result.unflatten(0, leading).flatten(0, ndim - result_ndim)
+
+
+def _projections(
+    query: Tensor, key: Tensor, value: Tensor, weight: Tensor, bias: Tensor | None = None
+) -> list[Tensor]:
+    """Of an input that is not one matrix in memory, vmap would give each row its own copy of the weight."""
+    inputs = (query, key, value)
+    matrices = {id(x): x.flatten(0, -2) for x in {id(x): x for x in inputs}.values()}
+    parts = zip(inputs, weight.chunk(3), [None] * 3 if bias is None else bias.chunk(3), strict=True)
+    return [F.linear(matrices[id(x)], *affine).unflatten(0, x.shape[:-1]) for x, *affine in parts]
 
 
 @functools.cache
 def _multi_head_attention() -> Callable[..., Any]:
-    """Return torch's function with `_attention` inside it. A function mode does not see that inner call."""
+    """Return torch's function with these two inside it. A function mode does not see its inner calls."""
     original: Any = F.multi_head_attention_forward
-    names = {**original.__globals__, "scaled_dot_product_attention": _attention}
+    inner = {"scaled_dot_product_attention": _attention, "_in_projection_packed": _projections}
+    names = original.__globals__ | inner
     names[original.__name__] = FunctionType(original.__code__, names, None, original.__defaults__)
     return names[original.__name__]
-
-
-class _Folded(torch.autograd.Function):
-    """Only its rule for vmap runs, and autograd differentiates what that calls."""
-
-    @staticmethod
-    def forward(attend: Callable[..., Tensor], _random: Tensor | None, *tensors: Tensor | None) -> Tensor:
-        return attend(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @staticmethod
-    def vmap(  # type: ignore[override]
-        info: Any, axes: tuple[int | None, ...], attend: Callable[..., Tensor], _random: Any, *tensors: Any
-    ) -> tuple[Tensor, int]:
-        given = [(tensor, axis) for tensor, axis in zip(tensors, axes[2:], strict=True) if tensor is not None]
-        stacks = [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in given]
-        result_ndim = max(stack.ndim for stack in stacks)
-        ndim = max(result_ndim, 1 + _KERNEL_NDIM)
-        stacks = [stack.unflatten(0, (len(stack), *[1] * (ndim - stack.ndim))) for stack in stacks]
-        leading = (info.batch_size, max(stack.shape[1] for stack in stacks))
-        is_common_mask = len(stacks) == 4 and stacks[3].shape[:2] == (1, 1)
-        folded = [stack.expand(*leading, *stack.shape[2:]).flatten(0, 1) for stack in stacks[:3]]
-        folded += [
-            s[0] if is_common_mask else s.expand(*leading, *s.shape[2:]).flatten(0, 1) for s in stacks[3:]
-        ]
-        result = attend(*folded).unflatten(0, leading)
-        return result.flatten(0, ndim - result_ndim), 0
