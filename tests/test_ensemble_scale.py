@@ -291,3 +291,12 @@ def test_a_mean_over_the_chains_is_named_once(loss, is_a_mean):
     first, ensemble.weight.grad = ensemble.weight.grad, None
     loss(output := ensemble(x), y).backward()
     assert type(output) is torch.Tensor and torch.equal(ensemble.weight.grad, first)
+
+
+def test_the_first_outputs_behave_as_plain_tensors():
+    ensemble, x = Ensemble(lambda: nn.Linear(4, 2), CHAINS), torch.randn(8, 4)
+    loss = ensemble(x).sum()
+    assert f"{loss:.3f}" == f"{loss.item():.3f}" and repr(loss).startswith("tensor(")
+    assert type(loss.detach()) is type(pickle.loads(pickle.dumps(loss))) is torch.Tensor
+    slopes = torch.func.grad(lambda x: ensemble(x).sum())(x)
+    torch.testing.assert_close(slopes[0], ensemble.weight.sum((0, 1)))

@@ -10,7 +10,18 @@ from torch import Tensor, nn
 
 from ._checks import integer
 from ._memory import require_memory
-from ._stacked import Chains, Inquiry, Request, Runner, Stack, copy_with, derive, sharing, tensors_in
+from ._stacked import (
+    Chains,
+    Inquiry,
+    Listener,
+    Request,
+    Runner,
+    Stack,
+    copy_with,
+    derive,
+    sharing,
+    tensors_in,
+)
 from .optimizer import CHAINS_ATTRIBUTE
 
 __all__ = ["Ensemble"]
@@ -106,6 +117,9 @@ class Ensemble(nn.Module):
             return loss
 
         kind, data = (_origin(loss_fn), self.training), (x if type(x) is tuple else (x,), y)
+        for hook in self._forward_pre_hooks.values():
+            if isinstance(hook, Listener):  # a trace repeats the call, for each draw's BatchNorm statistics
+                hook(self, data[0], {"per_chain": per_chain})
         request = Request(lambda model, data: (model(*data[0]), data[1]), data, kind, per_chain, then=scalar)
         return self._run(request).whole().sum()
 
@@ -182,6 +196,8 @@ class Ensemble(nn.Module):
         return result
 
     def _followed(self, result: Stack, request: Request) -> Stack:
+        if torch._C._are_functorch_transforms_active():
+            return result
         if not self.training and any(tensor.requires_grad for tensor in tensors_in(request.data)):
             return result  # the gradient is wanted for the inputs
         self._calls_to_follow -= 1

@@ -1,13 +1,14 @@
 """`check`, on draws whose law is known: they are set by hand after a sampler's steps."""
 
 import math
+import warnings
 
 import pytest
 import torch
 from torch import nn
 from torch.distributions import Categorical, Normal, Poisson
 
-from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Ensemble, FisherPNSGLD, Trace, constraints
+from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Ensemble, FisherPNSGLD, SamplerWarning, Trace, constraints
 from torch_pnsgld.trace.answers._mixing import worth
 
 from .test_moments import walk
@@ -112,6 +113,47 @@ def test_draws_that_have_left_the_fit():
 def test_a_wrong_noise_level_and_a_summed_loss(noise, scale, words):
     truth, data = regression(noise)
     assert words in holding(around(truth, scale)).check(data, unit_normal).problems[0]
+
+
+@pytest.mark.parametrize("heat", [1, 20])
+def test_a_plain_squared_error_is_named(heat):
+    """With a noise of sd s, it samples at a temperature of 1 / (2 s^2)."""
+    truth, data = regression()
+    problems = holding(around(truth, math.sqrt(heat), chains=4)).check(data, unit_normal).problems
+    found = [
+        float(text.split("about ")[1].split()[0]) for text in problems if "plain mse_loss is not" in text
+    ]
+    assert found == ([pytest.approx(heat, rel=0.4)] if heat > 1 else [])
+
+
+@pytest.mark.parametrize(("room", "expected"), [(100.0, ["Too narrow"]), (0.02, [])])
+def test_only_a_wall_that_is_near_excuses_narrow_draws(room, expected):
+    truth, data = regression()
+    box = constraints.Box(truth[0] - room, truth[0] + room)
+    draws = around(truth, 1 / 8).clamp(truth - room / 2, truth + room / 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplerWarning)  # the sampler finds the box small
+        assert kinds(holding(draws, constraint=box).check(data, unit_normal)) == expected
+
+
+@pytest.mark.parametrize("way", ["save", "state_dict", "directory", "resumed before a draw"])
+def test_the_fit_is_stored_with_the_draws(way, tmp_path):
+    model, (_, data) = nn.Linear(D, 1), regression()
+    sampler = FisherPNSGLD(model.parameters(), num_data=N, total_steps=12, fit_fraction=0.5)
+    whole, trace = (Trace(sampler, model, thin=2, directory=path) for path in (None, tmp_path / "a"))
+    walk(sampler, 6)
+    if way == "resumed before a draw":
+        trace = Trace(sampler, model, thin=2, directory=tmp_path / "b")
+        trace.load_state_dict(whole.state_dict())
+    walk(sampler, 6)
+    if way == "state_dict":
+        trace = Trace(sampler, model)
+        trace.load_state_dict(whole.state_dict())
+    else:
+        whole.save(tmp_path / "c")
+        trace = Trace.load(tmp_path / {"directory": "a", "save": "c"}.get(way, "b"), model)
+    verdict = whole.check(data, unit_normal)
+    assert verdict.fit_log_density is not None and str(trace.check(data, unit_normal)) == str(verdict)
 
 
 @pytest.mark.parametrize(

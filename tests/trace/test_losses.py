@@ -57,6 +57,42 @@ def test_a_saved_rank_is_missed_whichever_came_first(tmp_path, monkeypatch, lost
         assert len(Trace.load(tmp_path)) == 3
 
 
+@pytest.mark.parametrize("fate", ["not stepped", "deleted"])
+def test_a_rank_that_starts_late_is_missed(tmp_path, monkeypatch, fate):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for rank in (0, 1):
+        monkeypatch.setenv("RANK", str(rank))
+        recorded(0 if rank and fate == "not stepped" else 9, tmp_path, Run(seed=rank)).close()
+    if fate == "deleted":
+        shutil.rmtree(tmp_path / "rank-1")
+    with pytest.warns(UserWarning, match=r"folders \['rank-1'\].*missing"):
+        assert len(Trace.load(tmp_path)) == 3
+
+
+def test_runs_of_another_num_data_are_named(tmp_path):
+    for seed in (0, 1):
+        run = Run(seed=seed)
+        run.sampler.num_data += seed
+        recorded(5, tmp_path / str(seed), run)
+    with pytest.warns(UserWarning, match="num_data.*0 has 20.*0 has 21"):
+        Trace.load([tmp_path / "0", tmp_path / "1"])
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_says_so(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    (other_save := tmp_path / ".rank-0.1.partial").mkdir()
+    run = Run()
+    for step in (7, 11):  # the first is not closed, as if it were killed
+        with pytest.warns(UserWarning, match="cannot be locked"):
+            trace = recorded(step, tmp_path, run)
+    assert_same(trace, recorded(11))
+    assert other_save.exists()
+
+
 def in_child(work):
     """Return the id of a process that has done `work` up to its call of `stop()`, and stands still there."""
     if not (child := os.fork()):

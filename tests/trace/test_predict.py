@@ -175,9 +175,9 @@ def test_an_ensemble_within_a_model_is_left_in_training_mode():
     model, x = nn.Sequential(Ensemble(lambda: nn.BatchNorm1d(2), 2)), torch.randn(9, 2) + 5
     sampler = PNSGLD(model.parameters(), 1e-4, num_data=1, chains=2, fused=False)
     trace, before = Trace(sampler, model), model(x)
-    before.mean().backward()
+    before.mean((1, 2)).sum().backward()
     sampler.step()
-    assert trace.predict(x)[0].mean() > 1
+    assert trace.predict(x + 5)[0].mean() > 1
     torch.testing.assert_close(model(x), before, atol=0.2, rtol=0)
 
 
@@ -206,7 +206,7 @@ def test_bad_arguments(options, error, words):
 
 def test_one_draw_warns_of_its_zero_spread_and_a_data_set_is_sent_to_a_loader():
     model, x = nn.Linear(2, 1), torch.randn(3, 2)
-    sampler = PNSGLD(model.parameters(), 0.1, num_data=3)
+    sampler = PNSGLD(model.parameters(), 0.1, num_data=3, fused=False)
     trace = Trace(sampler, model)
     model(x).sum().backward()
     sampler.step()

@@ -1,7 +1,8 @@
 """What releases have stored keeps opening. Never write the kept files again.
 
 In each, a BatchNorm1d(1, eps=0.75) in Box(upper=2.5) has the weight 2 and 3 at steps 2 and 3, the opposite
-bias, the step as its running mean, and a running variance of 0.25.
+bias, the step as its running mean, and a running variance of 0.25. The newest directory and state have a
+fit too, with a weight of 1.
 """
 
 import itertools
@@ -44,7 +45,7 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "version"), [*itertools.product(["directory", "state_dict", "pickle"], [2, 3]), ("pickle", 4)]
+    ("kind", "version"), list(itertools.product(["directory", "state_dict", "pickle"], [2, 3, 4]))
 )
 def test_formats_that_know_of_keep_feasible(kind, version):
     if kind == "directory":
@@ -61,6 +62,7 @@ def test_formats_that_know_of_keep_feasible(kind, version):
         moments.load_state_dict(state["moments"])
     assert_whole(trace)
     assert trace.predictions(X).flatten().tolist() == [4, 2]
+    assert version < 4 or kind == "pickle" or trace._source.fit.iterates[0].tolist() == [[1, -1]]
     assert moments is None or (len(moments), moments.mean["weight"].item()) == (2, 2.25)
 
 

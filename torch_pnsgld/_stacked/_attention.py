@@ -8,7 +8,6 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch._C._functorch import _add_batch_dim, _unwrap_batched, is_batchedtensor
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
@@ -48,7 +47,7 @@ def _attention(
 
 
 def _folded(attend: Callable[..., Tensor], stacks: list[Tensor], members: int) -> Tensor:
-    """`stacks` are the query, the key, the value and any mask, each with a row for every member or for all."""
+    """`stacks` are the query, the key, the value and any mask, with a row for each member or for all."""
     result_ndim = max(stack.ndim for stack in stacks)
     ndim = max(result_ndim, 1 + _KERNEL_NDIM)
     stacks = [stack[(slice(None), *[None] * (ndim - stack.ndim))] for stack in stacks]
@@ -69,7 +68,7 @@ def _projections(
     inputs = (query, key, value)
     matrices = {id(x): x.flatten(0, -2) for x in {id(x): x for x in inputs}.values()}
     parts = zip(inputs, weight.chunk(3), [None] * 3 if bias is None else bias.chunk(3), strict=True)
-    return [F.linear(matrices[id(x)], *affine).unflatten(0, x.shape[:-1]) for x, *affine in parts]
+    return [F.linear(matrices[id(x)], w, b).unflatten(0, x.shape[:-1]) for x, w, b in parts]
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Noticing a loss that is a mean over an ensemble's chains, from the first few of its outputs."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -95,6 +94,12 @@ class _Followed(Tensor):
                 return type(result)(_followed(item, history) for item in result)
             return _followed(result, history)
 
+    def __format__(self, spec: str) -> str:
+        return format(self.as_subclass(Tensor), spec)
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
@@ -119,4 +124,4 @@ def _merged(histories: list[_History]) -> _History:
 
 def _counts_chains(factor: Any, chains: int) -> bool:
     """Say whether a factor is a multiple of the number of chains, or the half of one, as in a square's."""
-    return isinstance(factor, numbers.Real) and abs(factor) > 1 and 2 * factor % chains == 0
+    return isinstance(factor, int | float) and abs(factor) > 1 and 2 * factor % chains == 0

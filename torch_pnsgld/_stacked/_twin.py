@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._listener import Listener
 from ._runner import Runner
 
 # Where a module keeps its parameters, buffers, children and hooks.
@@ -51,6 +52,9 @@ def twinning(model: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> C
         state = vars(module).copy()
         state.pop("_compiled_call_impl", None)
         vars(new[id(module)]).update({name: rebound(value, name in _TABLES) for name, value in state.items()})
+        hooks = vars(new[id(module)]).get("_forward_pre_hooks", {})
+        for key in [key for key, hook in hooks.items() if isinstance(hook, Listener)]:
+            del hooks[key]
     new[id(model)].eval()
     return rebound
 

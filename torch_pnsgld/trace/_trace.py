@@ -251,6 +251,9 @@ class Trace:
             schedule = dataclasses.replace(source.run.schedule, max_draws=schedule.max_draws)
         elif saved.keys:
             storage.copy_into(source, saved, saved.run)
+        elif saved.fit is not None:
+            source.begin(saved.run, live)
+            source.note_fit(saved.fit)
         recorder.restore(source, schedule, step)
 
     def draws(self) -> dict[str, Tensor]:
@@ -297,7 +300,8 @@ class Trace:
                 `DataLoader`, list or other iterable of batches. Of a batch `(x, y)`, only x is used.
             transform: maps one draw's output to what is averaged, such as logits to probabilities. It runs
                 with that draw's parameters in the model. If it returns a tuple, a dict or a dataclass of
-                tensors, the mean and the deviation are each one too.
+                tensors, the mean and the deviation are each one too. Without it, a `Distribution` stands for
+                its mean, and a `Categorical` for its probabilities.
             feasible: a method of `feasible()`. `None` uses the weights as the model held them, and warns if
                 they are outside the constraint by enough to matter.
             model: a model to run in place of the trace's own.
@@ -419,6 +423,7 @@ class Trace:
                 still agree with the fit's. Without them, some of the weights are judged.
             likelihood: as in `predictive`, and as in the loss. Then `loader` holds held-out examples, as in
                 `log_predictive_density`, which test the density, the spread, and coverage or calibration.
+                Leave it out if the model returns a `Distribution`.
             feasible, model: as in `predict`.
 
         Examples:

@@ -67,6 +67,16 @@ class BatchReader:
         for item in [loader] if is_one else loader:
             yield _checked(self._with_target(item), "loader", loader)
 
+    def has_targets(self, loader: Any, first: Any) -> bool:
+        """Say whether batches hold a target beside the model's arguments. `first` is the first batch."""
+        if isinstance(loader, tuple | list) and isinstance(loader[-1], Tensor):
+            are_tensors = all(isinstance(item, Tensor) for item in loader)
+            is_one = isinstance(loader, tuple) or not are_tensors or self._is_collated(loader)
+            return is_one and len(loader) > self.most and not (are_tensors and _are_split(loader))
+        if isinstance(first, Mapping):
+            return any(key in first for key in _TARGET_KEYS)
+        return isinstance(first, tuple | list) and len(first) > max(self.fewest, 1)
+
     def _single(self, items: tuple[Any, ...] | list[Any]) -> Batch | None:
         """Return a sequence as one batch, or None if it holds batches."""
         fits, are_tensors = self.fewest <= len(items) <= self.most, all(isinstance(x, Tensor) for x in items)

@@ -1,22 +1,26 @@
 """Whether a run's draws can be trusted, and which setting to change if not."""
 
 import dataclasses
+import itertools
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._feasible import Treatment
-from ..storage import Key, Memory
+from ..storage import Key, Memory, Selection
 from ._batches import Batch
 from ._entries import Entries
-from ._held_out import LEVEL, HeldOut, spread
+from ._held_out import LEVEL, HeldOut, spread, temperature
 from ._mixing import examined, some_outputs, spaced, worth
 from ._predict import Predictor, in_passes
 from ._predictive import LogDensity
+from ._results import each_batch
+from ._walls import meets_walls
 
 # The limits. docs/evidence/answers.md has the runs on which they were set, and others.
 # An open-ended run needs more. No plan has paced its directions, so the slowest may not show at all.
@@ -25,7 +29,8 @@ _MOST_GROWTH, _SETTLED = 1.45, 7  # beyond this many effective draws a chain, gr
 _LEAST_AGREEMENT, _FEWEST_COMPARED = 0.75, 16
 _MOST_LOST = 0.15  # nats a target; this limit and the next two are widened by 3 standard errors
 _MOST_MISCOVERED, _MOST_MISCALIBRATED = 0.05, 0.1
-_LEAST_SPREAD = 0.25
+_LEAST_SPREAD, _MOST_HEAT = 0.25, 4.0
+_DETERMINED = 0.5  # the variance, over the draws, of an example's log density
 
 _LONGER = "Run longer (FisherPNSGLD can go on past total_steps), or raise lr if it is small."
 _COOLER = "Narrow the prior (prior_sd, or weight_decay), lower lr or temperature, and check num_data."
@@ -81,7 +86,30 @@ def of_weights(entries: Entries, treatment: Treatment) -> Verdict:
 
 
 def of_inputs(predictor: Predictor, inputs: Any) -> Verdict:
+    """Judge the outputs. If those are distributions, and the batches have targets, judge the density too."""
+    first, inputs = _peek(inputs)
+    if first is not None and predictor.reader.has_targets(inputs, first):
+        batch = next(predictor.reader.inputs(inputs if isinstance(inputs, tuple | list) else [first]))
+        if _returns_distribution(predictor, batch):
+            return of_held_out(predictor, inputs)
     return of_outputs(predictor, next(in_passes(predictor.reader.inputs(inputs)), []))
+
+
+def _peek(inputs: Any) -> tuple[Any, Any]:
+    """Return the first batch, if any, and inputs that still hold it."""
+    if isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable):
+        return inputs, inputs
+    if isinstance(inputs, tuple | list):
+        return next(iter(inputs), None), inputs
+    rest = iter(inputs)
+    first = list(itertools.islice(rest, 1))
+    return next(iter(first), None), itertools.chain(first, rest)
+
+
+def _returns_distribution(predictor: Predictor, batch: Batch) -> bool:
+    probe = predictor.on(Selection(predictor.source, slice(1)), None)
+    probe.then = lambda output: torch.tensor([isinstance(output, Distribution)], device="cpu")
+    return bool(each_batch(probe, [batch])[0].all())
 
 
 def of_outputs(predictor: Predictor, batches: list[Batch]) -> Verdict:
@@ -124,12 +152,14 @@ def of_held_out(predictor: Predictor, loader: Any) -> Verdict:
         verdict.problems += _coverage(verdict, scores)
     if predictor.layout.num_data is not None:
         verdict.spread = spread(each.T, predictor.layout.num_data)
-        if verdict.spread < _LEAST_SPREAD and not any(group.kind for group in predictor.layout.groups):
+        if verdict.spread < _LEAST_SPREAD and not meets_walls(predictor.source):
             verdict.problems.append(
                 f"Too narrow: the draws have {verdict.spread:.2g} of the variance that num_data="
                 f"{predictor.layout.num_data:g} examples leave. The loss must be the mean negative log "
-                "likelihood, not a sum. If it is, raise temperature, or widen the prior."
+                "likelihood, not a sum or a plain mse_loss. If it is, raise temperature, or widen the prior."
             )
+        if verdict.coverage is not None:
+            verdict.problems += _heat(each.T, predictor.layout.num_data, verdict.coverage, len(scores))
     if len(verdict.problems) > 1 and verdict.problems[0].startswith("Not mixed"):
         verdict.problems[0] += " Do that first: a run that is too short can cause the other problems."
     return verdict
@@ -156,6 +186,19 @@ def _coverage(verdict: Verdict, covered: Tensor) -> Iterator[str]:
             f"Wrong coverage: the {LEVEL:.0%} intervals hold {verdict.coverage:.0%} of the held-out targets. "
             f"{'Raise' if verdict.coverage < LEVEL else 'Lower'} the likelihood's noise scale, in the loss "
             "too, or make it a parameter and sample it."
+        )
+
+
+def _heat(log_densities: Tensor, num_data: float, coverage: float, targets: int) -> Iterator[str]:
+    """Where the data leave the predictions open, held-out examples see more spread than training ones."""
+    is_determined = log_densities.var(0).mean() < _DETERMINED if len(log_densities) > 1 else False
+    is_overcovered = coverage > LEVEL + 3 * math.sqrt(LEVEL * (1 - LEVEL) / targets)
+    heat = temperature(log_densities, num_data)
+    if heat > _MOST_HEAT and (is_determined or is_overcovered):
+        yield (
+            f"Too wide: the draws have about {heat:.0f} times the variance that num_data={num_data:g} "
+            "examples leave. The loss must be the mean negative log likelihood. A plain mse_loss is not: "
+            f"divide it by twice the noise's variance. Else: {_COOLER}"
         )
 
 

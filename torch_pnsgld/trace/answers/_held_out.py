@@ -14,6 +14,7 @@ from ._batches import Batch
 from ._predictive import IGNORED_LABEL, LogDensity, Mixture
 
 LEVEL = 0.8  # of the central interval whose coverage is measured
+_FEWEST_MOVES = 9
 
 
 class HeldOut(LogDensity):
@@ -69,3 +70,20 @@ def spread(log_densities: Tensor, num_data: float) -> float:
     if not centred.isfinite().all() or len(centred) < 2:
         return math.nan
     return num_data * float(torch.linalg.matrix_norm(centred, 2)) ** 2 / centred[1:].numel()
+
+
+def temperature(log_densities: Tensor, num_data: float) -> float:
+    """Return a typical eigenvalue of A = num_data F S, as in `spread`. A posterior has none above 1.
+
+    It is tr(A^2) / tr(A). Products within one draw or one example would grow with the number of directions,
+    and so are left out. Differences of successive draws stand for them, since those are nearly independent.
+    """
+    moves = log_densities.double().diff(dim=0) / math.sqrt(2)
+    count, examples = moves.shape
+    if count < _FEWEST_MOVES or examples < 2 or not moves.isfinite().all():
+        return math.nan
+    order = torch.arange(count, device="cpu")
+    are_apart = (order[:, None] - order).abs() > 2
+    squares = moves.square()
+    products = (moves @ moves.T).square() - squares @ squares.T
+    return num_data * float(products[are_apart].mean() / (examples * (examples - 1)) / squares.mean())

@@ -8,7 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._stacked import Request, Runner, Stack, cloned, map_tensors, sharing, tensors_in, twinning
+from ..._stacked import (
+    Request,
+    Runner,
+    Stack,
+    WithoutGraph,
+    cloned,
+    map_tensors,
+    sharing,
+    tensors_in,
+    twinning,
+)
 from ..._warnings import warn
 from ...ensemble import Ensemble
 from ...step import is_plain
@@ -65,6 +75,7 @@ class Predictor:
         self.device = next(iter(self.params.values())).device
         self.width = max(max(param.shape, default=1) for param in self.params.values())
         self.changing: set[str] = set()  # buffers that the model updates even in eval mode
+        self.without_graph = WithoutGraph()
         self.first_batches: list[Batch] = []  # of the latest run, for `check`
         self._check_unrecorded()
 
@@ -87,7 +98,7 @@ class Predictor:
         for held in in_passes(batches):
             self.first_batches = self.first_batches or held
             with torch.inference_mode(False), torch.no_grad():
-                moved = [b._replace(inputs=map_tensors(lambda t: t.to(self.device), b.inputs)) for b in held]
+                moved = [batch._replace(inputs=map_tensors(self._moved, batch.inputs)) for batch in held]
                 totals = [start(batch) for batch in held]
                 run = self._run_whole if self.own_chains and not self.is_ensemble else self._run_members
                 for members in self.members():
@@ -162,11 +173,18 @@ class Predictor:
         alike = shared.keys() & self.buffers.keys()
         stacks |= {n: shared[n].expand(count, *shared.pop(n).shape).clone() for n in alike & self.changing}
         copies = {name: shared[name].clone() for name in alike - self.changing}
-        results = runner(self._request(batch.call, cloned(batch.inputs), stacks, shared | copies))
+        results = self._call(runner, self._request(batch.call, batch.inputs, stacks, shared | copies))
         if changed := {name for name, buffer in copies.items() if buffer._version}:
             self.changing |= changed
             return self._run_some(runner, members, chosen, batch)
         return results
+
+    def _call(self, runner: Runner, request: Request) -> Stack:
+        """The model may take a gradient itself, and may change its inputs."""
+        results = self.without_graph(
+            runner.model, lambda: runner(request._replace(data=cloned(request.data)))
+        )
+        return results.map(Tensor.detach)
 
     def _whole_members(self, drawn: dict[str, Tensor], places: Tensor) -> Iterator[Members]:
         for draw in range(places.shape[1]):
@@ -185,7 +203,7 @@ class Predictor:
         """Run a model that has its own axis of chains, in its parameters and in its output."""
         stacks, shared = {name: t[None].clone() for name, t in members.stacks.items()}, cloned(members.shared)
         request = self._request(batch.call, batch.inputs, stacks, shared)
-        outputs = self.looped(request._replace(then=None)).row(0)
+        outputs = self._call(self.looped, request._replace(then=None)).row(0)
         leading = {tuple(tensor.shape[:1]) for tensor in tensors_in(outputs)}
         if leading != {(self.own_chains,)} or isinstance(outputs, torch.distributions.Distribution):
             raise ValueError(
@@ -210,6 +228,10 @@ class Predictor:
             shared={id(self.own[name]): tensor for name, tensor in shared.items()},
             reads_other_tensors=not self.live.keys() <= self.own.keys(),
         )
+
+    def _moved(self, tensor: Tensor) -> Tensor:
+        moved = tensor.to(self.device)
+        return moved.detach().requires_grad_() if tensor.requires_grad else moved
 
     def _like_own(self, name: str, value: Tensor) -> Tensor:
         return value.to(self.own[name]) if name in self.own else value.to(self.device, self.live[name].dtype)

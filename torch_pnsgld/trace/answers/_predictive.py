@@ -1,13 +1,14 @@
 """The posterior predictive distribution: the mixture, over the draws, of each draw's likelihood."""
 
 import functools
+import inspect
 import math
 import reprlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent
 
 from ..._checks import real_tensor
@@ -157,6 +158,13 @@ def checked(likelihood: Likelihood | None) -> Likelihood:
             "likelihood must be a function from the model's output to a Distribution, such as "
             f"lambda output: Normal(output, 0.1), got a {type(likelihood).__name__}."
         )
+    if likelihood is not None and _needs_target(likelihood):
+        name = getattr(likelihood, "__name__", type(likelihood).__name__)
+        raise TypeError(
+            f"likelihood must map the model's output alone to a Distribution, but {name} takes a target too, "
+            "as a loss does. For a squared error pass lambda output: Normal(output, noise_sd), and for a "
+            "cross entropy lambda logits: Categorical(logits=logits)."
+        )
 
     def call(output: Any) -> Distribution:
         result = output if likelihood is None else likelihood(output)
@@ -168,6 +176,15 @@ def checked(likelihood: Likelihood | None) -> Likelihood:
         return result
 
     return call
+
+
+def _needs_target(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except (TypeError, ValueError):  # it has no signature
+        return False
+    positional = (p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD)
+    return sum(p.default is p.empty for p in positional) > 1
 
 
 class _Collected:

@@ -8,10 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, Independent
+from torch.utils._pytree import tree_map
 
 from ..._memory import require_memory
-from ..._stacked import Stack, tensors_in
+from ..._stacked import Stack, flatten, tensors_in
 from ..._warnings import warn
 from .._running import RunningMoments
 from ._batches import Batch
@@ -141,10 +142,38 @@ class _MeanAndStd:
         return self.empty.map(lambda t: next(pairs).to(torch.promote_types(t.dtype, torch.float32)), 2)
 
 
+class _OfExpectations:
+    """Lets a distribution that the model returns stand for its mean."""
+
+    def __init__(self, start: Callable[[Batch], Any], batch: Batch) -> None:
+        self.total = start(batch)
+        self.result = self.total.result
+
+    def add(self, results: Stack, ranks: Tensor) -> None:
+        self.total.add(_expectations(results), ranks)
+
+
 def _checked_form(earlier: Stack | None, results: Stack) -> Stack:
     """Return the results with no member. Raise unless their structure and shapes are the earlier ones."""
     empty = results.map(lambda tensor: tensor.new_empty(0, *tensor.shape[1:]), members=0)
     return empty if earlier is None else Stack.concatenate([earlier, empty])
+
+
+def _expectations(results: Stack) -> Stack:
+    """Put the means in the place of distributions, or a classifier's probabilities."""
+
+    def expected(value: Any) -> Any:
+        if not isinstance(value, Distribution):
+            return value
+        inner = value.base_dist if isinstance(value, Independent) else value
+        try:
+            return inner.probs if isinstance(inner, Categorical) else value.mean
+        except NotImplementedError:
+            return value
+
+    if not results.holds(Distribution):
+        return results
+    return Stack.of([flatten(tree_map(expected, results.row(index))) for index in range(results.members)])
 
 
 def _numeric(results: Stack) -> Stack:
@@ -163,6 +192,8 @@ def _numeric(results: Stack) -> Stack:
 def _joined(predictor: Predictor, inputs: Any, total: Callable[[Batch], Any]) -> Stack:
     """Return the results of all the batches side by side, on the inputs' device."""
     stacks, lengths = [], []
+    if predictor.then is None:
+        total = functools.partial(_OfExpectations, total)
     for batch, finished in predictor.run(predictor.reader.inputs(inputs), total):
         device = device_of(batch)
         stacks.append(finished.result().map(lambda tensor, device=device: tensor.to(device)))

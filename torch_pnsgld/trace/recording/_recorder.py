@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._stacked import sharing
 from ..._warnings import warn
 from ...ensemble import Ensemble
 from ...optimizer import Sampler
 from .. import storage
 from .._layout import Layout, saved_buffers
 from ..storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
+from ._buffers import OwnBuffers
 from ._clock import Clock
 
 # A notebook's cell may run twice. The newer trace then takes the folder over.
@@ -47,6 +49,9 @@ class Recorder:
         self._held = storage.locked(store.path) if isinstance(store, Folder) else contextlib.ExitStack()
         self._clock = Clock(sampler, self._before_step, self._after_step)
         self._held.callback(self._clock.stop)
+        self._own_buffers = None if model is None else OwnBuffers(model)
+        if self._own_buffers is not None:
+            self._held.callback(self._own_buffers.stop)
         # Through these hooks, the sampler keeps the recorder alive.
         self._held.enter_context(sampler.register_load_state_dict_post_hook(self._after_load))
         self._held.enter_context(sampler.register_state_dict_pre_hook(self.note_checkpoint))
@@ -126,7 +131,7 @@ class Recorder:
         reached = checkpoint.number if checkpoint else last.number + 1 + passed_over
         self._step, self._number = step, min(reached, following)
         is_lost = reached > following and isinstance(store, Folder) and not self._replayed
-        if is_lost and self._clock.is_due(self.schedule, step):
+        if is_lost and step > self.sampler.warm_up_end and self._clock.is_due(self.schedule, step):
             self._number = reached - 1 if checkpoint else following
             self._record(step, iterates)  # this very step's draw was lost, to a full disk or to damage
         elif checkpoint:
@@ -166,7 +171,8 @@ class Recorder:
             key, self._replayed = Key(stored.number, step), []
         if key.number % self.store.stride == 0:
             self._check_layout()
-            self._unwritten = key, Draw(iterates or self._iterates(), self._buffers())
+            buffers = self._buffers({} if self._own_buffers is None else self._own_buffers.values())
+            self._unwritten = key, Draw(iterates or self._iterates(), buffers)
         self._number = key.number + 1
         self.flush()
 
@@ -181,10 +187,23 @@ class Recorder:
     def _after_step(self, step: int) -> None:
         self._step = step
         if self._is_fitting and not self.sampler.is_fitting:
-            self.store.fit = Draw(self._iterates(), self._buffers())
+            self._note_fit()
         if self._clock.is_due(self.schedule, step):
             self._record(step, self._iterates() if storage.is_sharded(self.sampler) else None)
             self._check_buffers(step)
+        if self._own_buffers is not None and self._own_buffers.layers:
+            self._own_buffers.after_step(self.steps_to_next_draw(), self._steps_per_draw())
+
+    def _note_fit(self) -> None:
+        """The fit ends on short steps, so the model's own statistics are good for it."""
+        fit = Draw(self._iterates(), self._buffers({}))
+        if self._may_branch or self.store.fit is None:  # else this may yet prove to be another run
+            self.store.note_fit(fit)
+
+    def _steps_per_draw(self) -> float:
+        """Return how many of the run's steps, with those of its warm-up, there are for each stored draw."""
+        sampling = self.sampler.sampling_steps()
+        return self.schedule.thin * self.store.stride * (sampling[-1] / len(sampling) if sampling else 1)
 
     def _after_load(self, _: Any) -> None:
         self._step = None
@@ -192,24 +211,25 @@ class Recorder:
     def _iterates(self) -> list[Tensor]:
         return [x.cpu() for x in self.sampler.iterates()]
 
-    def _buffers(self) -> dict[str, Tensor]:
+    def _buffers(self, replacements: dict[int, Tensor]) -> dict[str, Tensor]:
         copies = {}
         for name, buffer in saved_buffers(self.model).items():
-            value = buffer.detach().to("cpu", copy=True)
+            value = replacements.get(id(buffer), buffer).detach()
             value = value if isinstance(self.model, Ensemble) else value.unsqueeze(0)
+            value = (value[:1] if sharing.is_shared(value) else value).to("cpu", copy=True)
             last = self._last_buffers.get(name)  # draws share a buffer that does not change
             is_same = last is not None and last.dtype == value.dtype and torch.equal(last, value)
             copies[name] = self._last_buffers[name] = last if last is not None and is_same else value
         return copies
 
     def _check_buffers(self, step: int) -> None:
-        buffers = self._last_buffers.items()
+        buffers = saved_buffers(self.model).items()
         if spoilt := [name for name, t in buffers if name not in self._excused and not t.isfinite().all()]:
             self._excused.update(spoilt)
             warn(
-                f"The buffers {reprlib.repr(spoilt)} are not finite at step {step}, so the draws from here "
-                "on predict NaN. One bad batch does that to BatchNorm, even if its step is refused. Call the "
-                "layer's reset_running_stats(), and leave those draws out with a slice of the trace."
+                f"The model's buffers {reprlib.repr(spoilt)} are not finite at step {step}, so it predicts "
+                "NaN in eval mode, and so may the draws from here on. One bad batch does that to BatchNorm, "
+                "even if its step is refused: call the layer's reset_running_stats()."
             )
 
     def _check_layout(self) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._extras import require
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 UNFINISHED = ".partial"
 
 

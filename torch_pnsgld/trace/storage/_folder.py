@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..._warnings import warn
 from .._layout import Layout, plain_name
@@ -18,6 +19,7 @@ from ._memory import Checkpoint, Memory, Run
 from ._source import Draw, Key
 
 HEADER, _TALLY, _CHECKPOINTS = "run.safetensors", "tally.safetensors", "checkpoints.txt"
+_FIT, _NEIGHBOUR = "fit.safetensors", "beside-"
 _DRAW = re.compile(r"draw-(\d+)-step-(\d+)\.safetensors")
 _CHECKPOINT = re.compile(rb"(\d+) (\d+) ([0-9a-f]{16})")
 
@@ -38,22 +40,25 @@ def write_tally(path: Path, count: int) -> None:
     _files.write(path / _TALLY, {}, {"count": count, "folders": folders})
 
 
-def update_tallies(directory: Path) -> None:
-    """Tell each rank's folder of the others, so that it can miss one that came after its own last draw."""
-    for folder in rank_folders(directory):
-        with contextlib.suppress(OSError, ValueError):  # another rank's trouble must not fail this one's save
-            write_tally(folder, _files.read(folder / _TALLY)[1]["count"])
+def announce(path: Path) -> None:
+    """Leave a note in the other ranks' folders, so that one which has had its last draw can miss this one."""
+    folders = rank_folders(path.parent)
+    for folder in folders if path in folders else ():
+        if folder != path and (folder / HEADER).exists():
+            with contextlib.suppress(OSError):  # another rank's trouble must not stop this one
+                (folder / f"{_NEIGHBOUR}{path.name}").touch()
 
 
 class Folder(Memory):
     """A store that keeps only the draws' numbers in memory. Making one writes nothing."""
 
     is_on_disk = True
+    _is_fit_unwritten = False
 
     def __init__(self, path: Path) -> None:
         super().__init__(Layout(0, []))
         self.path = path
-        self.neighbours: list[str] = []  # the ranks' folders that were there at the last draw
+        self.neighbours: list[str] = []  # the ranks' folders that it knows of
         self.scan()
 
     def scan(self) -> None:
@@ -66,6 +71,8 @@ class Folder(Memory):
             return
         if self._read_header() and tally is None:
             warn(f"{self.path / _TALLY} is missing or damaged, so the last draws may be missing too.")
+        self.neighbours += [note.name.removeprefix(_NEIGHBOUR) for note in self.path.glob(f"{_NEIGHBOUR}*")]
+        self.fit = self._read_fit() or self.fit
         with contextlib.suppress(FileNotFoundError):
             lines = _CHECKPOINT.findall((self.path / _CHECKPOINTS).read_bytes())
             self.checkpoints = {int(step): Checkpoint(int(n), digest.decode()) for step, n, digest in lines}
@@ -91,7 +98,9 @@ class Folder(Memory):
         if self.run.token != run.token:
             self._set_aside(draw_files(self.path))
             (self.path / _CHECKPOINTS).unlink(missing_ok=True)
+            (self.path / _FIT).unlink(missing_ok=True)
             self.stride, self.checkpoints = 1, {}
+            self.fit = None
         for leftover in self.path.glob(f".*{_files.UNFINISHED}"):
             leftover.unlink(missing_ok=True)
         self._delete_thinned()
@@ -99,6 +108,7 @@ class Folder(Memory):
         if not self.keys:
             write_tally(self.path, 0)
             self._write_header(layout, self.stride)
+            announce(self.path)
 
     def read(self, key: Key) -> Draw:
         try:
@@ -110,10 +120,7 @@ class Folder(Memory):
             ) from error
         except DamagedFile as error:
             raise ValueError(f"{error} Restore it, or delete it and load the other draws.") from error
-        buffers = under("buffer/", tensors)
-        buffers |= {name: torch.view_as_complex(t) for name, t in under("complex/", tensors).items()}
-        iterates = [tensors[f"x/{i}"] for i in range(len(self.layout.groups))]
-        return Draw(iterates, {plain_name(name): t for name, t in buffers.items()}, tensors["inside"])
+        return _draw_of(tensors, len(self.layout.groups))
 
     def start(self, layout: Layout) -> None:
         if _files.read_facts(self.path / HEADER)["token"] != self.run.token:
@@ -125,15 +132,19 @@ class Folder(Memory):
         write_tally(self.path, key.number + 1)
 
     def write_draw(self, key: Key, draw: Draw) -> None:
-        tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
-        for name, value in draw.buffers.items():
-            kind, real = ("complex", torch.view_as_real(value)) if value.is_complex() else ("buffer", value)
-            tensors[f"{kind}/{name}"] = real
+        self._write_fit()
+        tensors = _tensors_of(draw)
         tensors["inside"] = self.flags(draw)  # a user's own constraint cannot be stored
         if self._file(key).exists():  # damaged, or written just before an interrupt
             self._set_aside([key])
         _files.write(self._file(key), tensors, {"token": self.run.token, **key._asdict()})
         self.keys.append(key)
+
+    def note_fit(self, fit: Draw) -> None:
+        super().note_fit(fit)
+        self._is_fit_unwritten = True
+        with contextlib.suppress(OSError):  # the next draw tries again, and reports a full disk
+            self._write_fit()
 
     def note_checkpoint(self, step: int, checkpoint: Checkpoint) -> None:
         if self.checkpoints.get(step) != checkpoint:
@@ -199,6 +210,22 @@ class Folder(Memory):
         self.continuation, self.layout = under("continuation/", tensors), rebuild_layout(facts, tensors)
         return facts.get("has_tally", False)
 
+    def _write_fit(self) -> None:
+        if self._is_fit_unwritten and self.fit is not None:
+            facts = {"token": self.run.token, "groups": len(self.fit.iterates)}
+            _files.write(self.path / _FIT, _tensors_of(self.fit), facts)
+            self._is_fit_unwritten = False
+
+    def _read_fit(self) -> Draw | None:
+        try:
+            tensors, facts = _files.read(self.path / _FIT)
+        except FileNotFoundError:
+            return None
+        except ValueError as error:
+            warn(f"{error} The draws are whole, but check cannot compare them with the fit.")
+            return None
+        return _draw_of(tensors, facts["groups"]) if facts["token"] == self.run.token else None
+
     def _read_tally(self) -> int | None:
         try:
             _, tally = _files.read(self.path / _TALLY)
@@ -206,6 +233,21 @@ class Folder(Memory):
             return None
         self.neighbours = tally["folders"]
         return tally["count"]
+
+
+def _tensors_of(draw: Draw) -> dict[str, Tensor]:
+    tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
+    for name, value in draw.buffers.items():
+        kind, real = ("complex", torch.view_as_real(value)) if value.is_complex() else ("buffer", value)
+        tensors[f"{kind}/{name}"] = real
+    return tensors
+
+
+def _draw_of(tensors: dict[str, Tensor], groups: int) -> Draw:
+    buffers = under("buffer/", tensors)
+    buffers |= {name: torch.view_as_complex(t) for name, t in under("complex/", tensors).items()}
+    iterates = [tensors[f"x/{index}"] for index in range(groups)]
+    return Draw(iterates, {plain_name(name): t for name, t in buffers.items()}, tensors.get("inside"))
 
 
 def _line(step: int, checkpoint: Checkpoint) -> bytes:

@@ -3,6 +3,7 @@
 import dataclasses
 import reprlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -31,6 +32,15 @@ class Merged(Source):
                 )
             theirs = folder.layout.unsampled  # one model cannot stand for ranks with different frozen weights
             self.layout.unsampled = {n: x for n, x in self.layout.unsampled.items() if theirs.get(n) == x}
+        if len(sizes := {folder.layout.num_data for folder in folders} - {None}) > 1:
+            each = ", ".join(f"{folder.path} has {folder.layout.num_data}" for folder in folders)
+            warn(
+                f"The runs have {len(sizes)} values of num_data, so their draws belong to different "
+                f"posteriors, and the results mix them: {each}. Load each of them alone."
+            )
+        fits = [folder.fit.per_chain() for folder in folders if folder.fit is not None]
+        if len(fits) == len(folders) and len({_shapes(fit) for fit in fits}) == 1:
+            self.fit = join(fits, dim=0)
         self.continuation = first.continuation if len(folders) == 1 else {}
         for index, group in enumerate(self.layout.groups):
             group.mirrors = all(folder.layout.groups[index].mirrors for folder in folders)
@@ -52,6 +62,16 @@ class Merged(Source):
         return draws[0] if len(draws) == 1 else join([draw.per_chain() for draw in draws], dim=0)
 
 
+def _shapes(draw: Draw) -> tuple[Any, ...]:
+    return *(x.shape[1:] for x in draw.iterates), *sorted(draw.buffers)
+
+
+def _expected(directory: Path, found: list[Folder]) -> set[str]:
+    """Return the names of the ranks' folders that should be there."""
+    names = {name for folder in found for name in folder.neighbours}
+    return names | {folder.name for folder in rank_folders(directory)}  # one with no header has not stepped
+
+
 def load(directories: Any, constraint: Any) -> Source:
     folders = []
     for path in map(as_path, directories if isinstance(directories, list | tuple) else [directories]):
@@ -59,9 +79,12 @@ def load(directories: Any, constraint: Any) -> Source:
         found = [Folder(folder) for folder in candidates if (folder / HEADER).exists() or draw_files(folder)]
         if not found:
             raise FileNotFoundError(f"{path} holds no trace. Pass the directory that was given to Trace.")
-        lost = {name for folder in found for name in folder.neighbours} - {f.path.name for f in found}
+        lost = _expected(path, found) - {folder.path.name for folder in found}
         if lost and candidates != [path]:
-            warn(f"The folders {sorted(lost)} of {path} are missing, so their chains are left out.")
+            warn(
+                f"The folders {sorted(lost)} of {path} are missing, or their ranks have not begun, so their "
+                "chains are left out."
+            )
         folders += found
     if not folders:
         raise ValueError("directory must name at least one folder, got an empty list.")

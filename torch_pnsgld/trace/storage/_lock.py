@@ -1,6 +1,7 @@
 """One writer for each folder. The system holds the lock, so a killed process leaves none behind."""
 
 import contextlib
+import inspect
 import os
 import shutil
 import weakref
@@ -18,9 +19,33 @@ _LOCKS: "weakref.WeakValueDictionary[tuple[int, Path], Any]" = weakref.WeakValue
 
 def locked(folder: Path) -> contextlib.ExitStack:
     """Keep other processes from writing to a folder, until the result is closed or dropped."""
-    filelock = _files.library("filelock")
     _files.make_folder(folder)
-    lock = _LOCKS.setdefault((os.getpid(), folder), filelock.FileLock(folder / LOCK, thread_local=False))
+    try:
+        return _acquire(folder)
+    except _NoLocks as error:
+        warn(f"{folder} cannot be locked ({error}). Make sure that no other process writes to it.")
+        return contextlib.ExitStack()
+
+
+def remove_dead_saves(target: Path) -> None:
+    """Delete what killed calls of `save` left on their way to this folder. Raise if one is still alive."""
+    for folder in target.parent.glob(f".{target.name}.*{_files.UNFINISHED}"):
+        with contextlib.suppress(_NoLocks):  # then nothing shows that it is dead
+            _acquire(folder).close()
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+class _NoLocks(Exception):
+    """Some network file systems have none."""
+
+
+def _acquire(folder: Path) -> contextlib.ExitStack:
+    filelock = _files.library("filelock")
+    # Newer releases would fall back on a marker file, which a killed job would leave behind.
+    has_fallback = "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
+    options = {"fallback_to_soft": False} if has_fallback else {}
+    lock = filelock.FileLock(folder / LOCK, thread_local=False, **options)
+    lock = _LOCKS.setdefault((os.getpid(), folder), lock)
     held = contextlib.ExitStack()
     try:
         held.enter_context(lock.acquire(blocking=False))
@@ -29,13 +54,6 @@ def locked(folder: Path) -> contextlib.ExitStack:
             f"Another process is writing draws to {folder}. They have not been touched. Stop that process, "
             "call trace.close() in it, or choose a new directory."
         ) from None
-    except (NotImplementedError, OSError) as error:  # some network file systems have no locks
-        warn(f"{folder} cannot be locked ({error}). Make sure that no other process writes to it.")
+    except (NotImplementedError, OSError) as error:
+        raise _NoLocks(error) from error
     return held
-
-
-def remove_dead_saves(target: Path) -> None:
-    """Delete what killed calls of `save` left on their way to this folder. Raise if one is still alive."""
-    for folder in target.parent.glob(f".{target.name}.*{_files.UNFINISHED}"):
-        locked(folder).close()
-        shutil.rmtree(folder, ignore_errors=True)

@@ -76,6 +76,9 @@ class Memory(Source):
         self._draws[key] = draw
         self.keys.append(key)
 
+    def note_fit(self, fit: Draw) -> None:
+        self.fit = fit
+
     def note_checkpoint(self, step: int, checkpoint: Checkpoint) -> None:
         self.checkpoints[step] = checkpoint
 

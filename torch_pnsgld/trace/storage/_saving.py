@@ -15,13 +15,13 @@ from ..._stacked import map_tensors
 from .._layout import Layout
 from . import _files
 from ._description import describe_layout, rebuild_layout
-from ._folder import HEADER, Folder, update_tallies, write_tally
+from ._folder import HEADER, Folder, announce, write_tally
 from ._lock import LOCK, locked, remove_dead_saves
 from ._memory import Checkpoint, Memory, Run
 from ._resuming import as_path, has_other_ranks, rank_and_ranks
 from ._source import Draw, Key, Source
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 def save(source: Source, directory: Any) -> None:
@@ -47,7 +47,7 @@ def save(source: Source, directory: Any) -> None:
         shutil.rmtree(unfinished, ignore_errors=True)
         raise
     _files.sync_folder(path)
-    update_tallies(path)
+    announce(target)
 
 
 def copy_into(folder: Folder, source: Source, run: Run) -> None:
@@ -56,6 +56,8 @@ def copy_into(folder: Folder, source: Source, run: Run) -> None:
     folder.stats, folder.warnings, folder.stride = source.sample_stats(), source.warnings, source.stride
     folder.continuation = dict(source.continuation)
     folder.start(source.layout)
+    if source.fit is not None:
+        folder.note_fit(source.fit)
     numbered = _numbered(source)
     write_tally(folder.path, numbered[-1].number + 1)
     for key, stored in zip(source.keys, numbered, strict=True):
@@ -76,6 +78,8 @@ def pack(source: Source, step: int | None) -> dict[str, Any]:
     if isinstance(source, Folder):
         return state
     state["stride"] = source.stride
+    if source.fit is not None:
+        state["fit"] = {"iterates": source.fit.iterates, "buffers": source.fit.buffers}
     state["checkpoints"] = [[step, *checkpoint] for step, checkpoint in source.checkpoints.items()]
     if source.keys:
         if source.is_on_disk:
@@ -107,6 +111,9 @@ def unpack(state: Any, source: Source, live: Layout) -> tuple[Memory, int | None
         store.checkpoints = {step: Checkpoint(*rest) for step, *rest in state.get("checkpoints", ())}
         if state["layout"] is not None:
             _unpack_draws(store, state, live)
+        if "fit" in state:  # since version 3
+            parts = (list(state["fit"]["iterates"]), dict(state["fit"]["buffers"]))
+            store.fit = Draw(*map_tensors(lambda tensor: tensor.detach().to("cpu", copy=True), parts))
         _check_directory(source, store, state["directory"])
         return store, state["step"]
     except (KeyError, TypeError, AttributeError) as error:

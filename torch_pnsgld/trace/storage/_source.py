@@ -42,7 +42,7 @@ class Source:
     checkpoints: Mapping[int, Any] = MappingProxyType({})
     stride = 1
     is_on_disk = False
-    fit: Draw | None = None  # the weights when the sampler first added noise; it is not saved
+    fit: Draw | None = None  # the weights when the sampler first added noise
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count
 
     def __init__(self, layout: Layout) -> None:
