@@ -1,28 +1,31 @@
 """Error bars for a model that is already trained."""
 
 import contextlib
+import functools
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm.auto import tqdm
 
 from .._checks import integer
-from .._stacked import map_tensors, twinning
+from .._stacked import cloned
 from .._warnings import SamplerWarning, warn
-from ..diagnostics import IGNORED_LABEL
-from ..optimizer import FisherPNSGLD
+from ..ensemble import Ensemble
 from ..step import DivergenceError
 from ..trace import Trace, answers, unwrap_model
+from ._laplace import Gradients, Laplace, balanced_noise
+from ._loader import Shuffled, thinned
+from ._restarts import Run, Weights, plan
+from ._trained import Twin
+from ._width import Judge
 
-# The prior's sds that are tried in turn, over the weights' root mean square.
-_WIDTHS = [4 / 2**rung for rung in range(10)]
-_MARGIN = 0.005  # of the model's own log density, by which the draws' may be lower
-_TRAINING_MARGIN, _TRAINING_BATCHES = 0.02, 16  # nats, and the batches that stand in for held-out ones
+_FEWEST_GRADIENTS = 16  # for the Gaussian's bases, and as many for its curvatures
+_JUDGING_SHARE, _FEWEST_JUDGING = 1 / 40, 100  # the rows that judge a width, of those that a run reads
 
 
 class AroundReport(NamedTuple):
@@ -44,18 +47,21 @@ def sample_around(
 ) -> Trace:
     """Return about 20 draws from the posterior under the prior N(the model's weights, prior_sd^2).
 
-    It runs `FisherPNSGLD` with no fit, on a copy in eval mode, so the model is left as it was. Only trainable
-    tensors are sampled. `trace.report.prior_sd` is the width that was used.
+    It fits a Gaussian from the Fisher information, and spends a quarter of the steps on moving its centre.
+    Each draw then starts from that Gaussian, and takes its share of the other steps under `FisherPNSGLD`. All
+    this runs on a copy in eval mode, so the model is left as it was. Only trainable tensors are sampled.
+    `trace.report.prior_sd` is the width that was used.
 
     Args:
         model: a trained model.
-        loader: its training data, as a `DataLoader` or a list of batches `(x, y)` or dicts with `"labels"`.
+        loader: its training data, in any order, as a `DataLoader` or a list of batches `(x, y)` or dicts with
+            `"labels"`.
         likelihood: a function from the model's output to a `Distribution`; None if the model returns one.
-        validation: held-out data, in the form of `loader`. The prior's sd is then halved, run after run,
-            until the held-out log density is no worse than the model's own. With neither this nor
-            `prior_sd`, it is halved until the draws cost 0.02 nats on training data, which is cautious.
-        prior_sd: as in `FisherPNSGLD`. With it there is one run, and no search.
-        steps: the length of a run.
+        validation: held-out data, in the form of `loader`. The prior is then the widest whose draws predict
+            them no worse than the model does. With neither this nor `prior_sd`, it is the widest that costs
+            0.02 nats on training data. The Gaussian's own draws find that width, so one run usually serves.
+        prior_sd: as in `FisherPNSGLD`. A sequence follows the trainable parameters.
+        steps: of the sampler. The Gaussian takes half as many gradients again, and at least 32.
         seed: for the noise and the order of the batches.
 
     Examples:
@@ -72,93 +78,101 @@ def sample_around(
     for name, data in (("loader", loader), ("validation", validation)):
         if isinstance(data, Iterator):
             raise TypeError(f"{name} is read many times, but is an iterator. Pass a DataLoader or a list.")
+    if any(isinstance(module, Ensemble) for module in model.modules()):
+        raise TypeError("model must be one model, and not an Ensemble. Pass ensemble.member(i).")
     integer("steps", steps, at_least=2)
+    seed = None if seed is None else integer("seed", seed, at_least=0)
     likelihood = answers.checked(likelihood)
-    problem = _Problem(unwrap_model(model) or model, loader, likelihood, steps, seed, progress)
-    if prior_sd is not None:
-        return problem.run(prior_sd)
+    model = unwrap_model(model) or model
+    reader = answers.BatchReader(model)
+    with _seeded(model, seed), torch.inference_mode(False), torch.enable_grad():
+        data = Shuffled(loader, reader)
+        held_out = None if validation is None else list(map(cloned, reader.labelled(validation)))
+        if held_out == []:
+            raise ValueError(
+                "validation has no batches to choose the prior with. Pass data that are not empty."
+            )
+        twin = Twin(model, likelihood)
+        count = max(steps // 4, _FEWEST_GRADIENTS)
+        bar = tqdm(None, "sample_around", steps + 2 * count, leave=False, disable=not progress)
+        with bar, twin.without_autocast():
+            make_run = functools.partial(Run, twin, data, steps=steps, seed=seed, advance=bar.update)
+            run = None if prior_sd is None else make_run(prior_sd)  # now, since it checks prior_sd
+            gaussian = _fit_gaussian(twin, data, prior_sd, count, bar.update)
+            noise = balanced_noise(plan(steps)[0], gaussian.size)
 
-    is_held_out = validation is not None
-    data, count = (validation, None) if is_held_out else (loader, _TRAINING_BATCHES)
-    batches = list(itertools.islice(problem.labelled(data), count))
-    own = problem.log_densities(twinning(problem.model)(problem.model), batches)
-    margin = _MARGIN * max(own.mean().abs().item(), 0.1) if is_held_out else _TRAINING_MARGIN
-    weights = [p.detach().float() for p in model.parameters() if p.requires_grad]
-    size = math.sqrt(sum(w.square().sum().item() for w in weights) / sum(w.numel() for w in weights)) or 1.0
-    for width in _WIDTHS:
-        with warnings.catch_warnings(), contextlib.suppress(*[DivergenceError] * (width > _WIDTHS[-1])):
-            warnings.simplefilter("ignore", SamplerWarning)  # of widths that may not be taken
-            trace = problem.run(size * width)
-            each = trace.map(lambda draw: problem.log_densities(draw, batches))
-            gain = (each.logsumexp(0) - math.log(len(trace)) - own).mean()
-            if gain >= -margin:
-                return trace
-    warn(
-        f"Even at prior_sd={trace.report.prior_sd:.2g}, the draws lose {-gain:.2g} nats. Check that loader "
-        "holds the model's training data, and that likelihood is its training loss."
-    )
+            def offsets(width: float, index: int) -> Weights:
+                return gaussian.offsets(noise[index % len(noise)], width)
+
+            if run is None:
+                judge = Judge(twin, _judging(data, held_out, steps), held_out is not None)
+                trace, prior_sd = _under_widest_prior(judge, make_run, offsets, len(noise))
+            else:
+                trace = run.sample(functools.partial(offsets, 1.0))
+    trace = Trace._reading(trace._source, model)
+    trace.report = AroundReport(prior_sd)
     return trace
 
 
-class _Problem(NamedTuple):
-    model: nn.Module
-    loader: Any
-    likelihood: answers.Likelihood
-    steps: int
-    seed: int | None
-    progress: bool
-
-    def labelled(self, loader: Any) -> Iterable[answers.Batch]:
-        return answers.BatchReader(self.model).labelled(loader)
-
-    def run(self, prior_sd: Any) -> Trace:
-        trained = [p for p in self.model.parameters() if p.requires_grad]
-        twin_of = twinning(self.model, {id(p): nn.Parameter(p.detach().clone()) for p in trained})
-        twin, likelihood = twin_of(self.model), twin_of(self.likelihood)
-        with torch.random.fork_rng([], enabled=self.seed is not None), torch.enable_grad():
-            if self.seed is not None:
-                torch.default_generator.manual_seed(self.seed)
-            options = {"prior_sd": prior_sd, "prior_mean": "initial", "fit_fraction": 0, "seed": self.seed}
-            named, rows = twin.named_parameters(), self.count_rows()
-            sampler = FisherPNSGLD(named, num_data=rows, total_steps=self.steps, **options)
-            trace = Trace(sampler, twin)
-            epochs = itertools.chain.from_iterable(self.labelled(self.loader) for _ in range(self.steps))
-            batches = itertools.islice(epochs, self.steps)
-            for batch in tqdm(batches, "sample_around", self.steps, leave=False, disable=not self.progress):
-                loss = -_log_probs(twin, likelihood, batch).sum() / batch.rows
-                sampler.zero_grad()
-                loss.backward(inputs=[p for p in twin.parameters() if p.requires_grad])
-                sampler.step()
-        trace.close()
-        trace = Trace._reading(trace._source, self.model)
-        trace.report = AroundReport(prior_sd)
-        return trace
-
-    def count_rows(self) -> int:
-        is_sized = isinstance(self.loader, torch.utils.data.DataLoader)
-        rows = is_sized and answers.BatchReader(self.model).count_rows(self.loader)
-        if not (rows := rows or sum(batch.rows for batch in self.labelled(self.loader))):
-            raise ValueError("loader has no batches. Pass the model's training data.")
-        return rows
-
-    @torch.no_grad()
-    def log_densities(self, module: nn.Module, batches: list[answers.Batch]) -> Tensor:
-        if not batches:
-            raise ValueError("There are no batches to choose the prior with. Pass data that are not empty.")
-        tensors = {id(a): b for a, b in zip(self.model.parameters(), module.parameters(), strict=True)}
-        likelihood = twinning(self.model, tensors)(self.likelihood)  # it may read the model's parameters
-        return torch.cat([_log_probs(module, likelihood, batch).cpu().double() for batch in batches])
+@contextlib.contextmanager
+def _seeded(model: nn.Module, seed: int | None) -> Iterator[None]:
+    """Seed the generators that draw batches, labels and noise, and put them back afterwards."""
+    gpus = sorted({param.get_device() for param in model.parameters() if param.is_cuda})
+    with torch.random.fork_rng(gpus, enabled=seed is not None, device_type="cuda"):
+        if seed is not None:
+            for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
+                generator.manual_seed(seed % 2**63)
+        yield
 
 
-def _log_probs(model: nn.Module, likelihood: answers.Likelihood, batch: answers.Batch) -> Tensor:
-    """Return the log density of each row. Labels of -100 count for nothing."""
-    device = next(model.parameters()).device
-    law = likelihood(batch.call(model, map_tensors(lambda x: x.to(device), batch.inputs)))
-    shape, target = law.batch_shape + law.event_shape, batch.target.to(device)
-    if target.numel() != shape.numel():
-        raise ValueError(f"The targets have shape {tuple(target.shape)}. Give them shape {tuple(shape)}.")
-    target = target.reshape(shape)
-    if target.is_floating_point() or law.event_shape:
-        return law.log_prob(target).reshape(batch.rows, -1).sum(1)
-    is_labelled = target != IGNORED_LABEL
-    return (law.log_prob((target * is_labelled).float()) * is_labelled).reshape(batch.rows, -1).sum(1)
+def _fit_gaussian(
+    twin: Twin, data: Shuffled, prior_sd: Any, count: int, advance: Callable[[], object]
+) -> Laplace:
+    def gradients(batches: Iterable[answers.Batch]) -> Iterator[tuple[Gradients, int]]:
+        for batch in batches:
+            yield twin.fisher_gradient(batch), batch.rows
+            advance()
+
+    sds = _by_name(1.0 if prior_sd is None else prior_sd, list(twin.params))
+    for name, free_rows in twin.free_rows().items():
+        sds[name] = torch.as_tensor(sds[name]).to(free_rows) * free_rows
+    gaussian = Laplace(twin.params, sds)
+    batches = data.batches(2 * count)
+    gaussian.find_bases(gradient for gradient, _ in gradients(itertools.islice(batches, count)))
+    gaussian.find_curvatures(gradients(batches), data.rows)
+    if not gaussian.is_finite():
+        raise ValueError("The gradient at the model's weights is not finite. Check loader and likelihood.")
+    return gaussian
+
+
+def _by_name(prior_sd: Any, names: list[str]) -> dict[str, Any]:
+    if not isinstance(prior_sd, Mapping | Sequence):
+        return dict.fromkeys(names, prior_sd)
+    is_named = isinstance(prior_sd, Mapping) or isinstance(prior_sd[0], tuple)
+    return dict(prior_sd if is_named else zip(names, prior_sd, strict=True))
+
+
+def _judging(data: Shuffled, held_out: list[answers.Batch] | None, steps: int) -> list[answers.Batch]:
+    """Return so few batches that choosing the prior costs a fraction of the run."""
+    rows = max(_JUDGING_SHARE * steps * data.batch_size, _FEWEST_JUDGING)
+    return thinned(held_out or list(data.batches(math.ceil(min(rows, data.rows) / data.batch_size))), rows)
+
+
+def _under_widest_prior(
+    judge: Judge, make_run: Callable[[float], Run], offsets: Callable[[float, int], Weights], draws: int
+) -> tuple[Trace, float]:
+    """Run under the width that the Gaussian suggests, and under half of it for as long as the draws lose."""
+    widths = judge.candidates(offsets, draws)
+    for width in widths:
+        judge.twin.move(judge.weights)
+        with warnings.catch_warnings(), contextlib.suppress(*[DivergenceError] * (width > widths[-1])):
+            warnings.simplefilter("ignore", SamplerWarning)  # of widths that may not be taken
+            trace = make_run(width).sample(functools.partial(offsets, width))
+            loss = judge.loss(trace)
+            if loss == 0:
+                return trace, width
+    warn(
+        f"Even at prior_sd={width:.2g}, the draws lose {loss:.2g} nats. Check that loader holds the model's "
+        "training data, and that likelihood is its training loss."
+    )
+    return trace, width
