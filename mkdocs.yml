@@ -55,6 +55,7 @@ nav:
   - Evidence:
       - evidence/networks.md
       - evidence/answers.md
+      - evidence/ensembles.md
       - evidence/sample.md
       - evidence/constraints.md
       - evidence/frameworks.md

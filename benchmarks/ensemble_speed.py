@@ -1,19 +1,21 @@
-"""An Ensemble's step against a loop of torch-sgld samplers, and vmap against a loop.
+"""An Ensemble's step against a loop of torch-sgld samplers, vmap against a loop, and what large models cost.
 
 python -m benchmarks.ensemble_speed
 """
 
+import argparse
+import io
 import statistics
 import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import mse_loss
-from torch_sgld import SGLD
+from torch.nn.functional import cross_entropy, mse_loss
 
-from torch_pnsgld import PNSGLD, Ensemble, Trace, constraints, skews
+from torch_pnsgld import PNSGLD, Ensemble, FisherPNSGLD, Trace, constraints, skews
 
+from .networks import models as networks
 from .steps.workloads import mlp
 
 Step = Callable[[], None]
@@ -45,6 +47,8 @@ def cnn(channels: int) -> nn.Module:
 
 
 def against_torch_sgld(activation: type[nn.Module], chains: int = 64) -> None:
+    from torch_sgld import SGLD
+
     x, y = torch.randn(128, 10), torch.randn(128, 1)
     models = [mlp(10, 8, 1, activation=activation) for _ in range(chains)]
     peers = [SGLD(model.parameters(), lr=1e-3, temperature=1e-3) for model in models]
@@ -106,9 +110,87 @@ def vmap_against_loop() -> None:
         print(f"  {title:46}" + "".join(f"{1e3 * value:8.2f}" for value in median_seconds(steps, 5).values()))
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
+class Encoder(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        layers = (nn.TransformerEncoderLayer(width, 2, 2 * width, batch_first=True) for _ in range(2))
+        self.body = nn.Sequential(nn.Embedding(50, width), *layers)
+        self.head = nn.Linear(width, 1)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.head(self.body(tokens).mean(1))
+
+
+def transformers() -> None:
+    print(f"{'A transformer of two layers, one gradient in ms':50}{'default':>8}{'loop':>8}{'ratio':>8}")
+    for width, shape, chains in ((16, (8, 8), 8), (16, (8, 8), 80), (32, (8, 16), 8), (64, (32, 32), 8)):
+        x = torch.randint(50, shape)
+        steps = {str(v): gradient(lambda w=width: Encoder(w), chains, x, v) for v in (None, False)}
+        default, loop = median_seconds(steps, 9).values()
+        title = f"width {width}, {shape[0]} x {shape[1]} tokens, {chains} chains"
+        print(f"  {title:48}{1e3 * default:8.1f}{1e3 * loop:8.1f}{loop / default:8.2f}")
+
+
+def adapters() -> None:
+    def stored(model: nn.Module) -> tuple[int, int]:
+        storages = (tensor.untyped_storage() for tensor in (*model.parameters(), *model.buffers()))
+        torch.save(model.state_dict(), file := io.BytesIO())
+        return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()), file.tell()
+
+    print(f"{'MiniLM with LoRA, over one model':36}{'memory':>8}{'file':>8}{'gradient':>10}")
+    model, tokens, labels = networks.LoRA().train(), torch.randint(1, 1000, (2, 8)), torch.zeros(2).long()
+    for chains in (16, 160):
+        ensemble = Ensemble(lambda: model, chains)
+        steps = {
+            "one": lambda: cross_entropy(model(tokens), labels).backward(),
+            "all": lambda ensemble=ensemble: ensemble.loss(cross_entropy, tokens, labels).backward(),
+        }
+        one, together = median_seconds(steps, 2).values()
+        sizes = "".join(f"{a / b:8.2f}" for a, b in zip(stored(ensemble), stored(model), strict=True))
+        print(f"  {f'{chains} chains':34}{sizes}{together / one:10.1f}")
+
+
+def batch_norm(steps: int = 600) -> None:
+    """The statistics are timed within the run, since two runs differ by more than they take."""
+    print("The share that BatchNorm's statistics add to a run of FisherPNSGLD")
+    for title, model, x in (
+        ("Fashion-MNIST CNN, batch 32", networks.cnn(), torch.rand(32, 1, 28, 28)),
+        (
+            "10-64-10, batch 64",
+            nn.Sequential(nn.Linear(10, 64), nn.BatchNorm1d(64), nn.Linear(64, 10)),
+            torch.rand(64, 10),
+        ),
+    ):
+        sampler = FisherPNSGLD(model.parameters(), num_data=10_000, total_steps=steps)
+        marks: list[float] = []
+        sampler.register_step_post_hook(lambda *_, marks=marks: marks.append(time.process_time()))
+        trace = Trace(sampler, model)
+        sampler.register_step_post_hook(lambda *_, marks=marks: marks.append(time.process_time()))
+        for _ in range(steps):
+            sampler.zero_grad()
+            cross_entropy(model(x), torch.randint(10, (len(x),))).backward()
+            sampler.step()
+        recording = sum(marks[3::2]) - sum(marks[2::2])
+        print(f"  {title:36}{recording / (marks[-1] - marks[1] - recording):8.1%} for {len(trace)} draws")
+
+
+def small_chains() -> None:
     against_torch_sgld(nn.ReLU)
     against_torch_sgld(nn.Tanh)
-    vmap_against_loop()
+
+
+PARTS = {
+    "sgld": small_chains,
+    "vmap": vmap_against_loop,
+    "transformers": transformers,
+    "adapters": adapters,
+    "batch-norm": batch_norm,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.ensemble_speed", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    for part in parser.parse_args().parts:
+        PARTS[part]()

@@ -1,8 +1,11 @@
-"""Sample a CNN's posterior on Fashion-MNIST, and compare it with SGD at the same number of gradients.
+"""Sample a CNN's posterior on Fashion-MNIST, and compare the chains with a deep ensemble of AdamW runs.
 
     python examples/fashion_mnist.py                      # downloads the data into data/
     python examples/fashion_mnist.py --data FOLDER        # reads the four IDX files, gzipped or not
-    python examples/fashion_mnist.py --model resnet18 --device cuda
+    python examples/fashion_mnist.py --model resnet18 --train-size 60000 --device cuda
+
+Both sides have as many members, and take as many steps. Their lr and weight decay were tuned on a
+smaller CNN, by benchmarks/deep_ensembles.py.
 
 Fashion-MNIST is by Xiao, Rasul and Vollgraf (2017), under the MIT license.
 """
@@ -25,22 +28,12 @@ from torchvision.ops import Conv2dNormActivation
 from torchvision.transforms.functional import InterpolationMode, rotate
 from tqdm.auto import tqdm
 
-from torch_pnsgld import (
-    PNSGLD,
-    Ensemble,
-    Trace,
-    constraints,
-    diagnostics,
-    layer_groups,
-    plots,
-    schedules,
-    skews,
-)
+from torch_pnsgld import Ensemble, FisherPNSGLD, Trace, constraints, diagnostics, layer_groups, plots
 
 CLASSES = 10
 ANGLES = (15, 30, 60, 90)
 ROTATED_IMAGES = 2000
-SGD_SETTINGS = {"momentum": 0.9, "weight_decay": 5e-4}
+DRAWS = 5  # of each chain
 
 
 class Split(NamedTuple):
@@ -122,53 +115,56 @@ def batches(data: Split, size: int, epochs: int, chains: int, title: str) -> Ite
             yield data.images[rows], data.labels[rows]
 
 
+def count_steps(train: Split, args: argparse.Namespace) -> int:
+    return args.cycles * args.epochs * (len(train.labels) // args.batch_size)
+
+
 def sample_posterior(train: Split, args: argparse.Namespace) -> Trace:
     ensemble = Ensemble(lambda: make_model(args.model), args.chains).to(args.device)
-    # Each layer's weights get a ball, which bounds the RMS norm of its units by `unit_norm`.
+    # A ball on each layer's weights bounds the RMS norm of its units by `unit_norm`.
     rules = {(nn.Conv2d, nn.Linear): lambda shape: constraints.L2Ball(args.unit_norm * shape[0] ** 0.5)}
-    sampler = PNSGLD(
-        layer_groups(ensemble, rules),
+    sampler = FisherPNSGLD(
+        layer_groups(ensemble, rules) if args.unit_norm else ensemble.parameters(),
         lr=args.lr,
+        weight_decay=args.weight_decay,
         num_data=len(train.labels),
-        skew=skews.Circulant(1.0),
+        total_steps=count_steps(train, args),
         temperature=args.temperature,
+        wall="reflect",
         chains=args.chains,
-        **SGD_SETTINGS,
     )
-    cycle_steps = args.cycle_epochs * (len(train.labels) // args.batch_size)
-    scheduler = schedules.CyclicalCosine(sampler, cycle_steps, exploration=0.8)
-    trace = Trace(sampler, ensemble, thin=max(cycle_steps // 15, 1))  # three draws a cycle
-    for x, y in batches(train, args.batch_size, args.cycles * args.cycle_epochs, args.chains, "PNSGLD"):
+    thin = max(len(sampler.sampling_steps()) // DRAWS, 1)
+    trace = Trace(sampler, ensemble, burn_in=sampler.warm_up_end, thin=thin)
+    for x, y in batches(train, args.batch_size, args.cycles * args.epochs, args.chains, "FisherPNSGLD"):
         sampler.zero_grad()
         ensemble.loss(cross_entropy, x, y, per_chain=True).backward()
         sampler.step()
-        scheduler.step()
     return trace
 
 
-def train_sgd(train: Split, args: argparse.Namespace) -> nn.Module:
-    """Spend the gradients of all the chains on one model, with a cosine decay."""
-    model = make_model(args.model).to(args.device)
-    epochs = args.chains * args.cycles * args.cycle_epochs
-    optimizer = torch.optim.SGD(model.parameters(), lr=args.lr, **SGD_SETTINGS)
-    steps = epochs * (len(train.labels) // args.batch_size)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for x, y in batches(train, args.batch_size, epochs, 1, "SGD"):
+def train_deep_ensemble(train: Split, args: argparse.Namespace) -> Ensemble:
+    """AdamW treats each entry alone, so the chains of an `Ensemble` are independent runs of it."""
+    ensemble = Ensemble(lambda: make_model(args.model), args.chains).to(args.device)
+    optimizer = torch.optim.AdamW(ensemble.parameters(), args.adamw_lr, weight_decay=args.adamw_weight_decay)
+    scheduler = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, args.adamw_lr, count_steps(train, args), pct_start=0.05, cycle_momentum=False
+    )
+    for x, y in batches(train, args.batch_size, args.cycles * args.epochs, args.chains, "AdamW"):
         optimizer.zero_grad()
-        cross_entropy(model(x[0]), y[0]).backward()
+        ensemble.loss(cross_entropy, x, y, per_chain=True).backward()
         optimizer.step()
         scheduler.step()
-    return model.eval()
+    return ensemble.eval()
 
 
 @torch.no_grad()
-def probabilities(predictor: Trace | nn.Module, images: Tensor) -> Tensor:
-    """Return `[draws, images, classes]`; a plain model is one draw."""
+def probabilities(predictor: Trace | Ensemble, images: Tensor) -> Tensor:
+    """Return `[draws, images, classes]`. Each member of a deep ensemble is one draw."""
     parts = images.split(250)
-    if isinstance(predictor, Trace):  # "project" suits balls in high dimension
-        logits = predictor.predictions(parts, feasible="project")
+    if isinstance(predictor, Trace):
+        logits = predictor.predictions(parts)
     else:
-        logits = torch.cat([predictor(part) for part in parts]).unsqueeze(0)
+        logits = torch.cat([predictor(part) for part in parts], dim=1)
     return logits.cpu().double().softmax(-1)  # float32 would round a sure mistake to probability 0
 
 
@@ -184,7 +180,7 @@ def scores(draws: Tensor, labels: Tensor) -> dict[str, float]:
     }
 
 
-def evaluate(predictor: Trace | nn.Module, test: Split) -> tuple[Tensor, dict[str, dict[str, float]]]:
+def evaluate(predictor: Trace | Ensemble, test: Split) -> tuple[Tensor, dict[str, dict[str, float]]]:
     """Return the mean probabilities on the test set, and the scores there and on rotated images."""
     draws, labels = probabilities(predictor, test.images), test.labels.cpu()
     rows = {"test set": scores(draws, labels)}
@@ -203,10 +199,10 @@ def evaluate(predictor: Trace | nn.Module, test: Split) -> tuple[Tensor, dict[st
 
 
 def print_table(results: dict[str, dict[str, dict[str, float]]]) -> None:
-    rows = [(f"{images}, {name}", results[name][images]) for images in results["SGD"] for name in results]
-    print(" " * 20 + "".join(f"{column:>10}" for column in rows[-1][1]))
+    rows = [(f"{images}, {name}", results[name][images]) for images in results["AdamW"] for name in results]
+    print(" " * 26 + "".join(f"{column:>10}" for column in rows[-1][1]))
     for title, row in rows:
-        print(f"{title:20}" + "".join(f"{value:10.4f}" for value in row.values()))
+        print(f"{title:26}" + "".join(f"{value:10.4f}" for value in row.values()))
     print("AUROC: how well the predictive entropy tells rotated images from upright ones.")
 
 
@@ -224,12 +220,16 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--device", default="cpu", help="such as cpu, cuda or mps")
     parser.add_argument("--model", default="small", help="small, or a torchvision classifier's name")
     parser.add_argument("--chains", type=positive, default=4)
-    parser.add_argument("--cycles", type=positive, default=3)
-    parser.add_argument("--cycle-epochs", type=positive, default=4)
-    parser.add_argument("--batch-size", type=positive, default=128)
-    parser.add_argument("--lr", type=float, default=0.05)
+    parser.add_argument("--train-size", type=positive, default=10_000, help="the most images to train on")
+    parser.add_argument("--epochs", "--cycle-epochs", type=positive, default=8)
+    parser.add_argument("--cycles", type=positive, default=1, help="multiplies the epochs")
+    parser.add_argument("--batch-size", type=positive, default=64)
+    parser.add_argument("--lr", type=float, default=0.01)
+    parser.add_argument("--weight-decay", type=float, default=0.1)
+    parser.add_argument("--adamw-lr", type=float, default=0.01)
+    parser.add_argument("--adamw-weight-decay", type=float, default=0.03)
     parser.add_argument("--temperature", type=float, default=1.0, help="1 is the posterior itself")
-    parser.add_argument("--unit-norm", type=float, default=1.5, help="sets each layer's radius")
+    parser.add_argument("--unit-norm", type=float, help="holds each layer in a ball, with units of this norm")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("results/fashion_mnist"))
     return parser
@@ -245,16 +245,15 @@ def main(argv: list[str] | None = None) -> None:
         args.output.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError, RuntimeError, AssertionError) as error:
         parser.error(str(error))
+    train = Split(*(part[: args.train_size] for part in train))
     if args.batch_size > len(train.labels):
         parser.error(f"--batch-size {args.batch_size} exceeds the {len(train.labels)} training images")
 
     torch.manual_seed(args.seed)
     trace = sample_posterior(train, args)
-    print(
-        f"{trace.chains} chains x {len(trace)} draws, {trace.outside_fraction:.0%} outside some layer's ball"
-    )
+    print(f"{trace.chains} chains x {len(trace)} draws")
     means, results = {}, {}
-    for name, predictor in (("PNSGLD", trace), ("SGD", train_sgd(train, args))):
+    for name, predictor in (("FisherPNSGLD", trace), ("AdamW", train_deep_ensemble(train, args))):
         means[name], results[name] = evaluate(predictor, test)
     print_table(results)
     (args.output / "scores.json").write_text(json.dumps(results, indent=2))

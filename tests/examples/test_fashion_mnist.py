@@ -75,9 +75,9 @@ def test_a_torchvision_classifier_takes_gray_images(name):
 
 @pytest.mark.slow
 def test_the_whole_script_learns(tmp_path, data, device):
-    options = f"--chains 2 --cycles 1 --cycle-epochs 5 --batch-size 16 --temperature 0.01 --device {device}"
+    options = f"--chains 2 --cycle-epochs 3 --batch-size 16 --lr 0.003 --adamw-lr 0.003 --device {device}"
     fashion_mnist.main([*options.split(), "--data", str(tmp_path), "--output", str(tmp_path / "out")])
     scores = json.loads((tmp_path / "out" / "scores.json").read_text())
-    assert all(scores[name]["test set"]["accuracy"] > 0.9 for name in ("PNSGLD", "SGD"))
-    assert scores["PNSGLD"]["90 degrees"]["entropy"] > scores["PNSGLD"]["test set"]["entropy"]
+    assert all(scores[name]["test set"]["accuracy"] > 0.9 for name in ("FisherPNSGLD", "AdamW"))
+    assert scores["FisherPNSGLD"]["90 degrees"]["entropy"] > scores["FisherPNSGLD"]["test set"]["entropy"]
     assert (tmp_path / "out" / "calibration.png").stat().st_size > 0
