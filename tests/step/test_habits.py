@@ -6,7 +6,7 @@ from torch import nn
 
 from tests.helpers import z_limit
 from tests.optimizer.cases import assert_same_chain, network, through_a_file, train
-from torch_pnsgld import PNSGLD, FisherPNSGLD
+from torch_pnsgld import PNSGLD, FisherPNSGLD, Trace
 
 CHAINS = 400
 
@@ -163,3 +163,24 @@ def test_clipping_that_acts_is_named_once(kind, limit, recwarn):
         nn.utils.clip_grad_norm_([x], limit)
         sampler.step()
     assert ["clip_grad_norm_" in str(each.message) for each in recwarn] == [True] * (limit < 1)
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_trace_spaces_its_draws_over_an_early_plan_and_resumes(is_stored, tmp_path):
+    def build():
+        return FisherPNSGLD(model.parameters(), num_data=9, total_steps=10**6, seed=0)
+
+    model = network()
+    sampler = build()
+    directory = tmp_path if is_stored else None
+    trace = Trace(sampler, model, directory=directory)
+    train(model, sampler, range(6)).start_sampling(44)
+    train(model, sampler, range(6, 30))
+    saved = through_a_file({"sampler": sampler.state_dict(), "trace": trace.state_dict()})
+    trace.close()
+    resumed = build()
+    resumed.load_state_dict(saved["sampler"])
+    trace = Trace(resumed, model, directory=directory)
+    trace.load_state_dict(saved["trace"])
+    train(model, resumed, range(30, 50))
+    assert trace.steps == list(range(12, 51, 2))

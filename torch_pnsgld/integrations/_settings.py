@@ -26,7 +26,8 @@ def check_groups(sampler: Sampler, remedy: str, *, are_users: bool = True) -> No
     """A user may give some groups their own `weight_decay`; a framework that does so has not been asked."""
     groups = [group for group in sampler.param_groups if any(p.requires_grad for p in group["params"])]
     decay, used = sampler.defaults.get("weight_decay"), [group.get("weight_decay") for group in groups]
-    if decay and (all if are_users else any)(value != decay for value in used):
+    is_prior = "prior_sd" not in sampler.defaults
+    if decay and is_prior and (all if are_users else any)(value != decay for value in used):
         warn(
             f"The sampler was given weight_decay={decay}, which is its prior, but its groups override that "
             f"with {used}. {remedy}"

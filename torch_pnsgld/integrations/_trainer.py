@@ -1,10 +1,8 @@
 """What the `Trainer` of Transformers does not tell its callbacks: itself, and the checkpoint it resumed."""
 
-import contextlib
 import gc
 import json
 import weakref
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -69,19 +67,6 @@ def resumed_checkpoint(trainer: Any) -> Path | None:
         "Pass the callback as Trainer(callbacks=[...]), or give the folder to TrainingArguments too, as "
         "resume_from_checkpoint."
     )
-
-
-@contextlib.contextmanager
-def replaced(trainer: Any, name: str, method: Callable[..., Any]) -> Iterator[None]:
-    """Give one Trainer another method for a while."""
-    own = vars(trainer).get(name)
-    setattr(trainer, name, method)
-    try:
-        yield
-    finally:
-        vars(trainer).pop(name, None)
-        if own is not None:
-            setattr(trainer, name, own)
 
 
 def _holds(folder: Path, state: Any) -> bool:

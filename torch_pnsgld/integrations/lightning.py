@@ -1,5 +1,6 @@
 """A callback for Lightning's `Trainer`. It needs the `lightning` extra."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,9 @@ from torch import nn
 
 from .._extras import require
 from .._warnings import warn
-from ..optimizer import Sampler
+from ..optimizer import FisherPNSGLD, Sampler
 from ..trace import Trace, unwrap_model
-from . import _settings
+from . import _early_stopping, _settings
 from ._forecast import check_scheduler
 from ._recording import Directory, Recording, only_sampler, refuse_shards
 
@@ -33,6 +34,7 @@ class TraceCallback(pl.Callback):
     The trace is kept in Lightning's checkpoints, and resumes from them with no gap or repeat. The logger gets
     `trace/draws`, `trace/outside_fraction` and `trace/temperature`. It warns of settings that change the
     posterior or stall the chain, of a run that ends with no draws, and of sampling that loses the fit.
+    Under `FisherPNSGLD`, an `EarlyStopping` ends the fit, and the run goes on for its draws.
 
     Args:
         burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch. With none
@@ -57,6 +59,14 @@ class TraceCallback(pl.Callback):
         self._recording, self._model = Recording(burn_in, thin, max_draws, directory), unwrap_model(model)
         self._loaded: dict[str, Any] | None = None  # Lightning loads callbacks before it makes the optimizers
         self._has_begun = self._has_checked = False
+        self._stops_early: Sampler | None = None  # the sampler whose fit an EarlyStopping ends
+        self._hooks = contextlib.ExitStack()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_stops_early": None, "_hooks": contextlib.ExitStack()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_stops_early": None, "_hooks": contextlib.ExitStack(), **state})
 
     @property
     def trace(self) -> Trace | None:
@@ -82,6 +92,7 @@ class TraceCallback(pl.Callback):
         model, resumes = pl_module if self._model is None else self._model, trainer.ckpt_path is not None
         self._recording.begin(sampler, model, self._loaded, rank=trainer.global_rank, resumes=resumes)
         self._loaded, self._has_begun = None, True
+        self._redirect_early_stopping(trainer, sampler)
         if trainer.is_global_zero and trainer.train_dataloader is not None:
             self._check(trainer, sampler)
 
@@ -101,6 +112,8 @@ class TraceCallback(pl.Callback):
         if not self._has_checked and (sampler := self._recording.sampler) is not None:
             self._has_checked = True
             _settings.check_num_data(sampler, trainer.train_dataloader, batch, loss, trainer.world_size)
+        if _early_stopping.is_over(self._stops_early):
+            trainer.should_stop = True
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.trace is not None and (trainer.is_last_batch or (every and trainer.global_step % every == 0)):
             pl_module.log_dict(self._recording.metrics(), batch_size=1, rank_zero_only=True)
@@ -109,9 +122,27 @@ class TraceCallback(pl.Callback):
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
             self._recording.end()
 
+    def teardown(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", stage: str) -> None:
+        self._hooks.close()
+
+    def on_exception(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule", exception: Any) -> None:
+        self._hooks.close()
+
     def on_fit_end(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         if not self._has_begun and self._loaded is not None:  # the checkpoint's run was over already
             self.on_train_start(trainer, pl_module)
+
+    def _redirect_early_stopping(self, trainer: "pl.Trainer", sampler: Sampler) -> None:
+        self._hooks.close()
+        self._stops_early = None
+        if not isinstance(sampler, FisherPNSGLD):
+            return
+        for stopper in trainer.early_stopping_callbacks:
+            self._stops_early = sampler
+            for hook in ("on_train_epoch_end", "on_validation_end"):
+                self._hooks.enter_context(
+                    _early_stopping.redirected(stopper, hook, sampler, trainer, "should_stop")
+                )
 
     def _check(self, trainer: "pl.Trainer", sampler: Sampler) -> None:
         _settings.check_clipping("gradient_clip_val", trainer.gradient_clip_val, off=None)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._extras import require
 from .._warnings import warn
-from ..optimizer import Sampler
+from ..optimizer import FisherPNSGLD, Sampler
 from ..trace import Trace
-from . import _settings
+from . import _early_stopping, _settings
 from ._forecast import check_scheduler
 from ._recording import Directory, Recording, only_sampler, refuse_shards
 
@@ -38,7 +38,8 @@ class TraceCallback(transformers.TrainerCallback):
     `trace/draws`, `trace/outside_fraction` and `trace/temperature`. It warns of settings that change the
     posterior or stall the chain, as the default of `max_grad_norm` does, of a run that ends with no draws,
     and of sampling that loses the fit. If the model's loss ignores the Trainer's `num_items_in_batch`, it
-    has the Trainer average over accumulated batches and devices.
+    has the Trainer average over accumulated batches and devices. Under `FisherPNSGLD`, an
+    `EarlyStoppingCallback` ends the fit, and the run goes on for its draws.
 
     Args:
         burn_in, thin, max_draws, directory: as for `Trace`. A step is the sampler's, not a batch. With none
@@ -62,6 +63,7 @@ class TraceCallback(transformers.TrainerCallback):
         self._batches: _Batches | None = None
         self._hooks = contextlib.ExitStack()
         self._saved_at: int | None = None
+        self._stops_early: Sampler | None = None  # the sampler whose fit an EarlyStoppingCallback ends
 
     @property
     def trace(self) -> Trace | None:
@@ -90,12 +92,15 @@ class TraceCallback(transformers.TrainerCallback):
         self._recording.begin(sampler, trainer.model, saved, rank=rank, resumes=resumes)
         self._hooks.close()  # those of a run that raised
         self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
-        self._hooks.enter_context(_trainer.replaced(trainer, "training_step", self._batches.training_step))
+        self._hooks.enter_context(
+            _early_stopping.replaced(trainer, "training_step", self._batches.training_step)
+        )
 
         # The loggers are callbacks too, and see only what earlier ones have added. On every rank, this also
         # makes several of these callbacks end in the reverse order, and so restore the Trainer's method.
         callbacks = trainer.callback_handler.callbacks
         callbacks.insert(0, callbacks.pop(callbacks.index(self)))
+        self._redirect_early_stopping(callbacks, control, sampler)
         if not state.is_world_process_zero:
             return
         self._check(trainer, sampler)
@@ -115,6 +120,9 @@ class TraceCallback(transformers.TrainerCallback):
         if self._batches is not None:
             self._batches.end_step(objects["train_dataloader"])
 
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        control.should_training_stop |= _early_stopping.is_over(self._stops_early)
+
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
         if logs is not None and ("loss" in logs or "train_loss" in logs):
             metrics = self._recording.metrics()
@@ -128,6 +136,16 @@ class TraceCallback(transformers.TrainerCallback):
         self._hooks.close()
         self._batches = None
         self._recording.end()
+
+    def _redirect_early_stopping(self, callbacks: list[Any], control: Any, sampler: Sampler) -> None:
+        self._stops_early = None
+        for stopper in callbacks:
+            if isinstance(stopper, transformers.EarlyStoppingCallback) and isinstance(sampler, FisherPNSGLD):
+                self._stops_early = sampler
+                hook = _early_stopping.redirected(
+                    stopper, "on_evaluate", sampler, control, "should_training_stop"
+                )
+                self._hooks.enter_context(hook)
 
     def _save(self, args: Any, state: Any) -> None:
         folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
@@ -147,8 +165,8 @@ class TraceCallback(transformers.TrainerCallback):
             _settings.check_groups(sampler, remedy, are_users=False)
         if args.weight_decay not in (0, *(group.get("weight_decay") for group in sampler.param_groups)):
             warn(
-                f"TrainingArguments' weight_decay={args.weight_decay} does not reach the sampler, so it is "
-                "not the prior. Give the prior to the sampler alone."
+                f"TrainingArguments' weight_decay={args.weight_decay} does not reach the sampler, so it has "
+                "no effect, and is not the prior. Give it to the sampler alone."
             )
         steps = trainer.state.max_steps - trainer.state.global_step
         recording.check_length(steps, "max_steps or num_train_epochs")

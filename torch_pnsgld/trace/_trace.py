@@ -85,7 +85,8 @@ class Trace:
             store = storage.open_folder(directory, sampler, layout, schedule)
         self._source: Source = store
         self._live = sampled_tensors(sampler, self._model)
-        self._recorder: Recorder | None = Recorder(sampler, self._model, schedule, store)
+        follows_plan = not burn_in and thin is None and max_draws is None
+        self._recorder: Recorder | None = Recorder(sampler, self._model, schedule, store, follows_plan)
         if directory is None:  # nobody can read the draws of a trace that is gone, so stop collecting them
             weakref.finalize(self, _detach, weakref.ref(self._recorder))
 

@@ -18,7 +18,7 @@ from .. import storage
 from .._layout import Layout, saved_buffers
 from ..storage import Checkpoint, Draw, DrawSchedule, Folder, Key, Memory, agree
 from ._buffers import OwnBuffers
-from ._clock import Clock
+from ._clock import Clock, draw_schedule
 
 # A notebook's cell may run twice. The newer trace then takes the folder over.
 _WRITERS: "weakref.WeakValueDictionary[Path, Recorder]" = weakref.WeakValueDictionary()
@@ -28,9 +28,16 @@ class Recorder:
     """Hooks on a sampler that fill a store."""
 
     def __init__(
-        self, sampler: Sampler, model: nn.Module | None, schedule: DrawSchedule, store: Memory
+        self,
+        sampler: Sampler,
+        model: nn.Module | None,
+        schedule: DrawSchedule,
+        store: Memory,
+        follows_plan: bool,
     ) -> None:
+        """If it `follows_plan`, the schedule's spacing is the sampler's choice, and not the user's."""
         self.sampler, self.model, self.schedule, self.store = sampler, model, schedule, store
+        self._plan = sampler.sampling_steps() if follows_plan else None
         self._may_branch = True  # whether stored draws give way to a sampler that takes another path
         self._step: int | None = None  # the last step seen; unknown at first and after a checkpoint loads
         self._number = 0  # of the next draw that is due
@@ -179,10 +186,19 @@ class Recorder:
     def _before_step(self) -> None:
         self.flush()
         self._is_fitting = self.sampler.is_fitting
+        self._follow_plan()
         if self._step is None:
             self._find_place()
         if self.store.keys:
             self._clock.check_num_data(self.store.layout.num_data, self.sampler.num_data, "Trace")
+
+    def _follow_plan(self) -> None:
+        """Until the first draw, space them anew if the sampler's plan changes, as at `start_sampling`."""
+        if self._plan is None or self.store.keys or self._plan == self.sampler.sampling_steps():
+            return
+        self._plan = self.sampler.sampling_steps()
+        self.schedule = self.store.run.schedule = draw_schedule(self.sampler, 0, None, None)
+        self._step = None
 
     def _after_step(self, step: int) -> None:
         self._step = step
