@@ -19,7 +19,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ("__init__",),
     ("integrations",),
-    ("sampling", "tuning"),
+    ("tuning",),
+    ("sampling",),
     ("trace", "ensemble", "_stacked", "groups", "plots", "schedules", "_options"),
     ("optimizer",),
     ("step",),

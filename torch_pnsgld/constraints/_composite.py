@@ -138,10 +138,9 @@ class Product(SizedConstraint):
         return torch.cat(known, -1) if len(known) == len(pieces) else None
 
     def smooth_map(self, scale: Tensor) -> SmoothMap | None:
-        maps = {name: part.smooth_map(scale) for name, part in self.constraints.items()}
-        if any(each is None for each in maps.values()):
-            return None
-        return ProductMap([maps.get(str(position)) for position in range(len(self.sizes))], self.sizes)
+        maps = [None if part is None else part.smooth_map(scale) for part, _ in self.parts]
+        is_whole = sum(each is not None for each in maps) == len(self.constraints)
+        return ProductMap(maps, self.sizes) if is_whole else None
 
     def _is_closed(self) -> bool:
         parts = (part for part, _ in self.parts if part is not None)

@@ -204,8 +204,10 @@ class Cohort:
         counts = [bundle.count for bundle in self.bundles]
         sds = numbers.prior_sd.split(counts)
         are_wide = _prior.is_determined(numbers.gradient_size, self._each_setting).split(counts)
-        parts = zip(self.bundles, workspaces, sds, are_wide, strict=True)
-        return [call for bundle, *own in parts for call in bundle.narrow_prior(step, *own)]
+        calls: Calls = []
+        for bundle, work, sd, is_wide in zip(self.bundles, workspaces, sds, are_wide, strict=True):
+            calls += bundle.narrow_prior(step, work, sd, is_wide)
+        return calls
 
     def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
         """A local prior is as wide as any fit has moved x."""
