@@ -26,7 +26,7 @@ from ._workspace import Workspace, room_for
 
 # Beside a wall, v gets this share of its mean. Else entries with no gradient would take all its push.
 _WALL_DAMPING = 1e-4
-_SHORTEST_STEP = 1e-30
+_SHORTEST_STEP = 1e-20
 _PROBES = 4  # random moves by which a local prior finds the wall
 _WALL_TEMPORARIES = 12  # the most copies of x that the walls and the skew hold at once
 
@@ -153,7 +153,8 @@ class Bundle:
         numbers = self._next_numbers
         c = self._by_vector
         if not step.phase.is_fitting:
-            return self._wall.enter(x, gradient, numbers.map_scale[0, :, None], c.temperature[0, :, None])
+            scale = numbers.map_scale.amax(0).clamp_(min=_SHORTEST_STEP)  # it is 0 at temperature 0
+            return self._wall.enter(x, gradient, scale.unsqueeze(1), c.temperature[0, :, None])
         step_size = (c.step_size * (numbers.gradient_size + c.damping).rsqrt()).amin(0)
         return x, self._wall.descent(x, gradient, step_size.clamp_(min=_SHORTEST_STEP).unsqueeze(1))
 

@@ -43,6 +43,7 @@ class Cohort:
         self.counter = torch.zeros((), dtype=torch.int64, device=self.device)
         self.counted = 0  # what the counter holds, unless a graph has been replayed
         self.is_captured = False
+        self._has_map = any(group.is_mapped for group in groups)
 
         self._table = self._new(len(Numbers._fields) + len(Coefficients._fields), count)
         self._settings = self._new(len(Settings._fields), count)
@@ -245,9 +246,12 @@ class Cohort:
             ramp=rates.share.expand_as(size),
             decay=settings.weight_decay * settings.lr * rates.share,
         )
-        if not phase.is_fitting:
+        numbers = numbers._replace(gradient_size=size)
+        if phase.is_fitting:
+            numbers = numbers._replace(map_scale=torch.zeros_like(size))
+        elif self._has_map:
             numbers = numbers._replace(map_scale=_sampling.first_map_scale(numbers, settings))
-        torch.stack([*numbers._replace(gradient_size=size), *coefficients], out=self._table)
+        torch.stack([*numbers, *coefficients], out=self._table)
 
 
 def _distance_from_prior(work: Workspace) -> Tensor:

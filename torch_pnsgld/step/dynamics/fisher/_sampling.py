@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
 from ._fusion import write
-from ._schedule import FINAL_LR
 
 CLIP = 10.0  # in recent peaks. A tight clip would bias a skewed gradient
 # The most that minibatch noise may supply of the temperature.
@@ -29,16 +28,22 @@ def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -
 
 
 def first_map_scale(numbers: Numbers, settings: Settings) -> Tensor:
-    """Return the scale of a smooth map, or for a new one the length of a step at the end of a fit."""
-    longest = LONGEST_STEP * numbers.prior_sd.minimum(settings.width)
-    return numbers.map_scale.where(numbers.map_scale > 0, longest.minimum(FINAL_LR * settings.lr))
+    """Return the scale of a smooth map. A new one's is for the steps that will follow the ramp."""
+    damping, step_size = damping_and_step_size(numbers, settings, torch.ones_like(settings.lr))
+    root = step_size * (numbers.gradient_size + damping).rsqrt()
+    first = _bend(root, settings.diffusion / 2, settings.friction)
+    return numbers.map_scale.where(numbers.map_scale > 0, first)
 
 
 def next_map_scale(scale: Tensor, mean_root: Tensor, c: Coefficients) -> Tensor:
-    """Move the scale toward a few steps' length, as slowly as v changes. It affects only the speed."""
-    momentum_sd = (2 * c.temperature * c.friction / (2 - c.friction)).sqrt_()
-    target = (_STEPS_IN_A_BEND * momentum_sd * mean_root).where(c.temperature > 0, scale)
-    return scale * (target / scale).pow_(c.averaging * c.ramp)
+    """Follow the length of the steps, as slowly as v changes. The scale affects only the speed."""
+    ratio = _bend(mean_root, c.temperature, c.friction) / scale
+    return scale * ratio.where(c.temperature > 0, 1).pow_(c.averaging * c.ramp)
+
+
+def _bend(root: Tensor, temperature: Tensor, friction: Tensor) -> Tensor:
+    momentum_sd = (2 * temperature * friction / (2 - friction)).sqrt_()
+    return _STEPS_IN_A_BEND * momentum_sd * root
 
 
 def noise_damping(damping: Tensor) -> Tensor:

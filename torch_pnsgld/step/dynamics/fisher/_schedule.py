@@ -8,8 +8,8 @@ from torch import Tensor
 from .._base import Progress
 
 _LONGEST_RAMP = 50
-FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
-MEAN_LR = (3 + FINAL_LR) / 4
+_FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
+MEAN_LR = (3 + _FINAL_LR) / 4
 _DECAY_SHARE = 0.1  # of the steps that follow an early stop
 _SHORTEST_FIT = 10  # a shorter one would only interrupt the draws
 _AVERAGING = 0.01  # the weight of a batch in the running means
@@ -151,7 +151,7 @@ def rates_at(phase: Phase, step: Tensor) -> Rates:
         fitted = step.minimum(sampler_step - plan.fit_start)
         warm_up = _ramp(fitted, phase.fit_steps)
         remaining = ((plan.fit_end - 1 - sampler_step) / (plan.fit_end - plan.decay_start)).clamp_(max=1)
-        decay = FINAL_LR + (1 - FINAL_LR) * remaining
+        decay = _FINAL_LR + (1 - _FINAL_LR) * remaining
         # A second fit starts v anew, since that holds the gradients of a prior which is gone.
         averaging = fitted.clamp_(min=1).reciprocal_().clamp_(min=_AVERAGING)
         return Rates(warm_up * decay, averaging, factor_averaging)
