@@ -24,7 +24,6 @@ MODELS = {"GPT-2": shapes.gpt2, "ResNet-50": shapes.resnet50}
 WAYS: dict[str, dict[str, Any]] = {
     "default": {},
     "`check_finite=False`": {"check_finite": False},
-    "`compile=False`": {"compile": False},
     "`compile=True`, `check_finite=False`": {"compile": True, "check_finite": False},
 }
 FIT_STEPS = 100

@@ -23,9 +23,14 @@ def test_a_tiny_model_learns_to_count_and_says_how_sure_it_is(monkeypatch):
     losses = trace.map(lambda member: member(input_ids=rows[:1], labels=rows[:1]).loss)
     expected = -((-7 * losses).logsumexp(0) - math.log(len(trace))) / 7
     assert token_uncertainty.held_out_nll(trace, rows[:1]) == pytest.approx(float(expected), abs=1e-5)
+    assert expected < math.log(6) / 2  # a guess would give twice that
 
     tokens = list(token_uncertainty.generate(trace, rows[0, :2], 3))
-    assert [token.id for token in tokens] == [2, 3, 4]
+    text = rows[:1, :2]
+    for token in tokens:
+        mean = trace.map(lambda member, text=text: member(input_ids=text).logits[0, -1].softmax(-1)).mean(0)
+        assert token.id == mean.argmax()
+        text = torch.cat([text, torch.tensor([[token.id]])], 1)
     each = trace.map(lambda member: member(input_ids=rows[:1, :2]).logits[0, -1].double().softmax(-1))
     divergences = torch.xlogy(each, each / each.mean(0)).sum(-1)
     assert tokens[0].information == pytest.approx(float(divergences.mean()), abs=1e-5)

@@ -373,18 +373,20 @@ def test_the_samplers_own_graphs_take_the_ordinary_steps_bit_for_bit(kind, monke
         out.view(-1).copy_(philox_normals(out.numel(), philox_key(stream), counter))
 
     monkeypatch.setattr(_recording, "capture", capture)
+    monkeypatch.setattr(_fusion.Compiler, "wants", lambda *_: False)
     if not HAS_CUDA:
         monkeypatch.setattr(_dynamics.Fisher, "draw_noise", staticmethod(counted_noise))
     with contextlib.nullcontext() if HAS_CUDA else simulated():
-        expected = steps_with_changes(layers(2, kind, "cuda", total_steps=40, compile=False))
+        expected = steps_with_changes(layers(2, kind, "cuda", total_steps=40))
         assert not replays
-        assert_identical(steps_with_changes(layers(2, kind, "cuda", total_steps=40)), expected)
+        assert_identical(steps_with_changes(layers(2, kind, "cuda", total_steps=40, compile=True)), expected)
     assert len(replays) > 2 * 30
 
 
 @needs_cuda
 def test_a_replayed_step_refuses_a_nan_and_a_failed_capture_costs_one_warning(monkeypatch):
-    sampler = run(layers(2, "none", "cuda"), 7)
+    monkeypatch.setattr(_fusion.Compiler, "wants", lambda *_: False)
+    sampler = run(layers(2, "none", "cuda", compile=True), 7)
     before = snapshot(sampler)
     params_of(sampler)[-1].grad[0] = torch.nan
     with pytest.raises(DivergenceError):
@@ -397,7 +399,7 @@ def test_a_replayed_step_refuses_a_nan_and_a_failed_capture_costs_one_warning(mo
     expected = run(layers(2, "none", "cuda"), 20).iterates()
     monkeypatch.setattr(_recording, "capture", broken)
     with pytest.warns(SamplerWarning, match="no room.*compile=False") as caught:
-        assert_identical(run(layers(2, "none", "cuda"), 20).iterates(), expected)
+        assert_identical(run(layers(2, "none", "cuda", compile=True), 20).iterates(), expected)
     assert len(caught) == 1
 
 

@@ -55,9 +55,9 @@ class FisherPNSGLD(Sampler):
         max_side: the longest side that gets a whole eigenbasis. Under `"reflect"` and `"penalty"`, a group
             in a `Box` gets no basis and no frame if it has more entries than both this and 256.
         rank: the number of eigenvectors in a longer side's frame. At 0 that side stays along its axes.
-        compile: whether `torch.compile` fuses the entrywise formulas. By default it does so for large tensors
-            in a run that is long enough to repay it. If it fails there is one warning, and the run goes on.
-            False also turns off the CUDA graphs from which a GPU replays the step.
+        compile: whether `torch.compile` fuses the entrywise formulas. By default it does so on a CPU, for
+            large tensors in a run that is long enough to repay it. On a GPU, True also replays the step from
+            CUDA graphs. If either fails there is one warning, and the run goes on.
         chains, seed, check_finite: as in `PNSGLD`.
 
     Examples:

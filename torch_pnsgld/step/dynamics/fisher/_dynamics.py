@@ -169,7 +169,7 @@ class Fisher(Dynamics):
     def may_record(self) -> bool:
         """Whether CUDA graphs may take the steps. Only the kernel's noise is the same in one as outside."""
         group = self.group
-        is_wanted = group.flat.device.type == "cuda" and self.options["compile"] is not False
+        is_wanted = group.flat.device.type == "cuda" and self.options["compile"] is True
         return (
             is_wanted and self.draw_noise is not draw_torch_noise and not (group.shards or group.open_ended())
         )

@@ -14,8 +14,9 @@ from ...._warnings import warn
 _TILE = 2**16  # entries for each thread, so that a formula's tensors stay in a core's cache
 # On a smaller stack, calling compiled code costs as much as it saves.
 _SMALLEST_COMPILED = 2**17
-# Entries times steps at which the time saved equals that of a cold compilation.
-_REPAYING_WORK = {"cpu": 1e10, "cuda": 3e12}
+# Entries times steps at which the time saved equals that of a cold compilation. A GPU waits for the
+# host, which takes longer to call compiled code.
+_REPAYING_WORK = {"cpu": 1e10}
 
 # It takes coefficients, and then stacks `[matrices, rows, columns]` or None. It returns nothing.
 Formula = Callable[..., None]
