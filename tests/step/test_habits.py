@@ -120,12 +120,13 @@ def test_the_fit_does_not_depend_on_the_units():
     torch.testing.assert_close(*fits)
 
 
-@pytest.mark.parametrize("how", ["unfrozen", "added"])
+@pytest.mark.parametrize("how", ["unfrozen", "added", "frozen since the start"])
 def test_a_tensor_that_missed_the_fit_gets_a_prior_as_wide_as_a_walk_of_its_steps(how):
     early = torch.zeros(3, requires_grad=True)
-    late = torch.ones(2000, requires_grad=how == "added")
+    late = torch.ones(2000, requires_grad=how != "unfrozen")
     params = [early] if how == "added" else [early, late]
     sampler = FisherPNSGLD(params, 0.01, num_data=100, total_steps=50, fit_fraction=0.5, rank=0, seed=0)
+    late.requires_grad_(how == "added")
     descend(sampler, early, lambda x, _: x - 1, 30)
     if how == "added":
         sampler.add_param_group({"params": [late]})

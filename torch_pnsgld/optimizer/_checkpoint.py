@@ -7,7 +7,8 @@ It is torch's `{"state", "param_groups"}`. All else lives inside each group, bec
 Version 2 adds `AdaptivePNSGLD`, `wall` and `prior_mean`, and softens a default `delta` that is unstable.
 Version 3 adds `FisherPNSGLD`, and only its groups have that number. An older group is valid as it is, and
 keeps its number, so that it goes on with the wall that it had.
-Version 4 gives `FisherPNSGLD` its frames and `rank`. Its groups of version 3 are upgraded as they load.
+Version 4 gives `FisherPNSGLD` its frames, `rank`, `weight_decay`, `wall=None` and a plan that can change in
+mid-run. Its groups of version 3 are upgraded as they load.
 """
 
 import collections

@@ -48,7 +48,7 @@ def tensor_names(options: dict[str, Any], index: int) -> list[str]:
 
 
 def _has_map(constraint: Constraint | None) -> bool:
-    return constraint is not None and constraint.smooth_map(torch.ones((), device="cpu")) is not None
+    return constraint is not None and constraint.smooth_map(torch.ones(1, 1, device="cpu")) is not None
 
 
 class Group:

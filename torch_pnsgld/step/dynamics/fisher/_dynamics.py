@@ -154,12 +154,15 @@ class Fisher(Dynamics):
     def _admit(self, newcomers: list[Tensor]) -> None:
         """Give tensors that missed the fit a local prior, and let v learn them before the steps are long."""
         group = self.group
+        progress = self.progress
+        sd = unfitted_sd(self._peak_lr(), Plan.of(self.options).first_fit_steps)
         for param, entry in zip(group.params, group.states, strict=True):
-            if any(param is each for each in newcomers):
-                entry[_state.PRIOR_SD].fill_(
-                    unfitted_sd(self._peak_lr(), Plan.of(self.options).first_fit_steps)
-                )
-                self.progress.data_start = self.progress.sampler_step
+            own = entry[_state.PRIOR_SD]
+            was_frozen = progress.has_sampled and not own.is_meta and bool((own == _state.UNSET_SD).all())
+            if was_frozen or any(param is each for each in newcomers):
+                own.fill_(sd)
+                entry[PRIOR_MEAN].copy_(param)
+                progress.data_start = progress.sampler_step
 
     @cached_property
     def draw_noise(self) -> DrawNoise:
