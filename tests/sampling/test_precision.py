@@ -5,6 +5,7 @@ import torch
 from torch.nn.functional import conv1d
 
 from tests.conftest import needs_cuda
+from torch_pnsgld.sampling import _precision
 from torch_pnsgld.sampling._precision import full_precision
 
 from .checks import assert_moments, half_square, run
@@ -82,3 +83,13 @@ def test_a_posterior_finer_than_tf32_is_exact(compile):
     init = torch.ones(64, 16, device="cuda")
     trace = run(lambda w: half_square((features @ w - y) / noise), init, compile=compile)
     assert_moments(trace, mean, covariance.diag().sqrt())
+
+
+def test_a_torch_with_only_the_older_switches(monkeypatch):
+    settings = ["high"]
+    monkeypatch.setattr(torch.backends, "mkldnn", object())
+    monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda: settings[-1])
+    monkeypatch.setattr(torch, "set_float32_matmul_precision", settings.append)
+    with _precision.full_precision():
+        assert settings[-1] == "highest"
+    assert settings[-1] == "high"

@@ -15,6 +15,10 @@ import torch
 def full_precision() -> Iterator[None]:
     """Turn TF32 and bfloat16 off for float32 products and convolutions, and put the settings back."""
     backends: Any = torch.backends
+    if not _has_switch_for_each_backend():
+        with _older_switches_off():
+            yield
+        return
     switches = [backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
     # torch has an older switch beside each of these, and raises where the two disagree.
     with contextlib.ExitStack() as stack:
@@ -32,6 +36,22 @@ def full_precision() -> Iterator[None]:
             backends.cudnn.allow_tf32 = False
             for switch in switches:
                 switch.fp32_precision = "ieee"
+        yield
+
+
+def _has_switch_for_each_backend() -> bool:
+    """The oldest torch that is supported has none."""
+    return hasattr(torch.backends.mkldnn, "matmul")
+
+
+@contextlib.contextmanager
+def _older_switches_off() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        if torch.cuda.is_initialized():
+            stack.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
+            torch.backends.cudnn.allow_tf32 = False
         yield
 
 
