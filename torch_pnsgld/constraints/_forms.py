@@ -70,7 +70,8 @@ class BallForm(NamedTuple):
         step = x - start
         arm = start if self.center is None else start - self.center
         arm_squared, along, step_squared = _dots(total, (arm, arm), (arm, step), (step, step))
-        radius, length = self.radius.to(along), step_squared.sqrt()
+        radius = self.radius.to(along)
+        length = step_squared.sqrt()
         root = (along.square() + step_squared * (radius.square() - arm_squared).clamp(min=0)).sqrt()
         exit_time = (root - along) / step_squared
         leaves = exit_time < 1
@@ -82,10 +83,14 @@ class BallForm(NamedTuple):
         tangent = step.addcmul_(normal, -(length * cosine).to(x))
         tangent.mul_(torch.where(sine > 8 * eps**0.5, 1 / (length * sine), 0).to(x))  # else it is rounding
 
-        chord, rest = 2 * radius * cosine, (1 - exit_time) * length
+        chord = 2 * radius * cosine
+        rest = (1 - exit_time) * length
         angle = 2 * cosine.asin() * (rest / chord).floor()
-        rest, cos, sin = rest.remainder(chord), angle.cos(), angle.sin()
-        outward, sideways = radius - rest * cosine, rest * sine
+        rest = rest.remainder(chord)
+        cos = angle.cos()
+        sin = angle.sin()
+        outward = radius - rest * cosine
+        sideways = rest * sine
         bounced = normal * (outward * cos - sideways * sin).to(x)
         bounced.addcmul_(tangent, (outward * sin + sideways * cos).to(x))
         x = torch.where(leaves, bounced if self.center is None else bounced.add_(self.center), x)

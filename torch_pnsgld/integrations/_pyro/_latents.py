@@ -36,7 +36,10 @@ class Latents(pyro.poutine.messenger.Messenger):
         self, position: Position, choose: Chooser | None, idle: Collection[str], filler: float
     ) -> None:
         super().__init__()
-        self._position, self._choose, self._idle, self._filler = position, choose, idle, filler
+        self._position = position
+        self._choose = choose
+        self._idle = idle
+        self._filler = filler
         self.corrections: dict[str, Tensor] = {}
         self.enumerable: set[str] = set()
         self.filled: set[str] = set()
@@ -46,7 +49,8 @@ class Latents(pyro.poutine.messenger.Messenger):
             site["value"] = torch.tensor(site["value"])
         if site["is_observed"] or site_is_subsample(site):
             return
-        name, law = site["name"], site["fn"]
+        name = site["name"]
+        law = site["fn"]
         if (values := _enumerated(law)) is not None:
             self.enumerable.add(name)
             if site["value"] is None:
@@ -60,7 +64,8 @@ class Latents(pyro.poutine.messenger.Messenger):
             raise not_enumerable(name)
 
     def _map(self, site: Any) -> None:
-        name, law = site["name"], site["fn"]
+        name = site["name"]
+        law = site["fn"]
         try:
             bijection = biject_to(law.support)
         except NotImplementedError:
@@ -87,7 +92,8 @@ class Latents(pyro.poutine.messenger.Messenger):
 
 def mask_of(site: Any) -> Tensor | None:
     """Return which of a site's entries count, if a tensor or `pyro.poutine.mask` says so."""
-    mask, law = site["mask"], site["fn"]
+    mask = site["mask"]
+    law = site["fn"]
     if isinstance(mask, bool):
         mask = torch.tensor(mask)
     if isinstance(law, pyro.distributions.MaskedDistribution) and isinstance(law._mask, Tensor):

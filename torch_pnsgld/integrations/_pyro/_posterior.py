@@ -40,14 +40,16 @@ class Posterior:
     """
 
     def __init__(self, model: Callable[[], Any]) -> None:
-        self._model, self._supports = model, Supports()
+        self._model = model
+        self._supports = Supports()
         self._validates = Distribution._validate_args
         self._idle: set[str] = set()
         self._left_out: set[str] = set()  # of the results
         self._has_warned = False
         self.origin: Position = {}
         first = self._plain_run(self.origin, _latents.origin)
-        self._sites, self._enumerated = first.sites, first.latents.enumerable
+        self._sites = first.sites
+        self._enumerated = first.latents.enumerable
         if not self.origin:
             raise ValueError("The model has no continuous latent site: nothing can be sampled.")
         frames = [frame for site in self._sites.values() for frame in site["cond_indep_stack"]]
