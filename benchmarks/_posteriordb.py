@@ -22,7 +22,8 @@ Model = tuple[Callable[[Tensor], Tensor], Constraint, list[float]]  # a potentia
 
 def read(folder: Path, name: str) -> tuple[dict[str, Any], Tensor, Tensor]:
     """Return a posterior's data, and the means and sds of its reference draws."""
-    if (extract := folder / "posteriordb" / f"{name}.json").is_file():
+    extract = folder / "posteriordb" / f"{name}.json"
+    if extract.is_file():
         found = json.loads(extract.read_text())
         return found["data"], torch.tensor(found["mean"]).double(), torch.tensor(found["sd"]).double()
     chains = _unzip(folder, f"reference_posteriors/draws/draws/{name}")
@@ -64,7 +65,8 @@ def _cauchy(x: Tensor, scale: float) -> Tensor:
 
 
 def kidiq(data: dict[str, Tensor]) -> Model:
-    school, iq = data["mom_hs"], data["mom_iq"]
+    school = data["mom_hs"]
+    iq = data["mom_iq"]
     features = torch.stack([iq**0, school, iq, school * iq], 1)
     return _linear(features, data["kid_score"], lambda x: _cauchy(x[-1], 2.5))
 
@@ -83,7 +85,8 @@ def autoregression(data: dict[str, Tensor]) -> Model:
 
 def gaussian_process(data: dict[str, Tensor]) -> Model:
     """x = (length scale, amplitude, the noise's variance)."""
-    gaps, y = (data["x"] - data["x"].unsqueeze(-1)).square(), data["y"]
+    gaps = (data["x"] - data["x"].unsqueeze(-1)).square()
+    y = data["y"]
 
     def potential(x: Tensor) -> Tensor:
         covariance = x[1] ** 2 * (-gaps / (2 * x[0] ** 2)).exp() + x[2].expand(len(y)).diag()
@@ -178,9 +181,11 @@ def arma(data: dict[str, Tensor]) -> Model:
     y = data["y"]
 
     def potential(x: Tensor) -> Tensor:
-        errors, factor = y - x[0] - x[1] * torch.cat([x[:1], y[:-1]]), -x[2]
+        errors = y - x[0] - x[1] * torch.cat([x[:1], y[:-1]])
+        factor = -x[2]
         for lag in (1, 2, 4, 8, 16, 32, 64, 128):  # the recursion, as a parallel scan
-            errors, factor = errors + factor * pad(errors[:-lag], (lag, 0)), factor * factor
+            errors = errors + factor * pad(errors[:-lag], (lag, 0))
+            factor = factor * factor
         prior = _squares(x[0], 10) + _squares(x[1:3], 2) + _cauchy(x[3], 2.5)
         return _squares(errors, x[3]) + len(y) * x[3].log() + prior
 
@@ -208,10 +213,8 @@ def poisson_process(data: dict[str, Tensor]) -> Model:
     """x = (length scale, amplitude, the standard values of a Gaussian process of log rates)."""
 
     def potential(x: Tensor) -> Tensor:
-        logs, prior = (
-            _counts_process(data, x),
-            4 * x[0] - 24 * x[0].log() + _squares(x[1], 2) + _squares(x[2:]),
-        )
+        logs = _counts_process(data, x)
+        prior = 4 * x[0] - 24 * x[0].log() + _squares(x[1], 2) + _squares(x[2:])
         return (logs.exp() - data["k"] * logs).sum() + prior
 
     return potential, Box([0.0] * 2 + [-torch.inf] * 11), [1.0] * 2 + [0.0] * 11

@@ -63,7 +63,8 @@ def garch_series(posteriordb: Path | None) -> Tensor:
     """Return posteriordb's 200 observations, or else as many from the same model."""
     if posteriordb is not None:
         return vector(_posteriordb.read_data(posteriordb, "garch")["y"])
-    shocks, variance = normals(200), 0.25
+    shocks = normals(200)
+    variance = 0.25
     for t in range(len(shocks)):
         shocks[t] *= math.sqrt(variance)
         variance = 1.5 + 0.55 * float(shocks[t]) ** 2 + 0.3 * variance
@@ -103,7 +104,9 @@ def logistic_data(dataset: datasets.Dataset, folder: Path | None) -> Tensor:
 def logistic(dataset: datasets.Dataset, folder: Path | None) -> Posterior:
     """Logistic regression with a N(0, I) prior, in a ball whose edge is half a radial sd beyond the mode."""
     signed = logistic_data(dataset, folder)
-    narrow, total, d = signed.float(), signed.sum(0).float(), signed.shape[1]
+    narrow = signed.float()
+    total = signed.sum(0).float()
+    d = signed.shape[1]
 
     def potential(x: Tensor) -> Tensor:
         # The gradient is written out, in place, which is several times faster than autograd's.
@@ -130,7 +133,8 @@ def logistic(dataset: datasets.Dataset, folder: Path | None) -> Posterior:
 
 def box(d: int) -> Posterior:
     """N(0, I) on [0, 2]^d."""
-    law, ones = stats.truncnorm(0, 2), torch.ones(d)
+    law = stats.truncnorm(0, 2)
+    ones = torch.ones(d)
     return Posterior(
         lambda x: x.square().sum() / 2, constraints.Box(0.0, 2.0), ones, law.mean() * ones, law.std() * ones
     )
@@ -138,7 +142,8 @@ def box(d: int) -> Posterior:
 
 def dirichlet(counts: tuple[float, ...] = (1.0, 1.0, 2.0, 3.0, 8.0, 25.0)) -> Posterior:
     """A density that is largest on some faces of the simplex, and vanishes on the others."""
-    law, powers = stats.dirichlet(counts), torch.tensor(counts) - 1
+    law = stats.dirichlet(counts)
+    powers = torch.tensor(counts) - 1
     start = torch.full((len(counts),), 1 / len(counts))
     return Posterior(
         lambda x: -(powers * x.log()).sum(),
@@ -159,7 +164,8 @@ def gaussian(curvatures: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
 def equalities() -> Posterior:
     """An 8-D Gaussian of condition 1,000 under two linear equalities."""
     potential, covariance = gaussian(torch.logspace(0, 3, 8, dtype=torch.float64))
-    a, b = normals(2, 8, seed=2), vector([1.0, -1.0])
+    a = normals(2, 8, seed=2)
+    b = vector([1.0, -1.0])
     gain = covariance @ a.T @ (a @ covariance @ a.T).inverse()
     sd = (covariance - gain @ a @ covariance).diagonal().sqrt()
     return Posterior(potential, constraints.Affine(a, b), torch.zeros(8), gain @ b, sd)

@@ -28,8 +28,12 @@ from .networks.data import Data, Split
 from .networks.markdown import heading, row, spread
 from .networks.methods import backward, batches, logits, score, trained
 
-MEMBERS, DRAWS = 4, 5  # draws of each chain
-TRIALS, FACTOR = 6, 3  # the search's runs, and its step
+# draws of each chain
+MEMBERS = 4
+DRAWS = 5
+# the search's runs, and its step
+TRIALS = 6
+FACTOR = 3
 SEEDS = (1, 2, 3)
 
 Figures = dict[str, float]

@@ -20,7 +20,8 @@ README = Path(__file__).parents[1] / "README.md"
 def run_readme(sign: str) -> dict[str, Any]:
     """Run the side "-" or "+" of the README's diff on simulated responses to a dose, and return its names."""
     torch.manual_seed(0)
-    x, x_test = 6 * torch.rand(150, 1) - 3, torch.linspace(-3, 3, 200).unsqueeze(1)
+    x = 6 * torch.rand(150, 1) - 3
+    x_test = torch.linspace(-3, 3, 200).unsqueeze(1)
     names = {"torch": torch, "nn": nn, "F": nn.functional, "x": x, "y": (x + x.tanh()).sigmoid().bernoulli()}
     diff = README.read_text(encoding="utf-8").partition("```diff\n")[2].partition("```")[0]
     names["x_test"] = x_test

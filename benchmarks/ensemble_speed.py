@@ -28,7 +28,8 @@ def median_seconds(steps: dict[str, Step], rounds: int) -> dict[str, float]:
     for _ in range(rounds):
         for name, step in steps.items():
             step()
-            begin, calls = time.process_time(), 0
+            begin = time.process_time()
+            calls = 0
             while (elapsed := time.process_time() - begin) < BLOCK_SECONDS:
                 step()
                 calls += 1
@@ -49,7 +50,8 @@ def cnn(channels: int) -> nn.Module:
 def against_torch_sgld(activation: type[nn.Module], chains: int = 64) -> None:
     from torch_sgld import SGLD
 
-    x, y = torch.randn(128, 10), torch.randn(128, 1)
+    x = torch.randn(128, 10)
+    y = torch.randn(128, 1)
     models = [mlp(10, 8, 1, activation=activation) for _ in range(chains)]
     peers = [SGLD(model.parameters(), lr=1e-3, temperature=1e-3) for model in models]
 
@@ -87,7 +89,8 @@ def against_torch_sgld(activation: type[nn.Module], chains: int = 64) -> None:
 
 
 def gradient(make_model: Callable[[], nn.Module], chains: int, x: Tensor, vectorize: bool | None) -> Step:
-    ensemble, y = Ensemble(make_model, chains, vectorize=vectorize), torch.randn(len(x), 1)
+    ensemble = Ensemble(make_model, chains, vectorize=vectorize)
+    y = torch.randn(len(x), 1)
 
     def step() -> None:
         ensemble.zero_grad()
@@ -138,7 +141,9 @@ def adapters() -> None:
         return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()), file.tell()
 
     print(f"{'MiniLM with LoRA, over one model':36}{'memory':>8}{'file':>8}{'gradient':>10}")
-    model, tokens, labels = networks.LoRA().train(), torch.randint(1, 1000, (2, 8)), torch.zeros(2).long()
+    model = networks.LoRA().train()
+    tokens = torch.randint(1, 1000, (2, 8))
+    labels = torch.zeros(2).long()
     for chains in (16, 160):
         ensemble = Ensemble(lambda: model, chains)
         steps = {

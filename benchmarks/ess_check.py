@@ -8,7 +8,11 @@ from torch import Tensor
 
 from torch_pnsgld import PNSGLD, Trace, diagnostics, skews
 
-CHAINS, GROUP, STEPS, THIN, ETA = 1000, 4, 8000, 4, 0.02
+CHAINS = 1000
+GROUP = 4
+STEPS = 8000
+THIN = 4
+ETA = 0.02
 
 
 def run(precision: Tensor, **options: object) -> Tensor:
@@ -29,7 +33,8 @@ def rotation(gamma: float) -> skews.Skew:
 def hidden_drift() -> tuple[Tensor, dict[str, object]]:
     """The first entry is mostly a fast rotation, with a tenth of its variance from a slow direction."""
     share = 0.1
-    cos, sin = (1 - share**2) ** 0.5, share
+    cos = (1 - share**2) ** 0.5
+    sin = share
     turn = torch.tensor([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
     skew = turn @ torch.tensor([[0, 5.0, 0], [-5.0, 0, 0], [0, 0, 0]]) @ turn.T
     return turn @ torch.diag(torch.tensor([1, 1, 0.1])) @ turn.T, {"skew": skews.Dense((skew - skew.T) / 2)}
@@ -37,7 +42,8 @@ def hidden_drift() -> tuple[Tensor, dict[str, object]]:
 
 def main() -> None:
     torch.manual_seed(0)
-    round_, long = torch.eye(2), torch.diag(torch.tensor([0.2, 5.0]))
+    round_ = torch.eye(2)
+    long = torch.diag(torch.tensor([0.2, 5.0]))
     print(
         f"ESS of {GROUP} chains x {STEPS // THIN} draws; 'true' is from {CHAINS} chains, +- "
         f"{(2 / CHAINS) ** 0.5:.0%}"

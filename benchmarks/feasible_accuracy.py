@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torch_pnsgld import PNSGLD, Trace, constraints
 
-BURN_IN, SPACING = 4.0, 0.3  # in units of time, eta x steps
+# in units of time, eta x steps
+BURN_IN = 4.0
+SPACING = 0.3
 
 
 class Problem(NamedTuple):
@@ -34,7 +36,8 @@ def box(d: int) -> Problem:
 
 def halfspace(d: int) -> Problem:
     """The wall cuts off the mode: x . normal >= 0.5."""
-    law, normal = stats.truncnorm(0.5, math.inf), torch.full((d,), d**-0.5)
+    law = stats.truncnorm(0.5, math.inf)
+    normal = torch.full((d,), d**-0.5)
     sd = (1 + (law.var() - 1) * normal**2).sqrt()
     return Problem(
         f"half-space, d = {d}", constraints.Halfspace(-normal, -0.5), 0 * normal, law.mean() * normal, sd
@@ -66,7 +69,8 @@ def penalized(problem: Problem, eta: float, chains: int, time: float, **options:
 
 def clamped(problem: Problem, eta: float, chains: int, time: float) -> Tensor:
     """Run SGLD with a projection after each step. Return `[chain, draw, d]`."""
-    x, draws = start(problem, chains), []
+    x = start(problem, chains)
+    draws = []
     for step in range(-round(BURN_IN / eta), round(time / eta)):
         x = problem.constraint.project(
             x.lerp(problem.center, eta).add_(torch.randn_like(x), alpha=(2 * eta) ** 0.5)
@@ -102,7 +106,8 @@ def reporter(problem: Problem) -> Callable[..., None]:
 
 def main() -> None:
     torch.manual_seed(0)
-    eta, chains = 0.03, 4000
+    eta = 0.03
+    chains = 4000
     for problem in (box(3), halfspace(3), ball(3, radius=1.5, shift=1.5)):
         report = reporter(problem)
         for noise in ("averaged", "euler"):
@@ -115,7 +120,8 @@ def main() -> None:
         for factor, time in ((1, 30), (30, 30), (100, 20)):
             report(f"clamped SGLD, eta / {factor}", clamped(problem, eta / factor, chains, time))
 
-    eta, chains = 0.01, 32
+    eta = 0.01
+    chains = 32
     problem = box(1000)
     report = reporter(problem)
     for title, options in (("delta = eta", {"delta": eta}), ("default delta", {})):

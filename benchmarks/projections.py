@@ -104,9 +104,11 @@ def growth_table() -> bool:
 
 def cvxpy_loop(constraint: c.Polytope, x: Tensor, reuse: bool) -> Tensor:
     """Project each point with CVXPY's default solver, on a new problem or on one that it has compiled."""
-    y, point = cp.Variable(x.shape[1]), cp.Parameter(x.shape[1])
+    y = cp.Variable(x.shape[1])
+    point = cp.Parameter(x.shape[1])
     faces = [constraint.A.numpy() @ y <= constraint.b.numpy()]
-    compiled, results = cp.Problem(cp.Minimize(cp.sum_squares(y - point)), faces), []
+    compiled = cp.Problem(cp.Minimize(cp.sum_squares(y - point)), faces)
+    results = []
     for row in x.numpy():
         point.value = row
         (compiled if reuse else cp.Problem(cp.Minimize(cp.sum_squares(y - row)), faces)).solve()

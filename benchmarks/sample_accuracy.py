@@ -24,7 +24,8 @@ from ._posteriors import POSTERIORS, Posterior, efficiency, from_posteriordb
 
 def run(posterior: Posterior, chains: int, seed: int) -> tuple[Trace, float]:
     """Return the trace, and the processor time of the whole call."""
-    init, start = posterior.start.expand(chains, -1), time.process_time()
+    init = posterior.start.expand(chains, -1)
+    start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they stay in the report
         trace = sample(posterior.potential, init, constraint=posterior.constraint, seed=seed, progress=False)

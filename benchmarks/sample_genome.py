@@ -22,21 +22,22 @@ from torch_pnsgld import constraints, sample
 from ._posteriors import efficiency
 
 CHAINS = 32
-HOPSY_DRAWS, HOPSY_THIN = 100, 100  # about as long as `sample` runs, after the rounding
+# about as long as `sample` runs, after the rounding
+HOPSY_DRAWS = 100
+HOPSY_THIN = 100
 
 
 def ours(model: Any, matrix: Any, lower: Any, upper: Any, steps: int) -> Tensor:
-    start, calls = time.process_time(), []
+    start = time.process_time()
+    calls = []
 
     def potential(x: Tensor) -> Tensor:
         calls.append(time.process_time() - start)
         return 0 * x.sum()
 
     fluxes = constraints.Intersection(constraints.Affine(matrix, 0.0), constraints.Box(lower, upper))
-    init, options = (
-        np.zeros((CHAINS, len(lower))),
-        {"warmup": steps, "steps": steps, "thin": max(1, steps // 100)},
-    )
+    init = np.zeros((CHAINS, len(lower)))
+    options = {"warmup": steps, "steps": steps, "thin": max(1, steps // 100)}
     trace = sample(potential, init, constraint=fluxes, seed=0, progress=False, **options)
     print(f"The 20th call came after {calls[19]:.0f} s.\n{trace.report}")
     return trace.draws()["x"]
@@ -71,7 +72,8 @@ def main() -> None:
     for name in args.methods:
         start = time.process_time()
         draws = methods[name](model, matrix, lower, upper)
-        seconds, x = time.process_time() - start, draws.numpy()
+        seconds = time.process_time() - start
+        x = draws.numpy()
         violation = max(np.abs(x @ matrix.T).max(), (lower - x).max(), (x - upper).max())
         ess = efficiency(draws) * draws[..., 0].numel()
         print(f"| {name} | ESS {ess:,.0f} | {seconds:.0f} s | worst violation {violation:.1g} |", flush=True)

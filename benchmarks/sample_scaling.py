@@ -41,7 +41,8 @@ class Model(NamedTuple):
 
 def latent_walk(d: int) -> Model:
     """A non-centred random walk under unit noise. Its first point is flat, and its step Gamma(3, 20)."""
-    n, generator = d - 1, torch.Generator().manual_seed(0)
+    n = d - 1
+    generator = torch.Generator().manual_seed(0)
     y = (0.1 * torch.randn(n, generator=generator)).cumsum(0) + torch.randn(n, generator=generator)
 
     def potential(p: dict[str, Tensor]) -> Tensor:
@@ -66,8 +67,10 @@ def latent_walk(d: int) -> Model:
 
 def crossed_effects(d: int) -> Model:
     """Users rate five items each, under unit noise. All effects are non-centred, with one half-normal sd."""
-    k, generator = d - 2, torch.Generator().manual_seed(0)
-    users, items = k - k // 20, k // 20
+    k = d - 2
+    generator = torch.Generator().manual_seed(0)
+    users = k - k // 20
+    items = k // 20
     user = torch.arange(users).repeat_interleave(5)
     item = users + torch.randint(items, user.shape, generator=generator)
     effects = 0.7 * torch.randn(k, generator=generator)
@@ -95,13 +98,12 @@ MODELS = {"walk": latent_walk, "crossed": crossed_effects}
 
 
 def accuracy(name: str, d: int, seed: int) -> str:
-    model, start = MODELS[name](d), time.process_time()
+    model = MODELS[name](d)
+    start = time.process_time()
     trace = model.run(seed)
-    seconds, weights, drawn = (
-        time.process_time() - start,
-        model.log_marginal().softmax(0),
-        trace.draws()["scale"],
-    )
+    seconds = time.process_time() - start
+    weights = model.log_marginal().softmax(0)
+    drawn = trace.draws()["scale"]
     mean = weights @ GRID
     sd = (weights @ (GRID - mean) ** 2).sqrt()
     return (

@@ -34,7 +34,9 @@ SIGNED = FEATURES * (2 * LABELS - 1).unsqueeze(-1)
 
 def schools(x: Tensor) -> Tensor:
     """Non-centred: x = (eight standard effects, their mean, the logarithm of their sd)."""
-    z, mean, log_sd = x[:8], x[8], x[9]
+    z = x[:8]
+    mean = x[8]
+    log_sd = x[9]
     misfit = (mean + log_sd.exp() * z - EFFECTS) / ERRORS
     return (misfit @ misfit + z @ z + mean**2 / 25) / 2 + ((2 * log_sd).exp() / 25).log1p() - log_sd
 
@@ -92,7 +94,8 @@ def on_pyro(args: argparse.Namespace) -> None:
     from torch_pnsgld.integrations.pyro import sample_model
 
     def model() -> None:
-        mean, sd = pyro.sample("mean", dist.Normal(0.0, 5.0)), pyro.sample("sd", dist.HalfCauchy(5.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, 5.0))
+        sd = pyro.sample("sd", dist.HalfCauchy(5.0))
         with pyro.plate("schools", 8):
             pyro.sample(
                 "y", dist.Normal(mean + sd * pyro.sample("z", dist.Normal(0.0, 1.0)), ERRORS), obs=EFFECTS
@@ -119,7 +122,8 @@ def on_nutpie(args: argparse.Namespace) -> None:
     import pymc
 
     with pymc.Model() as model:
-        mean, sd = pymc.Normal("mean", 0, 5), pymc.HalfCauchy("sd", 5)
+        mean = pymc.Normal("mean", 0, 5)
+        sd = pymc.HalfCauchy("sd", 5)
         pymc.Normal("y", mean + sd * pymc.Normal("z", shape=8), ERRORS.numpy(), observed=EFFECTS.numpy())
     code, compiling = timed(partial(nutpie.compile_pymc_model, model))
     result, seconds = timed(

@@ -29,8 +29,12 @@ from . import _posteriors
 from ._posteriors import Posterior, efficiency, garch_series
 from .sample_accuracy import make_parser, run
 
-NUTS_WARMUP, NUTS_DRAWS = 500, 1000
-HOPSY_WARMUP, HOPSY_DRAWS, HOPSY_THIN = 40, 2000, 100  # the best thinning of 100, 400, 1,000 and 2,500
+NUTS_WARMUP = 500
+NUTS_DRAWS = 1000
+# the best thinning of 100, 400, 1,000 and 2,500
+HOPSY_WARMUP = 40
+HOPSY_DRAWS = 2000
+HOPSY_THIN = 100
 Transformed = Callable[[Any], tuple[Any, Any]]  # u -> x, and the log density of u
 
 
@@ -50,8 +54,11 @@ def garch(posteriordb: Path | None) -> Transformed:
     y = jnp.asarray(garch_series(posteriordb).float().numpy())
 
     def transformed(u: Any) -> tuple[Any, Any]:
-        mu, alpha0, alpha1 = u[0], jnp.exp(u[1]), jax.nn.sigmoid(u[2])
-        beta1, squares = (1 - alpha1) * jax.nn.sigmoid(u[3]), (y - mu) ** 2
+        mu = u[0]
+        alpha0 = jnp.exp(u[1])
+        alpha1 = jax.nn.sigmoid(u[2])
+        beta1 = (1 - alpha1) * jax.nn.sigmoid(u[3])
+        squares = (y - mu) ** 2
 
         def recur(variance: Any, square: Any) -> tuple[Any, Any]:
             return alpha0 + alpha1 * square + beta1 * variance, variance
@@ -107,7 +114,8 @@ def pyro_nuts(posterior: Posterior, seed: int) -> Run:
         return torch.stack([u[..., 0], u[..., 1].exp(), alpha1, (1 - alpha1) * u[..., 3].sigmoid()], -1)
 
     def potential(position: dict[str, Tensor]) -> Tensor:
-        u, calls[-1] = position["u"], calls[-1] + 1
+        u = position["u"]
+        calls[-1] = calls[-1] + 1
         log_jacobian = u[1] + (logsigmoid(u[2:]) + logsigmoid(-u[2:])).sum() + logsigmoid(-u[2])
         return posterior.potential(constrained(u)) - log_jacobian
 
@@ -138,10 +146,12 @@ def hit_and_run(
     """hopsy's coordinate hit-and-run, after PolyRound's rounding."""
     import hopsy
 
-    start, axes = time.process_time(), np.eye(len(lower))
+    start = time.process_time()
+    axes = np.eye(len(lower))
     problem = hopsy.Problem(np.vstack([axes, -axes]), np.concatenate([upper, -lower]))
     problem = hopsy.round(hopsy.add_equality_constraints(problem, matrix, np.zeros(len(matrix))))
-    center, set_up = hopsy.compute_chebyshev_center(problem), time.process_time() - start
+    center = hopsy.compute_chebyshev_center(problem)
+    set_up = time.process_time() - start
     proposal = hopsy.UniformCoordinateHitAndRunProposal
     walkers = [hopsy.MarkovChain(problem, proposal, starting_point=center) for _ in range(chains)]
     streams = [hopsy.RandomNumberGenerator(seed, chain) for chain in range(chains)]
@@ -171,7 +181,8 @@ def compare(name: str, methods: dict[str, Callable[[int], Run]], seeds: int) -> 
 
 
 def on_garch(args: argparse.Namespace) -> None:
-    posterior, density = _posteriors.garch(args.posteriordb), garch(args.posteriordb)
+    posterior = _posteriors.garch(args.posteriordb)
+    density = garch(args.posteriordb)
     methods = {
         "sample": partial(ours, posterior, args.chains),
         "BlackJAX NUTS, diagonal": partial(nuts, density, 4, args.chains, False),
@@ -190,7 +201,8 @@ def on_ecoli(args: argparse.Namespace) -> None:
     lower, upper = np.array([reaction.bounds for reaction in model.reactions], dtype=float).T
 
     def from_scratch(seed: int) -> Run:
-        start, zeros = time.process_time(), torch.zeros(len(lower), dtype=torch.float64)
+        start = time.process_time()
+        zeros = torch.zeros(len(lower), dtype=torch.float64)
         fluxes = constraints.Intersection(constraints.Affine(matrix, 0.0), constraints.Box(lower, upper))
         result = ours(Posterior(lambda x: 0 * x.sum(), fluxes, zeros, zeros, zeros), args.chains, seed)
         return result._replace(seconds=time.process_time() - start)

@@ -23,7 +23,9 @@ UNIT = 1e6 if sys.platform == "darwin" else 1e6 / 1024  # of ru_maxrss, in a meg
 
 def peak_megabytes(draws: int, on_disk: bool) -> tuple[float, float, float]:
     """Return this process's peak after recording and after predicting, and the milliseconds of a step."""
-    model, x = nn.Linear(1000, 1000), torch.randn(8, 1000)  # 4 MB a draw
+    # 4 MB a draw
+    model = nn.Linear(1000, 1000)
+    x = torch.randn(8, 1000)
     sampler = PNSGLD(
         model.parameters(), lr=0.01, num_data=1000, constraint=constraints.L2Ball(30.0), fused=False
     )
@@ -49,7 +51,8 @@ def deblurring_megabytes(steps: int) -> float:
 
 def predictions_over_result(batch_size: int) -> float:
     """Return the rise of the peak during `predictions`, over the 400 MB of its result."""
-    model, x = nn.Linear(4, 1000), torch.randn(1000, 4)
+    model = nn.Linear(4, 1000)
+    x = torch.randn(1000, 4)
     sampler = PNSGLD(model.parameters(), lr=0.1, num_data=10, weight_decay=5.0, fused=False)
     trace = Trace(sampler, model)
     for param in model.parameters():

@@ -41,10 +41,12 @@ def matrix_of(skew: Skew | None, d: int) -> Tensor | None:
 
 def quadratic(_: Path | None) -> None:
     """The paper's quadratic at delta = 0.0005 and its step-size rule, with the J that `tune` finds."""
-    hessian, noise = torch.diag(torch.tensor([1.0, 4001.0])), torch.eye(2) / 8
+    hessian = torch.diag(torch.tensor([1.0, 4001.0]))
+    noise = torch.eye(2) / 8
     for seed in range(5):
         torch.manual_seed(seed)
-        x, center = torch.tensor([2.0, 0.0], requires_grad=True), torch.tensor([1.0, 0.0])
+        x = torch.tensor([2.0, 0.0], requires_grad=True)
+        center = torch.tensor([1.0, 0.0])
         sampler = PNSGLD(
             [x], 1e-4, num_data=1, constraint=constraints.Affine([[0.0, 1.0]], [0.0]), delta=0.0005
         )
@@ -56,7 +58,8 @@ def quadratic(_: Path | None) -> None:
         )
         skew = matrix_of(sampler.param_groups[0]["skew"], 2)
         assert skew is not None
-        eta, target = 0.0313 * theory.max_stable_step(hessian, skew), hessian.inverse()
+        eta = 0.0313 * theory.max_stable_step(hessian, skew)
+        target = hessian.inverse()
         laws = (
             theory.euler_moments(hessian, skew, eta, k, center, target, gradient_noise=noise)
             for k in itertools.count()
@@ -100,7 +103,8 @@ def keep_feasible(_: Path | None) -> None:
 def magic(folder: Path) -> None:
     """Minibatches on MAGIC: the exact speed and bias of the tuned settings on the Laplace approximation."""
     signed = _posteriors.logistic_data(datasets.MAGIC, folder)
-    posterior, (n, d) = _posteriors.logistic(datasets.MAGIC, folder), signed.shape
+    posterior = _posteriors.logistic(datasets.MAGIC, folder)
+    (n, d) = signed.shape
     misses = (-signed @ posterior.mean).sigmoid()
     hessian = torch.eye(d) + signed.T * (misses * (1 - misses)) @ signed
 
@@ -121,7 +125,8 @@ def magic(folder: Path) -> None:
         return sampler, closure_of(sampler, loss)
 
     for batch, seed in itertools.product((128, 1024), range(3)):
-        noise, cells = n**2 / batch * (signed * misses.unsqueeze(-1)).T.cov(), []
+        noise = n**2 / batch * (signed * misses.unsqueeze(-1)).T.cov()
+        cells = []
         for skew in (None, "auto"):
             torch.manual_seed(seed)
             report = tune(
@@ -163,7 +168,8 @@ class TensorMemory(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
-            if (address := storage.data_ptr()) not in self.known:
+            address = storage.data_ptr()
+            if address not in self.known:
                 self.known.add(address)
                 self.alive += storage.nbytes()
                 self.peak = max(self.peak, self.alive)

@@ -152,7 +152,9 @@ def train(problem: Problem, run: Run, model: nn.Module, optimizer: torch.optim.O
 
 def record(problem: Problem, run: Run) -> Trace:
     """Keep about 20 draws. The older samplers have the prior N(0, 1), and PNSGLD burns a third in."""
-    model, options, spacing = problem.make_model(), {"num_data": problem.n}, {}
+    model = problem.make_model()
+    options = {"num_data": problem.n}
+    spacing = {}
     if run.sampler == "FisherPNSGLD":
         options["total_steps"] = run.steps
     else:
@@ -166,14 +168,16 @@ def record(problem: Problem, run: Run) -> Trace:
 
 
 def bars_over_exact(problem: Problem, std: Tensor) -> float:
-    seen, new = problem.x[: problem.n], problem.x[problem.n :]
+    seen = problem.x[: problem.n]
+    new = problem.x[problem.n :]
     covariance = (seen.T @ seen + torch.eye(seen.shape[1])).inverse()
     return float((std[:, 0] / ((new @ covariance) * new).sum(1).sqrt()).median())
 
 
 def report(problem: Problem, run: Run, trace: Trace) -> tuple[bool, bool]:
     """Print a row. Return whether the first prediction warned, and whether `check` objected."""
-    x, y = problem.x[problem.n :], problem.y[problem.n :]
+    x = problem.x[problem.n :]
+    y = problem.y[problem.n :]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         std = trace.predict(x)[1]
@@ -195,7 +199,8 @@ def report(problem: Problem, run: Run, trace: Trace) -> tuple[bool, bool]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    seed, counts = parser.parse_args().seed, {"sound": [], "broken": []}
+    seed = parser.parse_args().seed
+    counts = {"sound": [], "broken": []}
     print("| kind | problem | sampler | steps | settings | bars | NLL | draws | growth | predict | check |")
     print("|---" * 11 + "|")
     for index, run in enumerate(RUNS):

@@ -11,7 +11,9 @@ from torch.distributions import Dirichlet, Normal
 
 from torch_pnsgld import FisherPNSGLD, Trace, constraints
 
-BEST, NOISE, TRIALS = torch.tensor([0.5, 0.3, 0.2, 0.0]), 0.05, 60
+BEST = torch.tensor([0.5, 0.3, 0.2, 0.0])
+NOISE = 0.05
+TRIALS = 60
 
 
 def true_yield(shares: Tensor) -> Tensor:
@@ -33,7 +35,8 @@ def surrogate(x: Tensor, y: Tensor, steps: int = 1500) -> nn.Module:
 
 
 def best_recipe(module: nn.Module, start: Tensor) -> Tensor:
-    shares, simplex = start.clone().requires_grad_(), constraints.Simplex()
+    shares = start.clone().requires_grad_()
+    simplex = constraints.Simplex()
     for _ in range(100):
         yields = module(shares)  # [draws, 1]
         (gradient,) = torch.autograd.grad(yields.mean() - yields.std(), shares)
@@ -46,7 +49,8 @@ def main() -> tuple[Tensor, Tensor]:
     torch.manual_seed(0)
     x = Dirichlet(torch.ones(4)).sample([TRIALS])
     y = true_yield(x) + NOISE * torch.randn(TRIALS, 1)
-    module, tried = surrogate(x, y), x[y.argmax()]
+    module = surrogate(x, y)
+    tried = x[y.argmax()]
     proposed = best_recipe(module, tried)
     for name, shares in (("best trial", tried), ("proposal", proposed)):
         yields = module(shares)

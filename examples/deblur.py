@@ -13,10 +13,13 @@ from torch import Tensor
 
 from torch_pnsgld import PNSGLD, Moments, constraints
 
-SIZE, CHAINS = 128, 2
+SIZE = 128
+CHAINS = 2
 BLUR = 1.5  # the standard deviation of the point spread, in pixels
 BACKGROUND = 2.0  # photons in every pixel. It keeps the likelihood finite where the image is 0
-SMOOTHNESS, ROUNDING = 0.15, 1.0  # the weight of the total-variation prior, and where its corner is rounded
+# the weight of the total-variation prior, and where its corner is rounded
+SMOOTHNESS = 0.15
+ROUNDING = 1.0
 
 
 def phantom() -> Tensor:
@@ -49,7 +52,8 @@ def observe(image: Tensor) -> Tensor:
 def potential(image: Tensor, counts: Tensor) -> Tensor:
     """Return minus the log posterior, summed over chains."""
     rates = blur(image) + BACKGROUND
-    down, across = image.diff(dim=-2)[..., :-1], image.diff(dim=-1)[..., :-1, :]
+    down = image.diff(dim=-2)[..., :-1]
+    across = image.diff(dim=-1)[..., :-1, :]
     variation = (down.square() + across.square() + ROUNDING**2).sqrt()
     return (rates - counts * rates.log()).sum() + SMOOTHNESS * variation.sum()
 

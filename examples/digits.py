@@ -18,7 +18,10 @@ from tqdm import tqdm
 
 from torch_pnsgld import FisherPNSGLD, Trace, diagnostics, plots
 
-KNOWN, TRAINING_IMAGES, STEPS, BATCH = 7, 350, 2000, 64
+KNOWN = 7
+TRAINING_IMAGES = 350
+STEPS = 2000
+BATCH = 64
 ADAMW_SETTINGS = list(itertools.product((1e-3, 1e-2), (0.1, 1.0)))  # lr and weight_decay
 SURE = 0.9
 
@@ -28,7 +31,9 @@ Split = tuple[Tensor, Tensor]
 def load(seed: int) -> tuple[Split, Split]:
     """Return a training set of known digits, and every other image as the test set."""
     pixels, labels = load_digits(return_X_y=True)
-    x, y, known = torch.from_numpy(pixels).float() / 16, torch.from_numpy(labels), labels < KNOWN
+    x = torch.from_numpy(pixels).float() / 16
+    y = torch.from_numpy(labels)
+    known = labels < KNOWN
     rows, _ = train_test_split(
         known.nonzero()[0], train_size=TRAINING_IMAGES, stratify=labels[known], random_state=seed
     )
@@ -69,7 +74,8 @@ def with_adamw(data: Split, images: Tensor, seed: int, lr: float, weight_decay: 
 
 
 def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
-    known, (confidence, answers) = labels < KNOWN, probabilities.max(-1)
+    known = labels < KNOWN
+    (confidence, answers) = probabilities.max(-1)
     return {
         "sure but wrong": float((answers != labels)[confidence > SURE].double().mean()),
         "ECE": diagnostics.calibration_error(probabilities, labels),
@@ -109,7 +115,8 @@ def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
 def main(seed: int, output: Path = Path("results/digits.png")) -> dict[str, dict[str, float]]:
     data, (images, labels) = load(seed)
     sampled = with_sampler(data, images, seed)
-    runs, known = {s: with_adamw(data, images, seed, *s) for s in ADAMW_SETTINGS}, labels < KNOWN
+    runs = {s: with_adamw(data, images, seed, *s) for s in ADAMW_SETTINGS}
+    known = labels < KNOWN
     best = min(runs, key=lambda settings: diagnostics.nll(runs[settings][known], labels[known]))
     print("AdamW's best NLL on the test set is at lr={}, weight_decay={}.\n".format(*best))
     results = {"FisherPNSGLD": pad(sampled, (0, 10 - KNOWN)), "AdamW": pad(runs[best], (0, 10 - KNOWN))}

@@ -13,7 +13,10 @@ from torch.nn import functional
 
 from torch_pnsgld import PNSGLD, Trace, constraints
 
-DOSES, PATIENTS, CHAINS, LR = torch.arange(1.0, 11.0), 12, 100, 0.002
+DOSES = torch.arange(1.0, 11.0)
+PATIENTS = 12
+CHAINS = 100
+LR = 0.002
 TRUE_RATES = 0.1 + 0.75 * torch.sigmoid(1.2 * (DOSES - 5))
 
 
@@ -44,7 +47,8 @@ def main(output: Path, steps: int = 3000) -> tuple[Tensor, Tensor]:
     """Draw the picture, and return the draws without and with the constraint."""
     torch.manual_seed(0)
     observed = (torch.rand(PATIENTS, len(DOSES)) < TRUE_RATES).float().mean(0)
-    free, rising = sample(observed, None, steps), sample(observed, constraints.Monotone(), steps)
+    free = sample(observed, None, steps)
+    rising = sample(observed, constraints.Monotone(), steps)
 
     figure, axes = plt.subplots(1, 2, figsize=(7.5, 3), sharey=True, layout="constrained")
     for ax, draws, title in zip(axes, (free, rising), ("No constraint", "Monotone()"), strict=True):

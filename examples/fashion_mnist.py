@@ -52,7 +52,8 @@ def load_data(folder: Path | str | None = None) -> tuple[Split, Split]:
 
 
 def _read_split(folder: Path, prefix: str) -> Split:
-    images, labels = _read_idx(folder, f"{prefix}-images", 3), _read_idx(folder, f"{prefix}-labels", 1)
+    images = _read_idx(folder, f"{prefix}-images", 3)
+    labels = _read_idx(folder, f"{prefix}-labels", 1)
     if images.shape != (len(labels), 28, 28) or labels.max() >= CLASSES:
         raise ValueError(
             f"The {prefix} files in {folder} are not Fashion-MNIST: they hold images {tuple(images.shape)} "
@@ -71,7 +72,8 @@ def _read_idx(folder: Path, stem: str, ndim: int) -> Tensor:
         raise FileNotFoundError(
             f"{folder} has no {stem}-idx{ndim}-ubyte.gz. Leave --data out to download it."
         )
-    content, start = found[0].read_bytes(), 4 + 4 * ndim
+    content = found[0].read_bytes()
+    start = 4 + 4 * ndim
     try:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         magic, *shape = struct.unpack(f">{ndim + 1}I", content[:start])
@@ -169,7 +171,8 @@ def probabilities(predictor: Trace | Ensemble, images: Tensor) -> Tensor:
 
 
 def scores(draws: Tensor, labels: Tensor) -> dict[str, float]:
-    mean, entropy = draws.mean(0), diagnostics.entropy_split(draws)
+    mean = draws.mean(0)
+    entropy = diagnostics.entropy_split(draws)
     return {
         "accuracy": diagnostics.accuracy(mean, labels),
         "NLL": diagnostics.nll(mean, labels),
@@ -182,7 +185,8 @@ def scores(draws: Tensor, labels: Tensor) -> dict[str, float]:
 
 def evaluate(predictor: Trace | Ensemble, test: Split) -> tuple[Tensor, dict[str, dict[str, float]]]:
     """Return the mean probabilities on the test set, and the scores there and on rotated images."""
-    draws, labels = probabilities(predictor, test.images), test.labels.cpu()
+    draws = probabilities(predictor, test.images)
+    labels = test.labels.cpu()
     rows = {"test set": scores(draws, labels)}
     upright = diagnostics.entropy_split(draws[:, :ROTATED_IMAGES]).total
     for angle in ANGLES:
@@ -252,7 +256,8 @@ def main(argv: list[str] | None = None) -> None:
     torch.manual_seed(args.seed)
     trace = sample_posterior(train, args)
     print(f"{trace.chains} chains x {len(trace)} draws")
-    means, results = {}, {}
+    means = {}
+    results = {}
     for name, predictor in (("FisherPNSGLD", trace), ("AdamW", train_deep_ensemble(train, args))):
         means[name], results[name] = evaluate(predictor, test)
     print_table(results)

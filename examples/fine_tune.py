@@ -26,7 +26,9 @@ from examples.fashion_mnist import CLASSES, Split, load_data
 from torch_pnsgld import FisherPNSGLD, diagnostics
 from torch_pnsgld.integrations.lightning import TraceCallback
 
-MODEL, PIXELS, BATCH = "hf_hub:timm/resnet18.a1_in1k", 64, 32
+MODEL = "hf_hub:timm/resnet18.a1_in1k"
+PIXELS = 64
+BATCH = 32
 RATES = (3e-4, 1e-3, 3e-3)
 
 Predict = Callable[[Tensor], Tensor]  # from features to class probabilities
@@ -38,10 +40,8 @@ class Classifier(lightning.LightningModule):
     def __init__(self, resnet: Any, make_optimizer: Callable[["Classifier"], Any]) -> None:
         super().__init__()
         # In eval mode BatchNorm keeps its statistics, so the loss is a sum over images, as a likelihood is.
-        self.block, self.head = (
-            copy.deepcopy(resnet.layer4[-1]).eval(),
-            nn.Linear(resnet.num_features, CLASSES),
-        )
+        self.block = copy.deepcopy(resnet.layer4[-1]).eval()
+        self.head = nn.Linear(resnet.num_features, CLASSES)
         self.make_optimizer = make_optimizer
         for param in self.head.parameters():
             nn.init.zeros_(param)
@@ -112,7 +112,8 @@ def tuned_adamw(
 
 def temperature_scaled(predict: Predict, held_out: TensorDataset) -> Predict:
     """Divide the logits by the number that suits the held-out images best (Guo et al., 2017)."""
-    logits, labels = predict(held_out.tensors[0]).log(), held_out.tensors[1]
+    logits = predict(held_out.tensors[0]).log()
+    labels = held_out.tensors[1]
     temperature = min(torch.logspace(-1, 1, 201), key=lambda t: cross_entropy(logits / t, labels))
     return lambda x: (predict(x).log() / temperature).softmax(-1)
 

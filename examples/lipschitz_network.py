@@ -13,7 +13,9 @@ from torch.nn import functional
 
 from torch_pnsgld import PNSGLD, Ensemble, constraints, layer_groups
 
-RADIUS, NOISE, CHAINS = 2.0, 0.15, 24
+RADIUS = 2.0
+NOISE = 0.15
+CHAINS = 24
 GRID = torch.linspace(-3, 3, 301).unsqueeze(-1)
 
 

@@ -12,9 +12,12 @@ from torch import Tensor
 
 from torch_pnsgld import PNSGLD, Trace, constraints
 
-CENTERS, TRUE_WEIGHTS = torch.tensor([-3.0, 0.0, 3.0]), torch.tensor([0.63, 0.02, 0.35])
+CENTERS = torch.tensor([-3.0, 0.0, 3.0])
+TRUE_WEIGHTS = torch.tensor([0.63, 0.02, 0.35])
 CORNERS = torch.tensor([[0.0, 0.0], [0.5, 0.866], [1.0, 0.0]])
-NUM_DATA, CHAINS, LR = 60, 200, 0.003
+NUM_DATA = 60
+CHAINS = 200
+LR = 0.003
 
 
 def loss(weights: Tensor, data: Tensor) -> Tensor:

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from torch_pnsgld import AdaptivePNSGLD, Ensemble, Trace, constraints, layer_groups
 
-NOISE, PRIOR_SD, CHAINS = 0.15, 1.0, 10
+NOISE = 0.15
+PRIOR_SD = 1.0
+CHAINS = 10
 GRID = torch.linspace(-3, 3, 151).unsqueeze(-1)
 
 

@@ -12,7 +12,8 @@ from torch.distributions import Normal
 
 from torch_pnsgld import AdaptivePNSGLD, Ensemble, Trace, plots
 
-SIZE, CHAINS = 300, 10
+SIZE = 300
+CHAINS = 10
 
 
 def simulate(size: int) -> tuple[Tensor, Tensor]:
@@ -28,7 +29,8 @@ def likelihood(output: Tensor) -> Normal:
 def main(output: Path, steps: int = 6000) -> float:
     """Draw the picture, and return the share of new points that the 95% intervals cover."""
     torch.manual_seed(0)
-    (x, y), (x_new, y_new) = simulate(SIZE), simulate(2000)
+    (x, y) = simulate(SIZE)
+    (x_new, y_new) = simulate(2000)
     model = Ensemble(
         lambda: nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2)),
         CHAINS,

@@ -24,8 +24,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_pnsgld import FisherPNSGLD, Trace
 from torch_pnsgld.integrations.transformers import TraceCallback
 
-MODEL, LENGTH, BATCH, LR = "distilbert/distilgpt2", 32, 4, 3e-3
-TRAIN_ROWS, HELD_OUT_ROWS = 400, 24
+MODEL = "distilbert/distilgpt2"
+LENGTH = 32
+BATCH = 4
+LR = 3e-3
+TRAIN_ROWS = 400
+HELD_OUT_ROWS = 24
 PROMPTS = ("If the exception is not handled, the", "To bake the bread, first")
 
 
@@ -47,7 +51,8 @@ def sample(model: Any, rows: Tensor, steps: int, seed: int) -> Trace:
     """Return draws of the model's trainable weights, given `rows` of tokens."""
     predicted = rows[:, 1:].numel()  # the loss is a mean over these tokens, not over the rows
     trainable = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
-    sampler, callback = FisherPNSGLD(trainable, LR, num_data=predicted, total_steps=steps), TraceCallback()
+    sampler = FisherPNSGLD(trainable, LR, num_data=predicted, total_steps=steps)
+    callback = TraceCallback()
     dataset = [{"input_ids": row, "labels": row} for row in rows]  # the model shifts the labels itself
     with tempfile.TemporaryDirectory() as folder:
         arguments = transformers.TrainingArguments(
@@ -66,7 +71,9 @@ def sample(model: Any, rows: Tensor, steps: int, seed: int) -> Trace:
 
 def held_out_nll(trace: Trace, rows: Tensor) -> float:
     """Return minus the log density of the rows under the draws' mixture, for each predicted token."""
-    inputs, labels = rows[:, :-1], rows[:, 1:]  # each position predicts the next token
+    # each position predicts the next token
+    inputs = rows[:, :-1]
+    labels = rows[:, 1:]
     loader = DataLoader(TensorDataset(inputs, labels), BATCH)
     return -trace.log_predictive_density(loader, lambda out: Categorical(logits=out.logits)) / labels.shape[1]
 
@@ -77,7 +84,8 @@ def generate(trace: Trace, prompt: Tensor, count: int) -> Iterator[Token]:
         inputs = {"input_ids": prompt.unsqueeze(0), "use_cache": False}
         each = trace.predictions(inputs, transform=lambda out: out.logits[0, -1].softmax(-1))
         mean = each.mean(0)
-        index, entropy = mean.argmax(), torch.special.entr(mean).sum()
+        index = mean.argmax()
+        entropy = torch.special.entr(mean).sum()
         information = entropy - torch.special.entr(each).sum(-1).mean()
         yield Token(int(index), *map(float, (mean[index], each[:, index].std(), entropy, information)))
         prompt = torch.cat([prompt, index.view(1).to(prompt.device)])
@@ -99,7 +107,8 @@ def main() -> None:
         parser.error(f"--text has {len(tokens)} tokens, and needs at least {2 * HELD_OUT_ROWS * LENGTH}.")
     rows = tokens.unfold(0, LENGTH, LENGTH)
     rows = rows[torch.randperm(len(rows))]
-    held_out, train = rows[:HELD_OUT_ROWS], rows[HELD_OUT_ROWS:][:TRAIN_ROWS]
+    held_out = rows[:HELD_OUT_ROWS]
+    train = rows[HELD_OUT_ROWS:][:TRAIN_ROWS]
 
     no_dropout = {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0}
     model = with_lora(transformers.AutoModelForCausalLM.from_pretrained(MODEL, **no_dropout))
@@ -111,10 +120,8 @@ def main() -> None:
     for prompt in arguments.prompt or PROMPTS:
         print(f"\n{prompt}\n{'token':16}{'probability':>16}{'entropy':>9}{'information':>13}")
         for token in generate(trace, torch.tensor(tokenizer(prompt)["input_ids"]), arguments.tokens):
-            word, probability = (
-                tokenizer.decode(token.id),
-                f"{token.probability:.2f} +- {token.spread:.2f}",
-            )
+            word = tokenizer.decode(token.id)
+            probability = f"{token.probability:.2f} +- {token.spread:.2f}"
             print(f"{word!r:16}{probability:>16}{token.entropy:9.2f}{token.information:13.3f}")
 
 

@@ -47,7 +47,8 @@ def _import_with_temporary_cache(module: str) -> ModuleType:
     if package not in sys.modules:  # submodules left by the failure would not be bound to the new package
         for name in [name for name in sys.modules if name.startswith(f"{package}.")]:
             del sys.modules[name]
-    before, folder = os.environ.get(_CACHE), tempfile.mkdtemp()
+    before = os.environ.get(_CACHE)
+    folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     os.environ[_CACHE] = folder
     try:

@@ -10,7 +10,9 @@ from torch import Tensor
 from ._checks import real_tensor
 
 ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
-_CONVERGED, _DIVERGED = 1e-9, 1e100  # sizes of a matrix whose square is below rounding, or near overflow
+# sizes of a matrix whose square is below rounding, or near overflow
+_CONVERGED = 1e-9
+_DIVERGED = 1e100
 _LEAST_EIGENVALUE = 1e-12  # relative to the largest; below it, float64 leaves few digits
 _INVARIANT = 1e-4  # a relative residual below which a Krylov space has closed
 _POWER_STEPS = 20  # a direction that is twice as wide as the rest then leads by 1e12
@@ -48,7 +50,8 @@ def lanczos(
 
     It is reorthogonalised in full, also against the rows of `excluded`, and restarts from `random()`.
     """
-    basis, projected = excluded.new_zeros(size, excluded.shape[1]), excluded.new_zeros(size, size)
+    basis = excluded.new_zeros(size, excluded.shape[1])
+    projected = excluded.new_zeros(size, size)
     vector = random()
     for row in range(size):
         for _ in range(2):
@@ -93,7 +96,8 @@ def as_symmetric(name: str, value: Any, d: int | None, sign: int = 1) -> Tensor:
 
 def as_positive_definite(name: str, value: Any) -> Tensor:
     matrix = as_symmetric(name, value, None)
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) <= 0:
+    lowest = torch.linalg.eigvalsh(matrix)[0]
+    if lowest <= 0:
         raise ValueError(
             f"{name} must be positive definite, but it has the eigenvalue {lowest:g}. Take it at the mode, "
             "with the prior's and the penalty's curvature, or add a multiple of the identity."

@@ -23,9 +23,11 @@ def require_memory(nbytes: float, what: str, remedy: str, device: torch.device |
         return
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        free, place = torch.cuda.mem_get_info(device)[0] + cached, f" on {device}"
+        free = torch.cuda.mem_get_info(device)[0] + cached
+        place = f" on {device}"
     else:
-        free, place = free_memory(0), ""
+        free = free_memory(0)
+        place = ""
     if nbytes > free:
         raise ValueError(
             f"{what} would take {nbytes / 1e9:.3g} GB, but only {free / 1e9:.3g} GB are free{place}. {remedy}"
@@ -41,7 +43,8 @@ def free_memory(held: int) -> int:
     with contextlib.suppress(ImportError):
         import resource
 
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
             bounds.append(limit - mapped)
     return max(min(bounds), 0)
 
@@ -58,7 +61,8 @@ def _container_limits() -> Iterator[int]:
     for controller, path in re.findall(r"^\d+:(memory|):/(.*)$", _text("/proc/self/cgroup"), re.MULTILINE):
         for folder in (Path(path), *Path(path).parents):
             name = "memory.limit_in_bytes" if controller else "memory.max"
-            if (limit := _text(Path("/sys/fs/cgroup", controller, folder, name)).strip()).isdecimal():
+            limit = _text(Path("/sys/fs/cgroup", controller, folder, name)).strip()
+            if limit.isdecimal():
                 yield int(limit)
 
 

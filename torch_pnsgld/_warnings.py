@@ -21,7 +21,9 @@ class SamplerWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (*_LIBRARIES, "contextlib"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SamplerWarning, stacklevel=level)

@@ -116,7 +116,8 @@ class Ensemble(nn.Module):
                 raise ValueError(f"loss_fn must return a scalar tensor, got {got}. Average over the batch.")
             return loss
 
-        kind, data = (_origin(loss_fn), self.training), (x if type(x) is tuple else (x,), y)
+        kind = (_origin(loss_fn), self.training)
+        data = (x if type(x) is tuple else (x,), y)
         for hook in self._forward_pre_hooks.values():
             if isinstance(hook, Listener):  # a trace repeats the call, for each draw's BatchNorm statistics
                 hook(self, data[0], {"per_chain": per_chain})
@@ -300,7 +301,8 @@ def _shareable(model: nn.Module) -> set[str]:
 
 
 def _require_room(tensors: list[Tensor], chains: int) -> None:
-    if nbytes := 2 * chains * sum(tensor.nbytes for tensor in tensors if tensor.layout is torch.strided):
+    nbytes = 2 * chains * sum(tensor.nbytes for tensor in tensors if tensor.layout is torch.strided)
+    if nbytes:
         require_memory(nbytes, f"Stacking {chains} models", "Use fewer chains.", tensors[0].device)
 
 

@@ -58,9 +58,11 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
             names = [use.name for places in uses.values() for use in places]
             remedy = f"Remove it, or match one of {reprlib.repr(names)}."
             raise ValueError(f"rules: {selector!r} selects no parameter, so its rule would be lost. {remedy}")
-    groups, rest = [], []
+    groups = []
+    rest = []
     for param, places in uses.items():
-        if options := _options(places, rules):
+        options = _options(places, rules)
+        if options:
             groups.append({**options, "params": [(places[0].name, param)]})
         else:
             rest.append((places[0].name, param))
@@ -103,7 +105,8 @@ def _uses(model: nn.Module) -> dict[nn.Parameter, list[_Use]]:
 
 def _layers(module: nn.Module, prefix: str, chain_axes: int) -> Iterator[tuple[str, nn.Module, int]]:
     if isinstance(module, Ensemble):  # it stands in for the model whose tensors it shares
-        module, chain_axes = module._runner.model, chain_axes + 1
+        module = module._runner.model
+        chain_axes = chain_axes + 1
     yield prefix, module, chain_axes
     for name, child in module._modules.items():
         if child is not None:

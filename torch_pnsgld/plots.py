@@ -81,7 +81,8 @@ def draws_2d(
     """
     source = _source(trace)
     entries = Entries.pair(source, x, y)
-    points, inside = entries.read().flatten(0, 1), trace.inside().flatten()
+    points = entries.read().flatten(0, 1)
+    inside = trace.inside().flatten()
     count = min(len(points), _MOST_POINTS)
     shown = torch.linspace(0, len(points) - 1, count, dtype=torch.float64, device="cpu").long()
     figure, ax = _axes(ax, (5, 4.6))
@@ -134,7 +135,8 @@ def calibration(probabilities: Any, labels: Any, *, bins: int = 15, ax: "Axes | 
         (line,) = ax.plot(confidence.numpy(), right.numpy(), marker="o", markersize=4, label=label)
         middle = (right * count + 0.5) / (count + 1)
         half = (right * (1 - right) * count + 0.25).sqrt() / (count + 1)
-        low, high = (middle - half).numpy(), (middle + half).numpy()
+        low = (middle - half).numpy()
+        high = (middle + half).numpy()
         ax.vlines(confidence.numpy(), low, high, line.get_color(), lw=1)
     ax.set(xlabel="confidence", ylabel="accuracy", xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
     ax.legend(loc="upper left", frameon=False)
@@ -174,7 +176,8 @@ def predictive_bands(
     if not isinstance(predictive, Predictive):
         raise TypeError(f"predictive must come from Trace.predictive, got a {type(predictive).__name__}.")
     x, order = _column("x", x).sort()
-    if (shape := predictive.batch_shape + predictive.event_shape).numel() != len(x):
+    shape = predictive.batch_shape + predictive.event_shape
+    if shape.numel() != len(x):
         raise ValueError(
             f"predictive must have one number for each of the {len(x)} values of x, got shape "
             f"{tuple(shape)}. Pick one output in the likelihood."
@@ -190,7 +193,9 @@ def predictive_bands(
     *edges, median = predictive.quantile(q).cpu().reshape(len(q), -1)[:, order].numpy()
     figure, ax = _axes(ax, (6, 3.8))
     for index, mass in enumerate(masses.tolist()):
-        low, high, alpha = edges[index], edges[len(masses) + index], 0.15 + 0.25 * index / len(masses)
+        low = edges[index]
+        high = edges[len(masses) + index]
+        alpha = 0.15 + 0.25 * index / len(masses)
         label = f"{100 * mass:g}% interval"
         ax.fill_between(x.numpy(), low, high, color="tab:blue", alpha=alpha, lw=0, label=label)
     ax.plot(x.numpy(), median, color="tab:blue", label="median")

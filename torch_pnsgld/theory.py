@@ -137,11 +137,13 @@ def euler_moments(
     """
     transition, added = _euler_step(hessian, skew, eta, gradient_noise)
     d = len(transition)
-    mean, covariance = _vector("mean", mean, d), _covariance("covariance", covariance, d)
+    mean = _vector("mean", mean, d)
+    covariance = _covariance("covariance", covariance, d)
     steps = integer("steps", steps, at_least=0)
     while steps:
         if steps % 2:
-            mean, covariance = transition @ mean, transition @ covariance @ transition.T + added
+            mean = transition @ mean
+            covariance = transition @ covariance @ transition.T + added
         added = transition @ added @ transition.T + added
         transition = transition @ transition
         steps //= 2
@@ -266,7 +268,8 @@ def iteration_bound(
 
 
 def _euler_step(hessian: Any, skew: Any, eta: float, gradient_noise: Any) -> tuple[Tensor, Tensor]:
-    drift, eta = _drift(hessian, skew), real("eta", eta, above=0)
+    drift = _drift(hessian, skew)
+    eta = real("eta", eta, above=0)
     identity = identity_like(drift)
     mobility = identity + _skew(skew, len(drift))
     noise = mobility @ _covariance("gradient_noise", gradient_noise, len(drift)) @ mobility.T
@@ -294,7 +297,8 @@ def _covariance(name: str, value: Any, d: int) -> Tensor:
     if value is None:
         return torch.zeros(d, d, dtype=torch.float64, device="cpu")
     matrix = as_symmetric(name, value, d)
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -ROUNDING * matrix.abs().max():
+    lowest = torch.linalg.eigvalsh(matrix)[0]
+    if lowest < -ROUNDING * matrix.abs().max():
         raise ValueError(f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:g}.")
     return matrix
 

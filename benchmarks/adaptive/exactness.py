@@ -16,7 +16,8 @@ from torch_pnsgld.step.dynamics.isokinetic import _dynamics
 
 from ..networks.markdown import heading, over_seeds, row
 
-LOWER, UPPER = 0.0, 2.0
+LOWER = 0.0
+UPPER = 2.0
 TRUNCATED = stats.truncnorm(LOWER, UPPER)
 
 
@@ -34,7 +35,8 @@ def _errors(draws: Tensor) -> tuple[float, float]:
     """Return the worst entry's errors of the mean and of the sd, in sd."""
     if len(draws) < 2:
         return math.nan, math.nan
-    mean, sd = TRUNCATED.mean(), TRUNCATED.std()
+    mean = TRUNCATED.mean()
+    sd = TRUNCATED.std()
     return float((draws.mean(0) - mean).abs().max() / sd), float((draws.std(0) - sd).abs().max() / sd)
 
 
@@ -53,7 +55,8 @@ def truncated_gaussians(args: argparse.Namespace) -> None:
         inside = box.contains(draws)
         return *_errors(draws[inside] / scale), float(inside.double().mean())
 
-    skew, mirror = {"skew": skews.Circulant(1.0)}, {"wall": "reflect"}
+    skew = {"skew": skews.Circulant(1.0)}
+    mirror = {"wall": "reflect"}
     for scale, d in itertools.product((1.0, 0.001), (1, 3, 50)):  # at 0.001 the adaptation, not lr, sets h
         for options in [{}, *[skew] * (d == 3), *[mirror] * (d == 50)]:
             row(scale, d, options, *over_seeds(run(scale, d, seed, **options) for seed in args.seeds))
@@ -67,7 +70,8 @@ def step_beside_a_skew(args: argparse.Namespace) -> None:
 
     def run(gamma: float, is_limited: bool, seed: int) -> tuple[float, ...]:
         torch.manual_seed(seed)
-        sd, axes = torch.tensor([1e-3] * 5 + [3e-3] * 15), torch.linalg.qr(torch.randn(20, 20)).Q
+        sd = torch.tensor([1e-3] * 5 + [3e-3] * 15)
+        axes = torch.linalg.qr(torch.randn(20, 20)).Q
         x = (torch.randn(300, 20) * sd @ axes.T).requires_grad_()
         sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=400, chains=len(x), skew=skews.Circulant(gamma))
         softness = _dynamics.softness_of if is_limited else lambda *_: 4.0
@@ -92,7 +96,8 @@ def gradient_noise(args: argparse.Namespace) -> None:
 
     def run(level: float, is_even: bool, seed: int) -> list[float]:
         torch.manual_seed(seed)
-        scale, chains = 0.1, 200
+        scale = 0.1
+        chains = 200
         tensors = {name: torch.zeros(chains, d, requires_grad=True) for name, d in (("few", 2), ("rest", 18))}
         sampler = AdaptivePNSGLD(tensors.items(), num_data=1, chains=chains)
         readings = []

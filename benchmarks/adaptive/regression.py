@@ -48,7 +48,8 @@ def descend(networks: Networks, optimizer: Any, train: Split, steps: int, batch:
 
 
 def score(means: Tensor, scales: Tensor, y: Tensor) -> Scores:
-    means, scales = means.double(), scales.double()
+    means = means.double()
+    scales = scales.double()
     log_density = Normal(means, scales).log_prob(y).logsumexp(0) - math.log(len(means))
     moments = Normal(means.mean(0), (scales.square().mean(0) + means.var(0, correction=0)).sqrt())
     rmse = (moments.mean - y).square().mean().sqrt()
@@ -60,7 +61,9 @@ def sample(
 ) -> Scores:
     """Sample under the prior N(0, 1), and keep the second half."""
     torch.manual_seed(seed)
-    networks, size, laws = Networks(train.inputs.shape[1]), len(train.labels), []
+    networks = Networks(train.inputs.shape[1])
+    size = len(train.labels)
+    laws = []
     sampler = AdaptivePNSGLD(
         tensors(networks), num_data=size, weight_decay=1 / size, chains=CHAINS, **options
     )
@@ -74,7 +77,8 @@ def sample(
 def adam(train: Split, test: Split, seed: int, lr: float) -> Scores:
     """Stop the ten runs where their mixture does best on the test set, which no validation set can beat."""
     torch.manual_seed(seed)
-    networks, history = Networks(train.inputs.shape[1]), []
+    networks = Networks(train.inputs.shape[1])
+    history = []
     optimizer = torch.optim.Adam(tensors(networks), lr, weight_decay=1 / len(train.labels), fused=True)
     for _ in descend(networks, optimizer, train, STEPS, BATCH):
         with torch.no_grad():

@@ -39,7 +39,8 @@ def run(what: str, arguments: list[str], limit: float) -> bool:
 
 
 def main() -> None:
-    if missing := [name for name in NEEDED if importlib.util.find_spec(name) is None]:
+    missing = [name for name in NEEDED if importlib.util.find_spec(name) is None]
+    if missing:
         sys.exit(f"gpu-check needs more packages: pip install {' '.join(missing)}")
     if not torch.cuda.is_available():
         sys.exit(f"{sys.executable} has torch {torch.__version__}, which finds no CUDA device. Pass PYTHON=.")

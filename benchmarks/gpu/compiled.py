@@ -25,7 +25,8 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-_BALL, _BOX = constraints.L2Ball(1.0), constraints.Box(-1.0, 1.0)
+_BALL = constraints.L2Ball(1.0)
+_BOX = constraints.Box(-1.0, 1.0)
 _ALL = {"dtype": torch.bfloat16, "prior_mean": "initial", "weight_decay": 0.1, "momentum": 0.5}
 _ADAPTIVE = {"adapt_steps": 10}
 # Between them they have every branch that is decided at compile time, and the largest kernels of each width.
@@ -81,7 +82,8 @@ class Code(NamedTuple):
 def launches(d: int = 2000, dtype: torch.dtype = torch.float32, **options: Any) -> dict[str, tuple[Any, ...]]:
     """Return each pass's kernel and arguments, as a step would launch them."""
     x = torch.zeros(64, d, dtype=dtype, requires_grad=True)
-    x.grad, found = torch.zeros_like(x), {}
+    x.grad = torch.zeros_like(x)
+    found = {}
 
     def note(kernel: Any, blocks: int, device: torch.device, *arguments: Any) -> None:
         found["noise" if kernel.__name__ == "add_noise" else _PASSES[arguments[-2]]] = (kernel, *arguments)

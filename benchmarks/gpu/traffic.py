@@ -40,7 +40,8 @@ def ready_step(model: nn.Module, **options: Any) -> Callable[[], None]:
     """Return a step with a ball and a skew, whose gradients lie at new addresses each time."""
     options = {"constraint": constraints.L2Ball(1e4), "skew": skews.Circulant(1.0), **options}
     kind = AdaptivePNSGLD if "adapt_steps" in options else PNSGLD
-    sampler, kept = kind(model.parameters(), lr=1e-4, num_data=50_000, **options), []
+    sampler = kind(model.parameters(), lr=1e-4, num_data=50_000, **options)
+    kept = []
 
     def step() -> None:
         for param, grad in zip(model.parameters(), kept.pop(), strict=True):
@@ -53,13 +54,12 @@ def ready_step(model: nn.Module, **options: Any) -> Callable[[], None]:
 
 def of_kernel(model: nn.Module, every_block: bool = False, **options: Any) -> Traffic:
     """Return the traffic of a second step. The model has one chain and contiguous tensors."""
-    step, traffic = ready_step(model, fused="triton", **options), Traffic()
-    run, upload, load, store = (
-        _launch.run,
-        _launch.upload,
-        builder.create_masked_load,
-        builder.create_masked_store,
-    )
+    step = ready_step(model, fused="triton", **options)
+    traffic = Traffic()
+    run = _launch.run
+    upload = _launch.upload
+    load = builder.create_masked_load
+    store = builder.create_masked_store
     touched: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
 
     def note(kind: str, pointers: Any, mask: Any) -> None:
@@ -105,14 +105,16 @@ def of_kernel(model: nn.Module, every_block: bool = False, **options: Any) -> Tr
 
 def of_reference(model: nn.Module, **options: Any) -> Traffic:
     """A foreach operation counts as one launch, which is the least that it takes."""
-    step, traffic = ready_step(model.to("meta"), fused=False, **options), Traffic()
+    step = ready_step(model.to("meta"), fused=False, **options)
+    traffic = Traffic()
 
     def size(tree: Any) -> int:
         return sum({id(t): t.nbytes for t in tree_leaves(tree) if isinstance(t, Tensor)}.values())
 
     class Counter(TorchDispatchMode):
         def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
+            result = function(*args, **(kwargs or {}))
+            name = function.overloadpacket.__name__
             written = args[0] if name.startswith("_foreach") and name.endswith("_") else result
             if not (function.is_view or "empty" in name) and size(written):
                 traffic.launches += 1
@@ -149,7 +151,8 @@ def main() -> None:
     for name, case in CASES.items():
         options = dict(case)
         model = resnet().to(options.pop("dtype", torch.float32))
-        ours, theirs = of_kernel(model, **options), of_reference(model, **{**options, "check_finite": False})
+        ours = of_kernel(model, **options)
+        theirs = of_reference(model, **{**options, "check_finite": False})
         cells = ours.launches, ours.uploads, f"{ours.bytes / entries:.1f}"
         print(
             f"| {name} |",

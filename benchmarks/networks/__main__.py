@@ -64,7 +64,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def execute(args: argparse.Namespace) -> None:
-    folders, options = Folders(args.results, args.fashion_data, args.wordnet_data), dict(args.fisher)
+    folders = Folders(args.results, args.fashion_data, args.wordnet_data)
+    options = dict(args.fisher)
     if args.command == "run":
         for name in args.problems or [name for name in PROBLEMS if name not in HELD_OUT]:
             results = Results(name, folders, args.methods, args.force)

@@ -17,7 +17,8 @@ from . import models
 # WordNet's numbers for the nouns of acts, attributes, cognition and communication, which are easily confused.
 NOUN_CLASSES = (4, 7, 9, 10)
 FIRST_NOUN_CLASS = 3
-MAX_TOKENS, MAX_WORDS = 16, 20
+MAX_TOKENS = 16
+MAX_WORDS = 20
 KNOWN_DIGITS = 7
 
 
@@ -123,8 +124,10 @@ def definitions(folders: Folders) -> Data:
     """Definitions of four classes of noun, equally many of each, as MiniLM's tokens."""
     import transformers
 
-    nouns, sizes = _noun_definitions(folders.wordnet), (900, 300, 800)
-    texts, labels = [], []
+    nouns = _noun_definitions(folders.wordnet)
+    sizes = (900, 300, 800)
+    texts = []
+    labels = []
     for label, number in enumerate(NOUN_CLASSES):
         members = [text for text, noun_class in nouns if noun_class == number]
         chosen = shuffled(len(members))[: sum(sizes) // len(NOUN_CLASSES)]
@@ -141,7 +144,8 @@ def definitions(folders: Folders) -> Data:
 
 def words(folders: Folders) -> Data:
     """Definitions of all 26 classes of noun, as words. Word 0 is padding, and word 1 is any rare one."""
-    nouns, sizes = _noun_definitions(folders.wordnet), (20_000, 2000, 10_000)
+    nouns = _noun_definitions(folders.wordnet)
+    sizes = (20_000, 2000, 10_000)
     nouns = [nouns[row] for row in shuffled(len(nouns))[: sum(sizes)]]
     texts = [re.findall("[a-z]+", text.lower())[:MAX_WORDS] for text, _ in nouns]
     common = collections.Counter(word for text in texts for word in text).most_common(models.WORDS - 2)

@@ -30,7 +30,8 @@ Run = dict[str, dict[str, float]]  # predictor -> figure -> value
 
 def batches(train: Split, size: int, steps: int, seed: int) -> Iterator[Split]:
     """Yield batches of shuffled epochs, which are the same for every optimizer."""
-    generator, count = torch.Generator().manual_seed(seed), len(train.labels)
+    generator = torch.Generator().manual_seed(seed)
+    count = len(train.labels)
     epochs = (torch.randperm(count, generator=generator).split(size)[: count // size] for _ in range(steps))
     for rows in itertools.islice(itertools.chain.from_iterable(epochs), steps):
         yield Split(train.inputs[rows], train.labels[rows])
@@ -58,7 +59,8 @@ def logits(model: nn.Module, split: Split) -> Tensor:
 
 def score(probabilities: Tensor, test: Split) -> dict[str, float]:
     """Score the classes that the network knows. If there are others, add how it treats them."""
-    probabilities, labels = probabilities.flatten(0, -2), test.labels.flatten()
+    probabilities = probabilities.flatten(0, -2)
+    labels = test.labels.flatten()
     if not probabilities.isfinite().all():
         raise FloatingPointError("the predictions are not finite")
     known = labels < probabilities.shape[1]
@@ -75,7 +77,8 @@ def score(probabilities: Tensor, test: Split) -> dict[str, float]:
 
 def fit_temperature(model: nn.Module, validation: Split) -> float:
     """Return the divisor of the logits that suits the validation set best (Guo et al., 2017)."""
-    outputs, labels = logits(model, validation).flatten(0, -2), validation.labels.flatten()
+    outputs = logits(model, validation).flatten(0, -2)
+    labels = validation.labels.flatten()
     return min(torch.logspace(-1, 1, 201).tolist(), key=lambda t: cross_entropy(outputs / t, labels))
 
 
@@ -86,7 +89,8 @@ def adamw(problem: Problem, data: Data, seed: int, *, lr: float, steps: int | No
     average = AveragedModel(model, use_buffers=True)
     spacing = max(1, round(AVERAGED_FRACTION * steps / DRAWS))
     averaged_steps = range(steps, 0, -spacing)[:DRAWS]
-    began, averaging = time.process_time(), 0.0
+    began = time.process_time()
+    averaging = 0.0
     optimizer = torch.optim.AdamW(trained(model), lr, fused=True)
     schedule = CosineAnnealingLR(optimizer, steps)
     for step, batch in enumerate(batches(data.train, problem.batch, steps, seed), start=1):
@@ -134,7 +138,8 @@ def ivon(problem: Problem, data: Data, seed: int, **setting: float) -> Run:
 def fisher(problem: Problem, data: Data, seed: int, **setting: Any) -> Run:
     """Give the mixture of the trace's draws, and the weights at the end of the fit."""
     model = start(problem, seed)
-    fit, fit_seconds = copy.deepcopy(model), None
+    fit = copy.deepcopy(model)
+    fit_seconds = None
     began = time.process_time()
     optimizer = torch_pnsgld.FisherPNSGLD(
         trained(model), num_data=len(data.train.labels), total_steps=problem.steps, **setting

@@ -8,9 +8,12 @@ from torchvision.ops import Conv2dNormActivation
 
 from examples import fashion_mnist
 
-CONTEXT, SYMBOLS = 32, 128  # the number of distinct characters varies with Python's version, below this
+# the number of distinct characters varies with Python's version, below this
+CONTEXT = 32
+SYMBOLS = 128
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
-RESNET, PIXELS = "hf_hub:timm/resnet18.a1_in1k", 64
+RESNET = "hf_hub:timm/resnet18.a1_in1k"
+PIXELS = 64
 WORDS = 5000
 
 

@@ -19,7 +19,10 @@ from .markdown import heading, row, spread
 from .methods import Run, batches
 from .results import Setting, describe, read, result_path, write
 
-CHAINS, STEPS, BATCH, THIN = 10, 20_000, 128, 50
+CHAINS = 10
+STEPS = 20_000
+BATCH = 128
+THIN = 50
 SETTING = {"lr": 0.01, "prior_sd": 1.0, "fit_fraction": 0.3}
 SOURCE = "https://raw.githubusercontent.com/EmanuelSommer/MILE/main/data/"
 SHAPES = {"airfoil": (1503, 6), "concrete": (1030, 9)}
@@ -31,7 +34,8 @@ class Networks(nn.Module):
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
         for before, after in itertools.pairwise((inputs, 16, 16, 16, 16, 2)):
             bound = 1 / math.sqrt(before)
             self.weights.append(torch.empty(CHAINS, after, before).uniform_(-bound, bound))
@@ -69,7 +73,9 @@ def sample(train: Split, test: Split, seed: int, *, total_steps: int, **setting:
     optimizer = torch_pnsgld.FisherPNSGLD(
         networks.parameters(), num_data=len(train.labels), total_steps=total_steps, chains=CHAINS, **setting
     )
-    means, log_densities, losses = [], [], []
+    means = []
+    log_densities = []
+    losses = []
     for step, batch in enumerate(batches(train, BATCH, total_steps, seed), start=1):
         optimizer.zero_grad()
         networks.losses(batch).sum().backward()
@@ -95,7 +101,8 @@ def sample(train: Split, test: Split, seed: int, *, total_steps: int, **setting:
 def print_scores(
     folder: Path | None, results: Path, seeds: Sequence[int], options: Setting, force: bool
 ) -> None:
-    setting, runs = {"total_steps": STEPS, **SETTING, **options}, {}
+    setting = {"total_steps": STEPS, **SETTING, **options}
+    runs = {}
     for name in SHAPES:
         paths = [result_path(results / name, "fisher", setting, seed) for seed in seeds]
         for seed, path in zip(seeds, paths, strict=True):

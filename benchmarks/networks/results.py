@@ -49,8 +49,11 @@ class Results:
     """The runs on one problem. A method in `may_run` is run if its result is missing, or `force` is set."""
 
     def __init__(self, name: str, folders: Folders, may_run: Sequence[str] = (), force: bool = False) -> None:
-        self.name, self.problem, self.folders = name, PROBLEMS[name], folders
-        self.may_run, self.force = may_run, force
+        self.name = name
+        self.problem = PROBLEMS[name]
+        self.folders = folders
+        self.may_run = may_run
+        self.force = force
         self.written = set()
 
     @functools.cached_property

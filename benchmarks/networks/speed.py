@@ -68,7 +68,9 @@ WORKLOADS = {
 
 def held_bytes(holder: Any, params: Sequence[Tensor]) -> int:
     """Return the memory of the tensors that `holder` reaches, except the parameters and their gradients."""
-    storages, seen, waiting = {}, set(), [holder]
+    storages = {}
+    seen = set()
+    waiting = [holder]
     while waiting:
         item = waiting.pop()
         if id(item) in seen or isinstance(item, type | types.ModuleType | types.FunctionType):
@@ -93,7 +95,8 @@ class Cost(NamedTuple):
 
 def load_code() -> None:
     """Pay for imports and compiled kernels before any clock starts, as they do not grow with a run."""
-    model, batch = nn.Linear(2, 2), Split(torch.eye(2), torch.arange(2))
+    model = nn.Linear(2, 2)
+    batch = Split(torch.eye(2), torch.arange(2))
     fisher = torch_pnsgld.FisherPNSGLD(model.parameters(), num_data=2, total_steps=100)
     for optimizer in (torch.optim.AdamW(model.parameters(), fused=True), fisher):
         for _ in range(100):
@@ -111,7 +114,8 @@ def measure(
         "adamw": partial(torch.optim.AdamW, lr=options["lr"], fused=True),
         "fisher": partial(torch_pnsgld.FisherPNSGLD, **options),
     }
-    runs, seconds = {}, {}
+    runs = {}
+    seconds = {}
     for name, make_optimizer in makers.items():
         torch.manual_seed(0)
         model = make_model().train()
@@ -148,7 +152,8 @@ def print_costs(names: Sequence[str], steps: int | None, fisher_options: Setting
     for name in names:
         workload = WORKLOADS[name]
         torch.manual_seed(0)
-        train, count = workload.make_data(BATCHES * workload.batch), steps or workload.steps
+        train = workload.make_data(BATCHES * workload.batch)
+        count = steps or workload.steps
         cost = measure(workload.make_model, train, workload.batch, count, fisher_options)
         ratios = (f"{ratio:.2f}" for ratio in (cost.time, cost.saved, cost.held))
         row(name, f"{cost.parameters:,}", count, f"{cost.adamw_seconds:.1f}", *ratios)
@@ -156,7 +161,8 @@ def print_costs(names: Sequence[str], steps: int | None, fisher_options: Setting
 
 def print_equal_time(results: Results, seeds: Sequence[int], ratio: float | None, options: Setting) -> None:
     """Give AdamW, at its best lr, as many more steps as FisherPNSGLD is slower, rounded up to a hundred."""
-    problem, setting = results.problem, results.setting("fisher", options)
+    problem = results.problem
+    setting = results.setting("fisher", options)
     if ratio is None:
         ratio = measure(problem.make_model, results.data.train, problem.batch, problem.steps, setting).time
     longer = {**results.setting("adamw", {}), "steps": 100 * math.ceil(ratio * problem.steps / 100)}

@@ -103,8 +103,10 @@ class Regression:
 
 def with_many_walls(constraint: constraints.Constraint) -> Regression:
     """Return 30 weights whose truth is a corner of the set. Rejection would keep nothing, so use `sample`."""
-    problem, corner = Regression(d=30), (torch.arange(30) >= 27) / 3
-    problem.y, problem.constraint = problem.x @ corner + torch.randn(len(problem.x)), constraint
+    problem = Regression(d=30)
+    corner = (torch.arange(30) >= 27) / 3
+    problem.y = problem.x @ corner + torch.randn(len(problem.x))
+    problem.constraint = constraint
 
     def potential(w: Tensor) -> Tensor:
         return ((problem.x @ w - problem.y).square().sum() + w @ w) / 2
@@ -169,7 +171,8 @@ def print_spreads(seeds: Sequence[int], options: dict[str, Any]) -> None:
     )
     for title, make_problem, run in cases():
         sds: dict[str, list[Tensor]] = {"independent": [], "shuffled": []}
-        means, shares = [], []
+        means = []
+        shares = []
         for batches, seed in itertools.product(sds, seeds):
             torch.manual_seed(seed)
             problem = make_problem()

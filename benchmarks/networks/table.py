@@ -52,7 +52,8 @@ def cell(value: float, form: str = ".3f") -> str:
 
 
 def print_problem(results: Results, summaries: dict[str, Summary]) -> None:
-    problem, adamw = results.problem, summaries["adamw"]
+    problem = results.problem
+    adamw = summaries["adamw"]
     columns = ["method", "seeds", "NLL", "over AdamW's", "accuracy, %", "less AdamW's", "ECE", "CPU s"]
     has_unseen = results.name == "unseen"
     if has_unseen:

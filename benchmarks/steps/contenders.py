@@ -18,7 +18,8 @@ from .workloads import Workload
 Step = Callable[[], Any]
 Contender = Callable[[Workload, bool], Step | None]
 
-LR, NUM_DATA = 1e-4, 50_000
+LR = 1e-4
+NUM_DATA = 50_000
 ETA = LR / NUM_DATA
 
 # The sets are small on purpose, so that the wall is active at every step.
@@ -111,7 +112,8 @@ def posteriors(work: Workload, whole: bool) -> Step:
     ready = {name: p.grad for name, p in work.model.named_parameters()}, (torch.tensor(0.0), None)
 
     def step() -> None:
-        original, sgld.grad_and_value = sgld.grad_and_value, lambda *_, **__: lambda *_: ready
+        original = sgld.grad_and_value
+        sgld.grad_and_value = lambda *_, **__: lambda *_: ready
         update()
         sgld.grad_and_value = original
 
@@ -150,7 +152,8 @@ def blackjax(work: Workload, whole: bool) -> Step | None:
     return step
 
 
-OURS, REFERENCE = "PNSGLD", "fused=False"
+OURS = "PNSGLD"
+REFERENCE = "fused=False"
 PEERS: dict[str, Contender] = {
     "torch-sgld": torch_sgld,
     "posteriors": posteriors,

@@ -46,7 +46,8 @@ def race(steps: dict[str, Step], rounds: int) -> None:
 def with_moving_gradients(make: Any, **options: Any) -> Step:
     """Return a step after which the gradients are elsewhere. Moving them is in every contender's time."""
     work = workloads.make((4,) * (TENSORS // 2 + 1), 1, "cpu")
-    step, params = make(work, False, **options), work.params
+    step = make(work, False, **options)
+    params = work.params
     gradients = itertools.cycle([[param.grad.clone() for param in params] for _ in range(2)])
 
     def moved() -> None:
@@ -64,7 +65,8 @@ def many_groups() -> None:
     )
     for count in (100, 1000):
         params = [torch.zeros(4, requires_grad=True) for _ in range(count + 1)]
-        sampler, start = PNSGLD(params[:1], 0.01, num_data=10), time.process_time()
+        sampler = PNSGLD(params[:1], 0.01, num_data=10)
+        start = time.process_time()
         for param in params[1:]:
             param.grad = torch.ones(4)
             sampler.add_param_group({"params": [param]})

@@ -27,9 +27,12 @@ def profile(rounds: int) -> dict[str, float]:
         times[name].append(time.perf_counter() - start)
 
     work = workloads.make(workloads.RESNET, 1, "cpu")
-    step, entries = contenders.ours(work, False), sum(p.numel() for p in work.params)
-    pair, cached = torch.randn(2, entries), torch.zeros(_CACHED_ENTRIES)
-    run, names = _launch.run, {_roles.MEASURE: "checking pass", _roles.UPDATE: "updating pass"}
+    step = contenders.ours(work, False)
+    entries = sum(p.numel() for p in work.params)
+    pair = torch.randn(2, entries)
+    cached = torch.zeros(_CACHED_ENTRIES)
+    run = _launch.run
+    names = {_roles.MEASURE: "checking pass", _roles.UPDATE: "updating pass"}
 
     def noise() -> None:
         for start in range(0, entries, _CACHED_ENTRIES):

@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-NUM_DATA, NOISE = 2048, 0.1
+NUM_DATA = 2048
+NOISE = 0.1
 
 
 @contextlib.contextmanager

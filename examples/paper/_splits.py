@@ -51,7 +51,8 @@ def split(features: Array, labels: Array, seeds: Sequence[int], *, validation: f
 
     A missing value becomes the training median. Every column is standardised.
     """
-    trains, tests = [], []
+    trains = []
+    tests = []
     for seed in seeds:
         rest, test = train_test_split(
             np.arange(len(labels)), test_size=0.2, stratify=labels, random_state=seed

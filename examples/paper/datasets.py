@@ -197,7 +197,8 @@ def _parse(dataset: Dataset, content: bytes) -> tuple[Array, Array]:
 
 def _numbers(dataset: Dataset, cells: pd.Series) -> Array:
     name = str(cells.name)
-    blanks, allowed = int(cells.isna().sum()), dataset.missing.get(name, 0)
+    blanks = int(cells.isna().sum())
+    allowed = dataset.missing.get(name, 0)
     if blanks != allowed:
         raise ValueError(f"{name} has {blanks} missing values, not {allowed}")
     words = dataset.codes.get(name)

@@ -18,7 +18,9 @@ from ._methods import FIVE_METHODS, Lockstep, five_skews
 from ._statistics import half_width, interval, matched_w2, rejection_sample, uniform_in_ball
 from .datasets import Array
 
-EPSILON, RADIUS, GAMMA = 0.05, 2.0, 6.0
+EPSILON = 0.05
+RADIUS = 2.0
+GAMMA = 6.0
 # For each delta, the paper's final distances and their half-widths, in the order of FIVE_METHODS.
 PAPER = {
     0.05: ((0.4229, 0.0041), (0.4211, 0.0036), (0.4227, 0.0042), (0.4211, 0.0039), (0.4212, 0.0041)),
@@ -68,7 +70,8 @@ def run(options: Options) -> Results:
         for other in others
     ]
 
-    to_constrained, to_penalized = [], []
+    to_constrained = []
+    to_penalized = []
     for delta, penalized in zip(DELTAS, others, strict=False):
         start = torch.from_numpy(uniform_in_ball((repetitions, 1, 3), RADIUS, rng))
         methods = Lockstep(
@@ -100,7 +103,8 @@ def run(options: Options) -> Results:
 
 
 def tables(results: Results) -> list[str]:
-    curves, recorded = results["to_constrained"], results["recorded"]
+    curves = results["to_constrained"]
+    recorded = results["recorded"]
     final = []
     for (delta, published), ours in zip(PAPER.items(), curves[:, -1], strict=True):
         final.append([delta, "paper", *(f"{mean:.4f} ± {width:.4f}" for mean, width in published)])
@@ -148,7 +152,8 @@ def figures(results: Results) -> dict[str, Figure]:
     density.colorbar(filled, ax=grid, label="density", format="%.2f", shrink=0.8)
 
     penalty, (axes,) = panels(1, 1)
-    penalized, floor = results["between_references"][:-1], results["between_references"][-1]
+    penalized = results["between_references"][:-1]
+    floor = results["between_references"][-1]
     axes.errorbar(DELTAS, penalized.mean(-1), half_width(penalized), marker="o", label="penalized law")
     axes.axhline(floor.mean(), color="black", linestyle="--", label="a second constrained sample")
     axes.set(xscale="log", xlabel="delta", ylabel="W2 to the constrained law")

@@ -17,8 +17,15 @@ from ._methods import Lockstep
 from ._statistics import interval, rejection_sample, sliced_w2, span
 from .datasets import Array
 
-ROWS, NOISE_VARIANCE, PRIOR_VARIANCE, RADIUS = 1000, 4.0, 10.0, 2.2
-DELTA, ETA, GAMMA, BATCH, PERMUTATIONS = 0.005, 3.3e-4, 0.7, 50, 100
+ROWS = 1000
+NOISE_VARIANCE = 4.0
+PRIOR_VARIANCE = 10.0
+RADIUS = 2.2
+DELTA = 0.005
+ETA = 3.3e-4
+GAMMA = 0.7
+BATCH = 50
+PERMUTATIONS = 100
 METHODS = ("PSGLD", "PNSGLD")
 PAPER_DISTANCES = {50: (0.1367, 0.0474), 1000: (0.0224, 0.0300)}
 PAPER_SCALES = {"penalized": 0.1045, "constrained": 0.1017}
@@ -49,14 +56,17 @@ class Problem:
 
     def quadratic(self, rows: np.ndarray) -> tuple[Array, Array]:
         """Return H and c such that H x - c is the estimate of f's gradient from `rows` `[..., b]`."""
-        a, y, weight = self.inputs[rows], self.outputs[rows], ROWS / rows.shape[-1] / NOISE_VARIANCE
+        a = self.inputs[rows]
+        y = self.outputs[rows]
+        weight = ROWS / rows.shape[-1] / NOISE_VARIANCE
         hessian = weight * a.swapaxes(-1, -2) @ a + np.eye(2) / PRIOR_VARIANCE
         return hessian, weight * (a * y[..., None]).sum(-2)
 
     def reference(self, delta: float | None, size: int, rng: np.random.Generator) -> Array:
         """Draw exactly from the penalized posterior, or with `None` from the constrained one."""
         hessian, shift = self.quadratic(np.arange(ROWS))
-        mean, covariance = np.linalg.solve(hessian, shift), np.linalg.inv(hessian)
+        mean = np.linalg.solve(hessian, shift)
+        covariance = np.linalg.inv(hessian)
         return rejection_sample(
             lambda n: rng.multivariate_normal(mean, covariance, n), lambda x: log_wall(x, delta), size, rng
         )
@@ -69,7 +79,8 @@ class Batches:
         rows = np.stack([rng.permutation(ROWS) for _ in range(PERMUTATIONS)]).reshape(-1, BATCH)
         terms = [np.concatenate([h, c[:, None]], 1) for h, c in (each.quadratic(rows) for each in problems)]
         self._terms = torch.from_numpy(np.concatenate(terms)).float()  # the two rows of H, then c
-        self._first, self._count = len(rows) * np.arange(len(problems))[:, None], len(rows)
+        self._first = len(rows) * np.arange(len(problems))[:, None]
+        self._count = len(rows)
 
     def gradient(self, particles: int, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
         """Draw a batch for each particle, and return the gradient on it for `[problems, particles, 2]`."""
@@ -99,7 +110,8 @@ def sample(problems: list[Problem], particles: int, recorded: list[int], rng: np
         constraint=constraints.L1Ball(RADIUS),
         rng=rng,
     )
-    batches, distances = Batches(problems, rng), []
+    batches = Batches(problems, rng)
+    distances = []
     for step in trange(recorded[-1] + 1, desc="linear regression"):
         if step:
             methods.step(batches.gradient(particles, rng))
@@ -129,11 +141,13 @@ def tables(results: Results) -> list[str]:
     rows = []
     for index, step in enumerate(results["recorded"]):
         if step in PAPER_DISTANCES:
-            ours, others = results["distances"][1, index], results["other distances"][1, index]
+            ours = results["distances"][1, index]
+            others = results["other distances"][1, index]
             for method, paper, fixed, other in zip(METHODS, PAPER_DISTANCES[step], ours, others, strict=True):
                 rows.append([f"step {step}, {method}", f"{paper:.4f}", interval(fixed, 4), span(other, 4)])
             paper = np.subtract(*PAPER_DISTANCES[step])
-            gain, other_gain = ours[0] - ours[1], others[0] - others[1]
+            gain = ours[0] - ours[1]
+            other_gain = others[0] - others[1]
             rows.append([f"step {step}, difference", f"{paper:.4f}", interval(gain, 4), span(other_gain, 4)])
     scales = zip(PAPER_SCALES.items(), results["scales"], results["other scales"], strict=True)
     for (law, paper), fixed, other in scales:

@@ -21,7 +21,9 @@ from ._splits import Rows, split
 from ._statistics import holm, interval, paired_p_value, span, uniform_in_ball
 from .datasets import PIMA, TITANIC, Array
 
-FEATURES, BATCH, RECORD_EVERY = 9, 30, 5
+FEATURES = 9
+BATCH = 30
+RECORD_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,9 @@ def sample(
         constraint=setting.constraint,
         rng=rng,
     )
-    on_train, on_test, losses = [], [], []
+    on_train = []
+    on_test = []
+    losses = []
     for step in trange(steps * refinement + 1, desc=setting.name, leave=False):
         if step:
             methods.step(partial(gradient, batch=train.batches(particles, BATCH, rng), num_data=len(train)))
@@ -127,7 +131,8 @@ def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
     splits, particles, steps, reruns, orders = (3, 10, 20, 1, 2) if options.quick else (20, 100, 400, 5, 10)
     recorded = np.arange(0, steps + 1, RECORD_EVERY)
-    early, terminal = slice(1, steps // 4 // RECORD_EVERY + 1), recorded >= 0.8 * steps
+    early = slice(1, steps // 4 // RECORD_EVERY + 1)
+    terminal = recorded >= 0.8 * steps
     data = {dataset.name: datasets.load(dataset, options.data_dir) for dataset in (PIMA, TITANIC)}
     prepare = {PIMA.name: prepare_pima, TITANIC.name: prepare_titanic}
 

@@ -79,7 +79,9 @@ def sample(
         start, operators(setting), eta=setting.eta, delta=setting.delta, constraint=ball, rng=rng
     )
 
-    recorded, curve, outside = [], [], []
+    recorded = []
+    curve = []
+    outside = []
     mixture = torch.zeros(len(FIVE_METHODS), *test.labels.shape, dtype=torch.float64)
     for step in trange(steps + 1, desc=title):
         if step:
@@ -123,7 +125,8 @@ def run(options: Options) -> Results:
 def tables(results: Results) -> list[str]:
     made = []
     for name, published in PAPER.items():
-        rows, changes = [], []
+        rows = []
+        changes = []
         scores = zip(SCORES.items(), published, results[name], results[f"{name} splits"], strict=True)
         for (score, digits), paper, fixed, splits in scores:
             rows.append([score, "paper", *(f"{value:.{digits}f}" for value in paper)])

@@ -19,19 +19,26 @@ from .datasets import Array
 
 DELTAS = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005)
 METHODS = ("PSGLD", "a = 1", "tuned a")
-FRACTIONS, ROUNDING = (0.1564, 0.1171, 0.0313), 0.00005  # the paper's q, which it gives to four decimals
-BATCH, ACCURACY, TOLERATED_BIAS = 8, 0.05, 0.02
+# the paper's q, which it gives to four decimals
+FRACTIONS = (0.1564, 0.1171, 0.0313)
+ROUNDING = 0.00005
+BATCH = 8
+ACCURACY = 0.05
+TOLERATED_BIAS = 0.02
 MODE = np.array([1.0, 0.0], dtype=np.float32)  # m, and also the mean of h = x - m at the start
 GRADIENT_NOISE = np.eye(2) / BATCH
 AXIS = constraints.Box([-math.inf, 0.0], [math.inf, 0.0])  # the squared distance to it is S(x) = x_2^2
-TIMES, AT_HITTING_TIME = np.arange(31) / 20, 20  # when particles are recorded, in hitting times
+# when particles are recorded, in hitting times
+TIMES = np.arange(31) / 20
+AT_HITTING_TIME = 20
 
 PAPER_STEPS = (
     (206, 397, 971, 1929, 3844, 9589, 19164, 38315),
     (125, 253, 636, 1275, 2554, 6390, 12783, 25570),
     (75, 75, 75, 76, 76, 76, 76, 76),
 )
-PAPER_RADIUS, PAPER_BIAS = (0.9999, 0.9999, 0.9374), (0.0199, 0.0199, 0.0198)
+PAPER_RADIUS = (0.9999, 0.9999, 0.9374)
+PAPER_BIAS = (0.0199, 0.0199, 0.0198)
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,8 @@ def follow(chain: Chain, repetitions: int, particles: int, rng: np.random.Genera
                 sampler.step(gradient)
                 bar.update()
             h = sampler.positions()[0].double().numpy() - MODE
-            pooled, exact = h.reshape(-1, 2), chain.moments(int(step))
+            pooled = h.reshape(-1, 2)
+            exact = chain.moments(int(step))
             *each, together = (chain.w2(part.mean(0), np.cov(part.T)) for part in (*h, pooled))
             rows.append((chain.w2(*exact), each, together, standard_errors(pooled, *exact)))
     columns = map(np.array, zip(*rows, strict=True))
@@ -153,7 +161,9 @@ def run(options: Options) -> Results:
 
 
 def tables(results: Results) -> list[str]:
-    hitting, ratios, agreement = [], [], []
+    hitting = []
+    ratios = []
+    agreement = []
     for i, delta in enumerate(results["deltas"]):
         cells = [
             f"{paper[i]} / {steps}" + (f" ({least} to {most})" if least < most else "")

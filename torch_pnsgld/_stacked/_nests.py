@@ -75,7 +75,9 @@ class Stack:
     """The results of several members. A leaf is a tensor `[members, ...]`, or a value that they all share."""
 
     def __init__(self, leaves: list[Any], structure: Structure | None, members: int) -> None:
-        self.leaves, self.structure, self.members = leaves, structure, members
+        self.leaves = leaves
+        self.structure = structure
+        self.members = members
 
     @classmethod
     def of(cls, results: Sequence[tuple[list[Any], Structure | None]]) -> "Stack":
@@ -89,7 +91,8 @@ class Stack:
     def concatenate(cls, stacks: Sequence["Stack"]) -> "Stack":
         if len(stacks) == 1:
             return stacks[0]
-        structure, sizes = _common([s.structure for s in stacks]), [s.members for s in stacks]
+        structure = _common([s.structure for s in stacks])
+        sizes = [s.members for s in stacks]
         columns = zip(*(stack.leaves for stack in stacks), strict=True)
         return cls([_merge(column, sizes) for column in columns], structure, sum(sizes))
 
@@ -192,7 +195,8 @@ def _merge(column: Sequence[Any], sizes: list[int] | None) -> Any:
         for i, leaf in enumerate(column)
     ]
     shapes = [tuple(tensor.shape[bool(sizes) :]) for tensor in tensors]  # symbolic ones have no hash
-    if others := [shape for shape in shapes if shape != shapes[0]]:
+    others = [shape for shape in shapes if shape != shapes[0]]
+    if others:
         raise ValueError(
             f"The result's shape depends on the weights: it is {shapes[0]} for some and {others[0]} "
             "for others, so the results cannot be stacked. Pad them to one shape."

@@ -63,7 +63,9 @@ class Runner:
     """
 
     def __init__(self, model: nn.Module, vectorize: bool | None = None, *, is_twin: bool = False) -> None:
-        self.model, self.vectorize, self.is_twin = model, vectorize, is_twin
+        self.model = model
+        self.vectorize = vectorize
+        self.is_twin = is_twin
         self.failed: set[tuple[Hashable, str]] = set()
         self.proven: set[tuple[Hashable, str]] = set()
         self.attending: set[Hashable] = set()  # the kinds that have used attention under vmap
@@ -78,7 +80,8 @@ class Runner:
         vars(self).update(lacking | state)
 
     def __call__(self, request: Request) -> Stack:
-        call, kind = _Call(self, request), (request.kind, request.per_member)
+        call = _Call(self, request)
+        kind = (request.kind, request.per_member)
         if self.vectorize:
             return self._vmap(call, kind)
         # A twin may run beside training, whose random numbers must not be wound back.
@@ -130,7 +133,8 @@ class _BetterRules(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if attention := _attention.replacement(func):
+        attention = _attention.replacement(func)
+        if attention:
             self.has_attended = True
             return attention(*args, **kwargs)
         is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
@@ -156,7 +160,9 @@ class _Substitution(TorchFunctionMode):
 
     def __init__(self, replacements: dict[int, Tensor], evaluates: bool) -> None:
         super().__init__()
-        self.replacements, self.evaluates, self.was_needed = replacements, evaluates, False
+        self.replacements = replacements
+        self.evaluates = evaluates
+        self.was_needed = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = self.replace(kwargs or {})
@@ -180,7 +186,9 @@ class _Call:
     """One run of a request. It walks the model once; `functional_call` would be slow for a small one."""
 
     def __init__(self, runner: Runner, request: Request) -> None:
-        self.runner, self.request, self.data = runner, request, request.data
+        self.runner = runner
+        self.request = request
+        self.data = request.data
         self.modules = list(runner.model.modules())
         # A tied tensor has several slots.
         slots: list[tuple[dict[str, Any], str, Tensor, bool]] = [
@@ -198,14 +206,16 @@ class _Call:
         self.shared_slots = [(t, key, own, shared[id(own)]) for t, key, own, _ in slots if id(own) in shared]
         buffer_ids = [id(own) for _, _, own, is_buffer in slots if is_buffer]
         self.buffer_indices = {indices[key] for key in buffer_ids if key in indices}
-        self.members, self.device = len(self.stacks[0]), self.stacks[0].device
+        self.members = len(self.stacks[0])
+        self.device = self.stacks[0].device
         self.buffers = [self.stacks[index] for index in self.buffer_indices]
         self.derivations = list(derivations(self.modules))
         if runner.is_twin:  # a module may work out, on leaving training mode, what it then keeps fixed
             self.derivations += [m.eval for m in self.modules if type(m).train is not nn.Module.train]
 
     def suits_vmap(self) -> bool:
-        members, channels = self.members, 0
+        members = self.members
+        channels = 0
         if self._renormalizes():
             return False
         for module in self.modules:
@@ -233,7 +243,8 @@ class _Call:
 
     def vmap(self) -> Stack:
         # vmap is slow to walk through nests, so it is handed tensors alone, and returns them alone.
-        request, count = self.request, len(self.stacks)
+        request = self.request
+        count = len(self.stacks)
         inputs, form = flatten(self.data, whole_without_tensors=True) if request.per_member else ([], None)
         seen: list[Any] = []
 
@@ -241,7 +252,8 @@ class _Call:
             data = unflatten(_refill(inputs, tensors[count:]), form) if request.per_member else self.data
             then = request.then if request.then_may_vectorize else None
             leaves, structure, new = self._member(tensors[:count], request.task, data, then)
-            if odd := [leaf for leaf in leaves if not is_plain_leaf(leaf)]:
+            odd = [leaf for leaf in leaves if not is_plain_leaf(leaf)]
+            if odd:
                 raise TypeError(f"vmap cannot return a {type(odd[0]).__name__}. Leave out vectorize=True.")
             seen.extend((leaves, structure, list(new)))
             return (*new.values(), *[leaf for leaf in leaves if isinstance(leaf, Tensor)])
@@ -262,7 +274,8 @@ class _Call:
 
     def finish(self, outputs: Stack) -> Stack:
         """Apply `then`, member by member, if vmap has not."""
-        if (then := self.request.then) is None or self.request.then_may_vectorize:
+        then = self.request.then
+        if then is None or self.request.then_may_vectorize:
             return outputs
         rows = zip(*(stack.unbind() for stack in self.stacks), strict=True)
         results = [self._member(r, lambda _, out: out, outputs.row(i), then)[:2] for i, r in enumerate(rows)]
@@ -276,7 +289,8 @@ class _Call:
             # unbind has the cheaper backward pass, but its rows may not be changed in place.
             return [stack[i] for i in range(len(stack))] if renormalizes else stack.unbind()
 
-        request, renormalizes = self.request, self._renormalizes()
+        request = self.request
+        renormalizes = self._renormalizes()
         columns = [rows_of(index, stack) for index, stack in enumerate(self.stacks)]
         inputs = Stack(*flatten(self.data, whole_without_tensors=True), self.members)
         attributes = self._attributes() if self.runner.is_twin else None
@@ -338,7 +352,8 @@ class _Call:
 
     def _watched(self, stage: str, rows: Sequence[Tensor], always: bool, function: Any, *args: Any) -> Any:
         """Call it under a `_Substitution`, which is slow, unless its first call has needed none."""
-        runner, key = self.runner, (self.request.kind, stage)
+        runner = self.runner
+        key = (self.request.kind, stage)
         if not (always or runner.aliases.get(key, not torch.compiler.is_compiling())):
             return function(*args)
         kept = {id(old): slot[name] for old, slot, name in runner.kept if slot.get(name, old) is not old}

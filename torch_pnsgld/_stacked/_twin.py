@@ -63,7 +63,8 @@ def _parts_of(model: nn.Module) -> Iterator[Any]:
     """Yield the modules, and the runner of each `Ensemble` among them with the model that it hides."""
     for module in model.modules():
         yield module
-        if isinstance(runner := vars(module).get("_runner"), Runner):
+        runner = vars(module).get("_runner")
+        if isinstance(runner, Runner):
             yield from (runner, runner.model)
 
 

@@ -66,8 +66,10 @@ class Constraint(nn.Module):
         doubted = inside & (gap != 0).any(-1)
         if doubted.any():
             # A projection may round a point inside. Only a real gap keeps growing along its direction.
-            x, gap = x[doubted], gap[doubted]
-            direction, slack = gap / gap.abs().amax(-1, keepdim=True), _slack(x)
+            x = x[doubted]
+            gap = gap[doubted]
+            direction = gap / gap.abs().amax(-1, keepdim=True)
+            slack = _slack(x)
             further = x + (direction * (2 * slack / norm(direction))).to(x.dtype)
             inside = inside.masked_scatter(doubted, self.distance(further) <= slack.squeeze(-1))
         return inside

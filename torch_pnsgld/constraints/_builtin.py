@@ -89,7 +89,8 @@ class BuiltinConstraint(Constraint):
     def project(self, x: Tensor) -> Tensor:
         rows = self._rows(x)
         with full_precision(x):
-            wide, finite = widen(rows.detach() if self._iterative else rows), finite_rows(rows)
+            wide = widen(rows.detach() if self._iterative else rows)
+            finite = finite_rows(rows)
             outside = finite & ~self._inside(wide, x.dtype)
             if self._iterative or can_branch(rows) or (self._costly and has_values(rows)):
                 index = indices(outside)

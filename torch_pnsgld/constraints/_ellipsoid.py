@@ -70,16 +70,19 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         return _Axes(directions, values.clamp(min=0).sqrt(), directions.abs(), leak)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        axes, center = self._factors(x), self._center(x)
+        axes = self._factors(x)
+        center = self._center(x)
         size = x.abs() + center.abs()
         rounding = torch.addmm(size @ axes.leak, size, axes.magnitudes, alpha=slack(x, dtype) / 2)
         offsets = (((x - center) @ axes.directions).abs() - rounding).clamp(min=0)
         return length(offsets * axes.roots).squeeze(-1) <= 1 + 16 * eps(x)
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        axes, center = self._factors(x), self._center(x)
+        axes = self._factors(x)
+        center = self._center(x)
         arm = (x - center) @ axes.directions
-        values, stretched = axes.roots.square(), arm * axes.roots
+        values = axes.roots.square()
+        stretched = arm * axes.roots
         # 1 / |stretched / (1 + t values)| is concave in t, so Newton's steps rise safely to the root.
         t = largest((stretched.abs() - 1).clamp(min=0) / values.where(values > 0, 1.0))
         for _ in range(_NEWTON_STEPS):
@@ -93,7 +96,8 @@ class Ellipsoid(FactoredConstraint[_Axes]):
         return (arm * (shrink / size.clamp(min=1)).where(values > 0, 1.0)) @ axes.directions.mT + center
 
     def _geometry(self, near: Tensor) -> Geometry:
-        center, form = host_vector(self.center, near), self._exact("matrix")
+        center = host_vector(self.center, near)
+        form = self._exact("matrix")
         # With a unit diagonal, an entry of another scale costs the eigenvalues no digits.
         units = form.diagonal().where(form.diagonal() > 0, 1.0).sqrt()
         values, directions = torch.linalg.eigh((form + form.mT) / 2 / units / units.unsqueeze(-1))

@@ -86,7 +86,8 @@ class Intersection(BuiltinConstraint):
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
-        members, inside = self._members(), x.new_ones(len(x), dtype=torch.bool)
+        members = self._members()
+        inside = x.new_ones(len(x), dtype=torch.bool)
         verdicts = [member.contains(x.to(dtype)) for member in members]
         for member, verdict in zip(members, verdicts, strict=True):
             inside &= verdict | (not isinstance(member, Box))
@@ -95,7 +96,8 @@ class Intersection(BuiltinConstraint):
             return inside
         # Where members barely overlap, there may be no floating-point vector that each of them accepts.
         try:
-            if (polytope := self._polytope(x.shape[-1])) is not None:
+            polytope = self._polytope(x.shape[-1])
+            if polytope is not None:
                 return accepted | (inside & polytope._inside(x, dtype))
         except ValueError:  # it is empty
             return accepted
@@ -110,7 +112,8 @@ class Intersection(BuiltinConstraint):
 
     @torch.no_grad()
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        if (polytope := self._polytope(x.shape[-1])) is not None:
+        polytope = self._polytope(x.shape[-1])
+        if polytope is not None:
             y = polytope._nearest(x, dtype)
             if Monotone in map(type, self._members()):
                 y = y.cummax(-1).values
@@ -123,7 +126,8 @@ class Intersection(BuiltinConstraint):
         furthest = length(x.unsqueeze(1) - candidates).argmax(1, keepdim=True)
         result = candidates.take_along_dim(furthest, 1).squeeze(1)
         rows = indices(~self._accepted(result, dtype))
-        x, start = x[rows], result[rows]
+        x = x[rows]
+        start = result[rows]
         for attempt in range(_SOLVES):
             if not len(rows):
                 return result
@@ -141,9 +145,12 @@ class Intersection(BuiltinConstraint):
             elif outside.any() and self._inside(torch.zeros_like(y[:1]), dtype):
                 # Around the tip of a cone, no tolerance relative to |y| can be met.
                 at_tip = outside & (length(y) <= eps(x) ** 0.9 * length(x)).squeeze(-1)
-                y, outside = y.masked_fill(at_tip.unsqueeze(-1), 0.0), outside & ~at_tip
+                y = y.masked_fill(at_tip.unsqueeze(-1), 0.0)
+                outside = outside & ~at_tip
             result[rows] = y
-            rows, x, start = rows[outside], x[outside], y[outside]
+            rows = rows[outside]
+            x = x[outside]
+            start = y[outside]
         if len(rows):
             raise self._unconverged(len(rows))
         return result
@@ -155,7 +162,8 @@ class Intersection(BuiltinConstraint):
         for _ in range(_SWEEPS):
             before = moved
             for member in members:
-                if len(rows := indices(~member.contains(moved.to(dtype)))):
+                rows = indices(~member.contains(moved.to(dtype)))
+                if len(rows):
                     p = _projection(member)(moved[rows])
                     mirrored = 2 * p - moved[rows]  # leaves room for the other members' moves
                     deeper = member.contains(mirrored.to(dtype)) & (not isinstance(member, Box))

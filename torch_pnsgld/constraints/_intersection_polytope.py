@@ -27,7 +27,8 @@ _DEPTH = 1e-6  # a point is clear of the walls if it stays inside this much furt
 
 def _common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearSystem, list[Geometry]]:
     """Return the members' linear conditions, and the geometries of those that are not written as rows."""
-    systems, geometries = [], []
+    systems = []
+    geometries = []
     for member in members:
         # Rows are taken as they were written, since solving them on their own would add to their rounding.
         if type(member) is Affine or type(member) is Halfspace or type(member) is Polytope:
@@ -90,7 +91,8 @@ class Merged(Polytope):
         opposites = [Copies(Halfspaces(-A, -b), entries) for (A, b), entries in system.equalities]
         walls = [*system.inequalities, *system.equalities, *opposites]
         A, b = dataclasses.replace(Geometry.of(axes[0]), walls=walls).halfspaces()
-        A, b = torch.cat([A, axes, -axes]), torch.cat([b, system.upper, 0.0 - system.lower])
+        A = torch.cat([A, axes, -axes])
+        b = torch.cat([b, system.upper, 0.0 - system.lower])
         kept = b.isfinite()
         kept[0] |= not kept.any()  # all of space still needs a row, switched off
         self._rounding = system.precision

@@ -82,7 +82,8 @@ class Halfspace(_FlatConstraint):
         self._keep(a=real_tensor("a", a, ndim=(1,)), b=real_tensor("b", b, ndim=(0, 1)))
 
     def _factorize(self) -> _Flat:
-        a, b = self._exact("a"), real("b", self._exact("b"))
+        a = self._exact("a")
+        b = real("b", self._exact("b"))
         if not a.any():
             raise ValueError("Halfspace: a is zero, so there is no wall. Give the wall's normal.")
         plane = Planes.of(a.unsqueeze(0), a.new_tensor([b]))
@@ -116,12 +117,15 @@ class Affine(_FlatConstraint):
         self._keep(**linear_system("Affine", A, b))
 
     def _factorize(self) -> _Flat:
-        A, b = self._exact("A"), self._exact("b")
+        A = self._exact("A")
+        b = self._exact("b")
         planes = Planes.of(A, b)
         left, values, basis = torch.linalg.svd(planes.normals, full_matrices=False)
         noise = max(precision(A) * math.sqrt(len(A)), 4 * eps(A) * max(A.shape) * float(values[0]))
         rank = int((values > noise).sum())
-        left, values, basis = left[:, :rank], values[:rank], basis[:rank]
+        left = left[:, :rank]
+        values = values[:rank]
+        basis = basis[:rank]
         anchor = torch.zeros_like(A[0])
         for _ in range(2):
             anchor = anchor + ((planes.offsets - planes.normals @ anchor) @ left / values) @ basis
@@ -147,6 +151,7 @@ class Affine(_FlatConstraint):
         return on_each & (length((x - anchor) @ basis.mT) <= tolerance).squeeze(-1)
 
     def _system(self) -> LinearSystem:
-        A, b = self._exact("A"), self._exact("b")
+        A = self._exact("A")
+        b = self._exact("b")
         far = torch.full_like(A[0], math.inf)
         return LinearSystem(-far, far, (), [Copies(Halfspaces(A, b), all_entries(len(far)))], precision(A, b))

@@ -228,7 +228,8 @@ class PositiveSemidefinite(_MatrixConstraint):
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         scaled = x / largest(x).clamp(min=torch.finfo(x.dtype).tiny)
-        matrices, rounding = self._matrices(scaled), self._matrix_slack(x, dtype)
+        matrices = self._matrices(scaled)
+        rounding = self._matrix_slack(x, dtype)
         symmetric = largest((matrices - matrices.mT).flatten(1)).squeeze(-1) <= rounding
         signs_hold = self._matrices(x).diagonal(dim1=1, dim2=2).amin(-1) >= 0
         return symmetric & signs_hold & _exceeds(matrices, -rounding * (1 + length(scaled) / 8))

@@ -12,7 +12,8 @@ from .geometry import Copies, Geometry, Halfspaces, all_entries, on_host
 from .maps import OrderMap, SmoothMap
 
 # The most entries of an [n, d, d] table. A traced graph cannot loop on values, so it allows more.
-_TABLE, _TABLE_IN_A_GRAPH = 2**14, 2**25
+_TABLE = 2**14
+_TABLE_IN_A_GRAPH = 2**25
 
 
 class Monotone(BuiltinConstraint):
@@ -42,7 +43,8 @@ class Monotone(BuiltinConstraint):
         return _by_table(x) if x.numel() * x.shape[-1] <= limit else _by_splitting(x)
 
     def _geometry(self, near: Tensor) -> Geometry:
-        x, position = on_host(near), all_entries(len(near))[0]
+        x = on_host(near)
+        position = all_entries(len(near))[0]
         ramp = x.sort().values + (1e-3 * x.abs().max()).clamp(min=1) * (position + 0.5 - len(x) / 2) / len(x)
         order = Halfspaces(x.new_tensor([[1.0, -1.0]]), x.new_zeros(1))
         walls = [Copies(order, torch.stack([position[:-1], position[1:]], 1))] if len(x) > 1 else []
@@ -63,7 +65,8 @@ def _by_splitting(x: Tensor) -> Tensor:
     d = x.shape[-1]
     position = torch.arange(d, device=x.device)
     # No run crosses a place where all that comes before is below all that comes after.
-    highest_before, lowest_after = x.cummax(-1).values, x.flip(-1).cummin(-1).values.flip(-1)
+    highest_before = x.cummax(-1).values
+    lowest_after = x.flip(-1).cummin(-1).values.flip(-1)
     ends = pad(highest_before[:, :-1] <= lowest_after[:, 1:], (0, 1), value=True)
     while True:  # each pass but the last adds an end
         first = (pad(ends[:, :-1], (1, 0)) * position).cummax(-1).values

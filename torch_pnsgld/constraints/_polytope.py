@@ -28,7 +28,8 @@ class _Section(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry) -> "_Section":
-        moving, interior = geometry.moving, geometry.interior
+        moving = geometry.moving
+        interior = geometry.interior
         across = interior.new_zeros(0, len(interior))
         for A, _, _, entries in geometry.equalities:  # a linear program leaves at most one
             across = interior.new_zeros(len(A), len(interior)).index_copy(1, entries[0], A)
@@ -44,8 +45,10 @@ class _Section(NamedTuple):
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the projections; a point whose solve fails is returned as it is."""
-        w, solved = x @ self.basis.T, torch.ones_like(x[:, :1], dtype=torch.bool)
-        if len(rows := indices((self.planes.excess(w) > 0).any(-1))):
+        w = x @ self.basis.T
+        solved = torch.ones_like(x[:, :1], dtype=torch.bool)
+        rows = indices((self.planes.excess(w) > 0).any(-1))
+        if len(rows):
             w[rows], solved[rows, 0], _ = nearest_in_polytope(self.planes, w[rows], w.dtype)
         return torch.addmm(self.anchor, w, self.basis).where(solved, x)
 
@@ -80,7 +83,8 @@ class Polytope(LinearConstraint):
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
         system = linear_system("Polytope", A, b, allow_infinite=True)
-        off, (m, d) = system["b"] == math.inf, system["A"].shape
+        off = system["b"] == math.inf
+        (m, d) = system["A"].shape
         if (system["b"] == -math.inf).any():
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
         if m * d * min(m, d) > _SLOW_SETUP:
@@ -92,7 +96,8 @@ class Polytope(LinearConstraint):
         self._keep(A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0))
 
     def _factorize(self) -> _Factors:
-        A, b = self._exact("A"), self._exact("b")
+        A = self._exact("A")
+        b = self._exact("b")
         planes = Planes.of(A, b)
         if (b[A.any(-1)] > 0).all() and (b >= 0).all():  # the origin is strictly inside
             return _Factors(planes, None)
@@ -123,7 +128,8 @@ class Polytope(LinearConstraint):
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         planes, section = self._factors(x)
-        result, rows = torch.empty_like(x), torch.arange(len(x), device=x.device)
+        result = torch.empty_like(x)
+        rows = torch.arange(len(x), device=x.device)
         for attempt in range(_SOLVES):
             if section is not None and attempt < 2:  # the second pass removes the rounding of a far point
                 y = section.nearest(x)
@@ -137,7 +143,8 @@ class Polytope(LinearConstraint):
             outside = indices(~self._inside(rounded(x, dtype), dtype))
             if not len(outside):
                 return result
-            rows, x = rows[outside], x[outside]
+            rows = rows[outside]
+            x = x[outside]
         raise RuntimeError(
             "Polytope: the projection did not converge, because the set is empty up to rounding near x. "
             "Raise b a little, or remove rows that are almost parallel."

@@ -74,7 +74,9 @@ class Simplex(BuiltinConstraint):
         return onto_simplex(x, self.total.to(x))
 
     def _geometry(self, near: Tensor) -> Geometry:
-        zeros, total, d = host_vector(None, near), on_host(self.total).reshape(1), len(near)
+        zeros = host_vector(None, near)
+        total = on_host(self.total).reshape(1)
+        d = len(near)
         if d == 1:
             return Geometry(total, total, total)
         sums = Equalities.of(zeros.new_ones(1, d), total, all_entries(d))
@@ -122,7 +124,8 @@ class L1Ball(BuiltinConstraint):
         return shrunk if self.center is None else shrunk + self.center.to(x)
 
     def _geometry(self, near: Tensor) -> Geometry:
-        center, radius = host_vector(self.center, near), float(self.radius)
+        center = host_vector(self.center, near)
+        radius = float(self.radius)
 
         def excess(x: Tensor) -> tuple[Tensor, Tensor]:
             arm = x - center

@@ -76,7 +76,8 @@ class Sublevel(BuiltinConstraint):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _geometry(self, near: Tensor) -> Geometry:
-        h, wide = Excess(self.fn, self.level, self.alpha), widen(near).unsqueeze(0)
+        h = Excess(self.fn, self.level, self.alpha)
+        wide = widen(near).unsqueeze(0)
 
         @torch.inference_mode(False)
         def excess(x: Tensor) -> tuple[Tensor, Tensor]:

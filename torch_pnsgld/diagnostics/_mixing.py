@@ -23,7 +23,8 @@ def mixing(draws: Tensor, moving: Tensor) -> tuple[Tensor, float, float] | None:
     length = len(range(0, draws.shape[1], stride)) // pieces
     if length < 4:
         return None
-    kept, ratios = draws[:, ::stride][:, : pieces * length], []
+    kept = draws[:, ::stride][:, : pieces * length]
+    ratios = []
     for columns in kept.split(max(1, _ENTRIES_AT_ONCE // kept[..., 0].numel()), dim=-1):
         x = columns.reshape(-1, length, columns.shape[2]).double()
         some = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000]

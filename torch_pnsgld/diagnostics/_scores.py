@@ -104,11 +104,13 @@ def auroc(scores: Any, labels: Any) -> float:
     """
     scores = real_tensor("scores", scores)
     if scores.ndim == 1:
-        (scores, labels), classes = _labelled(scores, labels, 2), 2
+        (scores, labels) = _labelled(scores, labels, 2)
+        classes = 2
     else:
         scores, labels = _classified(scores, labels)
         classes = scores.shape[1]
-    if missing := sorted(set(range(classes)) - set(labels.tolist())):
+    missing = sorted(set(range(classes)) - set(labels.tolist()))
+    if missing:
         raise ValueError(f"AUROC needs a case of every class, but labels has none of class {missing[0]}.")
     metrics = require("sklearn.metrics", "diagnostics", "AUROC")
     truth = labels if scores.ndim == 1 else functional.one_hot(labels, classes)
@@ -134,7 +136,8 @@ def entropy_split(probabilities: Any) -> EntropySplit:
 
 def _probabilities(value: Any, axes: str) -> Tensor:
     """Return `[*axes, classes]`."""
-    given, ndim = real_tensor("probabilities", value), len(axes.split())
+    given = real_tensor("probabilities", value)
+    ndim = len(axes.split())
     if given.ndim not in (ndim, ndim + 1) or given.numel() == 0 or given.shape[ndim:] == (1,):
         raise ValueError(
             f"probabilities must be [{axes}, classes] with two classes or more, or [{axes}] for the chance "
@@ -151,11 +154,14 @@ def _probabilities(value: Any, axes: str) -> Tensor:
 
 def _labelled(table: Tensor, value: Any, classes: int) -> tuple[Tensor, Tensor]:
     """Return the rows that have a label, and those labels."""
-    labels, cases = real_tensor("labels", value), len(table)
+    labels = real_tensor("labels", value)
+    cases = len(table)
     if labels.shape != (cases,):
         raise ValueError(f"labels must have shape ({cases},), one for each case, got {tuple(labels.shape)}.")
-    if (counted := labels != IGNORED_LABEL).any():
-        table, labels = table[counted], labels[counted]
+    counted = labels != IGNORED_LABEL
+    if counted.any():
+        table = table[counted]
+        labels = labels[counted]
     wrong = (labels != labels.round()) | (labels < 0) | (labels >= classes)
     if wrong.any():
         raise ValueError(f"labels must be whole numbers from 0 to {classes - 1}, got {labels[wrong][0]:g}.")

@@ -38,7 +38,9 @@ def temperatures(sampler: Any) -> dict[str, float]:
 @torch.no_grad()
 def each_temperature(sampler: Any) -> list[tuple[tuple[str, int], float]]:
     """Return each measured tensor's name and number of entries, with its value."""
-    positions, tensors, values = map(str, itertools.count()), [], []
+    positions = map(str, itertools.count())
+    tensors = []
+    values = []
     for group in sampler.param_groups:
         numbers = [next(positions) for _ in group["params"]]
         if group["temperature"] == 0 or all(param.grad is None for param in group["params"]):

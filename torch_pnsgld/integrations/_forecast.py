@@ -53,7 +53,8 @@ def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[A
     ]
     stand_in = torch.optim.SGD([{**group, "params": [torch.zeros(0, device="cpu")]} for group in groups])
     known = {id(thing): thing for thing in shared} | {id(o): stand_in for o in (sampler, scheduler.optimizer)}
-    ahead, rates = copy.deepcopy(scheduler, known), [[group["lr"] for group in groups]]
+    ahead = copy.deepcopy(scheduler, known)
+    rates = [[group["lr"] for group in groups]]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the optimizer has taken no step
         for _ in range(updates):

@@ -28,7 +28,8 @@ class Losses:
 
     def read(self) -> Tensor:
         if self._unread:
-            self._values, self._unread = torch.cat([self._values, torch.stack(self._unread).cpu()]), []
+            self._values = torch.cat([self._values, torch.stack(self._unread).cpu()])
+            self._unread = []
         return self._values
 
     def lost_fit(self, sampler: Sampler) -> str | None:
@@ -42,9 +43,11 @@ class Losses:
         if min(self.sampled, len(values)) < _WINDOW:
             return None
         windows = values[len(values) % _WINDOW :].view(-1, _WINDOW)
-        means, margins = windows.mean(1), 2 * windows.std(1) / math.sqrt(_WINDOW)
+        means = windows.mean(1)
+        margins = 2 * windows.std(1) / math.sqrt(_WINDOW)
         recent = math.ceil(self.sampled // _WINDOW / 2)
-        start, best = float(values[0]), float((means + margins).min())
+        start = float(values[0])
+        best = float((means + margins).min())
         now = float((means - margins)[-recent:].median())
         allowed = sum(
             float(group["temperature"]) * (sum(p.numel() for p in group["params"] if p.requires_grad) + 20)

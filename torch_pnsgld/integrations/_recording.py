@@ -36,7 +36,9 @@ class Recording:
         self.directory = directory
         self.sampler: Sampler | None = None
         self.trace: Trace | None = None
-        self._temperature_sum, self._temperature_count = 0.0, 0  # since the first draw
+        # since the first draw
+        self._temperature_sum = 0.0
+        self._temperature_count = 0
         self._latest_temperature: float | None = None
         self._losses = Losses()
         self._has_warned = False  # of what came of this run: no draws, or a lost fit
@@ -66,7 +68,9 @@ class Recording:
                 raise
         if self.trace is not None:
             self.trace.close()
-        self.sampler, self.trace, self._latest_temperature = sampler, trace, None
+        self.sampler = sampler
+        self.trace = trace
+        self._latest_temperature = None
         self._temperature_sum, self._temperature_count = (0.0, 0) if state is None else state["temperature"]
         self._losses = Losses(*(state or {}).get("losses", ()))
         if resumes and state is None and not len(trace):
@@ -93,7 +97,9 @@ class Recording:
     def check_length(self, steps: int, argument: str) -> None:
         """Compare the `steps` that the run has left with the sampler's plan, and with the first draw."""
         assert self.sampler is not None and self.trace is not None
-        done, planned, first = self.sampler.step_count, self.sampler.planned_steps, self.steps_to_next_draw()
+        done = self.sampler.step_count
+        planned = self.sampler.planned_steps
+        first = self.steps_to_next_draw()
         excess = (done + steps) / planned - 1 if planned else 0
         if excess < -_PLAN_TOLERANCE or (excess > _PLAN_TOLERANCE and not done):  # a resumed run may go on
             warn(
@@ -131,7 +137,8 @@ class Recording:
         sampler = self.sampler
         if sampler is None or self.trace is None or sampler.step_count % _STEPS_BETWEEN_TEMPERATURES:
             return
-        if not (measured := diagnostics.each_temperature(sampler)):
+        measured = diagnostics.each_temperature(sampler)
+        if not measured:
             return
         value = sum(size * one for (_, size), one in measured) / sum(size for (_, size), _ in measured)
         if math.isfinite(value):  # a GradScaler overflows now and then
@@ -155,7 +162,8 @@ class Recording:
 
 def only_sampler(optimizers: Iterable[Any], remedy: str) -> Sampler:
     """Return the one sampler among a framework's optimizers."""
-    samplers, names = [], []
+    samplers = []
+    names = []
     for optimizer in optimizers:
         names.append(type(getattr(optimizer, "optimizer", optimizer)).__name__)
         with contextlib.suppress(TypeError):

@@ -25,7 +25,8 @@ def check_clipping(argument: str, limit: float | None, off: int | None) -> None:
 def check_groups(sampler: Sampler, remedy: str, *, are_users: bool = True) -> None:
     """A user may give some groups their own `weight_decay`; a framework that does so has not been asked."""
     groups = [group for group in sampler.param_groups if any(p.requires_grad for p in group["params"])]
-    decay, used = sampler.defaults.get("weight_decay"), [group.get("weight_decay") for group in groups]
+    decay = sampler.defaults.get("weight_decay")
+    used = [group.get("weight_decay") for group in groups]
     is_prior = "prior_sd" not in sampler.defaults
     if decay and is_prior and (all if are_users else any)(value != decay for value in used):
         warn(
@@ -44,7 +45,9 @@ def check_groups(sampler: Sampler, remedy: str, *, are_users: bool = True) -> No
 
 def check_num_data(sampler: Sampler, loader: Any, batch: Any, loss: Tensor | None, ranks: int) -> None:
     """The loss may be a mean over examples, or over the entries of their targets, such as tokens."""
-    num_data, sizes, tensors = sampler.num_data, _sizes(loader, ranks), _tensors(batch)
+    num_data = sampler.num_data
+    sizes = _sizes(loader, ranks)
+    tensors = _tensors(batch)
     if not sizes:
         return
     entries = tensors[-1].shape[1:].numel() if tensors else math.inf
@@ -68,7 +71,8 @@ def _sizes(loader: Any, ranks: int) -> list[int]:
     if getattr(loader, "batch_sampler", None) is None:  # its items are whole batches, or it is no DataLoader
         return []
     try:
-        size, read = len(loader.dataset), len(loader.sampler)
+        size = len(loader.dataset)
+        read = len(loader.sampler)
     except TypeError:  # a stream
         return []
     return [size, read * ranks] if size and read else []
@@ -92,6 +96,7 @@ def _averaged_tokens(tensors: list[Tensor], loss: Tensor | None) -> float:
     if loss is None or not tensors or tensors[-1].is_floating_point() or min(t.ndim for t in tensors) < 2:
         return 1
     labels = tensors[-1]
-    tokens, classes = int((labels != -100).sum()) / len(labels), int(labels.max()) + 1
+    tokens = int((labels != -100).sum()) / len(labels)
+    classes = int(labels.max()) + 1
     is_mask = classes <= 2
     return 1 if is_mask or float(loss.mean()) > math.sqrt(tokens) * math.log(classes) else tokens

@@ -52,10 +52,12 @@ def note_output_dir(trainer: Any) -> None:
 
 def resumed_checkpoint(trainer: Any) -> Path | None:
     """Return the folder from which a run that is beginning has its state."""
-    args, state = trainer.args, trainer.state
+    args = trainer.args
+    state = trainer.state
     if not state.global_step:
         return None
-    if noted := getattr(vars(trainer).get(_LOADER), "checkpoint", None):
+    noted = getattr(vars(trainer).get(_LOADER), "checkpoint", None)
+    if noted:
         return Path(noted)
     parents = (args.output_dir, state.stateful_callbacks.get(_FOLDER, {}).get("path"))
     folders = [Path(parent, f"checkpoint-{state.global_step}") for parent in parents if parent]

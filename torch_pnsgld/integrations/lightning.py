@@ -56,7 +56,8 @@ class TraceCallback(pl.Callback):
         directory: Directory = None,
         model: nn.Module | None = None,
     ) -> None:
-        self._recording, self._model = Recording(burn_in, thin, max_draws, directory), unwrap_model(model)
+        self._recording = Recording(burn_in, thin, max_draws, directory)
+        self._model = unwrap_model(model)
         self._loaded: dict[str, Any] | None = None  # Lightning loads callbacks before it makes the optimizers
         self._has_begun = self._has_checked = False
         self._stops_early: Sampler | None = None  # the sampler whose fit an EarlyStopping ends
@@ -89,9 +90,11 @@ class TraceCallback(pl.Callback):
 
     def on_train_start(self, trainer: "pl.Trainer", pl_module: "pl.LightningModule") -> None:
         sampler = only_sampler(trainer.optimizers, "Return one from configure_optimizers.")
-        model, resumes = pl_module if self._model is None else self._model, trainer.ckpt_path is not None
+        model = pl_module if self._model is None else self._model
+        resumes = trainer.ckpt_path is not None
         self._recording.begin(sampler, model, self._loaded, rank=trainer.global_rank, resumes=resumes)
-        self._loaded, self._has_begun = None, True
+        self._loaded = None
+        self._has_begun = True
         self._redirect_early_stopping(trainer, sampler)
         if trainer.is_global_zero and trainer.train_dataloader is not None:
             self._check(trainer, sampler)
@@ -147,7 +150,8 @@ class TraceCallback(pl.Callback):
     def _check(self, trainer: "pl.Trainer", sampler: Sampler) -> None:
         _settings.check_clipping("gradient_clip_val", trainer.gradient_clip_val, off=None)
         _settings.check_groups(sampler, "In configure_optimizers, pass the parameters as one group.")
-        batches, together = trainer.num_training_batches, trainer.accumulate_grad_batches
+        batches = trainer.num_training_batches
+        together = trainer.accumulate_grad_batches
         if math.isfinite(batches) and (rest := int(batches) % together):
             warn(
                 f"An epoch's {batches} batches leave {rest} for its last step, whose loss Lightning still "
@@ -164,13 +168,16 @@ class TraceCallback(pl.Callback):
             )
 
     def _check_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> None:
-        recording, total = self._recording, trainer.estimated_stepping_batches  # -1 for a stream with no end
+        # -1 for a stream with no end
+        recording = self._recording
+        total = trainer.estimated_stepping_batches
         per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
         if total in (-1, math.inf) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         steps = int(total) - trainer.global_step
         recording.check_length(steps, "max_steps or max_epochs")
-        first, shared = recording.steps_to_next_draw(), (trainer, trainer.lightning_module)
+        first = recording.steps_to_next_draw()
+        shared = (trainer, trainer.lightning_module)
         for config in trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is sampler:
                 between = config.frequency * (1 if config.interval == "step" else per_epoch)

@@ -102,7 +102,8 @@ def _last_position(init: Trace, posterior: Posterior, chains: int) -> dict[str, 
         raise ValueError("init is a Trace of sample, and has no sites. Pass one of sample_model, or none.")
     had = {name: tuple(x.shape[1:]) for name, x in position.items()}
     has = {name: tuple(x.shape) for name, x in posterior.origin.items()}
-    if changed := [name for name in had | has if had.get(name) != has.get(name)]:
+    changed = [name for name in had | has if had.get(name) != has.get(name)]
+    if changed:
         raise ValueError(
             f"init is a run of another model: the latent sites {changed} are new, gone or of another shape. "
             "Leave out init to start anew."

@@ -88,10 +88,12 @@ class TraceCallback(transformers.TrainerCallback):
         saved = None
         if checkpoint is not None and state.is_world_process_zero and Path(checkpoint, _FILE).exists():
             saved = torch.load(Path(checkpoint, _FILE), map_location="cpu", weights_only=True)
-        rank, resumes = args.process_index, checkpoint is not None
+        rank = args.process_index
+        resumes = checkpoint is not None
         self._recording.begin(sampler, trainer.model, saved, rank=rank, resumes=resumes)
         self._hooks.close()  # those of a run that raised
-        self._batches, self._saved_at = _Batches(trainer, sampler, self._recording), None
+        self._batches = _Batches(trainer, sampler, self._recording)
+        self._saved_at = None
         self._hooks.enter_context(
             _early_stopping.replaced(trainer, "training_step", self._batches.training_step)
         )
@@ -156,7 +158,8 @@ class TraceCallback(transformers.TrainerCallback):
             self._saved_at = state.global_step
 
     def _check(self, trainer: Any, sampler: Sampler) -> None:
-        args, recording = trainer.args, self._recording
+        args = trainer.args
+        recording = self._recording
         _settings.check_clipping("max_grad_norm", args.max_grad_norm, off=0)
         if trainer.optimizer_cls_and_kwargs is None:
             _settings.check_groups(sampler, "Give the sampler in optimizers= the parameters as one group.")
@@ -170,7 +173,8 @@ class TraceCallback(transformers.TrainerCallback):
             )
         steps = trainer.state.max_steps - trainer.state.global_step
         recording.check_length(steps, "max_steps or num_train_epochs")
-        first, shared = recording.steps_to_next_draw(), (trainer, trainer.model)
+        first = recording.steps_to_next_draw()
+        shared = (trainer, trainer.model)
         check_scheduler(sampler, trainer.lr_scheduler, first, steps, _CONSTANT, shared)
 
 
@@ -182,9 +186,12 @@ class _Batches:
     """
 
     def __init__(self, trainer: Any, sampler: Sampler, recording: Recording) -> None:
-        self.trainer, self.sampler, self.recording = trainer, sampler, recording
+        self.trainer = trainer
+        self.sampler = sampler
+        self.recording = recording
         self.losses: list[Tensor] = []  # of this step's batches
-        self.is_first_step, self.batch = True, None
+        self.is_first_step = True
+        self.batch = None
         self.count: Tensor | None = None
         args = trainer.args
         self.devices = max(args.world_size, args.n_gpu) if args.average_tokens_across_devices else 1
@@ -215,11 +222,14 @@ class _Batches:
                 _settings.check_num_data(self.sampler, loader, self.batch, loss, ranks=1)
         if loss is not None:
             self.recording.add_loss(loss)
-        self.losses, self.is_first_step, self.batch = [], False, None
+        self.losses = []
+        self.is_first_step = False
+        self.batch = None
 
     def _average(self) -> int:
         """Deal with a loss that ignores the count. Return what this step's gradient was divided by."""
-        trainer, excess = self.trainer, self.devices * (len(self.losses) if self.accumulates else 1)
+        trainer = self.trainer
+        excess = self.devices * (len(self.losses) if self.accumulates else 1)
         if not trainer.model_accepts_loss_kwargs and not trainer.compute_loss_func:
             return 1  # another TraceCallback has dealt with it
         if trainer.compute_loss_func or type(trainer).compute_loss is not transformers.Trainer.compute_loss:

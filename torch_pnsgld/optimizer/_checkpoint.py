@@ -65,7 +65,8 @@ def pack(groups: list[dict[str, Any]], packed: dict[str, Any]) -> dict[str, Any]
     for options, saved in zip(groups, packed["param_groups"], strict=True):
         saved.update({key: plain(value) for key, value in saved.items()}, shapes=shapes(options))
         for name in ("constraint", "skew"):
-            if (module := options[name]) is not None:
+            module = options[name]
+            if module is not None:
                 saved[name] = _kind(module), copy.deepcopy(dict(module.state_dict()))
         for key in saved["params"]:
             # torch.distributed.checkpoint refuses a parameter whose state is empty.
@@ -101,7 +102,8 @@ def reuse_modules(old_groups: list[dict[str, Any]], unpacked: list[Unpacked]) ->
     loaded: set[int] = set()
     for old, (new, _) in zip(old_groups, unpacked, strict=True):
         for name in ("constraint", "skew"):
-            module, saved = old[name], new[name]
+            module = old[name]
+            saved = new[name]
             if module is None or saved is None or _layout(module) != _layout(saved):
                 continue
             if id(module) not in loaded:
@@ -116,7 +118,8 @@ def _unpack_group(
 ) -> Unpacked:
     saved = GroupOptions(saved)
     kind.upgrade(saved, options)
-    if missing := _missing(kind, saved):
+    missing = _missing(kind, saved)
+    if missing:
         for other in Dynamics.__subclasses__():
             if not _missing(other, saved):
                 _require_equal("kind of sampler", other.optimizer, kind.optimizer)

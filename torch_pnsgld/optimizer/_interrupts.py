@@ -31,7 +31,8 @@ def release() -> None:
             _signal.signal(number, handler)
     while _pending:
         number, frame = _pending.popitem()
-        if callable(handler := _signal.getsignal(number)):
+        handler = _signal.getsignal(number)
+        if callable(handler):
             handler(number, frame)
 
 

@@ -25,14 +25,16 @@ def ruinous_prior(moving: Sequence[Dynamics]) -> str | None:
     size = sum(dynamics.group.d for dynamics in moving)
     matrices = []
     for dynamics in moving:
-        group, lead = dynamics.group, dynamics.options["chains"] is not None
+        group = dynamics.group
+        lead = dynamics.options["chains"] is not None
         for name, param, sd in zip(group.names, group.params, dynamics.prior_sds() or (), strict=False):
             if param.ndim - lead >= 2 and param.numel() and group.constraint is None:
                 matrices.append((dynamics, name, param, sd, sd * math.sqrt(param.shape[lead + 1 :].numel())))
     if size < NETWORK_SIZE or not matrices:
         return None
     dynamics, name, head, sd, gain = matrices[-1]
-    num_data, heat = dynamics.options["num_data"], math.sqrt(dynamics.options["temperature"])
+    num_data = dynamics.options["num_data"]
+    heat = math.sqrt(dynamics.options["temperature"])
     total_gain = math.prod(heat * gain for *_, gain in matrices)
     if total_gain > _RUINOUS_GAIN and size > _ENTRIES_PER_EXAMPLE * num_data:
         return (
@@ -53,5 +55,6 @@ def _is_untrained(weight: Tensor, root_fan_in: float) -> bool:
     """Return whether the entries have the spread that torch or Transformers gives a new layer."""
     if weight.is_meta or not is_plain(weight):
         return False
-    spread, tolerance = weight.float().std().item(), 4 / math.sqrt(2 * weight.numel())
+    spread = weight.float().std().item()
+    tolerance = 4 / math.sqrt(2 * weight.numel())
     return any(abs(spread / initial - 1) < tolerance for initial in (1 / (3**0.5 * root_fan_in), 0.02))

@@ -71,7 +71,8 @@ class Sampler(Optimizer):
         self._constructing = True
         super().__init__(params, dict(defaults))
         self._constructing = False
-        if isinstance(means := defaults.get("prior_mean"), list):
+        means = defaults.get("prior_mean")
+        if isinstance(means, list):
             self._share_out(means)
         self._start(range(len(self.param_groups)))
 
@@ -141,7 +142,8 @@ class Sampler(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, with its own x, noise and step count. A refused group changes nothing."""
         self._stepper.catch_up(self.param_groups)
-        groups, index = self.param_groups, len(self.param_groups)
+        groups = self.param_groups
+        index = len(self.param_groups)
         if isinstance(param_group, dict):
             param_group = self._new_options(param_group)
         # torch would search all groups for duplicates, as `_start` does at less cost.
@@ -221,7 +223,8 @@ class Sampler(Optimizer):
         # the users' hooks to run, between these two.
         def read(_: Optimizer, checkpoint: dict[str, Any]) -> dict[str, Any]:
             unpacked.extend(_checkpoint.unpack(self._kind, self.param_groups, checkpoint))
-            if (saved := checkpoint["param_groups"][0]["num_data"]) != self.num_data:
+            saved = checkpoint["param_groups"][0]["num_data"]
+            if saved != self.num_data:
                 warn(
                     f"The checkpoint's num_data={saved} replaces this sampler's {self.num_data}. If the data "
                     f"have changed since then, call sampler.set_num_data({self.num_data}) after loading."
@@ -273,7 +276,8 @@ class Sampler(Optimizer):
         groups = self._moving()
         for dynamics in groups:
             dynamics.check_changes()
-            if (edited := dynamics.options["num_data"]) != self.defaults["num_data"]:
+            edited = dynamics.options["num_data"]
+            if edited != self.defaults["num_data"]:
                 self._warn_once("num_data", _EDITED.format(self.defaults["num_data"], edited))
             self._run_checks(dynamics, reads_values=dynamics.options["check_finite"])
         commit = self._stepper.propose(groups, self.param_groups)
@@ -292,7 +296,8 @@ class Sampler(Optimizer):
 
     def _new_options(self, given: dict[str, Any]) -> GroupOptions:
         """Return a new group's options. It shares no run state with a group that it was copied from."""
-        kind, name = self._kind, type(self).__name__
+        kind = self._kind
+        name = type(self).__name__
         shared = self.param_groups[0] if self.param_groups else self.defaults
         for key in kind.refused:
             if key in given:
@@ -317,7 +322,8 @@ class Sampler(Optimizer):
             is_known = key in options or key in self._kind.progress_type.names()
             if is_known or not isinstance(key, str) or isinstance(value, torch.nn.Module):
                 continue
-            if like := difflib.get_close_matches(key.lower(), options, n=1, cutoff=_LIKENESS):
+            like = difflib.get_close_matches(key.lower(), options, n=1, cutoff=_LIKENESS)
+            if like:
                 warn(
                     f"A group has {key}={value!r}, which {type(self).__name__} ignores. If the option "
                     f"{like[0]} is meant, spell it so."
@@ -375,7 +381,8 @@ class Sampler(Optimizer):
         if not (is_new and self._identities):
             check_distinct(self.param_groups)
             identities = [identity(param) for options in self.param_groups for param in options["params"]]
-        moving, starts = list(filter(None, built)), []
+        moving = list(filter(None, built))
+        starts = []
         for dynamics in moving:
             dynamics.backends  # noqa: B018 (a kernel that cannot run says so now)
             self._run_checks(dynamics, reads_values=not dynamics.options["check_finite"])
@@ -391,7 +398,8 @@ class Sampler(Optimizer):
 
     def _run_checks(self, dynamics: Dynamics, reads_values: bool) -> None:
         for check in dynamics.option_checks + (dynamics.value_checks if reads_values else ()):
-            if message := check(dynamics):
+            message = check(dynamics)
+            if message:
                 self._warn_once(check.__name__, message)
 
     def _warn_once(self, topic: str, message: str) -> None:
@@ -402,7 +410,8 @@ class Sampler(Optimizer):
 
 def unwrap(optimizer: Any) -> Sampler:
     """Return the sampler itself, given it or a framework's wrapper around it, such as Accelerate's."""
-    inner, seen = optimizer, set()
+    inner = optimizer
+    seen = set()
     while inner is not None and id(inner) not in seen:
         seen.add(id(inner))
         # Lightning's wrapper is a subclass of what it wraps, so the type alone does not tell.
@@ -410,7 +419,8 @@ def unwrap(optimizer: Any) -> Sampler:
         wrapped = next((value for value in held if isinstance(value, Optimizer)), None)
         if wrapped is None and isinstance(inner, Sampler):
             return inner
-        optimizer, inner = inner, wrapped
+        optimizer = inner
+        inner = wrapped
     name = type(optimizer).__name__
     raise TypeError(f"sampler must be a PNSGLD, AdaptivePNSGLD or FisherPNSGLD, got a {name}.")
 

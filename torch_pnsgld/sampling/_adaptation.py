@@ -42,7 +42,9 @@ class _Deviations(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, metric: Metric) -> "_Deviations":
-        metric, center, usual = moved(metric, window.x), window.x.mean((0, 1)), window.gradient.mean(0)
+        metric = moved(metric, window.x)
+        center = window.x.mean((0, 1))
+        usual = window.gradient.mean(0)
         pooled, forces = (window.x.new_empty(*window.energy.shape, metric.size) for _ in range(2))
         for step, (x, gradient) in enumerate(zip(window.x, window.gradient, strict=True)):  # in little memory
             pooled[step], forces[step] = metric.whiten(x - center), metric.pull(gradient - usual)
@@ -63,7 +65,8 @@ class _Deviations(NamedTuple):
 
     def bulk(self) -> "_Deviations":
         """Combine the steps so that the few stiffest directions cancel, which would narrow every entry."""
-        points, forces = _winsorized(self.points), _winsorized(self.forces).nan_to_num_(0.0, 0.0, 0.0)
+        points = _winsorized(self.points)
+        forces = _winsorized(self.forces).nan_to_num_(0.0, 0.0, 0.0)
         standard = torch.nn.functional.normalize(forces, dim=0)
         values, vectors = torch.linalg.eigh(standard @ standard.T)
         top = vectors[:, values > SETTINGS.stiff * values.quantile(0.75)]
@@ -136,16 +139,19 @@ def _fit_low_rank(window: Window, metric: Metric, geometry: Geometry, free: Tens
     window = Window._make(t if t is None else t[:, :chains] for t in window)
     deviations = _Deviations.of(window, metric)
     units = deviations.bulk().widths(growth / metric.axis_variances)
-    scale, units = metric.scale * units, units.to(window.x.dtype)
+    scale = metric.scale * units
+    units = units.to(window.x.dtype)
     # A wide direction shows only between the chains, so their own means count here.
     usual = window.gradient.mean(0)
     deviations.forces.add_(moved(metric, usual).pull(usual - usual.mean(0)))
     found, widths = _outlying_axes(deviations.rescale_(units).halves()[0], free)
     del deviations
     # The last stretch, the units and this stretch are together a scale and a stretch along the span of all.
-    old, old_widths = found[:, :0], widths[:0]
+    old = found[:, :0]
+    old_widths = widths[:0]
     if isinstance(metric, LowRank):
-        old, old_widths = metric.axes.to(found) * free[:, None], metric.widths.to(found)
+        old = metric.axes.to(found) * free[:, None]
+        old_widths = metric.widths.to(found)
     span = torch.linalg.qr(torch.cat([old * units[:, None], old / units[:, None], found], 1))[0]
     both = stretch(stretch(span.T, found, widths).mul_(units), old, old_widths).div_(units) @ span
     _, widths, axes = torch.linalg.svd(both.double())
@@ -212,7 +218,8 @@ def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bo
     if full.is_identity:
         return current
     # A map from a bound that is very far away would round the entry off.
-    rough, last = moved(full, window.x), window.x[-1]
+    rough = moved(full, window.x)
+    last = window.x[-1]
     rounding = (rough(rough.inverse(last) * (1 + torch.finfo(last.dtype).eps)).x - last).abs().amax(0)
     gradient = window.gradient.clone() if full.simplices else window.gradient
     for entries, total in full.simplices:  # the part across a simplex moves nothing
@@ -249,12 +256,14 @@ def find_lost(window: Window, metric: Metric, dimension: int) -> tuple[Tensor, T
     high, but their forces show little room. In few dimensions, where the forces of a slanted mode could
     mislead, their moves must show it too. One in a mode that may matter stays, for R-hat to see.
     """
-    placed, energy = moved(metric, window.x), window.energy.mean(0)
+    placed = moved(metric, window.x)
+    energy = window.energy.mean(0)
     spread = placed.whiten(window.x - window.x.mean(0)).square_().mean(0)
     curvature = torch.stack([placed.pull(gradient) for gradient in window.gradient]).square_().mean(0)
     by_moves = energy - spread[:, metric.axis_variances > 0].log().sum(-1) / 2
     by_forces = energy + curvature.log1p().sum(-1) / 2
-    leaders, margin = math.ceil(len(energy) / 10), SETTINGS.lost_margin + 4 * math.sqrt(dimension)
+    leaders = math.ceil(len(energy) / 10)
+    margin = SETTINGS.lost_margin + 4 * math.sqrt(dimension)
     high, light, steep = (f > f.kthvalue(leaders)[0] + margin for f in (energy, by_moves, by_forces))
     return (high | by_moves.isinf()) & light, steep & ~high & (light | (dimension > SETTINGS.largest_dense))
 
@@ -263,7 +272,8 @@ def _nonlinearity(window: Window, jointly: bool) -> Tensor:
     """Return the variance of each entry's force that a regression on the position leaves, in its own sd."""
     x, force = ((t - t.mean((0, 1))).flatten(0, 1) for t in (window.x, window.gradient))
     spread = torch.linalg.vector_norm(x, dim=0) / math.sqrt(len(x))
-    x, force = x.div_(spread).nan_to_num_(0.0, 0.0, 0.0), force.mul_(spread)
+    x = x.div_(spread).nan_to_num_(0.0, 0.0, 0.0)
+    force = force.mul_(spread)
     if jointly:
         gram = x.T @ x + 1e-12 * len(x) * identity_like(x)  # equalities make it singular
         explained = x @ torch.linalg.solve_ex(gram, x.T @ force).result

@@ -25,7 +25,9 @@ from ._trained import Twin
 from ._width import Judge
 
 _FEWEST_GRADIENTS = 16  # for the Gaussian's bases, and as many for its curvatures
-_JUDGING_SHARE, _FEWEST_JUDGING = 1 / 40, 100  # the rows that judge a width, of those that a run reads
+# the rows that judge a width, of those that a run reads
+_JUDGING_SHARE = 1 / 40
+_FEWEST_JUDGING = 100
 
 
 class AroundReport(NamedTuple):

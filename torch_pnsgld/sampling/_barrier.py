@@ -12,8 +12,12 @@ from ..constraints.geometry import Geometry
 from ._flight import distinct_faces
 from ._metric import Dense, Diagonal
 
-_LARGE, _LARGEST = 300, 3000  # entries from which a projection is slow; dimensions of a dense metric
-_NEWTON_STEPS, _CONVERGED = 100, 0.1  # the latter is Newton's decrement
+# entries from which a projection is slow; dimensions of a dense metric
+_LARGE = 300
+_LARGEST = 3000
+# the latter is Newton's decrement
+_NEWTON_STEPS = 100
+_CONVERGED = 0.1
 _REACH = 1e3  # an unbounded set counts as this many times wider than its interior point is long
 
 
@@ -28,16 +32,19 @@ def analytic_center(geometry: Geometry) -> Tensor:
     """Return the point `[d]` that is furthest from all the faces, by Newton's method."""
     metric = _box_metric(geometry, torch.full_like(geometry.interior, torch.inf))
     faces, normals = distinct_faces(geometry, metric)
-    slack, z = faces.slack(geometry.interior[None])[0], normals.new_zeros(metric.size)
+    slack = faces.slack(geometry.interior[None])[0]
+    z = normals.new_zeros(metric.size)
     lengths = 2.0 ** -torch.arange(-4, 30, dtype=z.dtype, device="cpu").unsqueeze(-1)
     for _ in range(_NEWTON_STEPS):
         gradient = z + slack.reciprocal() @ normals
         step = -torch.cholesky_solve(gradient[:, None], _hessian_root(normals, slack), upper=True)[:, 0]
         if -gradient @ step < _CONVERGED**2:
             break
-        slacks, points = slack - lengths * (normals @ step), z + lengths * step
+        slacks = slack - lengths * (normals @ step)
+        points = z + lengths * step
         best = (points.square().sum(-1) / 2 - slacks.log().sum(-1)).nan_to_num(torch.inf).argmin()
-        slack, z = slacks[best], points[best]
+        slack = slacks[best]
+        z = points[best]
     return geometry.onto_hull(geometry.interior + metric.push(z[None]))[0]
 
 

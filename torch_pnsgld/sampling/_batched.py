@@ -40,11 +40,18 @@ class Batched:
     """
 
     def __init__(self, name: str, function: Any, one: Outputs, many: Outputs) -> None:
-        self.name, self._function, self._one, self._many = name, function, one, many
+        self.name = name
+        self._function = function
+        self._one = one
+        self._many = many
         self.graph: Callable[[Tensor], Sequence[Tensor]] | None = None
         self.guards: list[str] = []
-        self.calls, self.obstacle, self.has_side_effects = 0, "", False
-        self._checks, self._has_vmapped, self._failure = 0, False, ""
+        self.calls = 0
+        self.obstacle = ""
+        self.has_side_effects = False
+        self._checks = 0
+        self._has_vmapped = False
+        self._failure = ""
         self.was_wrong = False
         self._due = 0  # the call before which the next check comes
 
@@ -139,7 +146,8 @@ class Batched:
         rows = (~held.all(1)).nonzero().squeeze(-1)
         looped = self._by_loop(x[rows])
         # Where the function gives no number, the guard was an assertion. Elsewhere it was a branch.
-        if (branched := looped[0].reshape(len(rows), -1).isfinite().all(1)).any():
+        branched = looped[0].reshape(len(rows), -1).isfinite().all(1)
+        if branched.any():
             self._say(f"it reads a value at {self.guards[int(held[rows[branched][0]].int().argmin())]}", x)
         return [old.index_copy(0, rows, new.to(old)) for old, new in zip(outputs, looped, strict=True)]
 
@@ -211,7 +219,8 @@ def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -
     for a, b in pairs:
         if a.shape != b.shape or not torch.equal(a.isfinite(), b.isfinite()):
             return False
-        a, b = a.nan_to_num(0.0, 0.0, 0.0), b.nan_to_num(0.0, 0.0, 0.0)
+        a = a.nan_to_num(0.0, 0.0, 0.0)
+        b = b.nan_to_num(0.0, 0.0, 0.0)
         if a.numel() and (a - b).abs().max() > tolerance * (1 + b.abs().max()):
             return False
     return True

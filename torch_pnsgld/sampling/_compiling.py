@@ -15,7 +15,8 @@ from ._batched import Batched, first_sentence
 Compiled = Callable[..., Sequence[Tensor]]
 
 # In the time of one eager operation. They only have to be right to a factor of two.
-_FIXED_COST, _COST_OF_A_NODE = 5e6, 1e4
+_FIXED_COST = 5e6
+_COST_OF_A_NODE = 1e4
 _STEP_NODES = 100  # beside the potential's
 # torch keeps compiled code with its function, so a graph that has been seen takes the same one again.
 _FORWARDS: dict[object, Compiled] = {}

@@ -62,7 +62,8 @@ def last_position(trace: Trace) -> Any:
 
 def warn_of_unused(options: Mapping[str, Any]) -> None:
     """Warn of the options of a first run that are not None."""
-    if given := " and ".join(f"{name}={value}" for name, value in options.items() if value is not None):
+    given = " and ".join(f"{name}={value}" for name, value in options.items() if value is not None)
+    if given:
         warn(
             f"init is a Trace, whose chains go on as they were tuned, so there is no use for {given}. Leave "
             "that out, or start anew from an init that is no Trace."
@@ -71,7 +72,8 @@ def warn_of_unused(options: Mapping[str, Any]) -> None:
 
 def resume(run: dict[str, Any], target: Target, x: Tensor, noise: torch.Generator, turn: Any) -> Tuned:
     """Return the chains at x as they were tuned. They get fresh velocities."""
-    geometry, on_hull = target.geometry, target.geometry.onto_hull(x)
+    geometry = target.geometry
+    on_hull = target.geometry.onto_hull(x)
     off_hull = (on_hull - x).abs().max() > 1e3 * target.resolution * x.abs().max()
     if _outline(geometry) != run["set"] or off_hull or not target.admits(on_hull).all():
         raise ValueError("init is a Trace of a run on another set. Pass the constraint that it was given.")

@@ -32,9 +32,13 @@ _RANDOM = (
     "draws follow no density. Call .eval() on a module with dropout, use all of the data in each call, and "
     "draw any noise once, outside the potential."
 )
-_ROUNDINGS, _NATS = 64, 1e-3  # within which a second call must give the same value
+# within which a second call must give the same value
+_ROUNDINGS = 64
+_NATS = 1e-3
 PROBES = (0.4, 0.2, 0.1)  # the lengths of the finite differences, as shares of a step
-_WRONG_SLOPE, _SAME_SLOPE = 0.03, 0.25  # in posterior widths; and relative, from one length to the next
+# in posterior widths; and relative, from one length to the next
+_WRONG_SLOPE = 0.03
+_SAME_SLOPE = 0.25
 
 
 class Record:
@@ -50,7 +54,8 @@ class Record:
     def _reset(self, chains: int) -> None:
         for stat in self.stats.values():
             stat.zero_()
-        self.steps, self.acceptance = 0, 0.0
+        self.steps = 0
+        self.acceptance = 0.0
         self.forces: list[Tensor] = []  # now and then, each chain's potential and its force's logarithm
         self.counts = torch.zeros(4, dtype=torch.int64, device="cpu")  # failed, undefined, rounded, divergent
         self.stay, self.longest_stay = torch.zeros(2, chains, dtype=torch.int64, device="cpu")
@@ -62,7 +67,8 @@ class Record:
         *columns, _ = zip(*infos, strict=True)
         acceptance, accepted, error, reached, bounces = (torch.stack(t, 1).cpu() for t in columns)
         self.forces.append(torch.stack([state.potential, state.slope.norm(dim=-1).log()]).cpu())
-        failed, place = error.isinf(), torch.arange(len(infos), device="cpu")
+        failed = error.isinf()
+        place = torch.arange(len(infos), device="cpu")
         divergent = ~failed & (error > _DIVERGENCE)
         kinds = (failed, failed & reached, ~reached & bounces.isfinite(), divergent)
         self.counts += torch.stack(kinds).sum((1, 2))
@@ -77,7 +83,8 @@ class Record:
 
     def check_repeats(self, tuned: Tuned) -> None:
         """Warn if the potential gives other values when it is called again where the chains are."""
-        target, state = tuned.transition.target, tuned.state
+        target = tuned.transition.target
+        state = tuned.state
         change = (target(state.x)[0] - state.potential).abs()
         differs = change > _NATS + _ROUNDINGS * target.resolution * state.potential.abs()
         if differs.sum() > len(differs) / 4:
@@ -90,7 +97,9 @@ class Record:
         curvature it shrinks with the length, and from rounding or a jump it is erratic.
         """
         transition, state, step_size, _ = tuned
-        target, chart, slopes = transition.target, moved(transition.chart, state.x), []
+        target = transition.target
+        chart = moved(transition.chart, state.x)
+        slopes = []
         move = transition.flight.metric.push(state.velocity) * step_size
         for share in PROBES:
             x = chart(state.y + share * move).x
@@ -117,7 +126,8 @@ class Record:
         _, undefined, rounded, divergent = (self.counts / self.steps).tolist()
         found = []
         # A centred model is steepest where a scale is small, and a non-centred one where it is large.
-        x, force = cast(state.x, HOST), self.forces[-1][1].double()
+        x = cast(state.x, HOST)
+        force = self.forces[-1][1].double()
         trend = ((force - force.mean()) @ normalize(x - x.mean(0), dim=0)).nan_to_num(0.0)
         # In an ordinary posterior the force grows with the potential, and in a neck it falls.
         has_neck = torch.cat(self.forces, 1).corrcoef()[0, 1] < 0 and -trend.min() > trend.max()

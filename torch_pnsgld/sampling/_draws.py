@@ -21,8 +21,11 @@ class Draws:
     """`x` `[chain, draw, d]`, and the `terms` of a log likelihood, on the CPU. What cannot fit is refused."""
 
     def __init__(self, function: Potential, steps: int, thin: int, is_dense: bool) -> None:
-        self._function, self._steps, self._thin = function, steps, thin
-        dtype, (chains, d) = torch.promote_types(function.start.dtype, torch.float32), function.start.shape
+        self._function = function
+        self._steps = steps
+        self._thin = thin
+        dtype = torch.promote_types(function.start.dtype, torch.float32)
+        (chains, d) = function.start.shape
         self._bytes = dtype.itemsize
         self._working = require_chains(chains, d, self._bytes, function.start.device)
         if is_dense:

@@ -16,7 +16,8 @@ class Extremes:
 
     def widen(self, rows: Tensor, most: int) -> Iterator[Tensor]:
         """Yield up to `most` of the rows `[n, d]`, each the farthest outside the box so far."""
-        highest, lowest = rows.max(0), rows.min(0)
+        highest = rows.max(0)
+        lowest = rows.min(0)
         ends = cast(torch.stack([highest.values, -lowest.values]), HOST)
         places = torch.stack([highest.indices, lowest.indices]).cpu()
         if self._reach is None:

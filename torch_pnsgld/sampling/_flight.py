@@ -12,7 +12,8 @@ from ..constraints.geometry import Geometry, Halfspaces
 from ._metric import Dense, Diagonal, LowRank, Metric
 
 # The way back has as many bounces, so rejecting a longer flight leaves the chain exact.
-_MOST_BOUNCES, _MOST_IN_EACH_DIMENSION = 400, 4
+_MOST_BOUNCES = 400
+_MOST_IN_EACH_DIMENSION = 4
 _LARGEST_TABLE = 2**25  # entries in the table of products of the walls' normals
 _PARALLEL = 1e-9  # the difference up to which two unit normals are one
 
@@ -64,10 +65,12 @@ class _WallFlight:
         folded = geometry.bounded & geometry.separate & isinstance(metric, Diagonal)
         if isinstance(metric, LowRank):
             folded &= ~metric.axes.any(-1)
-        self.walls, self.folds = geometry.walls_with_bounds(geometry.bounded & ~folded), bool(folded.any())
+        self.walls = geometry.walls_with_bounds(geometry.bounded & ~folded)
+        self.folds = bool(folded.any())
         self.lower = geometry.lower.where(folded, -torch.inf)
         self.upper = geometry.upper.where(folded, torch.inf)
-        self.metric, self.is_unrolled = metric, unrolled is not None
+        self.metric = metric
+        self.is_unrolled = unrolled is not None
         self.most_bounces = _MOST_BOUNCES if unrolled is None else unrolled
 
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
@@ -83,7 +86,8 @@ class _WallFlight:
             crossed = excess.sign().abs_()
             if not self.is_unrolled and not crossed.sum():
                 break
-            x, v = x.add(excess, alpha=-2), v.addcmul(v, crossed, value=-2)
+            x = x.add(excess, alpha=-2)
+            v = v.addcmul(v, crossed, value=-2)
             bounces = bounces + crossed.amax(-1)
         return Landing(x, v, bounces.masked_fill(bounces >= _MOST_BOUNCES, torch.inf))
 
@@ -92,15 +96,19 @@ class _WallFlight:
         landing = Landing(x.clone(), v.clone(), torch.full_like(left, torch.inf))
         rows = torch.arange(len(x), device=x.device)
         for count in range(self.most_bounces):
-            direction, time, normal = self.metric.push(v), left, None
+            direction = self.metric.push(v)
+            time = left
+            normal = None
             for wall in self.walls:
                 exit_time, outward = wall.exit(x, direction, time)
                 first = (exit_time < time).unsqueeze(-1)
                 normal = outward if normal is None else outward.where(first, normal)
                 time = time.minimum(exit_time)
                 if len(self.walls) > 1:  # the next wall must get a horizon, even where this one failed
-                    left, time = left + 0 * time, time.nan_to_num(0.0)
-            x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
+                    left = left + 0 * time
+                    time = time.nan_to_num(0.0)
+            x = x.addcmul(direction, time.unsqueeze(-1))
+            left = left - time
             landing.position.index_copy_(0, rows, x)
             landing.velocity.index_copy_(0, rows, v)
             landing.bounces.index_copy_(0, rows, torch.full_like(left, count).where(left == 0, torch.inf))
@@ -111,17 +119,21 @@ class _WallFlight:
             rows, x, v, left, normal = (t.index_select(0, going) for t in (rows, x, v, left, normal))
             v = self._mirrored(v, normal)
             left = left + 0 * v.sum(-1)
-            v, left = v.nan_to_num(0.0), left.where(left > 0, torch.nan)
+            v = v.nan_to_num(0.0)
+            left = left.where(left > 0, torch.nan)
         return landing
 
     def _unrolled(self, x: Tensor, v: Tensor, left: Tensor) -> Landing:
-        (bounds,), bounces = self.walls, torch.zeros_like(left)
+        (bounds,) = self.walls
+        bounces = torch.zeros_like(left)
         for _ in range(self.most_bounces + 1):
             direction = self.metric.push(v)
             time, normal = bounds.exit(x, direction, left)
             time = time.minimum(left)
-            x, left = x.addcmul(direction, time.unsqueeze(-1)), left - time
-            v, bounces = self._mirrored(v, normal).where((left > 0).unsqueeze(-1), v), bounces + left.sign()
+            x = x.addcmul(direction, time.unsqueeze(-1))
+            left = left - time
+            v = self._mirrored(v, normal).where((left > 0).unsqueeze(-1), v)
+            bounces = bounces + left.sign()
         return Landing(x, v, bounces.where(left == 0, torch.inf))
 
     def _mirrored(self, v: Tensor, normal: Tensor) -> Tensor:
@@ -138,27 +150,35 @@ class _PolytopeFlight:
     """
 
     def __init__(self, faces: Halfspaces, normals: Tensor, metric: Dense) -> None:
-        self.faces, self.normals, self.metric = faces, normals, metric
+        self.faces = faces
+        self.normals = normals
+        self.metric = metric
         self.table = torch.cat([-normals @ normals.T, normals], 1)
         self.most_bounces = max(_MOST_BOUNCES, _MOST_IN_EACH_DIMENSION * metric.size)
 
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
-        slack, tiny = self.faces.slack(x), torch.finfo(x.dtype).tiny ** 0.9
+        slack = self.faces.slack(x)
+        tiny = torch.finfo(x.dtype).tiny ** 0.9
         # A wall that is further away than the whole path is long cannot be met.
         path = torch.linalg.vector_norm(v, dim=-1, keepdim=True) * time
         near = ((slack - path).amin(0) <= 0).nonzero().squeeze(-1)
-        m, bounces = len(near), torch.zeros_like(time)
+        m = len(near)
+        bounces = torch.zeros_like(time)
         if not m:
             return Landing(x.addcmul(self.metric.push(v), time), v, bounces.squeeze(-1))
-        normals, table = self.normals, self.table
+        normals = self.normals
+        table = self.table
         if 2 * m < len(normals):  # or else cutting the table costs more than it saves
-            normals, slack = normals.index_select(0, near), slack.index_select(1, near)
+            normals = normals.index_select(0, near)
+            slack = slack.index_select(1, near)
             table = torch.cat([table.index_select(0, near).index_select(1, near), normals], 1)
         m = len(normals)
         # Each row holds the slacks and then z, or the rates of change of both.
         place = torch.cat([slack, torch.zeros_like(v)], 1)
-        rates, left = torch.cat([-v @ normals.T, v], 1), time.clone()
-        slack, closing = place[:, :m], rates[:, :m]
+        rates = torch.cat([-v @ normals.T, v], 1)
+        left = time.clone()
+        slack = place[:, :m]
+        closing = rates[:, :m]
         for _ in range(self.most_bounces):
             rate, wall = (closing / slack.clamp_(min=tiny)).min(-1, keepdim=True)
             step = torch.minimum(left, rate.clamp_(max=-tiny).reciprocal_().neg_())

@@ -65,7 +65,8 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.graph, self.obstacle = fx.Graph(), ""
+        self.graph = fx.Graph()
+        self.obstacle = ""
         self.constants: dict[str, Tensor] = {}
         self.guards: dict[fx.Node, str] = {}
         self.idle_views: list[fx.Node] = []  # those that have the shape of their base
@@ -123,7 +124,8 @@ class _Recorder(TorchDispatchMode):
     def node(self, tensor: Tensor) -> fx.Node:
         if tensor in self._nodes:
             return self._nodes[tensor]
-        if (whole := self._written.get(_storage(tensor))) is not None:
+        whole = self._written.get(_storage(tensor))
+        if whole is not None:
             place = (list(tensor.shape), list(tensor.stride()), tensor.storage_offset())
             return self._call(aten.as_strided.default, whole, *place)
         return self._constant(tensor)
@@ -164,7 +166,8 @@ class _Reads(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        recorder, kwargs = self.recorder, kwargs or {}
+        recorder = self.recorder
+        kwargs = kwargs or {}
         guards = len(recorder.guards)
         result = function(*args, **kwargs)
         if getattr(function, "__name__", "") in _READS and len(recorder.guards) == guards:

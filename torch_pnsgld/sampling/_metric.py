@@ -14,7 +14,9 @@ class Diagonal:
     """L = diag(scale) P, where P projects orthogonally onto the z that keep the equalities."""
 
     def __init__(self, scale: Tensor, geometry: Geometry) -> None:
-        self.scale, self.size, self._geometry = scale.where(geometry.moving, 0.0), len(scale), geometry
+        self.scale = scale.where(geometry.moving, 0.0)
+        self.size = len(scale)
+        self._geometry = geometry
         self._across = []
         self.axis_variances = geometry.moving.to(scale)  # of z under N(0, P)
         for A, _, _, entries in geometry.equalities:
@@ -32,7 +34,8 @@ class Diagonal:
         return x / self.scale.where(self._geometry.moving, torch.inf)
 
     def dense(self) -> "Dense":
-        moving, k = self._geometry.moving, self._geometry.dimension
+        moving = self._geometry.moving
+        k = self._geometry.dimension
         if self._across:
             generator = torch.Generator().manual_seed(0)
             z = torch.randn(k, self.size, generator=generator, dtype=self.scale.dtype, device="cpu")
@@ -53,7 +56,8 @@ class LowRank(Diagonal):
 
     def __init__(self, scale: Tensor, geometry: Geometry, axes: Tensor, widths: Tensor) -> None:
         super().__init__(scale, geometry)
-        self.axes, self.widths = axes, widths
+        self.axes = axes
+        self.widths = widths
 
     def push(self, z: Tensor) -> Tensor:
         return super().push(stretch(z, self.axes, self.widths))
@@ -74,7 +78,9 @@ class Dense:
     """L' = `factor` `[k, d]`, and `inverse` `[d, k]` is its right inverse."""
 
     def __init__(self, factor: Tensor, inverse: Tensor) -> None:
-        self.factor, self.inverse, self.size = factor, inverse, len(factor)
+        self.factor = factor
+        self.inverse = inverse
+        self.size = len(factor)
         self.scale = torch.linalg.vector_norm(factor, dim=0)
         self.axis_variances = factor.new_ones(self.size)
 

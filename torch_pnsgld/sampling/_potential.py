@@ -34,7 +34,9 @@ class Potential:
         self.start = torch.cat([tensor.detach().unsqueeze(-1).flatten(1) for tensor in tensors.values()], 1)
         self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
         self.batched = Batched("potential", function, self._one, self._many)
-        self.errors, self.last_error = 0, ""  # those that were taken for points of no density
+        # those that were taken for points of no density
+        self.errors = 0
+        self.last_error = ""
         self._constant: float | None = None
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
@@ -85,7 +87,8 @@ class Potential:
 
     def _differentiate(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
-            leaf, gradient = x.clone().requires_grad_(), None
+            leaf = x.clone().requires_grad_()
+            gradient = None
             values = function(leaf)
             if values.requires_grad:
                 (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)

@@ -35,7 +35,8 @@ class Block:
     """Some steps: the last `state`, the `infos` of each, and the `draws` `[chains, d]` that are kept."""
 
     def __init__(self, state: State, first: int) -> None:
-        self.state, self.first = state, first
+        self.state = state
+        self.first = first
         self.infos: list[Info] = []
         self.draws: list[Tensor] = []
 
@@ -56,8 +57,12 @@ class Run:
     """`tuned` chains that take steps. `compiled` names what was compiled, if anything."""
 
     def __init__(self, tuned: Tuned, function: Potential, thin: int, compile: bool) -> None:
-        self.tuned, self.function, self.thin, self.steps = tuned, function, thin, 0
-        self.compiled, self._graph = "potential" if compile else "", function.batched.graph
+        self.tuned = tuned
+        self.function = function
+        self.thin = thin
+        self.steps = 0
+        self.compiled = "potential" if compile else ""
+        self._graph = function.batched.graph
         self._hasty = self._in_haste(tuned.transition)
         self.dropped_at: int | None = None  # the step after which the graph differed from the potential
 
@@ -70,7 +75,8 @@ class Run:
         block = None
         try:
             while self.steps < steps:
-                last, noise = min(self.steps + BLOCK, steps), transition.generator.get_state()
+                last = min(self.steps + BLOCK, steps)
+                noise = transition.generator.get_state()
                 done = self._hasty_block(last)
                 if done is None:
                     transition.generator.set_state(noise)
@@ -125,7 +131,9 @@ class Run:
         return block if torch.stack(sound).all() else None
 
     def _in_haste(self, careful: Transition) -> Step | None:
-        batched, geometry, target = self.function.batched, careful.chart.geometry, copy.copy(careful.target)
+        batched = self.function.batched
+        geometry = careful.chart.geometry
+        target = copy.copy(careful.target)
         if batched.obstacle or (geometry.boundary and not geometry.is_box):
             return None
         target.evaluate = partial(self.function, checked=not batched.is_plain_graph)

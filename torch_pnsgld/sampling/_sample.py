@@ -37,7 +37,8 @@ class _Default(int):
     """A default that can be told from the same number as a user's argument."""
 
 
-_WARMUP, _SHORTEST_WARMUP = _Default(1000), 20
+_WARMUP = _Default(1000)
+_SHORTEST_WARMUP = 20
 _METRICS = {Dense: "dense", Diagonal: "diagonal", LowRank: "of low rank"}
 
 
@@ -101,18 +102,25 @@ def sample(
         "whiten": whiten,
     }  # by a run that goes on
     warmup = max(integer("warmup", warmup, at_least=0), _SHORTEST_WARMUP)
-    steps, thin = integer("steps", steps, at_least=1), integer("thin", thin, at_least=1)
+    steps = integer("steps", steps, at_least=1)
+    thin = integer("thin", thin, at_least=1)
     _check_options(skew, steps, thin, log_likelihood, whiten=whiten, compile=compile)
-    stored, before = None, 0
+    stored = None
+    before = 0
     if isinstance(init, Trace):
         stored = _continuation.unpack(init._source.continuation)
         constraint = init._layout.groups[0].constraint if constraint is None else constraint
-        init, warmup, before = stored["init"], 0, stored["steps"]
+        init = stored["init"]
+        warmup = 0
+        before = stored["steps"]
         _continuation.warn_of_unused(unused)
-    function, skew = Potential(potential, init), skew if isinstance(skew, Skew) else None
-    start, constraint = function.start, _whole_constraint(constraint, function)
+    function = Potential(potential, init)
+    skew = skew if isinstance(skew, Skew) else None
+    start = function.start
+    constraint = _whole_constraint(constraint, function)
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
-    draws, record = Draws(function, steps, thin, bool(whiten)), Record(len(start), steps // thin)
+    draws = Draws(function, steps, thin, bool(whiten))
+    record = Record(len(start), steps // thin)
     turn = None if skew is None else turning(skew, start[0])
     target = _target(function, constraint)
     # A run that goes on under the same seed must not meet the same noise again.
@@ -180,7 +188,8 @@ def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Rec
     moving = transition.target.geometry.moving
     rhat, limit, time = mixing(draws, moving) or (None, math.inf, None)
     reasons = [f"The metric is {_METRICS[type(transition.metric)]}."]
-    if mapped := int(transition.chart.mapped.sum()):
+    mapped = int(transition.chart.mapped.sum())
+    if mapped:
         reasons.append(f"The bounds or tails of {mapped} of {len(moving)} entries are replaced by a map.")
     if restarted:
         reasons.append(f"The warm-up restarted {restarted} chain(s), stuck or far from the mass.")
@@ -192,7 +201,8 @@ def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Rec
         reasons.append(
             f"The potential changed after step {run.dropped_at:,}. Earlier draws follow the old one."
         )
-    if errors := function.errors:
+    errors = function.errors
+    if errors:
         reasons.append(f"{errors:,} error(s) rejected proposals; the last was {function.last_error}.")
     if run.compiled:
         reasons.append(f"The {run.compiled} was compiled.")

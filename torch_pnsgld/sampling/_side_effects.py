@@ -22,7 +22,8 @@ class Snapshot:
     def __init__(self, function: Any) -> None:
         self._function = function
         self._names: set[str] = set()  # that the code found so far uses
-        self._objects, seen = [function], {id(function)}
+        self._objects = [function]
+        seen = {id(function)}
         self._held: list[Any] = []  # so that no id is used again
         self._marks: list[Any] = []
         for item in self._objects:

@@ -27,7 +27,8 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
     x = geometry.onto_hull(boxed.where(geometry.separate | ~geometry.moving, x))
     x = x.where(~geometry.separate, boxed)
     center = geometry.interior.where(~geometry.separate, boxed)
-    if (outside := ~target.admits(x)).any():
+    outside = ~target.admits(x)
+    if outside.any():
         points, which = x[outside].unique(dim=0, return_inverse=True)
         nearest = target.project(points)[which].where(geometry.moving & ~geometry.separate, x[outside])
         x[outside] = geometry.onto_hull(nearest)
@@ -55,7 +56,8 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
         consider(x.lerp(center, share * cornered.unsqueeze(-1)), -math.log(share + 1e-6) * cornered)
     # The potential may be undefined on a thin set only, as a norm's gradient is at the origin.
     for jitter in _JITTERS:
-        if not (lost := best_score.isinf()).any():
+        lost = best_score.isinf()
+        if not lost.any():
             break
         scale = jitter * x.abs().amax(0).clamp(min=1).minimum((geometry.upper - geometry.lower) / 4)
         moves = Diagonal(scale, geometry).push(_uniform(x, generator))
@@ -64,7 +66,8 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
             trial = x.lerp(center, jitter) + shrink * moves
             points = trial.where((lost & target.admits(trial)).unsqueeze(-1), points)
         consider(points, 0.0)
-    if (lost := best_score.isinf()).all():
+    lost = best_score.isinf()
+    if lost.all():
         raise ValueError(
             "The potential or its gradient is not finite at the start of chain 0, nor near it (the "
             f"potential is {float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."

@@ -30,11 +30,15 @@ class Target:
     home: Tensor = HOST
 
     def __post_init__(self) -> None:
-        geometry, home, self.calls = self.geometry, self.home, 0
+        geometry = self.geometry
+        home = self.home
+        self.calls = 0
         # To a potential in float32, the bound 0.1 lies at the float32 nearest to 0.1.
         lower, upper = self.rounded(torch.stack([geometry.lower, geometry.upper]))
-        lower, upper = lower.maximum(geometry.lower), upper.minimum(geometry.upper)
-        if (closed := geometry.moving & (lower >= upper)).any():
+        lower = lower.maximum(geometry.lower)
+        upper = upper.minimum(geometry.upper)
+        closed = geometry.moving & (lower >= upper)
+        if closed.any():
             entry = int(closed.nonzero()[0])
             raise ValueError(
                 f"Entry {entry} must lie between {float(geometry.lower[entry])!r} and "

@@ -69,7 +69,8 @@ class Transition:
     is_unrolled: bool = False
 
     def __post_init__(self) -> None:
-        home, unrolled = self.target.home, self.usual_bounces if self.is_unrolled else None
+        home = self.target.home
+        unrolled = self.usual_bounces if self.is_unrolled else None
         self.flight = moved(make_flight(self.chart.geometry, self.metric, unrolled), home)
         self._chart = moved(self.chart, home)
         self._turn = None if self.turning is None else self.turning(self.metric)
@@ -78,7 +79,8 @@ class Transition:
 
     def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
         """Return the state at points whose potential is known, with fresh velocities."""
-        x, gradient = cast(x, self.target.home), cast(gradient, self.target.home)
+        x = cast(x, self.target.home)
+        gradient = cast(gradient, self.target.home)
         potential = potential.to(wide_dtype(x.device)).to(x.device)
         y = self._chart.inverse(x)
         image = self._chart(y)
@@ -104,7 +106,8 @@ class Transition:
         self, state: State, step_size: Tensor, jitter: Tensor, normal: Tensor, *, exact: bool = True
     ) -> tuple[State, Info]:
         """Return `step` as a pure function of its `noise`."""
-        time, chart = jitter * step_size, self._chart
+        time = jitter * step_size
+        chart = self._chart
         kept = (time * self._constants[0]).exp_()
         v = (state.velocity * kept).addcmul_(normal, (1 - kept * kept).sqrt_())
         if self._turn is not None:
@@ -117,7 +120,8 @@ class Transition:
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
         slope = self._slope(chart.pull(y, image, gradient))
-        energy, velocity = potential - image.log_jacobian, flown.addcmul(slope, time, value=-0.5)
+        energy = potential - image.log_jacobian
+        velocity = flown.addcmul(slope, time, value=-0.5)
 
         rise = energy - state.energy
         error = rise.add(((velocity - v) * (velocity + v)).sum(-1), alpha=0.5)

@@ -15,7 +15,9 @@ Turn = Callable[[Tensor, Tensor, Tensor], Tensor]  # of positions, velocities an
 Turning = Callable[[Metric], Turn]
 
 _LARGEST_ANGLE = 1.0  # in a step; with more, the chain would only circle on the spot
-_LONGEST_SERIES, _LEAST_TERM = 60, 1e-10  # of the exponential's series
+# of the exponential's series
+_LONGEST_SERIES = 60
+_LEAST_TERM = 1e-10
 
 
 def turning(skew: Skew, like: Tensor) -> Turning:
@@ -48,7 +50,8 @@ def turning(skew: Skew, like: Tensor) -> Turning:
             frame = left @ right
 
         def turn(x: Tensor, v: Tensor, time: Tensor) -> Tensor:
-            time, term = time.clamp(max=_LARGEST_ANGLE / bound) if bound else time, v
+            time = time.clamp(max=_LARGEST_ANGLE / bound) if bound else time
+            term = v
             axes = v if frame is None else cast(frame, v)
             for order in range(1, _LONGEST_SERIES):
                 term = field(x, term) if frame is None else field(x, term @ axes) @ axes.T

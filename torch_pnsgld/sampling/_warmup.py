@@ -48,7 +48,9 @@ def warm_up(
     identity = Chart(geometry, torch.zeros_like(geometry.moving), x.new_zeros(2, x.shape[1]))
     metric = _first_metric(geometry, x, gradient, form)
     transition = Transition(target, identity, metric, SETTINGS.search_friction, generator)
-    state, usual_step = transition.start(x, potential, gradient), geometry.dimension**-0.25  # Beskos (2013)
+    # Beskos (2013)
+    state = transition.start(x, potential, gradient)
+    usual_step = geometry.dimension**-0.25
     step_size = (2 / state.slope.norm(dim=-1, keepdim=True)).clamp(max=usual_step / 10)
     del x, gradient
 
@@ -61,7 +63,8 @@ def warm_up(
         # A chain that is far away may yet find a mode of its own, but one in a neck only spoils the metric.
         lost = find_lost(window, metric, geometry.dimension)[1] & (number >= SETTINGS.patience)
         del window
-        chains, restarted = replace_lost(lost), restarted + int(lost.sum())
+        chains = replace_lost(lost)
+        restarted = restarted + int(lost.sum())
         # The new metric should allow the usual step, but the chains that lag keep their caution.
         median = step_size[chains].median()
         step_size = (step_size[chains] / median).clamp(max=1) * median.clamp(min=usual_step / 2)
@@ -73,11 +76,13 @@ def warm_up(
         state, step_size, window, _ = _run_window(transition, state, step_size, length, form)
         chart, metric, window = _refit(transition, window, form, SETTINGS.settling_growth if left else 1.0)
         kick = moved(metric, window.x).pull(window.gradient.flatten(0, 1)).norm(dim=-1).median()
-        friction, steepest = fit_friction(window, metric), float(kick) + SETTINGS.kick_margin
+        friction = fit_friction(window, metric)
+        steepest = float(kick) + SETTINGS.kick_margin
         transition = replace(transition, chart=chart, metric=metric, friction=friction, steepest=steepest)
         lost = torch.logical_or(*find_lost(window, metric, geometry.dimension))
         del window
-        chains, restarted = replace_lost(lost), restarted + int(lost.sum())
+        chains = replace_lost(lost)
+        restarted = restarted + int(lost.sum())
         step_size = step_size[chains] if left else step_size
         state = transition.start(state.x[chains], state.potential[chains], state.gradient[chains])
 
@@ -105,7 +110,9 @@ def _schedule(steps: int) -> tuple[list[int], list[int], int]:
 
 def _refit(last: Transition, window: Window, form: type, growth: float) -> tuple[Chart, Metric, Window]:
     """Return a new chart and metric, and the window in that chart's coordinates."""
-    geometry, metric, points = last.target.geometry, last.metric, window.x[-1].to(torch.float64, copy=True)
+    geometry = last.target.geometry
+    metric = last.metric
+    points = window.x[-1].to(torch.float64, copy=True)
     jointly = form is Dense and window.energy.numel() > 10 * geometry.dimension  # ten draws for a regressor
     chart = choose_chart(window, last.chart, geometry, jointly, settled=growth <= SETTINGS.settling_growth)
     window = window.through_(chart)
@@ -115,7 +122,8 @@ def _refit(last: Transition, window: Window, form: type, growth: float) -> tuple
             metric = LowRank(scale, chart.geometry, metric.axes, metric.widths)
         else:
             metric = Diagonal(scale, chart.geometry)
-        window, growth = window._replace(impulse=None), min(growth, SETTINGS.settling_growth)
+        window = window._replace(impulse=None)
+        growth = min(growth, SETTINGS.settling_growth)
     return chart, fit_metric(window, metric, chart.geometry, form, growth), window
 
 
@@ -126,8 +134,11 @@ def _run_window(
 
     Return also the most bounces of a flight.
     """
-    window, flight, most = _empty_window(transition, state, steps, form), transition.flight, state.x[:, 0] * 0
-    every, shortest = steps // len(window.x), torch.finfo(step_size.dtype).tiny ** 0.5
+    window = _empty_window(transition, state, steps, form)
+    flight = transition.flight
+    most = state.x[:, 0] * 0
+    every = steps // len(window.x)
+    shortest = torch.finfo(step_size.dtype).tiny ** 0.5
     for step in range(steps):
         state, info = transition.step(state, step_size, exact=False)
         left, rest = divmod(steps - 1 - step, every)
@@ -151,9 +162,12 @@ def _run_window(
 def _empty_window(transition: Transition, state: State, steps: int, form: type) -> Window:
     """A dense metric is fitted in float64. Any other is for many entries, where memory counts."""
     count = min(SETTINGS.most_records, SETTINGS.most_entries // state.x.numel())
-    least, dtype = SETTINGS.shortest_window, torch.float64
+    least = SETTINGS.shortest_window
+    dtype = torch.float64
     if form is not Dense and transition.target.geometry.dimension > SETTINGS.largest_dense:
-        count, least, dtype = min(SETTINGS.most_records, SETTINGS.rows // len(state.x)), 4, state.x.dtype
+        count = min(SETTINGS.most_records, SETTINGS.rows // len(state.x))
+        least = 4
+        dtype = state.x.dtype
     x = torch.empty(min(steps, max(least, count)), *state.x.shape, dtype=dtype, device="cpu")
     impulse = torch.empty_like(x) if transition.chart.geometry.boundary else None
     return Window(x, torch.empty_like(x), torch.empty_like(x[..., 0], dtype=torch.float64), impulse)

@@ -55,7 +55,8 @@ class Dense(BuiltinSkew):
 def _operator_norm(matrix: Tensor) -> float:
     if not matrix.any():  # as in the blank that a checkpoint is loaded into
         return 0.0
-    if (d := len(matrix)) > _LARGEST_QUICK_D:
+    d = len(matrix)
+    if d > _LARGEST_QUICK_D:
         warn(
             f"Dense: matrix is {d:,} x {d:,}. Its norm takes O(d^3) to find, which can be minutes or hours, "
             f"and each step then reads all {d * d:,} entries. Use skews.Paired for a matrix of low rank, or "

@@ -85,7 +85,9 @@ class Paired(BuiltinSkew):
 
     def forward(self, x: Tensor, v: Tensor) -> Tensor:
         self._check_size(v.shape[-1])
-        slow, fast, coefficients = self.slow.to(v), self.fast.to(v), self.coefficients.to(v)
+        slow = self.slow.to(v)
+        fast = self.fast.to(v)
+        coefficients = self.coefficients.to(v)
         return ((v @ fast.T * coefficients) @ slow).sub_((v @ slow.T * coefficients) @ fast)
 
     def norm_bound(self, d: int) -> float:

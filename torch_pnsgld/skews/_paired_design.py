@@ -37,11 +37,13 @@ def _equal_diagonal_basis(curvatures: Tensor) -> Tensor:
     finished = []
     # Each rotation finishes one column. The columns still waiting stay orthogonal under the curvatures too.
     while len(waiting) > 1:
-        low, high = min(waiting, key=excess.__getitem__), max(waiting, key=excess.__getitem__)
+        low = min(waiting, key=excess.__getitem__)
+        high = max(waiting, key=excess.__getitem__)
         if excess[low] >= 0 or excess[high] <= 0:
             break
         share = excess[high] / (excess[high] - excess[low])
-        cos, sin = math.sqrt(share), math.sqrt(1 - share)
+        cos = math.sqrt(share)
+        sin = math.sqrt(1 - share)
         basis[:, [low, high]] = basis[:, [low, high]] @ basis.new_tensor([[cos, -sin], [sin, cos]])
         excess[high] += excess[low]
         waiting.remove(low)

@@ -31,7 +31,9 @@ class DivergenceError(RuntimeError):
         self, message: str, tensor: str | None = None, chain: int | None = None, step: int | None = None
     ) -> None:
         super().__init__(message)
-        self.tensor, self.chain, self.step = tensor, chain, step
+        self.tensor = tensor
+        self.chain = chain
+        self.step = step
 
 
 def within(flat: Tensor, limit: float = math.inf) -> bool:
@@ -51,7 +53,8 @@ def alarms_of(flat: Tensor, limit: float) -> Tensor:
 @torch.no_grad()
 def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
     """Return the error for the earliest non-finite quantity on this rank, if there is one."""
-    group, step = rule.group, rule.group.options["step"]
+    group = rule.group
+    step = rule.group.options["step"]
     suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
     suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
     advice = f"No parameter was changed. {rule.advice()}"
@@ -66,7 +69,8 @@ def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> Diverge
 
 def raise_if_diverged(rule: Rule, error: DivergenceError | None, diverged: bool = False) -> None:
     """Raise on every rank if any has an error, or has `diverged`."""
-    group, diverged = rule.group, diverged or error is not None
+    group = rule.group
+    diverged = diverged or error is not None
     if group.shards.any(diverged, group.flat.device) if group.shards else diverged:
         raise error or DivergenceError(
             f"A gradient or iterate of group {group.index} is not finite on another rank at step "

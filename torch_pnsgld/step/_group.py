@@ -18,7 +18,10 @@ from ._shards import Shards, constraint_of, is_dtensor, sharded_like
 # The state that a group keeps for each tensor, in that tensor's shape, whatever its dynamics.
 OFFSET, MASTER, PRIOR_MEAN = GROUP_STATE = "offset", "master", "prior_mean"
 # The state of a dynamics that a kernel reads too.
-MOMENTUM, VELOCITY, SCALE, CHAIN_STATE = "momentum_buffer", "velocity", "scale", "chain_state"
+MOMENTUM = "momentum_buffer"
+VELOCITY = "velocity"
+SCALE = "scale"
+CHAIN_STATE = "chain_state"
 
 
 class Slot(NamedTuple):
@@ -60,7 +63,8 @@ class Group:
     """
 
     def __init__(self, options: dict[str, Any], index: int) -> None:
-        self.options, self.index = options, index
+        self.options = options
+        self.index = index
         self.constraint: Constraint | None = options["constraint"]
         self.skew: Skew | None = options["skew"]
         wall = options.get("wall", "penalty")
@@ -114,7 +118,8 @@ class Group:
         for name, param in zip(self.names, self.params, strict=True):
             if param.dtype not in dtypes:
                 return f"tensor {name} is {param.dtype}, not {' or '.join(map(str, dtypes))}"
-        if formless := self.formless():
+        formless = self.formless()
+        if formless:
             return f"it has no code for {formless}"
         if self.reflects and not isinstance(self.local_form(), BoxForm):
             return "it reflects only in a Box"
@@ -171,7 +176,8 @@ class Group:
 
     def move_set_and_skew(self) -> None:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
-        device, dtype = self.flat.device, self.flat.dtype
+        device = self.flat.device
+        dtype = self.flat.dtype
         for module in (part for part in (self.constraint, self.skew) if part is not None):
             tensors = (*module.buffers(), *module.parameters())
             if any(t.device != device or (t.dtype != dtype and t.is_floating_point()) for t in tensors):

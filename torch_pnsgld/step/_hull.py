@@ -16,7 +16,8 @@ _LONGEST_PROBED = 1024
 @torch.no_grad()
 def hull_projector(group: Group) -> Callable[[Tensor], Tensor] | None:
     """Return the orthogonal projection of vectors `[chains, d]` on those directions; None if all are free."""
-    constraint, flat = group.constraint, group.flat
+    constraint = group.constraint
+    flat = group.flat
     if constraint is None or group.shards or not group.d or group.params[0].is_meta:
         return None
     group.move_set_and_skew()

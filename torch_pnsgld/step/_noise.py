@@ -18,7 +18,8 @@ from ._capture import is_capturing
 # Noise is drawn in pieces, to stay in a CPU's cache and to spare an accelerator a full-size temporary.
 CPU_PIECE = 2**15  # torch adds this many without waking its threads
 _ACCELERATOR_PIECE = 2**22
-_SHORTEST_LANE, _MOST_LANES = 2**20, 16
+_SHORTEST_LANE = 2**20
+_MOST_LANES = 16
 
 _TWISTER_WORDS = 624
 # The fields of a CPU generator's state before its words: seed, draws left, is seeded, next word.

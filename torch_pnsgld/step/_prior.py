@@ -9,7 +9,8 @@ from torch import Tensor
 from ._shards import is_dtensor, sharded_like
 
 # What a group's option holds once the tensors themselves are in the sampler's state.
-INITIAL, GIVEN = "initial", "given"
+INITIAL = "initial"
+GIVEN = "given"
 
 
 def listed(prior_mean: Any) -> Any:

@@ -19,11 +19,14 @@ class ReferenceBackend:
     """It takes any step, and explains one that diverges."""
 
     def __init__(self, rule: Rule, add_noise: AddNoise = add_torch_noise) -> None:
-        self.rule, self.group, self.add_noise = rule, rule.group, add_noise
+        self.rule = rule
+        self.group = rule.group
+        self.add_noise = add_noise
 
     def propose(self, c: Any, grads: Gradients, waits: bool) -> Proposal | None:
         """Compute the group's next state. If it is not finite, raise, or with no wait leave an alarm."""
-        rule, group = self.rule, self.group
+        rule = self.rule
+        group = self.group
         if not waits and not (group.can_defer and rule.untamed_step() == math.inf):
             return None
         group.move_set_and_skew()
@@ -53,7 +56,8 @@ class ReferenceBackend:
 
 def _settle(rule: Rule, x: Tensor, state: dict[str, Tensor]) -> Tensor:
     """Return the values that the parameters get for the proposal x, and bring `state` in line with them."""
-    group, key = rule.group, rule.velocity
+    group = rule.group
+    key = rule.velocity
     if not group.reflects:
         values, offset = group.split(x)
         state |= offset

@@ -34,7 +34,8 @@ def refuse_unmarked_shards(groups: Sequence[dict[str, Any]]) -> None:
     if not has_several_ranks():
         return
     params = [param for options in groups for param in options["params"]]
-    if wrapper := _sharding_wrapper(params) or _replaced_by_shards(groups):
+    wrapper = _sharding_wrapper(params) or _replaced_by_shards(groups)
+    if wrapper:
         raise ValueError(
             f"{wrapper} gives each rank a part of the parameters as ordinary tensors. A sampler would add "
             f"the same noise to all parts, and its sets would see one part only. {_INSTEAD}"
@@ -110,7 +111,8 @@ class Replicas:
         return agree
 
     def _process_groups(self, groups: Sequence["Group"]) -> list[Any]:
-        if shards := groups[0].shards:
+        shards = groups[0].shards
+        if shards:
             return [shards.mesh.get_group(axis) for axis in range(shards.mesh.ndim)]
         unseen = {id(param) for group in groups for param in group.params}
         process_groups = set()

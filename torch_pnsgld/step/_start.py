@@ -27,7 +27,8 @@ def propose_start(group: Group) -> Callable[[], None]:
 @torch.no_grad()
 def undo_start(group: Group) -> None:
     """Before a checkpoint is loaded, give back weights that were projected: they may be its own."""
-    given, group.unprojected = group.unprojected, None
+    given = group.unprojected
+    group.unprojected = None
     if given is not None and _is_untouched_since(group, given):
         group.store(given)
 
@@ -47,7 +48,9 @@ def confirm_start(group: Group) -> None:
     if not group.keeps_offset:
         group.store(_nearest(group, group.values()))
         return
-    values, x, given = group.values(), group.iterate(), _parameters(group)
+    values = group.values()
+    x = group.iterate()
+    given = _parameters(group)
     miss, offset, size = (group.length(v) for v in (group.project(x) - values, x - values, x))
     is_stale = miss > 0.01 * offset + 100 * torch.finfo(x.dtype).eps * size
     nearest = _nearest(group, given)

@@ -21,7 +21,10 @@ _FEWEST_KEPT = 30  # with fewer, the Monte Carlo error passes 0.2 sd, which is t
 _NOTABLE_SHIFT = 0.05
 _NOTABLE_MIRRORED_SHIFT = 0.3  # the same bias, in reflected draws of a run whose steps were reflections
 _NO_WALLS = 1e-4  # a share of the squared gaps that rounding could explain
-_EXAMINED_POINTS, _EXAMINED_ENTRIES, _FEWEST_EXAMINED_DRAWS = 1000, 2**22, 4  # bound the cost of judging
+# bound the cost of judging
+_EXAMINED_POINTS = 1000
+_EXAMINED_ENTRIES = 2**22
+_FEWEST_EXAMINED_DRAWS = 4
 _ONE_WALL = ("L2Ball", "Ellipsoid", "Sublevel")
 _FLAT_WITH_WALLS = ("Simplex", "PositiveSemidefinite")
 _REFLECT = (
@@ -64,8 +67,11 @@ class Overshoot:
     """How far one group's draws lie beyond its set, beside their spread."""
 
     def __init__(self, group: GroupLayout, *, to_choose: bool, dtype: torch.dtype = torch.float64) -> None:
-        self.group, self.to_choose, self.outside = group, to_choose, 0
-        self.points, self.gaps = RunningMoments(dtype), RunningMoments(dtype)
+        self.group = group
+        self.to_choose = to_choose
+        self.outside = 0
+        self.points = RunningMoments(dtype)
+        self.gaps = RunningMoments(dtype)
         self.largest_gaps = torch.zeros((), device="cpu")  # of each entry
         # The sum of |reflected - projected|^2, to choose a move. An equality adds nothing to it.
         self.wall_squares = 0.0
@@ -73,7 +79,8 @@ class Overshoot:
     @classmethod
     def of(cls, source: Source, index: int, *, to_choose: bool) -> "Overshoot":
         """Measure it on draws that are spread over the run."""
-        chains, group = source.layout.chains, source.layout.groups[index]
+        chains = source.layout.chains
+        group = source.layout.groups[index]
         affordable = max(_EXAMINED_ENTRIES // max(chains * group.size, 1), _FEWEST_EXAMINED_DRAWS)
         count = min(len(source.keys), math.ceil(_EXAMINED_POINTS / chains), affordable)
         keys = [source.keys[-1 - i * len(source.keys) // count] for i in range(count)]
@@ -114,7 +121,8 @@ class Overshoot:
         """Return the root mean square of x - P(x) in standard deviations: of x, or of its worst entry."""
         if not self.gaps.count:
             return 0.0
-        squares, variance = self._squared_gaps(), self.points.variance
+        squares = self._squared_gaps()
+        variance = self.points.variance
         # By chance alone, the least of d variances from n draws is about d^(-2 / (n - 1)) of the truth.
         chance = len(variance) ** (-2 / max(self.points.count - 1, 1))
         # Among many entries, some have one far draw by chance too, so each entry's farthest is left out.
@@ -224,7 +232,8 @@ def _automatic(source: Source, layout: Layout, may_drop: bool) -> Treatment:
 
 def _kept_by_drop(source: Source, flags: Tensor) -> Tensor:
     kept = flags.all(-1)
-    if (count := int(kept.sum())) < FEW_INSIDE * kept.numel():
+    count = int(kept.sum())
+    if count < FEW_INSIDE * kept.numel():
         report_few_inside(count, kept.numel(), advice(source, flags))
     return kept
 

@@ -41,7 +41,8 @@ class GroupLayout:
 
     def hold(self, constraint: Constraint, device: torch.device | str) -> None:
         """Keep a copy of the constraint. A tensor as large as a model, such as a ball's centre, is shared."""
-        self.kind, self.device = type(constraint).__name__, device
+        self.kind = type(constraint).__name__
+        self.device = device
         shared = {id(buffer): buffer for buffer in constraint.buffers() if buffer.numel() > _LARGEST_COPIED}
         self.shared = [fingerprint(buffer) for buffer in shared.values()]
         self.constraint = copy.deepcopy(constraint, shared).to(device, self.dtype)
@@ -160,7 +161,9 @@ def fingerprint(tensor: Tensor) -> list[float]:
 def is_unchanged(tensor: Tensor, known: list[float]) -> bool:
     """Say whether `Layout.unsampled` describes this tensor, or the same one in another dtype."""
     entries = fingerprint(tensor)
-    stored, checksum = known[: len(entries)], known[len(entries) :]  # older traces have no checksum
+    # older traces have no checksum
+    stored = known[: len(entries)]
+    checksum = known[len(entries) :]
     if len(stored) != len(entries) or len(checksum) not in (0, 2):
         return False
     if checksum[:1] == [tensor.itemsize] and checksum != _checksum(tensor):
@@ -226,7 +229,8 @@ def sampled_tensors(sampler: Sampler, model: nn.Module | None) -> dict[str, Tens
 
 def _mirrors(options: dict[str, Any]) -> bool:
     """With delta = eta the penalty moves x by 2 (P(x) - x). Momentum and averaged noise blur that step."""
-    delta, eta = options.get("delta"), float(options["lr"]) / options["num_data"]
+    delta = options.get("delta")
+    eta = float(options["lr"]) / options["num_data"]
     is_plain_step = not options["momentum"] and options.get("noise") == "euler"
     return delta is not None and is_plain_step and delta < _SOFTEST_MIRROR * eta
 

@@ -8,7 +8,8 @@ class RunningMoments:
     """Merges means and squared deviations (Chan, Golub and LeVeque), which keeps a small spread exact."""
 
     def __init__(self, dtype: torch.dtype = torch.float64) -> None:
-        self.count, self.dtype = 0, dtype
+        self.count = 0
+        self.dtype = dtype
         self.mean = self.squares = torch.zeros((), device="cpu")
 
     def add(self, values: Tensor) -> None:
@@ -17,7 +18,8 @@ class RunningMoments:
             return
         values = in_dtype(values, self.dtype)
         mean = values.mean(0) if len(values) > 1 else values[0]
-        shift, share = mean - self.mean.to(mean.device), len(values) / (self.count + len(values))
+        shift = mean - self.mean.to(mean.device)
+        share = len(values) / (self.count + len(values))
         self.squares = torch.addcmul(self.squares.to(mean.device), shift, shift, value=self.count * share)
         if len(values) > 1:
             self.squares += (values - mean).square_().sum(0)

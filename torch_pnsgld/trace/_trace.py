@@ -147,7 +147,10 @@ class Trace:
     @classmethod
     def _reading(cls, source: Source, model: nn.Module | None) -> "Trace":
         trace = cls.__new__(cls)
-        trace._source, trace._model, trace._recorder, trace._live = source, model, None, {}
+        trace._source = source
+        trace._model = model
+        trace._recorder = None
+        trace._live = {}
         return trace
 
     def __len__(self) -> int:
@@ -238,7 +241,8 @@ class Trace:
         sampler and the model may be loaded before or after, up to the next step. A trace with a new
         directory writes the saved draws to it.
         """
-        recorder, source = self._recorder, self._source
+        recorder = self._recorder
+        source = self._source
         live = self._layout if recorder is None else Layout.of(recorder.sampler, self._model)
         saved, step = storage.unpack(state_dict, source, live)
         if recorder is None:
@@ -279,7 +283,8 @@ class Trace:
         """
         _feasible.check_method("method", method, optional=False)
         treatment = _feasible.treatment(self._recorded(), method)
-        kept, draws = treatment.kept, self._gather(treatment)
+        kept = treatment.kept
+        draws = self._gather(treatment)
         return {name: x.flatten(0, 1) if kept is None else x[kept] for name, x in draws.items()}
 
     def predict(
@@ -552,5 +557,6 @@ class Trace:
 
 
 def _detach(reference: "weakref.ref[Recorder]") -> None:
-    if (recorder := reference()) is not None:
+    recorder = reference()
+    if recorder is not None:
         recorder.detach()

@@ -12,7 +12,9 @@ from ._probe import Curvature, Probe, largest_norm
 _MOMENTUM = 0.9
 _STAGE = 30  # calls from one measurement of the stiffness to the next
 _MOST_STAGES = 6
-_FIRST_PROBE, _LONGEST_STEP = 1e-3, 0.1  # as shares of 1 + |x|
+# as shares of 1 + |x|
+_FIRST_PROBE = 1e-3
+_LONGEST_STEP = 0.1
 _STABLE = 0.5  # eta times the curvature: a quarter of the limit of stability
 
 
@@ -40,13 +42,16 @@ class _Chains:
     """One group's chains, each with a step size of its own. They stay inside the set."""
 
     def __init__(self, probe: Probe, index: int) -> None:
-        self.probe, self.index, self.group = probe, index, probe.groups[index]
+        self.probe = probe
+        self.index = index
+        self.group = probe.groups[index]
         self.group.move_set_and_skew()
         x = self._reflected(self.group.iterate())
         direction = normalize(probe.random(index, *x.shape), dim=-1)
         length = _FIRST_PROBE * (1 + largest_norm(x))
         self.local = Curvature(x, self.group.options["temperature"], direction, length)
-        self.velocity, self.gradient = torch.zeros_like(x), torch.zeros_like(x)
+        self.velocity = torch.zeros_like(x)
+        self.gradient = torch.zeros_like(x)
         self.eta = torch.full_like(x[:, :1], math.inf)
 
     def start_stage(self, cooling: float) -> None:
@@ -62,7 +67,8 @@ class _Chains:
         self.eta = stable.minimum(self.largest)
 
     def propose(self) -> Tensor:
-        x, temperature = self.local.x, self.local.temperature
+        x = self.local.x
+        temperature = self.local.temperature
         # Where the potential is nearly flat, only the size of x bounds a step.
         extent = 1 + x.norm(dim=-1, keepdim=True)
         self.eta = self.eta.minimum(_LONGEST_STEP * extent / self.recent).minimum(extent**2 / temperature)
@@ -73,7 +79,8 @@ class _Chains:
 
     def arrive(self, x: Tensor, gradient: Tensor, calm: Tensor) -> None:
         """Move the `calm` chains to x. The others stay, and will try a smaller step."""
-        local, step = self.local, torch.sub(x, self.local.x, out=self.velocity)
+        local = self.local
+        step = torch.sub(x, self.local.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
         change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
         bearable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)

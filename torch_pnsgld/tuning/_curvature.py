@@ -16,8 +16,11 @@ from ..sampling import cast
 from ._probe import SIGNAL, Probe, largest_norm
 
 _BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
-_FEWEST_VECTORS, _MOST_VECTORS = 3, 48
-_MOST_PLANES, _GAP = 4, 4.0  # slow directions, and the ratio of curvatures that sets them apart
+_FEWEST_VECTORS = 3
+_MOST_VECTORS = 48
+# slow directions, and the ratio of curvatures that sets them apart
+_MOST_PLANES = 4
+_GAP = 4.0
 _LENGTHENING = 30.0  # the most that a probe may grow in one round
 _LONGEST_PROBE = 1e3  # as a multiple of 1 + |x|
 _SHRINKS = (1, 1e-1, 1e-2, 1e-4)  # of a probe, until its gradients are finite
@@ -29,7 +32,8 @@ def measure_stiffness(probe: Probe, rounds: int, settled: bool = False) -> None:
 
     All groups are probed at once, so a group's stiffness includes its share of their coupling.
     """
-    known, points = probe.known, [local.x for local in probe.known]
+    known = probe.known
+    points = [local.x for local in probe.known]
     for local, first, second in zip(known, probe.gradients(points), probe.gradients(points), strict=True):
         local.gradient_norm = largest_norm(first)
         # One pair of calls says little about a few entries, so remember the last.
@@ -64,7 +68,8 @@ def measure_stiffness(probe: Probe, rounds: int, settled: bool = False) -> None:
 
 def measure_noise(probe: Probe, small: list[bool], calls: int) -> None:
     """Measure the minibatch gradient's covariance: whole in small groups, else its largest eigenvalue."""
-    known, points = probe.known, [local.x for local in probe.known]
+    known = probe.known
+    points = [local.x for local in probe.known]
     means = probe.gradients(points)
     for local, gradient, is_small in zip(known, means, small, strict=True):
         if is_small:
@@ -96,15 +101,21 @@ def dense_hessian(probe: Probe, index: int, basis: Tensor, calls: int) -> tuple[
     part of it that is in truth negative.
     """
     local = probe.known[index]
-    noise, longest = basis.T @ local.noise @ basis, _LONGEST_PROBE * (1 + largest_norm(local.x))
-    k, loudest = len(noise), float(torch.linalg.eigvalsh(noise)[-1])
+    noise = basis.T @ local.noise @ basis
+    longest = _LONGEST_PROBE * (1 + largest_norm(local.x))
+    k = len(noise)
+    loudest = float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
     shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
-    frame, coframe = basis @ matrix_power(shape, -0.5), basis @ matrix_power(shape, 0.5)
+    frame = basis @ matrix_power(shape, -0.5)
+    coframe = basis @ matrix_power(shape, 0.5)
     noise = frame.T @ local.noise @ frame
-    values, vectors = noise.new_full((k,), local.stiffness), identity
-    spread, response, errors = torch.zeros_like(noise), torch.zeros_like(noise), 0 * values
+    values = noise.new_full((k,), local.stiffness)
+    vectors = identity
+    spread = torch.zeros_like(noise)
+    response = torch.zeros_like(noise)
+    errors = 0 * values
     passes = max(1, calls // (2 * k))
     for _ in range(passes if loudest > 0 else min(passes, 3)):
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
@@ -115,7 +126,8 @@ def dense_hessian(probe: Probe, index: int, basis: Tensor, calls: int) -> tuple[
             for shrink in _SHRINKS:
                 moved, change = _difference(probe, {index: shrink * step})[index]
                 if change.isfinite().all():
-                    moved, change = on_host(moved) @ coframe, on_host(change) @ frame
+                    moved = on_host(moved) @ coframe
+                    change = on_host(change) @ frame
                     spread += moved.T @ moved / len(moved)
                     response += change.T @ moved / len(moved)
                     break
@@ -136,7 +148,8 @@ def outlying_directions(probe: Probe, index: int, calls: int) -> tuple[Tensor, T
     Return 2 k + 1 ascending curvatures, and the directions `[2 k, d]` of all but the middle one, which is the
     lowest curvature that remains. Return None if there are none: a few planes cannot then help.
     """
-    local, d = probe.known[index], probe.groups[index].d
+    local = probe.known[index]
+    d = probe.groups[index].d
     size = min(d - 1, calls // 4, _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_ENTRIES // d))
     if size < _FEWEST_VECTORS:
         return None

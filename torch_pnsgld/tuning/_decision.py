@@ -32,7 +32,9 @@ class Decision(NamedTuple):
 
     def backed_off(self) -> "Decision":
         """Return a safer decision: half the skew and half the step, then no skew, then smaller steps."""
-        plan, plain, skew = self.plan, self.plain, self.skew
+        plan = self.plan
+        plain = self.plain
+        skew = self.skew
         if skew is not None and 8 * plan.time < plain.time:
             skew = Paired(skew.slow, skew.fast, skew.coefficients / 2)
             plan = plan._replace(eta=plan.eta / 2, time=8 * plan.time)
@@ -49,8 +51,11 @@ class Decider:
     def __init__(
         self, options: dict[str, Any], local: Curvature, tolerance: float, wants_skew: bool, is_coupled: bool
     ) -> None:
-        self.options, self.local, self.tolerance = options, local, tolerance
-        self.wants_skew, self.is_coupled = wants_skew, is_coupled
+        self.options = options
+        self.local = local
+        self.tolerance = tolerance
+        self.wants_skew = wants_skew
+        self.is_coupled = is_coupled
         self.has_walls = options["constraint"] is not None
         is_given = self.has_walls and options["delta"] != options.get(TUNED_DELTA)
         self.given: float | None = options["delta"] if is_given else None
@@ -61,7 +66,8 @@ class Decider:
 
     def from_extremes(self, outliers: tuple[Tensor, Tensor] | None) -> Decision:
         """Decide for a large group, from its stiffest direction and from `outlying_directions`."""
-        local, skew = self.local, None
+        local = self.local
+        skew = None
         self.reasons.insert(0, f"The largest curvature is {local.stiffness:.3g}.")
         stiffest = torch.tensor([local.stiffness], dtype=torch.float64, device="cpu")
         curvatures = stiffest if outliers is None else outliers[0]
@@ -73,7 +79,8 @@ class Decider:
         if outliers is not None:
             plan = model.best(plain, sizes=(2,))
         if outliers is not None and plan.skew is not None:
-            k, directions = len(curvatures) // 2, outliers[1]
+            k = len(curvatures) // 2
+            directions = outliers[1]
             skew = Paired(directions[:k], directions[k:].flip(0), plan.skew.flip(1).diagonal()[:k])
         elif self.wants_skew:
             self.reasons.append("No few slow directions lie well below the rest, so a skew cannot help.")
@@ -83,11 +90,14 @@ class Decider:
         """Decide for a small group, from `dense_hessian` along `basis`."""
         local = self.local
         curvature = hessian
-        softest, meets_walls = math.inf, False
+        softest = math.inf
+        meets_walls = False
         if self.has_walls:
-            center, temperature = on_host(local.x).mean(0), local.temperature
+            center = on_host(local.x).mean(0)
+            temperature = local.temperature
             seen = region.truncate(center, local.gradient / temperature, hessian / temperature)
-            if meets_walls := len(seen.normals) > 0:
+            meets_walls = len(seen.normals) > 0
+            if meets_walls:
                 # Walls make up whatever curvature the potential lacks to explain so narrow a spread.
                 explained = seen.root.T @ hessian @ seen.root / temperature
                 walls = matrix_power(identity_like(explained) - explained, 1) * temperature
@@ -101,7 +111,8 @@ class Decider:
         condition = float(model.curvatures[-1] / model.curvatures[0])
         self.reasons.insert(0, f"The curvature, walls included, has condition number {condition:.3g}.")
         is_concave = ((axes.T @ concave @ axes).diagonal() >= model.curvatures / 2).any()
-        if not (is_bowl := condition < _FLAT and not is_concave):
+        is_bowl = condition < _FLAT and not is_concave
+        if not is_bowl:
             self.wants_skew = False
             self.reasons.append("The potential is flat or concave in some direction, so no skew is modelled.")
         plan = plain = model.plain()
@@ -114,8 +125,11 @@ class Decider:
             fixed = self.given or default_softness(0.0) * plain.eta
             stiffened = curvature + 2 / fixed * across
             whole, whole_axes = self._dense_model(stiffened, basis, fixed if meets_walls else math.inf)
-            if (borrowing := whole.best(plain)).time < plan.time:
-                plan, axes, delta = borrowing, whole_axes, fixed
+            borrowing = whole.best(plain)
+            if borrowing.time < plan.time:
+                plan = borrowing
+                axes = whole_axes
+                delta = fixed
         skew = None
         if plan.skew is not None:
             slow, fast, coefficients = planes(plan.skew)
@@ -126,7 +140,9 @@ class Decider:
 
     def _softest_wall(self, hessian: Tensor, seen: Truncation, region: Region, center: Tensor) -> float:
         """Return the largest delta that keeps enough draws inside, and the bias within tolerance."""
-        temperature, normals, spread = self.local.temperature, seen.normals, seen.root
+        temperature = self.local.temperature
+        normals = seen.normals
+        spread = seen.root
         hardness = [0.0]  # lower bounds on 2 / delta
         if len(normals):
             widths = (normals @ spread).norm(dim=-1)
@@ -134,7 +150,8 @@ class Decider:
             hardness.append(temperature * math.pi / 2 * (density / _WALLS_CROSSED) ** 2)
             if self.options["keep_feasible"]:
                 # The gradient at P(x) lacks H (x - P(x)). Its part along the normal only softens the wall.
-                lack, unit = normals @ hessian @ spread, normals @ spread / widths.unsqueeze(-1)
+                lack = normals @ hessian @ spread
+                unit = normals @ spread / widths.unsqueeze(-1)
                 lack = lack - unit * (lack * unit).sum(-1, keepdim=True)
                 error = float((lack.norm(dim=-1) / widths).mean())
                 hardness.append(seen.wall_density * error / self.tolerance)
@@ -155,7 +172,8 @@ class Decider:
         return self._model(values.clamp(min=least), (axes.T @ self.local.noise @ axes), softest), axes
 
     def _model(self, curvatures: Tensor, noise: Tensor, softest: float) -> Model:
-        local, largest = self.local, float(curvatures[-1])
+        local = self.local
+        largest = float(curvatures[-1])
         averaged = self.options["noise"] == "averaged"
 
         def wall_limit(skew: Tensor) -> float:

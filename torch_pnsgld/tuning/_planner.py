@@ -20,7 +20,9 @@ _LEAST_CONDITION = 4  # below this condition number, no skew has that gain
 _DOUBLINGS = 48  # a chain that needs more than 2^48 steps to forget counts as unstable
 _BLOCK_SIZES = (2, 4, 8, 16)
 _STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)  # multiples of the J that equalizes the rates
-_SEARCH_ROUNDS, _BRACKET = 9, 1.02  # of the bisection for eta, and the ratio at which it stops
+# of the bisection for eta, and the ratio at which it stops
+_SEARCH_ROUNDS = 9
+_BRACKET = 1.02
 
 
 class Setting(NamedTuple):
@@ -57,7 +59,8 @@ class Model:
         The directions are dealt into blocks, each with its share of stiff and slow ones, and each block
         gets a multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
         """
-        k, best = len(self.curvatures), plain._replace(time=plain.time / _WORTHWHILE_GAIN)
+        k = len(self.curvatures)
+        best = plain._replace(time=plain.time / _WORTHWHILE_GAIN)
         if self.curvatures[-1] < _LEAST_CONDITION * self.curvatures[0]:
             return plain
         strengths = self.curvatures.new_tensor(_STRENGTHS).view(-1, 1, 1)
@@ -79,12 +82,14 @@ class Model:
         high = skews.new_full((len(skews),), self.stability / float(self.curvatures[-1]))
         if self.wall_limit is not None:
             high = high.minimum(high.new_tensor([self.wall_limit(skew) for skew in skews]))
-        eta, trial = torch.zeros_like(high), high
+        eta = torch.zeros_like(high)
+        trial = high
         scores = skews.new_full((2, len(skews)), math.inf)
         for _ in range(_SEARCH_ROUNDS if len(skews) > 1 else 4 * _SEARCH_ROUNDS):
             found = torch.stack([self._bias_and_time(block, skews, trial) for block in blocks]).amax(0)
             passed = found[0] <= self.tolerance
-            eta, high = trial.where(passed, eta), high.where(passed, trial)
+            eta = trial.where(passed, eta)
+            high = high.where(passed, trial)
             scores = found.where(passed, scores)
             if (high <= _BRACKET * eta).all():
                 break
@@ -99,9 +104,11 @@ class Model:
 
         They are those of the directions in `block` alone, for skews `[n, k, k]` and step sizes `[n]`.
         """
-        b, skew = len(block), skews[:, block.unsqueeze(-1), block]
+        b = len(block)
+        skew = skews[:, block.unsqueeze(-1), block]
         transition, added, long_run = self._recursion(block, skew, eta.view(-1, 1, 1))
-        identity, target = identity_like(transition), torch.zeros_like(added)
+        identity = identity_like(transition)
+        target = torch.zeros_like(added)
         target[:, :b, :b] = identity[:b, :b]
         # The second sum is that of the squared autocorrelations, which governs variances.
         sums = discrete_lyapunov(transition, torch.stack([added, target]), _DOUBLINGS)
@@ -115,20 +122,27 @@ class Model:
 
     def _recursion(self, block: Tensor, skew: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return M and Q of C = M C M' + Q, and the noise's long-run covariance, for x of variance 1."""
-        mu, roots = self.momentum, self.curvatures[block].sqrt()
-        scales, identity = torch.outer(roots, roots), identity_like(skew).expand_as(skew)
-        descent, turn = eta * scales * identity, eta * scales * skew
-        transition, pushed, heated = identity - descent - turn, descent + turn, identity
+        mu = self.momentum
+        roots = self.curvatures[block].sqrt()
+        scales = torch.outer(roots, roots)
+        identity = identity_like(skew).expand_as(skew)
+        descent = eta * scales * identity
+        turn = eta * scales * skew
+        transition = identity - descent - turn
+        pushed = descent + turn
+        heated = identity
         if mu:  # the state is (x, eta b)
             rows = [torch.cat([transition, -mu * identity], -1), torch.cat([descent, mu * identity], -1)]
             transition = torch.cat(rows, 1)
-            pushed, heated = torch.cat([-pushed, descent], 1), torch.cat([identity, -identity], 1)
+            pushed = torch.cat([-pushed, descent], 1)
+            heated = torch.cat([identity, -identity], 1)
         added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
         if self.averaged:
             added = added / 2 + (transition @ added + added @ transition.mT) / 4
         if self.gradient_noise is not None:
             noise = pushed @ (self.gradient_noise[block.unsqueeze(-1), block] / scales) @ pushed.mT
-            added, long_run = added + noise, long_run + noise
+            added = added + noise
+            long_run = long_run + noise
         return transition, added, long_run
 
 

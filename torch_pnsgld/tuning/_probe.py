@@ -49,7 +49,8 @@ class Probe:
     """
 
     def __init__(self, sampler: PNSGLD, closure: Callable[[], Any]) -> None:
-        self.sampler, self.closure = sampler, closure
+        self.sampler = sampler
+        self.closure = closure
         self.groups = [each.group for each in sampler._moving() if each.group.d and each.options["lr"] > 0]
         _check_groups(self.groups)
         self.known: list[Curvature] = []
@@ -77,7 +78,8 @@ class Probe:
 
     def shifted(self, index: int, step: Tensor, sign: int) -> Tensor:
         """Return x + sign step; under `keep_feasible`, at most halfway to a wall, as that may be singular."""
-        group, x = self.groups[index], self.known[index].x
+        group = self.groups[index]
+        x = self.known[index].x
         if not group.keeps_offset:
             return x.add(step, alpha=sign)
         return x.lerp(group.project(x.add(step, alpha=2 * sign)), 0.5)
@@ -100,7 +102,8 @@ class Probe:
                     "backward(). Give a group that the loss does not use lr=0."
                 )
             gradient = group.flat.gather(grads)
-            if decay := group.options["weight_decay"]:
+            decay = group.options["weight_decay"]
+            if decay:
                 group.add_prior_gradient(gradient, group.values(), decay)
             results.append(gradient.mul_(group.options["num_data"]))
         return results

@@ -9,7 +9,9 @@ from torch.nn.functional import normalize
 from ..constraints import Constraint, geometry_of, host_projection, on_host
 from ..sampling import Target, hull_basis, warm_up
 
-_CHAINS, _WARMUP, _STEPS = 48, 200, 60
+_CHAINS = 48
+_WARMUP = 200
+_STEPS = 60
 _PROBE = 0.5  # the length of the steps that feel for the walls, in posterior widths
 _OVERSHOOT = 0.266  # steps of deviation s from a density rho cross a wall with E[depth^2] = this rho s^3
 _TOUCH = 1e-3  # a depth below this share of a step is rounding
@@ -28,10 +30,12 @@ class Region:
     """A set, in float64 on the CPU. `basis` `[d, k]` has orthonormal columns that span its affine hull."""
 
     def __init__(self, constraint: Constraint | None, point: Tensor, seed: int) -> None:
-        self.geometry, self._generator = geometry_of(constraint, point), torch.Generator().manual_seed(seed)
+        self.geometry = geometry_of(constraint, point)
+        self._generator = torch.Generator().manual_seed(seed)
         if self.geometry.dimension == 0:
             raise ValueError(f"This {type(constraint).__name__} is a single point: nothing can be tuned.")
-        self.basis, self.has_equalities = hull_basis(self.geometry), self.geometry.dimension < len(point)
+        self.basis = hull_basis(self.geometry)
+        self.has_equalities = self.geometry.dimension < len(point)
         self._project = host_projection(constraint, point)
 
     def truncate(self, center: Tensor, gradient: Tensor, hessian: Tensor) -> Truncation:
@@ -41,7 +45,8 @@ class Region:
             pull = (x - center) @ hessian
             return ((x - center) * (gradient + pull / 2)).sum(-1), gradient + pull
 
-        starts, draws = on_host(center).expand(_CHAINS, -1), []
+        starts = on_host(center).expand(_CHAINS, -1)
+        draws = []
         target = Target(evaluate, self.geometry, self._project)
         kernel, state, step_size, _ = warm_up(target, starts, _WARMUP, self._generator, dense=True)
         for _ in range(_STEPS):

@@ -24,7 +24,9 @@ _LARGEST_DENSE = 256
 _CALLS_PER_ENTRY = 12  # a group gets a whole Hessian if the warm-up has this many steps for each entry
 _SHARE = 0.35  # of the calls, for the approach and for the curvature each; the rest try the result
 _MOST_BACKOFFS = 12
-_MOST_ROUNDS, _CALLS_PER_ROUND = 8, 100  # of the power iteration for the stiffness
+# of the power iteration for the stiffness
+_MOST_ROUNDS = 8
+_CALLS_PER_ROUND = 100
 
 
 def tune(
@@ -165,7 +167,8 @@ def _try(probe: Probe, decisions: list[Decision], steps: int) -> tuple[list[Deci
 
 
 def _apply(options: dict[str, Any], decision: Decision) -> None:
-    eta, bound = decision.plan.eta, decision.skew.norm_bound(0) if decision.skew else 0.0
+    eta = decision.plan.eta
+    bound = decision.skew.norm_bound(0) if decision.skew else 0.0
     default = eta * default_softness(bound, options["momentum"])
     delta = options["delta"] if options["constraint"] is None else decision.delta or default
     if delta != options["delta"]:
@@ -175,7 +178,9 @@ def _apply(options: dict[str, Any], decision: Decision) -> None:
 
 
 def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
-    groups, reasons, doubts = probe.sampler.param_groups, [], []
+    groups = probe.sampler.param_groups
+    reasons = []
+    doubts = []
     for group, decision in zip(probe.groups, decisions, strict=True):
         reasons += [f"Group {group.index}: {text}" if len(groups) > 1 else text for text in decision.reasons]
     if any(group.constraint is not None for group in probe.groups):

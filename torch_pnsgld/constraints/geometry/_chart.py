@@ -29,7 +29,8 @@ class Image(NamedTuple):
 
 def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
     """Return the entries `[copies, width]` and the total of the simplices that no other wall touches."""
-    touched, found = torch.zeros_like(geometry.moving), []
+    touched = torch.zeros_like(geometry.moving)
+    found = []
     for copies in geometry.walls:
         touched[copies.entries] = True
     for A, b, _, entries in geometry.equalities:
@@ -53,28 +54,36 @@ class Chart:
     """
 
     def __init__(self, geometry: Geometry, wanted: Tensor, tails: Tensor) -> None:
-        found, self.tails = _simplices(geometry), tails
+        found = _simplices(geometry)
+        self.tails = tails
         mapped = wanted & geometry.moving & geometry.separate & (geometry.bounded | (tails[1] > 0))
         for entries, _ in found:
             mapped[entries] = wanted[entries].all(-1, keepdim=True)
-        self.mapped, self.is_identity = mapped, not mapped.any()
-        lower, upper, alone = geometry.lower, geometry.upper, mapped & geometry.separate
+        self.mapped = mapped
+        self.is_identity = not mapped.any()
+        lower = geometry.lower
+        upper = geometry.upper
+        alone = mapped & geometry.separate
         two_sided = lower.isfinite() & upper.isfinite()
         kinds = (geometry.bounded & ~two_sided, two_sided, ~geometry.bounded)
         self._half, self._interval, self._line = ((alone & kind).nonzero().squeeze(-1) for kind in kinds)
         self._center, self._width = tails[:, self._line]
         self._bound = lower.where(lower.isfinite(), upper)[self._half]
         self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
-        self._lower, self._upper = lower[self._interval], upper[self._interval]
+        self._lower = lower[self._interval]
+        self._upper = upper[self._interval]
         self.simplices = [(e[mapped[e[:, 0]]], total) for e, total in found if mapped[e].any()]
         interior = self.inverse(geometry.interior.unsqueeze(0))[0]
-        lower, upper = lower.masked_fill(mapped, -math.inf), upper.masked_fill(mapped, math.inf)
+        lower = lower.masked_fill(mapped, -math.inf)
+        upper = upper.masked_fill(mapped, math.inf)
         self.geometry = dataclasses.replace(geometry, interior=interior, lower=lower, upper=upper)
 
     def __call__(self, y: Tensor) -> Image:
         if self.is_identity:
             return Image(y, 0.0, None)
-        x, slope, log_jacobian = y.clone(), torch.ones_like(y), y.new_zeros(len(y))
+        x = y.clone()
+        slope = torch.ones_like(y)
+        log_jacobian = y.new_zeros(len(y))
         if len(self._half):
             logs = y.index_select(1, self._half)
             offset = logs.exp().mul_(self._sign)
@@ -82,7 +91,8 @@ class Chart:
             slope.index_copy_(1, self._half, offset)
             log_jacobian += logs.sum(-1)
         if len(self._interval):
-            scores, width = y.index_select(1, self._interval), self._upper - self._lower
+            scores = y.index_select(1, self._interval)
+            width = self._upper - self._lower
             depth = (scores.abs() * math.sqrt(0.5)).erfc_().mul_(width / 2)  # from the nearer bound
             logs = scores.square().mul_(-0.5)
             values = torch.where(scores > 0, self._upper - depth, self._lower + depth)
@@ -131,7 +141,8 @@ class Chart:
         y = x.clone()
         y[:, self._half] = (x[:, self._half] - self._bound).abs().log()
         y[:, self._line] = ((x[:, self._line] - self._center) / self._width).asinh()
-        below, above = x[:, self._interval] - self._lower, self._upper - x[:, self._interval]
+        below = x[:, self._interval] - self._lower
+        above = self._upper - x[:, self._interval]
         scores = torch.special.ndtri(below.minimum(above) / (below + above))
         y[:, self._interval] = scores.copysign(below - above)
         for entries, total in self.simplices:

@@ -62,7 +62,10 @@ class Geometry:
     @classmethod
     def product(cls, factors: Iterable[tuple["Geometry", int]]) -> "Geometry":
         """Lay sets end to end, each repeated its number of times."""
-        vectors, equalities, walls, start = [], [], [], 0
+        vectors = []
+        equalities = []
+        walls = []
+        start = 0
         for factor, count in factors:
             width = len(factor.lower)
             starts = start + width * torch.arange(count, device="cpu").view(-1, 1, 1)
@@ -146,7 +149,9 @@ class Geometry:
 
     def halfspaces(self) -> Halfspaces:
         """Return the bounds and the linear walls as one dense system."""
-        d, rows, limits = len(self.lower), [], []
+        d = len(self.lower)
+        rows = []
+        limits = []
         for (A, b), entries in self.flat_walls:
             shape = (len(entries), *A.shape)
             places = entries.unsqueeze(1).expand(shape)

@@ -70,7 +70,8 @@ def by_probing(constraint: "Constraint", near: Tensor) -> Geometry:
 
     Around a point of the relative interior, and nowhere else, P is the affine projection onto the hull.
     """
-    project, generator = host_projection(constraint, near), torch.Generator().manual_seed(0)
+    project = host_projection(constraint, near)
+    generator = torch.Generator().manual_seed(0)
     center = project(on_host(near).unsqueeze(0))[0]
     seen = center.unsqueeze(0)
     for _ in range(_PASSES):

@@ -57,7 +57,8 @@ class Bounds(NamedTuple):
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
         tiny = max(_TINY, torch.finfo(x.dtype).tiny)  # a box may be in float32
-        rising, falling = v / (self.upper - x).clamp_(min=tiny), v / (self.lower - x).clamp_(max=-tiny)
+        rising = v / (self.upper - x).clamp_(min=tiny)
+        falling = v / (self.lower - x).clamp_(max=-tiny)
         rate, entry = rising.maximum(falling).max(-1, keepdim=True)
         normal = torch.zeros_like(x).scatter_(1, entry, v.gather(1, entry))
         return rate.squeeze(-1).clamp_(min=tiny).reciprocal_(), normal
@@ -73,8 +74,11 @@ class Quadric(NamedTuple):
         return self._times_root(x - self.center).square().sum(-1) < 1
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        p, q = self._times_root(x - self.center), self._times_root(v)
-        a, b, room = (q * q).sum(-1), (p * q).sum(-1), (1 - (p * p).sum(-1)).clamp_(min=0)
+        p = self._times_root(x - self.center)
+        q = self._times_root(v)
+        a = (q * q).sum(-1)
+        b = (p * q).sum(-1)
+        room = (1 - (p * p).sum(-1)).clamp_(min=0)
         root = (b * b + a * room).sqrt()
         # Each of the two forms of the root is free of cancellation on one side.
         time = torch.where(b > 0, room / (b + root), (root - b) / a).where(a > 0, math.inf)
@@ -99,7 +103,8 @@ class MatrixInequality(NamedTuple):
         return self._cholesky(x)[1] == 0
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        time, normal = torch.full_like(horizon, math.inf), torch.zeros_like(x)
+        time = torch.full_like(horizon, math.inf)
+        normal = torch.zeros_like(x)
         rows = self._cholesky(x.addcmul(v, horizon.unsqueeze(-1)))[1].nonzero().squeeze(-1)
         if len(rows):
             factor, failures = self._cholesky(x[rows])
@@ -130,24 +135,34 @@ class LevelSet(NamedTuple):
         return self.excess(x)[0] < 0
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        time, normal = torch.full_like(horizon, math.inf), torch.zeros_like(x)
+        time = torch.full_like(horizon, math.inf)
+        normal = torch.zeros_like(x)
         t = horizon * (1 - _NEWTON_TOLERANCE)  # h may be undefined on the wall that set the horizon
         value, gradient = self.excess(x.addcmul(v, t.unsqueeze(-1)))
         rows = (~(value <= 0)).nonzero().squeeze(-1)
         if not len(rows):
             return time, normal
-        x, v, t, value, gradient = x[rows], v[rows], t[rows], value[rows], gradient[rows]
-        low, high, tolerance, found = torch.zeros_like(t), t, _NEWTON_TOLERANCE * t, gradient
+        x = x[rows]
+        v = v[rows]
+        t = t[rows]
+        value = value[rows]
+        gradient = gradient[rows]
+        low = torch.zeros_like(t)
+        high = t
+        tolerance = _NEWTON_TOLERANCE * t
+        found = gradient
         done = by_newton = torch.zeros_like(t, dtype=torch.bool)
         for _ in range(_NEWTON_STEPS):
-            within, step = value <= 0, value / (gradient * v).sum(-1)
+            within = value <= 0
+            step = value / (gradient * v).sum(-1)
             done = done | (by_newton & (within | (step.abs() <= tolerance)))
             if done.all():
                 break
             # The normal is that of the last point clearly outside, whose tangent plane gave the exit.
             by_newton = ~done & ~within & step.isfinite()
             found = gradient.where(by_newton.unsqueeze(-1), found)
-            low, high = t.where(within, low), high.where(within, t)
+            low = t.where(within, low)
+            high = high.where(within, t)
             t = t.where(done, (t - step.abs()).clamp(min=0).where(by_newton, (low + high) / 2))
             value, gradient = self.excess(x.addcmul(v, t.unsqueeze(-1)))
         time[rows], normal[rows] = (t * (1 - STANDOFF)).where(done, math.nan), found
@@ -164,7 +179,8 @@ class Copies(NamedTuple):
         return self.wall.inside(self._cut(x)).view(len(x), -1).all(-1)
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        n, copies = len(x), len(self.entries)
+        n = len(x)
+        copies = len(self.entries)
         if copies == 1:
             time, normal = self.wall.exit(self._cut(x), self._cut(v), horizon)
             return time, torch.zeros_like(x).index_copy_(1, self.entries[0], normal)

@@ -40,14 +40,18 @@ def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
     """Project points `[n, d]` onto the half-spaces that `oracle` reveals."""
     n, d = x.shape
     outcome = Outcome.at(x)
-    rows, y = torch.arange(n, device=x.device), x
+    rows = torch.arange(n, device=x.device)
+    y = x
     # A face is (normal, offset, multiplier). Active ones come first, and rows of zeros fill up.
-    faces, count = x.new_zeros(n, 1, d + 2), x.new_zeros(n, 1, dtype=torch.long)
-    entering, waiting = x.new_zeros(n, d + 2), x.new_zeros(n, 1, dtype=torch.bool)
+    faces = x.new_zeros(n, 1, d + 2)
+    count = x.new_zeros(n, 1, dtype=torch.long)
+    entering = x.new_zeros(n, d + 2)
+    waiting = x.new_zeros(n, 1, dtype=torch.bool)
     for _ in range(steps):
         active = torch.arange(faces.shape[1], device=x.device) < count
         q, r = torch.linalg.qr(faces[..., :d].mT)
-        q, r = q * active.unsqueeze(1), r + torch.diag_embed(~active)
+        q = q * active.unsqueeze(1)
+        r = r + torch.diag_embed(~active)
         for _ in range(2):  # rounding at the scale of x has moved y off its faces
             residual = faces[..., :d] @ y.unsqueeze(-1) - faces[..., d : d + 1]
             y = y - (q @ solve_triangular(r.mT, residual, upper=False)).squeeze(-1)
@@ -55,7 +59,8 @@ def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
         normal, offset, violated = oracle(y, rows)
         entering = entering.where(waiting, pad(torch.cat([normal, offset], -1), (0, 1)))
         solved = ~(waiting | violated)
-        normal, offset = entering[:, :d], entering[:, d : d + 1]
+        normal = entering[:, :d]
+        offset = entering[:, d : d + 1]
 
         # normal = sum of shares times the active normals + free, where free is orthogonal to them.
         within = q.mT @ normal.unsqueeze(-1)

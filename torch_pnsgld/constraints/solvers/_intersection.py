@@ -16,11 +16,17 @@ from .._promote import Operator
 from ._active_set import Outcome, nearest_in_halfspaces
 
 _MEMORY = 10
-_FIRST_PERIOD, _LONGEST_PERIOD = 15, 100  # steps between changes of the weight
+# steps between changes of the weight
+_FIRST_PERIOD = 15
+_LONGEST_PERIOD = 100
 _TANGENT_STEPS = 400
 _PATIENCE = 60
-_CUTS, _AVERAGES = 200, 500  # spent on proving that the members do not meet
-_SHORT_RUN, _LONG_RUN = 400, 10_000  # steps of splitting
+# spent on proving that the members do not meet
+_CUTS = 200
+_AVERAGES = 500
+# steps of splitting
+_SHORT_RUN = 400
+_LONG_RUN = 10_000
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -55,10 +61,13 @@ def nearest_in_members(members: Members, x: Tensor, start: Tensor, dtype: torch.
     tolerance = max(eps(x) ** 0.75, torch.finfo(dtype).eps / 8)
     outcome = by_splitting(members, x, start, tolerance, _SHORT_RUN)
     near = outcome.points.clone()
-    if len(hard := indices(~outcome.solved)):
+    hard = indices(~outcome.solved)
+    if len(hard):
         outcome.update(hard, by_tangent_planes(members, x[hard], near[hard], scale[hard]))
-    if len(hard := indices(~outcome.solved)):
-        y, size = near[hard], scale[hard]
+    hard = indices(~outcome.solved)
+    if len(hard):
+        y = near[hard]
+        size = scale[hard]
         if _cuts_contradict(members, y, size) or _averages_stall(members, y, size):
             return outcome._replace(contradictory=~outcome.solved)
         outcome.update(hard, by_splitting(members, x[hard], y, tolerance, _LONG_RUN))
@@ -71,20 +80,25 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
     It stops when the members' points p_i agree. Then x - y is a sum of normals at the p_i, so y is the exact
     projection onto the members, each moved by no more than they disagree.
     """
-    (n, d), k = x.shape, len(members.projections)
-    outcome, rows = Outcome.at(x), torch.arange(n, device=x.device)
+    (n, d) = x.shape
+    k = len(members.projections)
+    outcome = Outcome.at(x)
+    rows = torch.arange(n, device=x.device)
     weight = (length(x - start) / length(start)).nan_to_num(1.0, 1.0).clamp(min=1)
     trial = (start + (x - start) / (k * weight)).repeat(1, k)
-    point, residual = trial, torch.full_like(trial, math.inf)
+    point = trial
+    residual = torch.full_like(trial, math.inf)
     moves, changes = x.new_zeros(2, n, _MEMORY, k * d)
     plain = torch.ones_like(weight, dtype=torch.bool)
-    age, period = 0, _FIRST_PERIOD
+    age = 0
+    period = _FIRST_PERIOD
     for step in range(steps):
         w = trial.view(-1, k, d)
         p = members.project(w)
         y = (x + weight * (2 * p - w).sum(1)) / (1 + k * weight)
         found = (y.unsqueeze(1) - p).flatten(1)
-        misfit, size = length(found), length(y)
+        misfit = length(found)
+        size = length(y)
         done = misfit <= tolerance * size + 8 * eps(x) * length(trial)
         done &= misfit * weight <= max(tolerance, eps(x) ** 0.65) * (size + length(x - y))
 
@@ -96,16 +110,21 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
             moves[:, slot] = trial - point + changes[:, slot]
             undone = indices(~accepted)
             moves[undone], changes[undone] = 0.0, 0.0
-        point, residual = trial.where(accepted, point), found.where(accepted, residual)
-        trial, plain = point + residual - _correction(moves, changes, residual), ~accepted
+        point = trial.where(accepted, point)
+        residual = found.where(accepted, residual)
+        trial = point + residual - _correction(moves, changes, residual)
+        plain = ~accepted
 
         age += 1
         if age == period:
-            age, period = 0, min(period + 8, _LONGEST_PERIOD)
+            age = 0
+            period = min(period + 8, _LONGEST_PERIOD)
             factor = _rebalance(p, y, weight).where(accepted, 1.0)
             trial = (p + (w - p) / factor.unsqueeze(-1)).flatten(1).where(factor != 1, trial)
-            weight, plain = weight * factor, torch.ones_like(plain)
-            moves, changes = torch.zeros_like(moves), torch.zeros_like(changes)
+            weight = weight * factor
+            plain = torch.ones_like(plain)
+            moves = torch.zeros_like(moves)
+            changes = torch.zeros_like(changes)
 
         if done.any() or step + 1 == steps:
             outcome.points[rows], outcome.solved[rows] = y, done.squeeze(-1)
@@ -141,9 +160,12 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
 
     It stops when y is in every member and is also the projection of x onto those half-spaces.
     """
-    outcome, rows = Outcome.at(x), torch.arange(len(x), device=x.device)
+    outcome = Outcome.at(x)
+    rows = torch.arange(len(x), device=x.device)
     normals = _unit(y.unsqueeze(1) - members.nearest(y))
-    previous, least, idle = y, torch.full_like(scale, math.inf), torch.zeros_like(scale)
+    previous = y
+    least = torch.full_like(scale, math.inf)
+    idle = torch.zeros_like(scale)
     for _ in range(_TANGENT_STEPS):
         probes = y.unsqueeze(1) + 0.01 * length(y).unsqueeze(1) * normals
         feet = members.project(probes)
@@ -153,7 +175,9 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
         gap = length(y.unsqueeze(1) - members.nearest(y)).amax(1)
         inside = gap <= members.tolerance(y, scale)
         multipliers = (torch.linalg.pinv(normals.mT) @ (x - whole_way.points).unsqueeze(-1)).abs()
-        push, size, distance = multipliers.sum(1), length(y), length(x - y)
+        push = multipliers.sum(1)
+        size = length(y)
+        distance = length(x - y)
         bending = (multipliers * length(normals - earlier)).sum(1) / length(y - previous)
         stiffness = 1 + bending.where(bending.isfinite(), push / size)
         # Rounding slides y along a thin wedge, and the curvature turns that into a tilt of the planes.
@@ -213,7 +237,8 @@ def _averages_stall(members: Members, y: Tensor, scale: Tensor) -> bool:
         if (apart & too_far).any():
             return True
         mean = y - gaps.mean(1)
-        y, earlier = mean + (step % 50) / (step % 50 + 3) * (mean - earlier), mean
+        y = mean + (step % 50) / (step % 50 + 3) * (mean - earlier)
+        earlier = mean
     return False
 
 

@@ -16,7 +16,9 @@ _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
 _ROUNDINGS = 4  # that the data of a row may have been through
 _SCALING_SWEEPS = 20
-_FAR, _NO_LIMIT = 1e6, 1e19  # a wall is far beside the nearest one, or beyond what LP solvers call infinite
+# a wall is far beside the nearest one, or beyond what LP solvers call infinite
+_FAR = 1e6
+_NO_LIMIT = 1e19
 _SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
 _EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
@@ -24,17 +26,21 @@ _EPS = torch.finfo(torch.float64).eps
 
 def solve_system(system: LinearSystem) -> Geometry:
 
-    lower, upper = system.lower.numpy().copy(), system.upper.numpy().copy()
-    d, axes = len(lower), sparse.identity(len(lower), format="csr")
+    lower = system.lower.numpy().copy()
+    upper = system.upper.numpy().copy()
+    d = len(lower)
+    axes = sparse.identity(len(lower), format="csr")
     A, b = _stacked(system.inequalities, d)
     E, e = _stacked(system.equalities, d)
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
     G = sparse.vstack([A, -axes[has_lower], axes[has_upper], E], format="csr")
     h = np.concatenate([b, -lower[has_lower], upper[has_upper], e])
     is_equality = np.arange(len(h)) >= len(h) - len(e)
 
     origin = np.clip(0.0, np.minimum(lower, upper), upper)
-    rest, sizes = h - G @ origin, abs(h) + abs(G) @ abs(origin)
+    rest = h - G @ origin
+    sizes = abs(h) + abs(G) @ abs(origin)
     # What cancels to rounding says nothing of the set's size.
     limits = np.where(abs(rest) > _ROUNDINGS * system.precision * sizes, rest, sizes)
     # A limit such as 1e20 stands for none. In the scaling, it would shrink the rest below any tolerance.
@@ -130,7 +136,8 @@ class _Program(NamedTuple):
         both = sparse.vstack([self.G, -self.G[tight]], format="csr")
 
         def nearest(start: Any, weights: Any) -> tuple[Any, float]:
-            unit, slack = weights.max(), self.h - self.G @ start
+            unit = weights.max()
+            slack = self.h - self.G @ start
             relaxed = self._replace(G=both, h=np.r_[slack, -slack[tight]] / unit)
             column = np.r_[weights, weights[tight]][:, None] / -unit
             found = relaxed._solve([1.0], [(0.0, None)], column, np.zeros(len(column), bool))
@@ -138,7 +145,8 @@ class _Program(NamedTuple):
 
         if point is None:
             point = nearest(np.zeros(self.G.shape[1]), np.ones(len(tight)))[0]
-        slack, room = self.h - self.G @ point, self._room(point)
+        slack = self.h - self.G @ point
+        room = self._room(point)
         if (np.where(tight, abs(slack), -slack) <= _ROOM).all():
             return point
         closest, violation = nearest(point, room)
@@ -158,10 +166,13 @@ class _Program(NamedTuple):
 
         Return (x, t), or None if there is none and the rows `may_conflict`.
         """
-        d, h, e = self.G.shape[1], self.h[~tight], self.h[tight]
+        d = self.G.shape[1]
+        h = self.h[~tight]
+        e = self.h[tight]
         rows = sparse.hstack([self.G[~tight], sparse.csr_matrix(extra)])
         equalities = sparse.hstack([self.G[tight], sparse.csr_matrix((len(e), len(costs)))])
-        costs, bounds = [0.0] * d + costs, [(None, None)] * d + bounds
+        costs = [0.0] * d + costs
+        bounds = [(None, None)] * d + bounds
         strict = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
         for options in (strict, {"presolve": False}):
             result = optimize.linprog(costs, rows, h, equalities, e, bounds, options=options)
@@ -184,7 +195,8 @@ def _not_solved(reason: str) -> RuntimeError:
 def _stacked(rules: Sequence[Any], d: int) -> tuple[Any, Any]:
     """Return all copies of the rules as one sparse matrix, and its right side."""
 
-    blocks, limits = [sparse.csr_matrix((0, d))], [np.zeros(0)]
+    blocks = [sparse.csr_matrix((0, d))]
+    limits = [np.zeros(0)]
     for (A, b), entries in rules:
         places = sparse.identity(d, format="csr")[entries.reshape(-1).numpy()]
         copies = sparse.kron(sparse.identity(len(entries)), sparse.csr_matrix(A.numpy()), "csr")
@@ -201,13 +213,17 @@ def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
     """
 
     table = sparse.hstack([abs(G), sparse.csr_matrix(abs(h)[:, None])], format="coo")
-    row, column, size = table.row, table.col, table.data
+    row = table.row
+    column = table.col
+    size = table.data
     # What is rounding beside both its row and its column would drag the means down.
     largest = size
     if len(h):
         largest = np.minimum(table.max(1).toarray()[row, 0], table.max(0).toarray()[0, column])
     real = size > 1e3 * _EPS * largest
-    row, column, logs = row[real], column[real], np.log2(size[real])
+    row = row[real]
+    column = column[real]
+    logs = np.log2(size[real])
 
     def means(index: Any, values: Any, length: int) -> Any:
         return np.bincount(index, values, length) / np.bincount(index, minlength=length).clip(1)

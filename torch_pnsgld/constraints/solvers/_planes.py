@@ -29,8 +29,10 @@ class LinearSystem(NamedTuple):
     def of_rows(cls, A: Tensor, b: Tensor, precision: float = _EPS) -> "LinearSystem":
         """Return A x <= b, with its rows on one entry as bounds, and the others on only their entries."""
         single = A.count_nonzero(-1) == 1
-        factors, entries = A[single].sum(-1), A[single].abs().argmax(-1)
-        limits, far = b[single] / factors + 0.0, torch.full_like(A[0], math.inf)
+        factors = A[single].sum(-1)
+        entries = A[single].abs().argmax(-1)
+        limits = b[single] / factors + 0.0
+        far = torch.full_like(A[0], math.inf)
         lower = (-far).scatter_reduce(0, entries, limits.where(factors < 0, -math.inf), "amax")
         upper = far.scatter_reduce(0, entries, limits.where(factors > 0, math.inf), "amin")
         rest = ~single & (A.any(-1) | (b < 0))
@@ -68,7 +70,8 @@ class Planes(NamedTuple):
     def of(cls, A: Tensor, b: Tensor) -> "Planes":
         for size in (largest, length):  # the first pass keeps squares from overflowing
             scale = size(A).where(size(A) > 0, 1.0)
-            A, b = A / scale, b / scale.squeeze(-1)
+            A = A / scale
+            b = b / scale.squeeze(-1)
         return cls(A, b, A.abs(), (A.count_nonzero(-1) > 1).to(A))
 
     def excess(self, x: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ def nearest_in_polytope(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcom
     if len(planes.offsets) <= _FACES_PER_ENTRY * x.shape[1]:
         is_small = x.numel() < _LARGEST_LOOP
         outcome = (_by_least_distance if is_small else by_guessing)(planes, x, dtype)
-    if len(hard := indices(~outcome.solved)):
+    hard = indices(~outcome.solved)
+    if len(hard):
         outcome.update(hard, _by_active_set(planes, x[hard], dtype))
     return outcome
 
@@ -46,7 +47,8 @@ def _by_least_distance(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome
     unit = excess.amax(-1, keepdim=True)
     scaled = (excess / unit).nan_to_num(0.0, 0.0, 0.0).cpu().double().numpy()
     matrix = torch.cat([planes.normals.mT, excess[:1]]).cpu().double().contiguous().numpy()
-    target, weights = 0 * matrix[:, 0], 0 * scaled
+    target = 0 * matrix[:, 0]
+    weights = 0 * scaled
     target[-1] = 1
     for row, limits in enumerate(scaled):
         matrix[-1] = limits

@@ -26,7 +26,9 @@ class Excess:
     """h(x) = fn(x) + alpha |x|^2 / 2 - level, `[n, d] -> [n, 1]`. Derivatives need inference mode off."""
 
     def __init__(self, fn: Operator, level: Tensor, alpha: Tensor) -> None:
-        self.fn, self.level, self.alpha = promoting(fn), float(level), float(alpha)
+        self.fn = promoting(fn)
+        self.level = float(level)
+        self.alpha = float(alpha)
 
     def __call__(self, x: Tensor) -> Tensor:
         value = self.fn(x)
@@ -69,7 +71,9 @@ class Excess:
 
 def _conjugate_gradients(times: Operator, target: Tensor, accuracy: Tensor | float) -> Tensor:
     """Solve times(v) = target in each row, until the residual has shrunk by `accuracy`."""
-    solution, residual, direction = torch.zeros_like(target), target, target
+    solution = torch.zeros_like(target)
+    residual = target
+    direction = target
     square = dot(residual, residual)
     goal = square * accuracy**2
     live = square > 0
@@ -78,8 +82,10 @@ def _conjugate_gradients(times: Operator, target: Tensor, accuracy: Tensor | flo
         curvature = dot(direction, product)
         live = live & (curvature > 0)
         step = (square / curvature).where(live, 0.0)
-        solution, residual = solution + step * direction, residual - step * product
-        previous, square = square, dot(residual, residual)
+        solution = solution + step * direction
+        residual = residual - step * product
+        previous = square
+        square = dot(residual, residual)
         live = live & (square > goal)
         if not live.any():
             break
@@ -129,10 +135,12 @@ def interior_point(h: Excess, like: Tensor) -> Tensor:
 def nearest_on_wall(h: Excess, x: Tensor, tolerance: float) -> Tensor:
     """Return the projections of points `[n, d]` that are outside; NaN where the search failed."""
     nearest = _by_tangent_planes(h, x, tolerance)
-    if len(hard := indices(nearest[:, 0].isnan())):
+    hard = indices(nearest[:, 0].isnan())
+    if len(hard):
         anchor = interior_point(h, x[hard])
         nearest[hard] = _by_newton(h, anchor, x[hard], tolerance)
-        if len(hard := indices(nearest[:, 0].isnan())):
+        hard = indices(nearest[:, 0].isnan())
+        if len(hard):
             nearest[hard] = _by_cutting_planes(h, anchor, x[hard])
     return nearest
 
@@ -144,7 +152,8 @@ def _by_tangent_planes(h: Excess, x: Tensor, tolerance: float) -> Tensor:
     A row that contracts slowly is given up.
     """
     result = torch.full_like(x, torch.nan)
-    rows, y = torch.arange(len(x), device=x.device), x
+    rows = torch.arange(len(x), device=x.device)
+    y = x
     last = torch.full_like(x[:, :1], torch.inf)
     for _ in range(_TANGENT_STEPS):
         value, gradient = h.with_gradient(y)
@@ -161,17 +170,22 @@ def _by_tangent_planes(h: Excess, x: Tensor, tolerance: float) -> Tensor:
             keep = indices(going)
             if not len(keep):
                 break
-            rows, x, y, last = rows[keep], x[keep], y[keep], last[keep]
+            rows = rows[keep]
+            x = x[keep]
+            y = y[keep]
+            last = last[keep]
     return result
 
 
 def _by_newton(h: Excess, anchor: Tensor, x: Tensor, tolerance: float) -> Tensor:
     """Descend |x - y| along the wall: a Newton step in the tangent plane, then back toward a point inside."""
     result = torch.full_like(x, torch.nan)
-    rows, y = torch.arange(len(x), device=x.device), _crossing(h, anchor.expand_as(x), x)
+    rows = torch.arange(len(x), device=x.device)
+    y = _crossing(h, anchor.expand_as(x), x)
     for _ in range(_NEWTON_STEPS):
         _, gradient, hessian = h.with_hessian(y)
-        slope, gap = length(gradient), length(x - y)
+        slope = length(gradient)
+        gap = length(x - y)
         normal = gradient / slope
         depth = dot(x - y, normal)
         pull = _tangent(normal, _tangent(normal, x - y))
@@ -186,7 +200,11 @@ def _by_newton(h: Excess, anchor: Tensor, x: Tensor, tolerance: float) -> Tensor
         keep = indices(~done & pull.isfinite().all(-1))
         if not len(keep):
             break
-        rows, x, y, step, behind = rows[keep], x[keep], y[keep], step[keep], depth[keep, 0] <= 0
+        rows = rows[keep]
+        x = x[keep]
+        y = y[keep]
+        step = step[keep]
+        behind = depth[keep, 0] <= 0
         moved = _line_search(h, anchor, x, y, step)
         if behind.any():  # the far side of a thin set has local minima: cross over
             moved[behind] = _crossing(h, y[behind], x[behind])
@@ -232,7 +250,11 @@ def _line_search(h: Excess, anchor: Tensor, x: Tensor, y: Tensor, step: Tensor) 
         keep = indices(~accepted)
         if not len(keep):
             break
-        rows, x, y, step, noise = rows[keep], x[keep], y[keep], step[keep] / 2, noise[keep]
+        rows = rows[keep]
+        x = x[keep]
+        y = y[keep]
+        step = step[keep] / 2
+        noise = noise[keep]
     return result
 
 
@@ -240,13 +262,16 @@ def _crossing(h: Excess, inner: Tensor, outer: Tensor) -> Tensor:
     """Return where the ray from `inner` through `outer` leaves the set, by safeguarded Newton steps."""
     ray = outer - inner
     t = torch.ones_like(ray[:, :1])
-    low, high, last = torch.zeros_like(t), 2 * t, 4 * t
+    low = torch.zeros_like(t)
+    high = 2 * t
+    last = 4 * t
     done = ~length(ray).isfinite()
     for _ in range(_ROOT_STEPS):
         value, gradient = h.with_gradient(inner + t * ray)
         slope = dot(gradient, ray)
         inside = value <= 0  # an overflow or a NaN is outside
-        low, high = t.where(inside, low), high.where(inside, t)
+        low = t.where(inside, low)
+        high = high.where(inside, t)
         newton = t - value / slope
         change = (newton - t).abs()
         usable = (slope > 0) & slope.isfinite() & (newton >= low) & (newton <= high)
@@ -256,7 +281,8 @@ def _crossing(h: Excess, inner: Tensor, outer: Tensor) -> Tensor:
         following = newton.where(trusted, middle)
         last = (following - t).abs().minimum(following / 4)
         finished = (trusted & (change <= eps(t) ** 0.75 * t)) | (high - low <= 4 * eps(t) * high)
-        t, done = t.where(done, following), done | finished
+        t = t.where(done, following)
+        done = done | finished
         if done.all():
             break
     return inner + t * ray

@@ -51,7 +51,8 @@ class Latents(pyro.poutine.messenger.Messenger):
             return
         name = site["name"]
         law = site["fn"]
-        if (values := _enumerated(law)) is not None:
+        values = _enumerated(law)
+        if values is not None:
             self.enumerable.add(name)
             if site["value"] is None:
                 site["value"] = values[0].expand(law.shape())

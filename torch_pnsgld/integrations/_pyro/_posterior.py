@@ -53,7 +53,8 @@ class Posterior:
         if not self.origin:
             raise ValueError("The model has no continuous latent site: nothing can be sampled.")
         frames = [frame for site in self._sites.values() for frame in site["cond_indep_stack"]]
-        if plates := [frame.name for frame in frames if frame.full_size not in (None, frame.size)]:
+        plates = [frame.name for frame in frames if frame.full_size not in (None, frame.size)]
+        if plates:
             raise ValueError(f"The plate {plates[0]!r} subsamples, but the draws need all the data.")
         self.unbounded = [name for name in self.origin if is_unbounded(self._sites[name]["fn"])]
         self._depth = max([-frame.dim for frame in frames if frame.vectorized], default=0)
@@ -94,7 +95,8 @@ class Posterior:
     def draw_from_prior(self) -> Position:
         position: Position = {}
         self._plain_run(position, _latents.from_prior)
-        if changed := position.keys() ^ self.origin.keys():
+        changed = position.keys() ^ self.origin.keys()
+        if changed:
             raise _latents.on_a_branch(min(changed))
         return position
 
@@ -140,7 +142,8 @@ class Posterior:
     def _find_idle(self, position: Position, run: _Run) -> set[str]:
         masks = {}
         for name in position:
-            mask, shape = _latents.mask_of(run.sites[name]), self._sites[name]["fn"].batch_shape
+            mask = _latents.mask_of(run.sites[name])
+            shape = self._sites[name]["fn"].batch_shape
             if mask is not None and torch.broadcast_shapes(mask.shape, shape) == shape:
                 masks[name] = mask.reshape(mask.shape + (1,) * (position[name].ndim - len(shape)))
 
@@ -203,7 +206,8 @@ class Posterior:
             model = pyro.poutine.enum(pyro.poutine.infer_config(model, self._configure), -1 - self._depth)
         run = _traced(model, Latents(position, None, self._idle, filler))
         latent = {name: site for name, site in run.sites.items() if not site["is_observed"]}
-        if changed := latent.keys() ^ self._latent.keys():
+        changed = latent.keys() ^ self._latent.keys()
+        if changed:
             raise _latents.on_a_branch(min(changed))
         for name, site in latent.items():
             if not self._enumerates and site["fn"].shape() != self._latent[name]["fn"].shape():

@@ -56,7 +56,8 @@ class Supports:
 
     def log_prob(self, site: Any, is_enumerated: bool) -> Tensor:
         """Return a site's log density, before its scale and its mask."""
-        law, value = site["fn"], site["value"]
+        law = site["fn"]
+        value = site["value"]
         if isinstance(law, Distribution):
             is_inside = not site["is_observed"]
             value = value if is_inside else _unmasked(law, value, site["mask"])
@@ -68,7 +69,8 @@ class _Site:
     """One evaluation of a site, and of the laws within its law."""
 
     def __init__(self, supports: Supports) -> None:
-        self.is_trial, self.waived = supports.is_trial, supports.waived
+        self.is_trial = supports.is_trial
+        self.waived = supports.waived
         self._evaluated: set[Key] = set()
 
     def strict(self, law: Any, key: Key, is_inside: bool, may_waive: bool) -> Any:

@@ -80,7 +80,8 @@ class Dynamics:
     value_checks: ClassVar[tuple[Check, ...]] = (erasure,)
 
     def __init__(self, group: Group) -> None:
-        self.group, self.options = group, group.options
+        self.group = group
+        self.options = group.options
         self.progress = self.progress_type(group.options)
         self._read_options = operator.itemgetter(*(name for name in self.declared if name != "lr"))
         self._checked: object = None
@@ -212,7 +213,8 @@ class Dynamics:
         if proposal is None:
             grads = self.tamed(grads)
             for backend in self.backends:  # the last never declines
-                if proposal := backend.propose(c, grads, waits=True):
+                proposal = backend.propose(c, grads, waits=True)
+                if proposal:
                     break
         return proposal and Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
 

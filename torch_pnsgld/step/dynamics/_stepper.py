@@ -23,7 +23,8 @@ class Stepper:
         moving = []
         proposals = []
         for dynamics in groups:
-            if proposal := dynamics.propose():
+            proposal = dynamics.propose()
+            if proposal:
                 moving.append(dynamics)
                 proposals.append(proposal)
         for position in alarmed(proposals):

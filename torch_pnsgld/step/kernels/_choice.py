@@ -30,7 +30,8 @@ def choose(rule: Rule) -> list[Backend]:
 def offer_for(rule: Rule) -> Offer:
     """Return what the device's kernel can do for the group. Raise or warn if that is less than was asked."""
     group = rule.group
-    fused, device = group.options.get("fused"), group.flat.device
+    fused = group.options.get("fused")
+    device = group.flat.device
     is_triton = fused == "triton" or device.type == "cuda"
     kernel, compiler = ("the Triton kernel", "triton") if is_triton else ("the CPU kernel", "numba")
     if fused:

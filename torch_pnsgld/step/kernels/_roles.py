@@ -11,8 +11,12 @@ MEASURE, WEIGH, UPDATE, SPLIT = range(4)
 
 # The table has a record for each tensor of x in each of these roles.
 VALUES, GRADIENT, MASTER, PRIOR_MEAN, LOWER, UPPER, MOMENTUM, OFFSET, ROLES = range(9)
-CENTER, RADIUS = LOWER, UPPER  # a ball's, in the places of a box's bounds
-VELOCITY, SCALE = MOMENTUM, OFFSET  # the isokinetic step's, in the places of the Langevin step's
+# a ball's, in the places of a box's bounds
+CENTER = LOWER
+RADIUS = UPPER
+# the isokinetic step's, in the places of the Langevin step's
+VELOCITY = MOMENTUM
+SCALE = OFFSET
 OF_STATE = {
     keys.MASTER: MASTER,
     keys.PRIOR_MEAN: PRIOR_MEAN,

@@ -69,7 +69,8 @@ class Table:
         if addresses != self._gradient_addresses:
             column = slice(r.GRADIENT * r.FIELDS + r.ADDRESS, self._records_end, r.ROLES * r.FIELDS)
             self.entries[column] = array("q", addresses)
-            self._gradient_addresses, self.has_changed = addresses, True
+            self._gradient_addresses = addresses
+            self.has_changed = True
         return True
 
     def skew(self) -> tuple[int, float, float]:
@@ -87,7 +88,8 @@ class Table:
         return [(t.data_ptr(), t.stride(), t.nbytes) for t in tensors if t is not None]
 
     def _describe(self) -> bool:
-        group, state = self.group, self.chain_state
+        group = self.group
+        state = self.chain_state
         expected = (self.zero.device, torch.float64, (group.flat.chains, 4), True)
         return (
             (state is None or (state.device, state.dtype, state.shape, state.is_contiguous()) == expected)
@@ -107,7 +109,8 @@ class Table:
 
     def _set_vector(self, role: int, vector: Tensor | None) -> bool:
         """Describe a scalar or a vector `[d]` that all chains share, with None for 0."""
-        flat, vector = self.group.flat, self.zero if vector is None else vector
+        flat = self.group.flat
+        vector = self.zero if vector is None else vector
         if not self._is_readable(vector, role) or vector.shape not in ((), (1,), (flat.d,)):
             return False
         pieces = [vector] * len(flat.sizes) if vector.numel() == 1 else vector.split_with_sizes(flat.sizes)

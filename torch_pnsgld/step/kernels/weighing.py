@@ -34,7 +34,9 @@ LEAST_COSINE = -1 + 1e-6
 # A longer chain normalizes its refreshed velocity at the next step, which spares a third pass over memory.
 # The length is then within 1 / sqrt(d) of 1, and the temperature within 1 / d.
 SHORT_CHAIN = 1536
-EPS, TINY = 2.0**-23, 1e-37  # float32's rounding, and nearly its least normal number
+# float32's rounding, and nearly its least normal number
+EPS = 2.0**-23
+TINY = 1e-37
 
 
 class Sums(NamedTuple):
@@ -91,7 +93,8 @@ def weigh(
     """Return the weights of a chain of d entries, given the noise of its idle entries."""
     unit = ops.sqrt(d / sums.ss)  # S = unit s
     gradient_rms = ops.sqrt(sums.gg / sums.ss)
-    ratio, force = state.ratio, state.force
+    ratio = state.ratio
+    force = state.force
     if c.averaging != 0:
         mean_square = force * force + c.averaging * (gradient_rms * gradient_rms - force * force)
         force = ops.minimum(ops.sqrt(mean_square), ops.maximum(force, c.force_limit) / c.least_share)
@@ -103,12 +106,14 @@ def weigh(
     of_gradient = ops.where(sums.gg < TINY, 0.0, gain * unit)
     of_wall = ops.where(sums.ww < TINY, 0.0, c.pull * sums.wall_factor / (h * unit))
     total = ops.maximum(of_gradient + of_wall, TINY)
-    of_gradient, of_wall = of_gradient / total, of_wall / total
+    of_gradient = of_gradient / total
+    of_wall = of_wall / total
     apart = of_gradient * of_gradient * sums.gg + of_wall * of_wall * sums.ww
     # Where the two cancel, rounding decides the length. The turn needs only the product of that and e.
     length_squared = ops.maximum(apart + 2 * of_gradient * of_wall * sums.gw, apart * EPS)
     inverse = ops.where(length_squared == 0, 0.0, -1 / ops.sqrt(length_squared))
-    of_gradient, of_wall = of_gradient * inverse, of_wall * inverse
+    of_gradient = of_gradient * inverse
+    of_wall = of_wall * inverse
     along = of_gradient * sums.ug + of_wall * sums.uw  # u . e
     turn = total * ops.sqrt(length_squared * (d + 2)) / (d + 1)
     z = ops.exp(-turn)
@@ -131,9 +136,12 @@ def weigh(
         first_idle = of_turned * keep * state.first_idle + c.spread * first_xi
         second_idle = of_turned * keep * state.second_idle + c.spread * second_xi
     else:
-        keep, push, of_turned = zero + DESCENT_MOMENTUM, tanh, zero + 1
+        keep = zero + DESCENT_MOMENTUM
+        push = tanh
+        of_turned = zero + 1
         stride = stride / ops.sqrt(ops.maximum(keep * keep * sums.uu + push * (push + 2 * keep * along), 1.0))
-        first_idle, second_idle = zero, zero
+        first_idle = zero
+        second_idle = zero
     return Weights(
         of_gradient,
         of_wall,

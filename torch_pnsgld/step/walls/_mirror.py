@@ -65,7 +65,8 @@ def _mirror_by_projection(
 ) -> tuple[Tensor, Tensor | None]:
     """Apply x -> 2 P(x) - x until x is inside, or off the set only across an equality."""
     eps = torch.finfo(x.dtype).eps
-    size, length = group.length(x), group.length(x - start)
+    size = group.length(x)
+    length = group.length(x - start)
     # A finite difference whose rounding matches its chance of meeting another wall.
     probe = (eps * (size + length) * length).sqrt().minimum(length / 2)
     nearest = group.project(x)
@@ -79,7 +80,9 @@ def _mirror_by_projection(
         if velocity is not None:
             turns = active & is_moved if count else active  # an equality turns the velocity once only
             velocity = torch.where(turns, _mirrored(group, x, nearest, velocity, probe), velocity)
-        x, nearest, active = image, inner, active & is_moved & (image != inner).any(-1, keepdim=True)
+        x = image
+        nearest = inner
+        active = active & is_moved & (image != inner).any(-1, keepdim=True)
     return nearest, velocity
 
 

@@ -63,8 +63,10 @@ def instability(rule: Rule) -> str | None:
     """Return a warning if the penalty alone can make a group of `PNSGLD` diverge."""
     if not rule.group.is_penalized:
         return None
-    options, d = rule.group.options, rule.group.d
-    delta, momentum = options["delta"], options["momentum"]
+    options = rule.group.options
+    d = rule.group.d
+    delta = options["delta"]
+    momentum = options["momentum"]
     eta = float(options["lr"]) / options["num_data"]
     if delta is not None and delta < eta * (1 - 1e-6):  # delta = eta, computed with rounding, is a mirror
         return (
@@ -73,7 +75,8 @@ def instability(rule: Rule) -> str | None:
         )
     if not momentum or options["skew"] is None or eta < 1e-100:
         return None
-    bound, softness = _norm_bound(options, d), softness_of(options, d) if delta is None else delta / eta
+    bound = _norm_bound(options, d)
+    softness = softness_of(options, d) if delta is None else delta / eta
     stable = _stable_softness(softness, float(momentum), bound)
     if stable == softness:
         return None

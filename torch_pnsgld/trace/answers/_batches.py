@@ -79,7 +79,8 @@ class BatchReader:
 
     def _single(self, items: tuple[Any, ...] | list[Any]) -> Batch | None:
         """Return a sequence as one batch, or None if it holds batches."""
-        fits, are_tensors = self.fewest <= len(items) <= self.most, all(isinstance(x, Tensor) for x in items)
+        fits = self.fewest <= len(items) <= self.most
+        are_tensors = all(isinstance(x, Tensor) for x in items)
         if isinstance(items, list) or not isinstance(items[0], Tensor):
             if fits and self.fewest > 1 and isinstance(items[0], Tensor):
                 return Batch(tuple(items), "several")

@@ -24,12 +24,18 @@ from ._walls import meets_walls
 
 # The limits. docs/evidence/answers.md has the runs on which they were set, and others.
 # An open-ended run needs more. No plan has paced its directions, so the slowest may not show at all.
-_FEWEST_EFFECTIVE, _FEWEST_UNPLANNED = 4, 6
-_MOST_GROWTH, _SETTLED = 1.45, 7  # beyond this many effective draws a chain, growth is put down to chance
-_LEAST_AGREEMENT, _FEWEST_COMPARED = 0.75, 16
+_FEWEST_EFFECTIVE = 4
+_FEWEST_UNPLANNED = 6
+# beyond this many effective draws a chain, growth is put down to chance
+_MOST_GROWTH = 1.45
+_SETTLED = 7
+_LEAST_AGREEMENT = 0.75
+_FEWEST_COMPARED = 16
 _MOST_LOST = 0.15  # nats a target; this limit and the next two are widened by 3 standard errors
-_MOST_MISCOVERED, _MOST_MISCALIBRATED = 0.05, 0.1
-_LEAST_SPREAD, _MOST_HEAT = 0.25, 4.0
+_MOST_MISCOVERED = 0.05
+_MOST_MISCALIBRATED = 0.1
+_LEAST_SPREAD = 0.25
+_MOST_HEAT = 4.0
 _DETERMINED = 0.5  # the variance, over the draws, of an example's log density
 
 _LONGER = "Run longer (FisherPNSGLD can go on past total_steps), or raise lr if it is small."
@@ -116,7 +122,8 @@ def of_outputs(predictor: Predictor, batches: list[Batch]) -> Verdict:
     outputs = some_outputs(predictor, batches)
     fewest = 0 if predictor.layout.planned_steps else min(_FEWEST_UNPLANNED, int(predictor.kept.sum()) / 3)
     verdict = _of_mixing(outputs.flatten(2), predictor.kept, "predictions", fewest)
-    if (fit := _on_fit(predictor)) and outputs.shape[2] >= _FEWEST_COMPARED:
+    fit = _on_fit(predictor)
+    if fit and outputs.shape[2] >= _FEWEST_COMPARED:
         means = [x.mean((0, 1)) for x in (outputs, some_outputs(fit, batches))]
         verdict.agreement = float(torch.stack([(x - x.mean(0)).flatten() for x in means]).corrcoef()[0, 1])
         if verdict.agreement < _LEAST_AGREEMENT:
@@ -129,8 +136,10 @@ def of_outputs(predictor: Predictor, batches: list[Batch]) -> Verdict:
 
 
 def of_held_out(predictor: Predictor, loader: Any) -> Verdict:
-    fit, chosen = _on_fit(predictor), spaced(int(predictor.kept.sum()), 128)
-    columns, fit_densities = [], []
+    fit = _on_fit(predictor)
+    chosen = spaced(int(predictor.kept.sum()), 128)
+    columns = []
+    fit_densities = []
     for batch, total in predictor.run(predictor.reader.labelled(loader), lambda b: HeldOut(b, chosen)):
         columns.append((total.result(), total.scores(), total.labels(), torch.cat(total.log_densities).T))
         fit_densities += [one.result() for _, one in fit.run([batch], LogDensity)] if fit else []
@@ -222,7 +231,8 @@ def _exceeds(values: Tensor, limit: float) -> bool:
 
 def _on_fit(predictor: Predictor) -> Predictor | None:
     """Return a predictor of the fit alone, unless the sampler has had other tensors since."""
-    fit, store = predictor.source.fit, Memory(predictor.layout)
+    fit = predictor.source.fit
+    store = Memory(predictor.layout)
     if fit is None or [x.shape[1] for x in fit.iterates] != [group.size for group in predictor.layout.groups]:
         return None
     store.append(Key(0, 0), fit)

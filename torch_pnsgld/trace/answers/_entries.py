@@ -18,7 +18,8 @@ class Entries:
     """Up to `limit` entries, spread over the tensors or entries that `names` lists; by default over all."""
 
     def __init__(self, source: Source, names: str | Sequence[str] | None, limit: int | None) -> None:
-        self.source, self.layout = source, source.layout
+        self.source = source
+        self.layout = source.layout
         self._shapes = self.layout.shapes
         listed = self._shapes if names is None else [names] if isinstance(names, str) else names
         runs = [self._parse(name) for name in dict.fromkeys(listed)]
@@ -69,12 +70,14 @@ class Entries:
 
     def fixed_by_set(self, constant: Tensor) -> Tensor:
         """Say which of the `constant` entries their set holds in place, as an equality does."""
-        fixed, last = torch.zeros_like(constant), self.source.read(self.source.keys[-1]).iterates
+        fixed = torch.zeros_like(constant)
+        last = self.source.read(self.source.keys[-1]).iterates
         for index, (group, x) in enumerate(zip(self.layout.groups, last, strict=True)):
             chosen = [i for i, place in enumerate(self.places) if place[0] == index and constant[i]]
             if chosen and group.constraint is not None:
                 columns = [self.places[i][1] for i in chosen]
-                point, pushed = x[0, columns], x[:1].repeat(2, 1)
+                point = x[0, columns]
+                pushed = x[:1].repeat(2, 1)
                 # Unequal pushes, so that they cancel along no simple direction.
                 push = (1 + point.abs()) * torch.arange(2.0, len(chosen) + 2, device="cpu").log()
                 pushed[:, columns] += torch.stack([push, -push])

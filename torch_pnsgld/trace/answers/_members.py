@@ -80,7 +80,8 @@ def _modules(predictor: Predictor) -> Iterator[tuple[int, nn.Module]]:
             f"The model's parameters have an axis of {predictor.own_chains} chains, and a draw is one "
             "chain's. Pass model=, with the shapes of one chain."
         )
-    if unplaced := [name for name in predictor.layout.shapes if name not in predictor.params]:
+    unplaced = [name for name in predictor.layout.shapes if name not in predictor.params]
+    if unplaced:
         warn(f"The model has no parameters {reprlib.repr(unplaced)}, so their draws are left out.")
     frozen: dict[tuple[str, int], Tensor] = {}  # by name and offset: an Ensemble has one for each chain
     for members in predictor.members():
@@ -93,7 +94,8 @@ def _modules(predictor: Predictor) -> Iterator[tuple[int, nn.Module]]:
                 elif name in members.stacks:
                     tensors[id(own)] = nn.Parameter(value.clone())
                 else:
-                    if (key := (name, int(value.storage_offset()))) not in frozen:
+                    key = (name, int(value.storage_offset()))
+                    if key not in frozen:
                         frozen[key] = nn.Parameter(value.clone() if own.requires_grad else value, False)
                     tensors[id(own)] = frozen[key]
             module = twinning(predictor.plain, tensors)(predictor.plain)

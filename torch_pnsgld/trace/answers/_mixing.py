@@ -13,15 +13,19 @@ from ._batches import Batch
 from ._predict import Predictor
 from ._results import each_batch
 
-_ROWS, _COLUMNS = 64, 8  # of the output
-_MOST_CHAINS, _MOST_DRAWS = 8, 32
+# of the output
+_ROWS = 64
+_COLUMNS = 8
+_MOST_CHAINS = 8
+_MOST_DRAWS = 32
 
 
 def some_outputs(predictor: Predictor, batches: list[Batch]) -> Tensor:
     """Return a few entries of the output for a few inputs and draws, `[chain, draw, rows, columns]`."""
     draws, kept = examined(predictor.kept)
     probe = predictor.on(Selection(predictor.source, draws), kept)
-    probe.then, probe.then_may_vectorize = _some_entries, True
+    probe.then = _some_entries
+    probe.then_may_vectorize = True
     batches = batches[: math.ceil(_ROWS / max(batches[0].rows, 1))] if batches else batches
 
     def run(batches: list[Batch]) -> Tensor:
@@ -30,7 +34,8 @@ def some_outputs(predictor: Predictor, batches: list[Batch]) -> Tensor:
         return torch.cat(distinct, 1).cpu().double().unflatten(0, (int(kept.any(1).sum()), -1))
 
     with contextlib.suppress(Exception):  # the first axis need not be one of examples, as in a graph
-        if (step := batches[0].rows // _ROWS) > 1:
+        step = batches[0].rows // _ROWS
+        if step > 1:
             return run([batches[0]._replace(inputs=map_tensors(lambda t: t[::step], batches[0].inputs))])
     return run(batches)
 

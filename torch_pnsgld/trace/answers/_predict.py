@@ -57,9 +57,12 @@ class Predictor:
         then: Callable[[Any], Any] | None,
         then_may_vectorize: bool = False,
     ) -> None:
-        self.source, self.layout, self.treatment = source, source.layout, treatment
+        self.source = source
+        self.layout = source.layout
+        self.treatment = treatment
         twin = twinning(model)
-        self.then, self.then_may_vectorize = twin(then), then_may_vectorize
+        self.then = twin(then)
+        self.then_may_vectorize = then_may_vectorize
         self.is_ensemble = isinstance(model, Ensemble)
         self.plain = model._runner.model if isinstance(model, Ensemble) else model
         self.vectorized = Runner(twin(self.plain), is_twin=True)
@@ -113,7 +116,9 @@ class Predictor:
 
     def members(self) -> Iterator[Members]:
         """Yield all that are kept. A model with its own axis of chains gets the others too, placed at -1."""
-        chains, kept, done = self.layout.chains, self.kept, 0
+        chains = self.layout.chains
+        kept = self.kept
+        done = 0
         places = (kept.flatten().cumsum(0) - 1).view_as(kept).where(kept, -1)
         unsampled = {n: p for n, p in self.params.items() if n not in self.layout.shapes}
         for chunk in self.source.chunks(buffers=True):
@@ -136,7 +141,8 @@ class Predictor:
     def _gather(
         self, drawn: dict[str, Tensor], chain: Tensor, draw: Tensor, frozen: dict[str, Tensor], places: Tensor
     ) -> Members:
-        members, chosen = Members({}, frozen, places[chain, draw]), chain * places.shape[1] + draw
+        members = Members({}, frozen, places[chain, draw])
+        chosen = chain * places.shape[1] + draw
         for name, value in drawn.items():
             if name in self.buffers and bool((value == value[:1, :1]).all()):
                 members.shared[name] = self._like_own(name, value[0, 0])
@@ -156,7 +162,8 @@ class Predictor:
     def _run_members(self, members: Members, batch: Batch) -> Iterator[Stack]:
         entries = sum(tensor.numel() for tensor in tensors_in(batch.inputs))
         cost = entries * self.width + sum(stack[0].numel() for stack in members.stacks.values())
-        size, done = _ACTIVATIONS // max(cost, 1), 0
+        size = _ACTIVATIONS // max(cost, 1)
+        done = 0
         runner, size = (self.vectorized, size) if size >= _FEWEST_VECTORIZED else (self.looped, 1)
         while done < len(members.places):
             results = self._run_some(runner, members, slice(done, done + size), batch)
@@ -174,7 +181,8 @@ class Predictor:
         stacks |= {n: shared[n].expand(count, *shared.pop(n).shape).clone() for n in alike & self.changing}
         copies = {name: shared[name].clone() for name in alike - self.changing}
         results = self._call(runner, self._request(batch.call, batch.inputs, stacks, shared | copies))
-        if changed := {name for name, buffer in copies.items() if buffer._version}:
+        changed = {name for name, buffer in copies.items() if buffer._version}
+        if changed:
             self.changing |= changed
             return self._run_some(runner, members, chosen, batch)
         return results
@@ -201,7 +209,8 @@ class Predictor:
 
     def _run_whole(self, members: Members, batch: Batch) -> Iterator[Stack]:
         """Run a model that has its own axis of chains, in its parameters and in its output."""
-        stacks, shared = {name: t[None].clone() for name, t in members.stacks.items()}, cloned(members.shared)
+        stacks = {name: t[None].clone() for name, t in members.stacks.items()}
+        shared = cloned(members.shared)
         request = self._request(batch.call, batch.inputs, stacks, shared)
         outputs = self._call(self.looped, request._replace(then=None)).row(0)
         leading = {tuple(tensor.shape[:1]) for tensor in tensors_in(outputs)}
@@ -238,20 +247,23 @@ class Predictor:
 
     def _check_unrecorded(self) -> None:
         """What the draws do not hold comes from the model, so it must be what the sampler saw."""
-        known, sampled = self.layout.unsampled, self.layout.shapes
+        known = self.layout.unsampled
+        sampled = self.layout.shapes
         recorded = sampled.keys() | self.source.read(self.source.keys[-1]).buffers.keys()
         # The buffers that a model does not save are caches, and another instance need not have the same.
         needed = {*self.params, *self.saved_buffers, *(known if self.live else ())} - recorded
         unrecorded = {name: t for name, t in (self.params | self.buffers).items() if name in needed}
         doubted = [n for n, t in unrecorded.items() if n not in known or not is_unchanged(t, known[n])]
-        if params := [name for name in doubted if name in self.params]:
+        params = [name for name in doubted if name in self.params]
+        if params:
             changed = "have changed since the first draw, or this is another backbone"
             fact = changed if params[0] in known else "are not stored in the trace"
             warn(
                 f"The parameters {_NAMES.repr(params)} were not sampled, and {fact}. Every draw uses the "
                 "model's present values, which is right only if they were the same throughout the run."
             )
-        if buffers := [name for name in doubted if name not in self.params]:
+        buffers = [name for name in doubted if name not in self.params]
+        if buffers:
             warn(
                 f"The buffers {_NAMES.repr(buffers)} were not recorded with the draws. Every draw uses "
                 "their present values, which is wrong if they changed during the run, as BatchNorm's "
@@ -288,13 +300,15 @@ class Predictor:
 
 def in_passes(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
     """Yield several batches at once: reading and projecting the draws anew for each would cost the most."""
-    held, entries = [], 0
+    held = []
+    entries = 0
     for batch in batches:
         held.append(cloned(batch))  # a generator may reuse its memory
         entries += sum(tensor.numel() for tensor in tensors_in(batch))
         if entries >= _HELD_INPUTS:
             yield held
-            held, entries = [], 0
+            held = []
+            entries = 0
     if held:
         yield held
 

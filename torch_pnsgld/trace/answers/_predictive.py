@@ -100,7 +100,8 @@ class Predictive(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Return `[*sample_shape, *batch_shape, *event_shape]`. All the inputs of a sample share one draw."""
         shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
-        like, entries = self._mixtures[0].like, self._extended_shape(shape).numel()
+        like = self._mixtures[0].like
+        entries = self._extended_shape(shape).numel()
         copies = 1 + len(self._mixtures[0].stack.tensors)  # each sample has its draw's parameters beside it
         require_memory(copies * entries * like.itemsize, "The samples", "Take fewer at a time.", like.device)
         chosen = torch.randint(self._mixtures[0].stack.members, (max(shape.numel(), 1),), device="cpu")
@@ -113,7 +114,8 @@ class Predictive(Distribution):
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 0 if ndim is None else -ndim)
 
     def _split(self, value: Any) -> Iterator[tuple["Mixture", Tensor]]:
-        like, shape = self._mixtures[0].like, self._extended_shape()
+        like = self._mixtures[0].like
+        shape = self._extended_shape()
         value = torch.as_tensor(value, device=like.device)
         whole = _broadcast(value.shape, shape)
         # A value that differs only in its axes of length 1 must not broadcast to an outer product.
@@ -130,7 +132,8 @@ class Predictive(Distribution):
 
 
 def predictive(predictor: Predictor, inputs: Any) -> Predictive:
-    mixtures, lengths = [], []
+    mixtures = []
+    lengths = []
     start = functools.partial(_Collected, Room(predictor, inputs))
     for batch, collected in predictor.run(predictor.reader.inputs(inputs), start):
         mixtures.append(Mixture(Stack.concatenate(collected.stacks)))
@@ -147,7 +150,8 @@ def log_predictive_density(predictor: Predictor, loader: Any) -> float:
     densities = torch.cat([total.result() for _, total in totals])
     if not len(densities):
         raise ValueError(f"Every target is {IGNORED_LABEL}, which marks one to leave out.")
-    if impossible := int((densities == -math.inf).sum()):
+    impossible = int((densities == -math.inf).sum())
+    if impossible:
         warn(f"In every draw, {impossible} of {len(densities)} targets are outside the likelihood's support.")
     return float(densities.double().mean())
 
@@ -190,7 +194,8 @@ def _needs_target(function: Callable[..., Any]) -> bool:
 class _Collected:
     def __init__(self, room: Room, batch: Batch) -> None:
         self.stacks: list[Stack] = []
-        self.members, self.device = room.members, device_of(batch)
+        self.members = room.members
+        self.device = device_of(batch)
         room.taken += batch.rows  # of a generator, only the rows so far are known
         self.copies = 1 + max(room.rows, room.taken, 1) / max(batch.rows, 1)  # and one as it is joined
 
@@ -204,7 +209,9 @@ class LogDensity:
     """Sums each example's density over the draws."""
 
     def __init__(self, batch: Batch) -> None:
-        self.target, self.count, self.log_sum = batch.target, 0, torch.tensor(-math.inf, device="cpu")
+        self.target = batch.target
+        self.count = 0
+        self.log_sum = torch.tensor(-math.inf, device="cpu")
         self.counted = torch.ones((), dtype=torch.bool, device="cpu")  # the examples that have a label
 
     def add(self, results: Stack, _: Tensor) -> None:
@@ -215,7 +222,8 @@ class LogDensity:
 
     def take(self, mixture: "Mixture") -> tuple[Tensor, Tensor]:
         """Return the draws' log densities, `[members, examples]`, and the target in the likelihood's form."""
-        shape, target = mixture.batch_shape + mixture.event_shape, self.target.to(mixture.like.device)
+        shape = mixture.batch_shape + mixture.event_shape
+        target = self.target.to(mixture.like.device)
         if _squeezed(target.shape) == _squeezed(shape):
             target = target.reshape(shape if mixture.batch_shape or target.shape[:1] != (1,) else (1, *shape))
         elif _broadcast(target.shape, shape) != target.shape:
@@ -242,7 +250,8 @@ class Mixture:
         self.stack = stack.map(lambda t: t.float() if t.is_floating_point() and t.itemsize < 4 else t)
         first = self.stack.row(0)
         self.name = type(first).__name__
-        self.batch_shape, self.event_shape = first.batch_shape, first.event_shape
+        self.batch_shape = first.batch_shape
+        self.event_shape = first.event_shape
         floats = [tensor for tensor in self.stack.tensors if tensor.is_floating_point()]
         if not floats:
             raise TypeError(f"The likelihood's {self.name} must hold its parameters as float tensors.")

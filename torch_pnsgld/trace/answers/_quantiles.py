@@ -33,7 +33,8 @@ def cdf(distribution: Any, x: Tensor) -> Tensor:
     if type(distribution).cdf is D.TransformedDistribution.cdf:
         sign: Any = 1
         for transform in reversed(distribution.transforms):
-            x, sign = transform.inv(_clamped(x, transform.codomain)), sign * transform.sign
+            x = transform.inv(_clamped(x, transform.codomain))
+            sign = sign * transform.sign
         base = cdf(distribution.base_dist, x)
         return base.where(torch.as_tensor(sign, device=x.device) > 0, 1 - base)
     support = support_of(distribution)
@@ -65,7 +66,8 @@ def least_reaching(cdf: Callable[[Tensor], Tensor], q: Tensor, dtype: torch.dtyp
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         reached = cdf(middle.abs().view(dtype) * middle.sign())
         is_short = (reached < q).where(~reached.isnan(), middle < 0)  # a cdf may overflow far out
-        low, high = middle.where(is_short, low), high.where(is_short, middle)
+        low = middle.where(is_short, low)
+        high = high.where(is_short, middle)
     x = high.abs().view(dtype) * high.sign()
     return x.masked_fill(cdf(x).isnan(), math.nan)
 

@@ -73,7 +73,8 @@ class Room:
     """Allocates the results of all the batches side by side, so that joining them copies nothing."""
 
     def __init__(self, predictor: Predictor, inputs: Any = None) -> None:
-        self.members, self.rows = int(predictor.kept.sum()), predictor.reader.count_rows(inputs)
+        self.members = int(predictor.kept.sum())
+        self.rows = predictor.reader.count_rows(inputs)
         self.taken = self._nbytes = 0  # the rows of the batches so far, and one member's bytes
         self._blocks: dict[int, Tensor] = {}  # by the position of a tensor in the results
 
@@ -98,7 +99,8 @@ class _Collected:
     """Writes each member's results straight to their place."""
 
     def __init__(self, room: Room, batch: Batch) -> None:
-        self.room, self.device = room, device_of(batch)
+        self.room = room
+        self.device = device_of(batch)
         self.rows = range(room.taken, room.taken + batch.rows)
         room.taken = self.rows.stop
         self.empty: Stack | None = None
@@ -191,7 +193,8 @@ def _numeric(results: Stack) -> Stack:
 
 def _joined(predictor: Predictor, inputs: Any, total: Callable[[Batch], Any]) -> Stack:
     """Return the results of all the batches side by side, on the inputs' device."""
-    stacks, lengths = [], []
+    stacks = []
+    lengths = []
     if predictor.then is None:
         total = functools.partial(_OfExpectations, total)
     for batch, finished in predictor.run(predictor.reader.inputs(inputs), total):

@@ -18,9 +18,12 @@ _QUANTILES = (0.05, 0.5, 0.95)
 _FORMATS = {"r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f", "mcse": ".2g"}
 _SHOWN_ROWS = 20
 # The limits that Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021) recommend.
-_MOST_RHAT, _LEAST_ESS = 1.01, 400
+_MOST_RHAT = 1.01
+_LEAST_ESS = 400
 _MOST_OUTSIDE = 0.01
-_STRETCHES, _FALSE_ALARMS, _LEAST_EXCESS = 32, 0.005, 1.25
+_STRETCHES = 32
+_FALSE_ALARMS = 0.005
+_LEAST_EXCESS = 1.25
 
 
 @dataclass(repr=False)
@@ -53,7 +56,8 @@ class Summary:
         return "\n".join(lines)
 
     def _cell(self, column: str, row: int) -> str:
-        value, sd = self.columns[column][row], self.columns["sd"][row]
+        value = self.columns[column][row]
+        sd = self.columns["sd"][row]
         if math.isnan(value):
             return "-"
         if column in _FORMATS or not sd > 0:
@@ -65,8 +69,10 @@ class Summary:
 
 
 def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> Summary:
-    source, treatment = entries.source, _feasible.treatment(entries.source, method)
-    values, drops = entries.read(treatment), treatment.kept is not None
+    source = entries.source
+    treatment = _feasible.treatment(entries.source, method)
+    values = entries.read(treatment)
+    drops = treatment.kept is not None
     if not values.isfinite().all():
         chain, draw, entry = (~values.isfinite()).nonzero()[0].tolist()
         raise ValueError(
@@ -124,14 +130,17 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor, stu
         return f"{count} of {len(names)} entries (worst: {values[index]:{spec}} for {names[index]})"
 
     doubts = []
-    r_hat, ess = columns["r_hat"], columns["ess"].fmin(columns["ess_tail"])
-    if (flagged := r_hat > _MOST_RHAT).any():
+    r_hat = columns["r_hat"]
+    ess = columns["ess"].fmin(columns["ess_tail"])
+    flagged = r_hat > _MOST_RHAT
+    if flagged.any():
         subject = "The chains disagree, or still drift" if chains > 1 else "The chain still drifts"
         doubts.append(
             f"{subject}: R-hat is above {_MOST_RHAT} for {worst(flagged, r_hat, '.3f')}. Run longer, or "
             "lengthen burn_in. A network's weights rarely agree; judge its predictions instead."
         )
-    if (flagged := ess < _LEAST_ESS).any():
+    flagged = ess < _LEAST_ESS
+    if flagged.any():
         doubts.append(
             f"There are too few effective draws: ESS is below {_LEAST_ESS} for "
             f"{worst(flagged, ess, '.0f', -1)}. Run longer, add chains, or tune the sampler."
@@ -140,7 +149,8 @@ def _doubts(names: list[str], columns: dict[str, Tensor], influence: Tensor, stu
     excess = means.std(0) / len(means) ** 0.5 / columns["mcse"]
     chi2 = require("scipy.stats", "diagnostics", "summary()").chi2(len(means) - 1)
     by_chance = (chi2.isf(_FALSE_ALARMS / len(names)) / chi2.mean()) ** 0.5
-    if (flagged := excess > max(by_chance, _LEAST_EXCESS)).any():
+    flagged = excess > max(by_chance, _LEAST_EXCESS)
+    if flagged.any():
         doubts.append(
             "ESS is too high and mcse too low: long stretches of the run differ more than they allow, for "
             f"{worst(flagged, excess, '.1f')}. A fast rotation can hide a slow drift. Multiply mcse by that "

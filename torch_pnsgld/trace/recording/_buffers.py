@@ -25,8 +25,12 @@ from ...ensemble import Ensemble
 from ...step import is_dtensor
 
 _STEPS_PER_PASS = 6  # a forward pass costs about a third of a step
-_MOST_STEPS, _MOST_ENTRIES = 32, 2**24  # of the inputs that are kept
-_FIRST_MEMORY, _LONGEST_MEMORY = 16, 32  # the steps over which the correction is averaged
+# of the inputs that are kept
+_MOST_STEPS = 32
+_MOST_ENTRIES = 2**24
+# the steps over which the correction is averaged
+_FIRST_MEMORY = 16
+_LONGEST_MEMORY = 32
 _MOMENTUM = 1 / 8
 
 Step = list[Call]
@@ -115,7 +119,8 @@ class OwnBuffers:
         """The loop may call the whole model, or only some of its parts."""
         if module in self._listeners or isinstance(module, torch.jit.ScriptModule):
             return
-        if layers := _tracking(module):
+        layers = _tracking(module)
+        if layers:
             if "_orig_mod" not in module._modules or isinstance(module, Ensemble):  # not compile's wrapper
                 self._listeners[module] = Listener(layers, outer)
                 outer = [*outer, self._listeners[module]]

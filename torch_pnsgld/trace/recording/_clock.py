@@ -37,7 +37,8 @@ class Clock:
 
     def __init__(self, sampler: Sampler, before: Callable[[], None], after: Callable[[int], None]) -> None:
         self._sampler = weakref.ref(sampler)
-        self._before, self._after = weakref.WeakMethod(before), weakref.WeakMethod(after)
+        self._before = weakref.WeakMethod(before)
+        self._after = weakref.WeakMethod(after)
         self._step_before: int | None = None  # known from the start of a step until it has been reported
         self._is_warming_up = self._has_warned = False
         self._hooks = contextlib.ExitStack()
@@ -68,7 +69,8 @@ class Clock:
     @torch._disable_dynamo
     def _before_step(self, sampler: Any, *_: Any) -> None:
         self._step_before, self._is_warming_up = sampler.step_count, sampler.warming_up
-        if before := self._before():
+        before = self._before()
+        if before:
             before()
 
     @torch._disable_dynamo
@@ -83,6 +85,7 @@ class Clock:
             raise
 
     def _report(self, step: int) -> None:
-        before, self._step_before = self._step_before, None
+        before = self._step_before
+        self._step_before = None
         if before not in (None, step) and (after := self._after()):
             after(step)

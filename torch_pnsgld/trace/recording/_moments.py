@@ -54,12 +54,15 @@ class Moments:
         thin: int = 1,
         feasible: Method | None = None,
     ) -> None:
-        self._sampler, self._model = unwrap(sampler), unwrap_model(model)
+        self._sampler = unwrap(sampler)
+        self._model = unwrap_model(model)
         self._schedule = draw_schedule(self._sampler, burn_in, thin, None)
         _feasible.check_method("feasible", feasible)
         self._method = feasible
         self._start(Layout.of(self._sampler, self._model))
-        self._draws, self._last_step = 0, 0  # a run that goes back to a checkpoint repeats no draw
+        # a run that goes back to a checkpoint repeats no draw
+        self._draws = 0
+        self._last_step = 0
         self._was_loaded = False
         self._clock = Clock(self._sampler, self._before_step, self._after_step)
 
@@ -133,7 +136,8 @@ class Moments:
             return
         if not self._draws:  # the groups and their settings may have changed during the burn-in
             self._start(Layout.of(self._sampler, self._model))
-        iterates, groups = self._sampler.iterates(), self._layout.groups
+        iterates = self._sampler.iterates()
+        groups = self._layout.groups
         if [x.shape[1] for x in iterates] != [group.size for group in groups]:
             raise ValueError(
                 "The sampler's trainable tensors have changed since the first draw. The step was taken but "
@@ -148,7 +152,8 @@ class Moments:
         kept = torch.stack(judged).all(0) if judged else None
         for sums, x, inside in zip(self._sums, iterates, flags, strict=True):
             sums.add(x, inside, kept)
-        self._draws, self._last_step = self._draws + 1, step
+        self._draws = self._draws + 1
+        self._last_step = step
 
     def _chosen(self) -> list[RunningMoments]:
         if not self._draws:
@@ -157,7 +162,8 @@ class Moments:
                 f"{self._schedule.burn_in + self._schedule.thin}, outside any exploration or adaptation "
                 f"phase. {self._sampler.warm_up_advice() if self._sampler else ''}"
             )
-        method, total = self._method, self._draws * self._layout.chains
+        method = self._method
+        total = self._draws * self._layout.chains
         if method is None:
             any(sums.overshoot.warn_if_ignored() for sums in self._sums)
         if method not in ("auto", "drop"):
@@ -186,7 +192,8 @@ class _GroupSums:
     """One group's running moments, under each method that the result may come to use."""
 
     def __init__(self, group: GroupLayout, method: Method | None) -> None:
-        self.group, self.overshoot = group, Overshoot(group, to_choose=method == "auto")
+        self.group = group
+        self.overshoot = Overshoot(group, to_choose=method == "auto")
         # What each draw goes through first, where the sampler's settings alone decide it.
         self.move: Method | None = method if method in ("reflect", "project") else None
         if method is None and group.keep_feasible:

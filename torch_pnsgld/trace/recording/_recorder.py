@@ -36,7 +36,10 @@ class Recorder:
         follows_plan: bool,
     ) -> None:
         """If it `follows_plan`, the schedule's spacing is the sampler's choice, and not the user's."""
-        self.sampler, self.model, self.schedule, self.store = sampler, model, schedule, store
+        self.sampler = sampler
+        self.model = model
+        self.schedule = schedule
+        self.store = store
         self._plan = sampler.sampling_steps() if follows_plan else None
         self._may_branch = True  # whether stored draws give way to a sampler that takes another path
         self._step: int | None = None  # the last step seen; unknown at first and after a checkpoint loads
@@ -97,9 +100,13 @@ class Recorder:
 
     def restore(self, store: Memory, schedule: DrawSchedule, step: int | None) -> None:
         """Go on from a loaded state. The sampler and the model may be loaded before or after it."""
-        self.store, self.loaded_step = store, step
+        self.store = store
+        self.loaded_step = step
         self.schedule = store.run.schedule = schedule
-        self._step, self._replayed, self._unwritten, self._signature = None, [], None, []
+        self._step = None
+        self._replayed = []
+        self._unwritten = None
+        self._signature = []
 
     def steps_to_next_draw(self) -> int:
         """Return how many more steps it takes, given the burn-in and the sampler's warm-up."""
@@ -114,7 +121,8 @@ class Recorder:
 
     def _find_place(self) -> None:
         """Find the sampler's place among the stored draws."""
-        step, store = self.sampler.step_count, self.store
+        step = self.sampler.step_count
+        store = self.store
         # Gathering shards takes every rank, whatever its own store holds.
         iterates = self._iterates()
         if isinstance(store, Folder):
@@ -146,7 +154,9 @@ class Recorder:
 
     def _check_sampler_is_loaded(self) -> None:
         """Draws in memory give way to a sampler that is behind them. Loaded ones must not, unnoticed."""
-        run, step, seed = self.store.run, self.sampler.step_count, self.sampler.param_groups[0]["seed"]
+        run = self.store.run
+        step = self.sampler.step_count
+        seed = self.sampler.param_groups[0]["seed"]
         if self.loaded_step is not None and self.store.keys and run.seed != seed:
             raise ValueError(
                 f"The trace has loaded draws of a sampler with seed {run.seed}, but this sampler's is "
@@ -175,7 +185,8 @@ class Recorder:
             if not self._may_branch and isinstance(self.store, Folder):
                 raise storage.refusal(self.store, f"its draw at step {stored.step} is not this sampler's")
             self.store.abandon(stored)
-            key, self._replayed = Key(stored.number, step), []
+            key = Key(stored.number, step)
+            self._replayed = []
         if key.number % self.store.stride == 0:
             self._check_layout()
             buffers = self._buffers({} if self._own_buffers is None else self._own_buffers.values())
@@ -240,7 +251,8 @@ class Recorder:
 
     def _check_buffers(self, step: int) -> None:
         buffers = saved_buffers(self.model).items()
-        if spoilt := [name for name, t in buffers if name not in self._excused and not t.isfinite().all()]:
+        spoilt = [name for name, t in buffers if name not in self._excused and not t.isfinite().all()]
+        if spoilt:
             self._excused.update(spoilt)
             warn(
                 f"The model's buffers {reprlib.repr(spoilt)} are not finite at step {step}, so it predicts "
@@ -253,7 +265,8 @@ class Recorder:
         signature = _signature(self.sampler)
         if signature != self._signature and self.store.keys:
             layout = Layout.of(self.sampler, self.model)
-            if difference := self.store.layout.difference(layout):
+            difference = self.store.layout.difference(layout)
+            if difference:
                 raise ValueError(
                     "The sampler's trainable tensors have changed since the first draw: it has "
                     f"{difference}. The step was taken but not recorded. Call trace.close(), and start a new "

@@ -14,13 +14,15 @@ class MemoryWatch:
     """Warns once, when the draws take a quarter of the memory that is open to them."""
 
     def __init__(self) -> None:
-        self._checked_at, self._has_warned = 0, False
+        self._checked_at = 0
+        self._has_warned = False
         self._buffers: dict[str, int] = {}
 
     def check(self, draw: Draw, count: int, max_draws: int | None) -> None:
         """Look at a store of `count` draws, of which `draw` is the latest."""
         changed = [t for name, t in draw.buffers.items() if self._buffers.get(name) != id(t)]
-        is_first, self._buffers = not self._buffers, {name: id(t) for name, t in draw.buffers.items()}
+        is_first = not self._buffers
+        self._buffers = {name: id(t) for name, t in draw.buffers.items()}
         size = sum(t.nbytes + _BYTES_OF_A_TENSOR for t in (*draw.iterates, *([] if is_first else changed)))
         held = size * count
         if self._has_warned or abs(held - self._checked_at) < _BYTES_BETWEEN_CHECKS:

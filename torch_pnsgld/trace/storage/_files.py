@@ -73,7 +73,8 @@ def make_folder(path: Path) -> None:
 
 
 def write(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
-    tensors, text = {name: tensor.contiguous() for name, tensor in tensors.items()}, json.dumps(facts)
+    tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}
+    text = json.dumps(facts)
     metadata = {"format_version": str(FORMAT_VERSION), "facts": text, "crc32": _checksum(text, tensors)}
     write_atomically(path, library().save(tensors, metadata))
 

@@ -18,8 +18,11 @@ from ._files import DamagedFile
 from ._memory import Checkpoint, Memory, Run
 from ._source import Draw, Key
 
-HEADER, _TALLY, _CHECKPOINTS = "run.safetensors", "tally.safetensors", "checkpoints.txt"
-_FIT, _NEIGHBOUR = "fit.safetensors", "beside-"
+HEADER = "run.safetensors"
+_TALLY = "tally.safetensors"
+_CHECKPOINTS = "checkpoints.txt"
+_FIT = "fit.safetensors"
+_NEIGHBOUR = "beside-"
 _DRAW = re.compile(r"draw-(\d+)-step-(\d+)\.safetensors")
 _CHECKPOINT = re.compile(rb"(\d+) (\d+) ([0-9a-f]{16})")
 
@@ -62,7 +65,10 @@ class Folder(Memory):
         self.scan()
 
     def scan(self) -> None:
-        self.run, self.keys, self.stride, self.checkpoints = Run(), [], 1, {}
+        self.run = Run()
+        self.keys = []
+        self.stride = 1
+        self.checkpoints = {}
         tally = self._read_tally()  # first, because a run may be adding draws
         self._judged, listed = (0, 0), draw_files(self.path)
         if not (self.path / HEADER).exists():
@@ -85,7 +91,8 @@ class Folder(Memory):
                 except DamagedFile as error:
                     faults.append(str(error))
         count = max(tally or 0, listed[-1].number + 1 if listed else 0)
-        if missing := sorted(set(range(0, count, self.stride)) - {key.number for key in self.keys}):
+        missing = sorted(set(range(0, count, self.stride)) - {key.number for key in self.keys})
+        if missing:
             warn(
                 f"{len(missing)} draw(s) in {self.path} are missing or damaged, and the other "
                 f"{len(self.keys)} are used. Their numbers are {reprlib.repr(missing)}, up to {missing[-1]}. "
@@ -99,7 +106,8 @@ class Folder(Memory):
             self._set_aside(draw_files(self.path))
             (self.path / _CHECKPOINTS).unlink(missing_ok=True)
             (self.path / _FIT).unlink(missing_ok=True)
-            self.stride, self.checkpoints = 1, {}
+            self.stride = 1
+            self.checkpoints = {}
             self.fit = None
         for leftover in self.path.glob(f".*{_files.UNFINISHED}"):
             leftover.unlink(missing_ok=True)

@@ -21,7 +21,8 @@ class Merged(Source):
     is_on_disk = True
 
     def __init__(self, folders: list[Folder]) -> None:
-        first, chains = folders[0], sum(folder.layout.chains for folder in folders)
+        first = folders[0]
+        chains = sum(folder.layout.chains for folder in folders)
         super().__init__(dataclasses.replace(first.layout, chains=chains))
         for folder in folders[1:]:
             difference = first.layout.difference(folder.layout)
@@ -32,7 +33,8 @@ class Merged(Source):
                 )
             theirs = folder.layout.unsampled  # one model cannot stand for ranks with different frozen weights
             self.layout.unsampled = {n: x for n, x in self.layout.unsampled.items() if theirs.get(n) == x}
-        if len(sizes := {folder.layout.num_data for folder in folders} - {None}) > 1:
+        sizes = {folder.layout.num_data for folder in folders} - {None}
+        if len(sizes) > 1:
             each = ", ".join(f"{folder.path} has {folder.layout.num_data}" for folder in folders)
             warn(
                 f"The runs have {len(sizes)} values of num_data, so their draws belong to different "

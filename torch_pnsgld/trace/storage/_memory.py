@@ -94,4 +94,6 @@ class Memory(Source):
 
     def keep(self, keys: list[Key]) -> None:
         draws = {key: self._draws[key] for key in keys if key in self._draws}
-        self.keys, self._draws, self._judged = keys, draws, (0, 0)
+        self.keys = keys
+        self._draws = draws
+        self._judged = (0, 0)

@@ -61,7 +61,8 @@ def has_other_ranks(path: Path, ranks: int) -> bool:
 def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> Folder:
     """Return this rank's folder, after the checks that need not wait for a checkpoint to be loaded."""
     _files.library()
-    path, (rank, ranks) = as_path(directory), rank_and_ranks()
+    path = as_path(directory)
+    (rank, ranks) = rank_and_ranks()
     if (path / HEADER).exists():
         raise FileExistsError(f"{path} is one rank's folder of a trace. To resume, pass {path.parent}.")
     folder = Folder(path / f"rank-{rank}")
@@ -84,7 +85,9 @@ def begin_writing(
 ) -> tuple[DrawSchedule, bool]:
     """Call it before the first step. Return the folder's schedule, and whether this is surely its run."""
     folder.scan()
-    step, run, is_sure = sampler.step_count, folder.run, True
+    step = sampler.step_count
+    run = folder.run
+    is_sure = True
     has_begun = run.seed == sampler.param_groups[0]["seed"] and run.schedule.start < step
     if folder.keys:
         _adopt(folder, sampler, layout, schedule)
@@ -115,7 +118,8 @@ def _adopt(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSched
         raise refusal(folder, f"its seed is {folder.run.seed}, not {seed}")
     if folder.layout.chains != layout.chains:
         raise refusal(folder, f"it has {folder.layout.chains} chain(s), not {layout.chains}")
-    if difference := layout.difference(folder.layout):
+    difference = layout.difference(folder.layout)
+    if difference:
         raise refusal(folder, f"it has {difference}")
     if folder.run.schedule.thin != schedule.thin:
         raise refusal(folder, f"it has thin={folder.run.schedule.thin}, not {schedule.thin}")
@@ -128,7 +132,8 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
 
     A sampler that is not sure to be may go on only as long as it repeats the stored draws.
     """
-    step, schedule = sampler.step_count, folder.run.schedule
+    step = sampler.step_count
+    schedule = folder.run.schedule
     key = next((key for key in folder.keys if key.step == step), None)
     matches = agree(folder.read(key).iterates, iterates) if key else _matches_checkpoint(folder, sampler)
     if matches and step > schedule.start:
@@ -144,7 +149,8 @@ def _recognize(folder: Folder, sampler: Sampler, layout: Layout, iterates: list[
 
 
 def _check_gap(folder: Folder, step: int) -> None:
-    schedule, last = folder.run.schedule, folder.keys[-1]
+    schedule = folder.run.schedule
+    last = folder.keys[-1]
     passed_over = schedule.due_until(step - 1) - schedule.due_until(last.step)
     if not schedule.explores and passed_over >= folder.stride:
         raise refusal(folder, f"its draws end at step {last.step}, and this sampler is at step {step}")
@@ -159,5 +165,7 @@ def _matches_checkpoint(folder: Folder, sampler: Sampler) -> bool | None:
 def rank_and_ranks() -> tuple[int, int]:
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
-    rank, ranks = os.environ.get("RANK", ""), os.environ.get("WORLD_SIZE", "")  # torchrun sets them
+    # torchrun sets them
+    rank = os.environ.get("RANK", "")
+    ranks = os.environ.get("WORLD_SIZE", "")
     return (int(rank), int(ranks)) if rank.isdecimal() and ranks.isdecimal() else (0, 1)

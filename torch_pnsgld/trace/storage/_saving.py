@@ -27,7 +27,8 @@ STATE_VERSION = 3
 def save(source: Source, directory: Any) -> None:
     """Write a trace directory that appears whole or not at all."""
     _files.library()
-    path, (rank, ranks) = as_path(directory), rank_and_ranks()
+    path = as_path(directory)
+    (rank, ranks) = rank_and_ranks()
     target = path / f"rank-{rank}"
     is_filled = any(file.name != LOCK for file in target.glob("*"))
     if is_filled or (path / HEADER).exists() or has_other_ranks(path, ranks):
@@ -142,7 +143,8 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
 
     layout = rebuild_layout(state["layout"], {name: own(t) for name, t in state["layout"]["tensors"].items()})
     difference = f"{layout.chains} chain(s), not {live.chains}" if layout.chains != live.chains else None
-    if difference := difference or live.difference(layout):
+    difference = difference or live.difference(layout)
+    if difference:
         raise ValueError(f"state_dict is of another run: it has {difference}. Nothing has changed.")
     layout.unsampled = copy.deepcopy(state["layout"].get("unsampled", layout.unsampled))  # in version 1
     layout.complete_from(live)

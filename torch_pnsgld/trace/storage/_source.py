@@ -54,7 +54,8 @@ class Source:
 
     def keep(self, keys: list[Key]) -> None:
         """Forget all but these draws."""
-        self.keys, self._judged = keys, (0, 0)
+        self.keys = keys
+        self._judged = (0, 0)
 
     def flags(self, draw: Draw) -> Tensor:
         """Return whether each group of a draw or a chunk is in its set, `[..., groups]`."""
@@ -100,7 +101,8 @@ class Finished(Source):
 
     def __init__(self, layout: Layout, iterates: Tensor, steps: Sequence[int], inside: Tensor | None) -> None:
         super().__init__(layout)
-        self._iterates, self._inside = iterates, inside
+        self._iterates = iterates
+        self._inside = inside
         self.keys = [Key(number, int(step)) for number, step in enumerate(steps)]
 
     def read(self, key: Key) -> Draw:
@@ -114,9 +116,13 @@ class Selection(Source):
     def __init__(self, source: Source, index: slice = slice(None)) -> None:
         self._whole = copy.copy(source)
         self._whole.keep(self._whole.keys[index])
-        self.layout, self.keys, self.fit = source.layout, self._whole.keys, source.fit
-        self.stats, self.warnings = dict(source.stats), source.warnings
-        self.continuation, self.is_on_disk = dict(source.continuation), source.is_on_disk
+        self.layout = source.layout
+        self.keys = self._whole.keys
+        self.fit = source.fit
+        self.stats = dict(source.stats)
+        self.warnings = source.warnings
+        self.continuation = dict(source.continuation)
+        self.is_on_disk = source.is_on_disk
 
     def read(self, key: Key) -> Draw:
         return self._whole.read(key)

@@ -196,7 +196,8 @@ class Bundle:
         return formula, work, work.rotated, noise, *moments, None if may_lean else stack.square_shares, scale
 
     def _run(self, formula: _fusion.Formula, work: Workspace, *stacks: Any) -> None:
-        if compiled := self._compiled.get(_variant(formula, work, stacks)):
+        compiled = self._compiled.get(_variant(formula, work, stacks))
+        if compiled:
             compiled(work.c, *stacks)
         else:
             _fusion.run_eagerly(formula, work.c, *stacks)

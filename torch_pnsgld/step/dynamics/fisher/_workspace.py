@@ -65,7 +65,8 @@ class Workspace:
         self.gradient = stack.body(whole)
 
         self.forward: Calls = []
-        if (average := stack.learnt.average) is not None:
+        average = stack.learnt.average
+        if average is not None:
             weight = c.factor_averaging
             self.forward.append(
                 functools.partial(torch.lerp, average, self.gradient, weight, out=out.average)

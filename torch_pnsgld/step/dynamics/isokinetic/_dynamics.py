@@ -24,7 +24,8 @@ from .._options import COMMON, FUSED, NONNEGATIVE, Option, refuse_beside_mirror
 from ._stalling import stalling
 
 # The shares of `adapt_steps` after which the descent ends, and after which h has come down from `lr`.
-_DESCENT_SHARE, _ANNEALING_SHARE = 0.5, 0.75
+_DESCENT_SHARE = 0.5
+_ANNEALING_SHARE = 0.75
 # A long descent overfits a small data set, and the chain is slow to leave that minimum. So an adaptation
 # beyond this many steps lengthens the descent only as far as there are more examples than steps.
 _SHORT_ADAPTATION = 2000
@@ -41,7 +42,9 @@ class IsokineticProgress(Progress):
 
 
 def _thick_wall(dynamics: "Isokinetic") -> str | None:
-    group, options, progress = dynamics.group, dynamics.options, dynamics.progress
+    group = dynamics.group
+    options = dynamics.options
+    progress = dynamics.progress
     if progress.sampler_step - progress.adapt_start != options["adapt_steps"] or not options["temperature"]:
         return None
     lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
@@ -100,7 +103,8 @@ class Isokinetic(Dynamics):
         IsokineticProgress(options).adapt_start = options["sampler_step"]
 
     def adopt(self, state: dict[Tensor, dict[str, Any]]) -> None:
-        progress, flat = self.progress, self.group.flat
+        progress = self.progress
+        flat = self.group.flat
         needs_scale = any(SCALE not in state.get(param, ()) for param in self.group.params)
         super().adopt(state)
         if needs_scale:
@@ -112,11 +116,14 @@ class Isokinetic(Dynamics):
 
     def coefficients(self) -> IsokineticCoefficients:
         """Read a group whose `lr` is positive."""
-        group, options = self.group, self.options
+        group = self.group
+        options = self.options
         if not options["step"]:  # a group that sat out the first steps has yet to adapt
             options = {**options, "adapt_start": options["sampler_step"]}
-        lr, momentum = float(options["lr"]), float(options["momentum"])
-        done, total = options["sampler_step"] - options["adapt_start"], options["adapt_steps"]
+        lr = float(options["lr"])
+        momentum = float(options["momentum"])
+        done = options["sampler_step"] - options["adapt_start"]
+        total = options["adapt_steps"]
         averaging = looseness = 0.0
         if done < total:
             averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
@@ -165,7 +172,8 @@ class Isokinetic(Dynamics):
             sums += group.dots((wall, wall), (scaled, wall), (u, wall))
         else:
             sums += (torch.zeros_like(sums[0]),) * 3
-        chain_state, step = group.options[CHAIN_STATE], group.options["step"]
+        chain_state = group.options[CHAIN_STATE]
+        step = group.options["step"]
         idle_noise = chain_state.new_zeros(len(x), 2)
         if c.temperature:
             add_noise(idle_noise, 1.0, group.idle_stream(), step)

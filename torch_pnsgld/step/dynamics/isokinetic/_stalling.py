@@ -12,7 +12,8 @@ from ..._group import CHAIN_STATE, PRIOR_MEAN, SCALE, VELOCITY, Group
 from ..._hull import Equalities
 
 # The fall of the potential is read this often, over the last tenth of the adaptation.
-_READINGS, _READ_SHARE = 20, 0.1
+_READINGS = 20
+_READ_SHARE = 0.1
 # In equilibrium it averages 0. At this rate, 25 steps shed the whole thermal energy, d T / 2.
 _STEEP_FALL = 0.02
 _STANDARD_ERRORS = 4.0
@@ -20,13 +21,15 @@ _STANDARD_ERRORS = 4.0
 
 def stalling(dynamics: Any) -> str | None:
     """Before a step, return a warning if the group's draws cannot be trusted."""
-    group, options = dynamics.group, dynamics.options
+    group = dynamics.group
+    options = dynamics.options
     if not options["step"] or not exploration.temperature(options):
         return None
     if options["sampler_step"] < dynamics.warm_up_end(options):
         may_read = options["check_finite"] and not group.params[0].is_meta
         return _unfinished_fit(group, dynamics.equalities, dynamics.fall_readings) if may_read else None
-    lr, peak = float(options["lr"]), options["peak_lr"]
+    lr = float(options["lr"])
+    peak = options["peak_lr"]
     if exploration.has_schedule(options) or not (lr and peak and dynamics.has_stalled(lr, peak)):
         return None
     return (
@@ -49,7 +52,8 @@ def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[in
     fall_readings.clear()
     if not readings.mean() - _STANDARD_ERRORS * readings.std() / math.sqrt(len(readings)) > _STEEP_FALL:
         return None
-    lr, steps = float(options["lr"]), options["adapt_steps"]
+    lr = float(options["lr"])
+    steps = options["adapt_steps"]
     return (
         f"Group {group.index} is still running downhill after adapt_steps={steps}, so its draws will be far "
         f"from the posterior. At lr={lr:g}, the adaptation moves a weight by about {lr * steps / 2:.2g} at "
@@ -60,7 +64,8 @@ def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[in
 @torch.no_grad()
 def _fall(group: Group, equalities: Equalities) -> Tensor:
     """Return the chains' mean of how much the velocity lowers the potential in a step, over (d + 1) T."""
-    options, chains = group.options, group.flat.chains
+    options = group.options
+    chains = group.flat.chains
     sums = torch.zeros(2, chains, dtype=group.flat.dtype, device=group.flat.device)
     means: Sequence[Any] = group.state(PRIOR_MEAN) if group.has_prior_mean else [0.0] * len(group.params)
     scales = group.state(SCALE)

@@ -20,7 +20,8 @@ from . import _taming
 
 
 def _thick_wall(dynamics: "Langevin") -> str | None:
-    group, options = dynamics.group, dynamics.options
+    group = dynamics.group
+    options = dynamics.options
     if dynamics.progress.step:
         return None
     lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
@@ -64,8 +65,11 @@ class Langevin(Dynamics):
         return {MOMENTUM: Slot(is_needed=options["momentum"] > 0)}
 
     def coefficients(self) -> LangevinCoefficients:
-        group, options = self.group, self.options
-        lr, momentum, num_data = float(options["lr"]), float(options["momentum"]), options["num_data"]
+        group = self.group
+        options = self.options
+        lr = float(options["lr"])
+        momentum = float(options["momentum"])
+        num_data = options["num_data"]
         if not group.is_penalized:
             penalty = 0.0
         elif options["delta"] is None:
@@ -73,12 +77,16 @@ class Langevin(Dynamics):
         else:
             penalty = 2 / (float(options["delta"]) * num_data)
         noise = math.sqrt(2 * (1 - momentum) * exploration.temperature(options) * (lr / num_data))
-        decay, is_averaged = float(options["weight_decay"]), options["noise"] == "averaged"
+        decay = float(options["weight_decay"])
+        is_averaged = options["noise"] == "averaged"
         return LangevinCoefficients(lr, decay, penalty, momentum, noise, is_averaged)
 
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the next x and the next state, working in place on two flat copies. `c` has the formula."""
-        group, flat, stream, step = self.group, self.group.flat, self.group.stream(), self.progress.step
+        group = self.group
+        flat = self.group.flat
+        stream = self.group.stream()
+        step = self.progress.step
         x, u = group.workspace(2)
         group.iterate(out=x)
 

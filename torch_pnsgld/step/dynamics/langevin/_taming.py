@@ -32,7 +32,8 @@ def noise_of(group: Group) -> float:
 @torch.no_grad()
 def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     """Return the gradients for a step of `PNSGLD` whose model stays in the set. It waits for the device."""
-    lr, noise = float(group.options["lr"]), noise_of(group)
+    lr = float(group.options["lr"])
+    noise = noise_of(group)
     present = [i for i, grad in enumerate(grads) if grad is not None and grad.numel() and not grad.is_meta]
     if not noise or not present:
         return grads
@@ -42,10 +43,12 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     if not is_long or _has_room(group, grads, present[int(position) // 2], lr * largest):
         return grads
 
-    gradient, x = group.flat.gather(grads), group.values()
+    gradient = group.flat.gather(grads)
+    x = group.values()
     step = (gradient * -lr).nan_to_num_(0, _INFINITE_STEP * noise, -_INFINITE_STEP * noise)
     room = x - group.project(x - step)
-    cap, rest = TAMING_CAP * room.abs().amax().clamp(min=noise), step - room
+    cap = TAMING_CAP * room.abs().amax().clamp(min=noise)
+    rest = step - room
     is_cut = rest.abs() > cap
     is_infinite_inside = gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)  # not on a wall
     if is_infinite_inside.any() or not is_cut.any():
@@ -66,7 +69,8 @@ def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: fl
         return False
     grad = grads[index]
     assert grad is not None
-    entry, size = int(grad.abs().argmax()), group.flat.sizes[index]
+    entry = int(grad.abs().argmax())
+    size = group.flat.sizes[index]
     wall = form.upper if grad.flatten()[entry] > 0 else form.lower
     bound = wall.expand(group.d)[sum(group.flat.sizes[:index]) + entry % size]
     return step < math.inf and bool(TAMING_CAP * (group.params[index].flatten()[entry] - bound).abs() >= step)

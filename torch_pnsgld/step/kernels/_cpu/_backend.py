@@ -22,7 +22,8 @@ def offer(rule: Rule) -> Offer:
     obstacle = rule.group.kernel_obstacle((torch.float32,))
     name = None if obstacle else rule.kernel
     passes = importlib.import_module(f"._{name or 'noise'}", __package__)
-    if fault := _fault(passes):
+    fault = _fault(passes)
+    if fault:
         return Offer(fault=fault)
     backend = CpuBackend(rule, passes) if name else None
     return Offer(backend, _launch.add_noise, obstacle, draw_noise=_launch.draw_noise)
@@ -42,10 +43,13 @@ class CpuBackend:
 
     def __init__(self, rule: Rule, passes: ModuleType) -> None:
         self.group = group = rule.group
-        self.table, self.kernel = Table(rule), _launch.kernel_of(passes)
+        self.table = Table(rule)
+        self.kernel = _launch.kernel_of(passes)
         self.job = job = _launch.tiled(group.flat.chains, group.flat.d)
-        job.starts, job.tensors = self.table.starts.buffer_info()[0], len(group.params)
-        job.constraint, job.reflects = self.table.constraint, group.reflects
+        job.starts = self.table.starts.buffer_info()[0]
+        job.tensors = len(group.params)
+        job.constraint = self.table.constraint
+        job.reflects = group.reflects
         job.has_prior_mean = group.has_prior_mean
         lengths = (ENDS * job.tiles, *passes.room(job))
         self.buffers = [array(kind, [0]) * length for kind, length in zip("ffd", lengths, strict=True)]
@@ -65,7 +69,9 @@ class CpuBackend:
         return Proposal(functools.partial(self._commit, grads))
 
     def _describe(self, c: Any) -> None:
-        group, job, table = self.group, self.job, self.table
+        group = self.group
+        job = self.job
+        table = self.table
         job.table, job.step = table.entries.buffer_info()[0], group.options["step"]
         job.has_offset = group.keeps_offset
         if table.chain_state is not None:

@@ -46,13 +46,15 @@ def room(job: j.Job) -> tuple[int, int]:
 
 @compiled
 def measure(job: Any, tile: Tile) -> None:
-    x, s = read(job, r.VALUES, tile, scratch()), read(job, r.SCALE, tile, scratch())
+    x = read(job, r.VALUES, tile, scratch())
+    s = read(job, r.SCALE, tile, scratch())
     u = read(job, r.VELOCITY, tile, scratch())
     g = _gradient(job, tile, x, gradient_of(job, tile, scratch()), scratch())
     arm = arm_of(job, tile, x, x, scratch()) if job.pull != 0 else x
     wall = _wall(job, tile, arm, s, scratch())
     for row in range(tile.rows):
-        at, index = row * tile.width, (tile.chain + row) * job.tiles_per_chain + tile.column // j.TILE
+        at = row * tile.width
+        index = (tile.chain + row) * job.tiles_per_chain + tile.column // j.TILE
         sums = shifted(floats_at(job.tile_sums), SUMS * index)
         terms = (shifted(x, at), shifted(g, at), shifted(s, at), shifted(u, at))
         _sum_gradient(sums, terms, tile.width)
@@ -69,11 +71,13 @@ def measure(job: Any, tile: Tile) -> None:
 def _gradient(job: Any, tile: Tile, x: Pointer, grad: Pointer, out: Pointer) -> Pointer:
     """Return g. It is 0 for an entry that a box holds fixed."""
     never_inline()
-    data, decay = float32(job.num_data), float32(job.num_data * job.weight_decay)
+    data = float32(job.num_data)
+    decay = float32(job.num_data * job.weight_decay)
     for i in range(tile.rows * tile.width):
         out[i] = multiply_add(decay, x[i], data * grad[i])
     if job.constraint == r.BOX and not scalar_of(job, r.LOWER) < scalar_of(job, r.UPPER):
-        lower, upper = read_bound(job, r.LOWER, tile, scratch()), read_bound(job, r.UPPER, tile, scratch())
+        lower = read_bound(job, r.LOWER, tile, scratch())
+        upper = read_bound(job, r.UPPER, tile, scratch())
         for i in range(tile.rows * tile.width):
             out[i] *= float32(lower[i] < upper[i])
     return out
@@ -157,7 +161,8 @@ def _weigh_chain(job: Any, chain: int) -> None:
     first_xi, second_xi = box_muller(words[2 * (chain & 1)], words[2 * (chain & 1) + 1])
     stored = shifted(doubles_at(job.chain_state), 4 * chain)
     state = w.ChainState(stored[0], stored[1], stored[2], stored[3])
-    weights, out = _weigh_sums(job, float64(job.d), sums, state, first_xi, second_xi), _weights(job, chain)
+    weights = _weigh_sums(job, float64(job.d), sums, state, first_xi, second_xi)
+    out = _weights(job, chain)
     size = 0.0
     for kind in range(w.WEIGHTS):
         out[kind] = weights[kind]
@@ -173,14 +178,20 @@ def _weigh_chain(job: Any, chain: int) -> None:
 
 @compiled
 def update(job: Any, tile: Tile) -> None:
-    count, width = tile.rows * tile.width, tile.width
-    x, s = read(job, r.VALUES, tile, scratch()), read(job, r.SCALE, tile, scratch())
-    u, grad = read(job, r.VELOCITY, tile, scratch()), gradient_of(job, tile, scratch())
-    g, spare, e = _gradient(job, tile, x, grad, scratch()), scratch(), scratch()
+    count = tile.rows * tile.width
+    width = tile.width
+    x = read(job, r.VALUES, tile, scratch())
+    s = read(job, r.SCALE, tile, scratch())
+    u = read(job, r.VELOCITY, tile, scratch())
+    grad = gradient_of(job, tile, scratch())
+    g = _gradient(job, tile, x, grad, scratch())
+    spare = scratch()
+    e = scratch()
     wall = _wall(job, tile, arm_of(job, tile, x, x, spare) if job.pull != 0 else x, s, scratch())
     for row in range(tile.rows):
         weights = _weights(job, tile.chain + row)
-        of_gradient, of_wall = float32(weights[w.OF_GRADIENT]), float32(weights[w.OF_WALL])
+        of_gradient = float32(weights[w.OF_GRADIENT])
+        of_wall = float32(weights[w.OF_WALL])
         for i in range(row * width, (row + 1) * width):
             e[i] = multiply_add(of_gradient, s[i] * g[i], of_wall * wall[i])
     turn = e
@@ -214,15 +225,20 @@ def _weights(job: Any, chain: int) -> Pointer:
 def _move(job: Any, chain: int, terms: Any, xi: Pointer, count: int, is_first: bool) -> None:
     """Turn and refresh one row's velocity, and move its x. A chain's first tile also stores its state."""
     x, u, s, e, turn = terms
-    weights, shrink = _weights(job, chain), 1.0
+    weights = _weights(job, chain)
+    shrink = 1.0
     next_state = shifted(weights, w.NEXT_STATE)
-    keep, push = float32(weights[w.KEEP]), float32(weights[w.PUSH])
-    of_turned, spread = float32(weights[w.OF_TURNED]), float32(job.spread)
+    keep = float32(weights[w.KEEP])
+    push = float32(weights[w.PUSH])
+    of_turned = float32(weights[w.OF_TURNED])
+    spread = float32(job.spread)
     if job.temperature != 0 and job.tiles_per_chain == 1:
         squared = _squared_speed(u, e, xi, of_turned * keep, of_turned * push, spread, count)
         shrink = 1 / math.sqrt(squared + next_state[0] ** 2 + next_state[1] ** 2)
-    of_turned, spread = of_turned * float32(shrink), spread * float32(shrink)
-    half, drift = float32(weights[w.STRIDE] / 2), float32(weights[w.DRIFT] * job.skew_coefficient)
+    of_turned = of_turned * float32(shrink)
+    spread = spread * float32(shrink)
+    half = float32(weights[w.STRIDE] / 2)
+    drift = float32(weights[w.DRIFT] * job.skew_coefficient)
     path = scratch()
     for i in range(count):
         turned = multiply_add(keep, u[i], push * e[i])
@@ -265,7 +281,8 @@ def _skew(job: Any, tile: Tile, x: Pointer, s: Pointer, e: Pointer, out: Pointer
         factor = float32(_weights(job, tile.chain + row)[AXIS])
         for i in range(row * tile.width, (row + 1) * tile.width):
             axis[i] = factor * x[i] / s[i]
-    before, after = _neighbour(job, tile, tile.column - 1), _neighbour(job, tile, tile.column + tile.width)
+    before = _neighbour(job, tile, tile.column - 1)
+    after = _neighbour(job, tile, tile.column + tile.width)
     product(job, tile, e, axis, before, after, out)
 
 
@@ -275,5 +292,6 @@ def _neighbour(job: Any, tile: Tile, column: int) -> float32:
     number, _, side = beside(job, tile, column)
     if number < 0:
         return float32(0)
-    saved, weights = shifted(floats_at(job.tile_ends), j.ENDS * number + 2 * side), _weights(job, tile.chain)
+    saved = shifted(floats_at(job.tile_ends), j.ENDS * number + 2 * side)
+    weights = _weights(job, tile.chain)
     return multiply_add(float32(weights[w.OF_GRADIENT]), saved[0], float32(weights[w.OF_WALL]) * saved[1])

@@ -55,7 +55,9 @@ def measure(job: Any, tile: Tile) -> None:
 @compiled
 def weigh(job: Any) -> None:
     """Bound the size of the step's result."""
-    x, gradient, arm = _norm(job, X_SQUARED), _norm(job, GRADIENT_SQUARED), _norm(job, ARM_SQUARED)
+    x = _norm(job, X_SQUARED)
+    gradient = _norm(job, GRADIENT_SQUARED)
+    arm = _norm(job, ARM_SQUARED)
     drift = gradient + job.weight_decay * (x + 1) + job.penalty * (arm + 1)
     move = job.lr * (drift + 1) * (1 + 2 * abs(job.skew_coefficient)) + job.noise
     job.is_safe = x + arm + move + (drift + job.noise / job.lr) / _SAFE_SIZE < _SAFE_SIZE
@@ -65,7 +67,8 @@ def weigh(job: Any) -> None:
 def _norm(job: Any, kind: int) -> float:
     """Add up the tiles' sums in a fixed order, so that the result does not depend on the threads."""
     long_chains = job.chains if job.tiles_per_chain > 1 else 1
-    span, total = job.tiles // long_chains, 0.0
+    span = job.tiles // long_chains
+    total = 0.0
     for chain in range(long_chains):
         of_chain = 0.0
         for number in range(chain * span, (chain + 1) * span):
@@ -77,19 +80,24 @@ def _norm(job: Any, kind: int) -> float:
 
 @compiled
 def update(job: Any, tile: Tile) -> None:
-    start, count = tile.chain * job.d + tile.column, tile.rows * tile.width
-    lr, u, spare = float32(job.lr), scratch(), scratch()
+    start = tile.chain * job.d + tile.column
+    count = tile.rows * tile.width
+    lr = float32(job.lr)
+    u = scratch()
+    spare = scratch()
     values = read(job, r.VALUES, tile, scratch())
     x, offset = _iterate(job, tile, values, scratch(), scratch())
     grad = gradient_of(job, tile, spare)
     m = read(job, r.MOMENTUM, tile, scratch()) if job.momentum != 0 else offset
     _drift(job, tile, x, grad, offset, u)
-    turn, coefficient = u, float32(job.skew_coefficient)
+    turn = u
+    coefficient = float32(job.skew_coefficient)
     if job.skew != r.NO_SKEW:
         turn = scratch()
         _skew(job, tile, x, u, turn)
 
-    xi, kick = u, float32(job.noise)
+    xi = u
+    kick = float32(job.noise)
     if kick != 0:
         upcoming = (shifted(values, count), shifted(grad, count), shifted(m, count))
         xi = normals(spare, start, count, job.step, job.key, upcoming)
@@ -99,7 +107,8 @@ def update(job: Any, tile: Tile) -> None:
                 xi[i] = float32(0.5) * (xi[i] + later[i])
 
     if job.momentum != 0:
-        momentum, push = float32(job.momentum), float32(job.noise / job.lr)
+        momentum = float32(job.momentum)
+        push = float32(job.noise / job.lr)
         for i in range(count):
             m[i] = u[i] = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
         kick = float32(0)
@@ -118,7 +127,8 @@ def update(job: Any, tile: Tile) -> None:
 @compiled
 def split(job: Any, tile: Tile) -> None:
     count = tile.rows * tile.width
-    x, offset = read(job, r.VALUES, tile, scratch()), read(job, r.OFFSET, tile, scratch())
+    x = read(job, r.VALUES, tile, scratch())
+    offset = read(job, r.OFFSET, tile, scratch())
     lower = read_bound(job, r.LOWER, tile, scratch())
     if job.constraint == r.BOX:
         upper = read_bound(job, r.UPPER, tile, scratch())
@@ -151,7 +161,8 @@ def _iterate(job: Any, tile: Tile, values: Pointer, first: Pointer, second: Poin
 def _drift(job: Any, tile: Tile, x: Pointer, grad: Pointer, offset: Pointer, u: Pointer) -> None:
     """Set u = grad + weight_decay x + penalty (x - P(x))."""
     never_inline()
-    arm, weight_decay = arm_of(job, tile, x, offset, scratch()), float32(job.weight_decay)
+    arm = arm_of(job, tile, x, offset, scratch())
+    weight_decay = float32(job.weight_decay)
     by_chain = job.constraint == r.BALL and not job.has_offset
     rows, width = (tile.rows, tile.width) if by_chain else (1, tile.rows * tile.width)
     for row in range(rows):
@@ -170,7 +181,8 @@ def _skew(job: Any, tile: Tile, x: Pointer, u: Pointer, out: Pointer) -> None:
             factor = float32(1 / math.sqrt(1 + _chain_sum(job, tile, row, x, X_SQUARED)))
         for i in range(row * tile.width, (row + 1) * tile.width):
             axis[i] = factor * x[i]
-    before, after = _neighbour(job, tile, tile.column - 1), _neighbour(job, tile, tile.column + tile.width)
+    before = _neighbour(job, tile, tile.column - 1)
+    after = _neighbour(job, tile, tile.column + tile.width)
     product(job, tile, u, axis, before, after, out)
 
 
@@ -180,7 +192,8 @@ def _neighbour(job: Any, tile: Tile, column: int) -> float32:
     number, column, side = beside(job, tile, column)
     if number < 0:
         return float32(0)
-    saved, u = shifted(floats_at(job.tile_ends), j.ENDS * number + 3 * side), scratch()
+    saved = shifted(floats_at(job.tile_ends), j.ENDS * number + 3 * side)
+    u = scratch()
     _drift(job, Tile(number, tile.chain, 1, column, 1), saved, shifted(saved, 1), shifted(saved, 2), u)
     return u[0]
 

@@ -21,7 +21,8 @@ from ._tiles import Tile
 
 _TILES_PER_THREAD = 8  # less work than this does not pay for waking a thread
 _LARGEST_BATCH = 128
-_NEXT_TILE, _MEASURED = Job.next_tile.offset, Job.measured.offset
+_NEXT_TILE = Job.next_tile.offset
+_MEASURED = Job.measured.offset
 
 # A step's module has its own versions of these, or of some of them.
 _PASSES = ("measure", "weigh", "update", "split")
@@ -89,7 +90,8 @@ def run(kernel: Any, job: Job, task: int) -> None:
 
 
 def tiled(chains: int, d: int) -> Job:
-    tiles_per_chain, chains_per_tile = max(1, -(-d // TILE)), max(1, TILE // max(d, 1))
+    tiles_per_chain = max(1, -(-d // TILE))
+    chains_per_tile = max(1, TILE // max(d, 1))
     tiles = -(-chains // chains_per_tile) * tiles_per_chain if d else 0
     return Job(
         chains=chains, d=d, tiles=tiles, tiles_per_chain=tiles_per_chain, chains_per_tile=chains_per_tile
@@ -101,8 +103,11 @@ def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
 
     def add(single: Tensor, first_entry: int, factor: float) -> Tensor:
         job = tiled(1, single.numel())
-        job.out, job.first_entry, job.noise = single.data_ptr(), first_entry, factor
-        job.key, job.step = philox_key(stream), step
+        job.out = single.data_ptr()
+        job.first_entry = first_entry
+        job.noise = factor
+        job.key = philox_key(stream)
+        job.step = step
         run(kernel_of(_noise), job, r.UPDATE)
         return single
 

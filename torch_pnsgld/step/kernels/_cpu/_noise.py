@@ -11,7 +11,8 @@ from ._tiles import Tile
 
 @compiled
 def update(job: Any, tile: Tile) -> None:
-    out, scale = shifted(floats_at(job.out), tile.column), float32(job.noise)
+    out = shifted(floats_at(job.out), tile.column)
+    scale = float32(job.noise)
     xi = normals(scratch(), job.first_entry + tile.column, tile.width, job.step, job.key, (out,))
     for i in range(tile.width):
         out[i] = multiply_add(scale, xi[i], out[i])

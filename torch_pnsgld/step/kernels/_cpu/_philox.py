@@ -24,7 +24,8 @@ from ._functions import cosine_and_sine, log
 
 _MULTIPLIERS = (uint64(0xD2511F53), uint64(0xCD9E8D57))
 _KEY_STEPS = (uint64(0x9E3779B9), uint64(0xBB67AE85))
-_LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
+_LOW = uint64(0xFFFFFFFF)
+_HALF = uint64(32)
 _BLOCKS_AT_ONCE = 32
 
 
@@ -32,11 +33,19 @@ _BLOCKS_AT_ONCE = 32
 def philox(index: uint64, step: uint64, key: uint64) -> tuple[uint32, uint32, uint32, uint32]:
     """Return the four words for the counter (index, step). Each 64-bit argument is two words, low first."""
     # The words stay in 64-bit lanes, whose upper halves the multiplication ignores.
-    a, b, c, d = index, index >> _HALF, step, step >> _HALF
-    key_low, key_high = key, key >> _HALF
+    a = index
+    b = index >> _HALF
+    c = step
+    d = step >> _HALF
+    key_low = key
+    key_high = key >> _HALF
     for _ in range(10):
-        first, second = _MULTIPLIERS[0] * (a & _LOW), _MULTIPLIERS[1] * (c & _LOW)
-        a, b, c, d = (second >> _HALF) ^ b ^ key_low, second, (first >> _HALF) ^ d ^ key_high, first
+        first = _MULTIPLIERS[0] * (a & _LOW)
+        second = _MULTIPLIERS[1] * (c & _LOW)
+        a = (second >> _HALF) ^ b ^ key_low
+        b = second
+        c = (first >> _HALF) ^ d ^ key_high
+        d = first
         key_low += _KEY_STEPS[0]
         key_high += _KEY_STEPS[1]
     return uint32(a), uint32(b), uint32(c), uint32(d)
@@ -62,7 +71,8 @@ def normals(
     Noise needs no memory, so meanwhile `count` entries at each of the `upcoming` pointers are fetched.
     """
     blocks = ((start & 3) + count + 3) >> 2
-    radii, angles = scratch(), scratch()
+    radii = scratch()
+    angles = scratch()
     for first in range(0, blocks, _BLOCKS_AT_ONCE):
         last = min(first + _BLOCKS_AT_ONCE, blocks)
         for pointer in upcoming:

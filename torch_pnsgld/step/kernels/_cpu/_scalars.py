@@ -4,7 +4,10 @@ import math
 
 from ._compiling import inlined
 
-sqrt, exp, minimum, maximum = math.sqrt, math.exp, min, max
+sqrt = math.sqrt
+exp = math.exp
+minimum = min
+maximum = max
 
 
 @inlined

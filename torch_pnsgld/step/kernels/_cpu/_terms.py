@@ -18,7 +18,8 @@ def gradient_of(job: Any, tile: Tile, buffer: Pointer) -> Pointer:
     grad = read(job, r.GRADIENT, tile, buffer)
     if not job.has_prior_mean:
         return grad
-    mean, weight = read(job, r.PRIOR_MEAN, tile, scratch()), float32(-job.weight_decay)
+    mean = read(job, r.PRIOR_MEAN, tile, scratch())
+    weight = float32(-job.weight_decay)
     for i in range(tile.rows * tile.width):
         buffer[i] = multiply_add(weight, mean[i], grad[i])
     return buffer
@@ -30,7 +31,8 @@ def arm_of(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> P
     never_inline()
     if job.has_offset or job.constraint == r.FREE:
         return offset
-    low, high = scalar_of(job, r.LOWER), scalar_of(job, r.UPPER)
+    low = scalar_of(job, r.LOWER)
+    high = scalar_of(job, r.UPPER)
     if job.constraint == r.BALL and low == 0:
         return x
     if job.constraint == r.BOX and low <= high:
@@ -51,7 +53,8 @@ def arm_of(job: Any, tile: Tile, x: Pointer, offset: Pointer, out: Pointer) -> P
 @inlined
 def shrink_of_ball(job: Any, arm_squared: float) -> float:
     """Return the factor by which the ball's projection shortens a chain's arm."""
-    radius, length = scalar_of(job, r.RADIUS), math.sqrt(arm_squared)
+    radius = scalar_of(job, r.RADIUS)
+    length = math.sqrt(arm_squared)
     padded = radius * r.PADDING_OF_RADIUS + job.center_length * r.PADDING_OF_CENTER
     return 1.0 if length <= padded else radius / length
 
@@ -62,11 +65,13 @@ def fold(job: Any, tile: Tile, x: Pointer, velocity: Pointer) -> None:
     never_inline()
     lower = read_bound(job, r.LOWER, tile, scratch())
     upper = read_bound(job, r.UPPER, tile, scratch())
-    count, far = tile.rows * tile.width, 0
+    count = tile.rows * tile.width
+    far = 0
     for i in range(count):
         far += abs(x[i] - clamp(x[i], lower[i], upper[i])) > upper[i] - lower[i]
     for i in range(count if far else 0):  # rare, and kept apart because it does not vectorise
-        nearest, width = clamp(x[i], lower[i], upper[i]), upper[i] - lower[i]
+        nearest = clamp(x[i], lower[i], upper[i])
+        width = upper[i] - lower[i]
         gap = x[i] - nearest
         if abs(gap) > width > 0:
             gap = fmod(gap, float32(2) * width)
@@ -121,7 +126,8 @@ def product(
 def _rotate_pairs(out: Pointer, u: Pointer, tile: Tile) -> None:
     rows, width = (1, tile.rows * tile.width) if tile.width % 2 == 0 else (tile.rows, tile.width)
     for row in range(rows):
-        source, target = shifted(u, row * width), shifted(out, row * width)
+        source = shifted(u, row * width)
+        target = shifted(out, row * width)
         target[width - 1] = 0
         for k in range(width >> 1):
             target[2 * k], target[2 * k + 1] = source[2 * k + 1], -source[2 * k]
@@ -134,9 +140,11 @@ def _difference(out: Pointer, u: Pointer, tile: Tile, wraps: bool, before: float
         out[i + 1] = u[i + 2] - u[i]
     last = tile.width - 1
     for row in range(tile.rows):
-        source, target = shifted(u, row * tile.width), shifted(out, row * tile.width)
+        source = shifted(u, row * tile.width)
+        target = shifted(out, row * tile.width)
         if wraps:
-            before, after = source[last], source[0]
+            before = source[last]
+            after = source[0]
         if last == 0:
             target[0] = after - before
         else:
@@ -147,10 +155,16 @@ def _difference(out: Pointer, u: Pointer, tile: Tile, wraps: bool, before: float
 def _cross_triples(out: Pointer, axis: Pointer, u: Pointer, tile: Tile) -> None:
     rows, width = (1, tile.rows * tile.width) if tile.width % 3 == 0 else (tile.rows, tile.width)
     for row in range(rows):
-        a, v, target = shifted(axis, row * width), shifted(u, row * width), shifted(out, row * width)
+        a = shifted(axis, row * width)
+        v = shifted(u, row * width)
+        target = shifted(out, row * width)
         for k in range(width // 3):
-            a0, a1, a2 = a[3 * k], a[3 * k + 1], a[3 * k + 2]
-            v0, v1, v2 = v[3 * k], v[3 * k + 1], v[3 * k + 2]
+            a0 = a[3 * k]
+            a1 = a[3 * k + 1]
+            a2 = a[3 * k + 2]
+            v0 = v[3 * k]
+            v1 = v[3 * k + 1]
+            v2 = v[3 * k + 2]
             target[3 * k] = a1 * v2 - a2 * v1
             target[3 * k + 1] = a2 * v0 - a0 * v2
             target[3 * k + 2] = a0 * v1 - a1 * v0

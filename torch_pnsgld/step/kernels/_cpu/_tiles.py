@@ -36,14 +36,18 @@ def _access(job: Any, role: int, tile: Tile, buffer: Pointer, writes: bool) -> P
     A tile within one contiguous tensor is used in place. Any other is copied through `buffer`.
     """
     never_inline()
-    starts, table = integers_at(job.starts), integers_at(job.table)
+    starts = integers_at(job.starts)
+    table = integers_at(job.table)
     tensor = _tensor_holding(starts, job.tensors, tile.column)
     done = 0
     while done < tile.width:
-        size, within = starts[tensor + 1] - starts[tensor], tile.column + done - starts[tensor]
+        size = starts[tensor + 1] - starts[tensor]
+        within = tile.column + done - starts[tensor]
         count = min(size - within, tile.width - done)
         record = shifted(table, (tensor * r.ROLES + role) * r.FIELDS)
-        data, access, chain_stride = floats_at(record[r.ADDRESS]), record[r.ACCESS], record[r.CHAIN_STRIDE]
+        data = floats_at(record[r.ADDRESS])
+        access = record[r.ACCESS]
+        chain_stride = record[r.CHAIN_STRIDE]
         if count == tile.width and access == r.CONTIGUOUS and (tile.rows == 1 or chain_stride == size):
             return shifted(data, tile.chain * chain_stride + within)
         for row in range(tile.rows):
@@ -93,7 +97,8 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 
 @inlined
 def _tensor_holding(starts: Pointer, tensors: int, column: int) -> int:
-    low, high = 0, tensors
+    low = 0
+    high = tensors
     while high - low > 1:
         middle = (low + high) >> 1
         if starts[middle] <= column:
@@ -109,7 +114,10 @@ def _copy_strided(
 ) -> None:
     """Copy entries of a chain whose axes are at `layout` in the table."""
     never_inline()
-    size, stride, lines, line_stride = layout[1], layout[2], layout[3], layout[4]
+    size = layout[1]
+    stride = layout[2]
+    lines = layout[3]
+    line_stride = layout[4]
     done = 0
     while done < count:
         rest, within = divmod(first + done, size)
@@ -121,9 +129,11 @@ def _copy_strided(
         # Take the rest of a line, or as many whole lines as fit.
         run = min(size - within, count - done)
         whole = min(lines - line, (count - done) // size) if run == size else 1
-        memory, entries = shifted(plane, line * line_stride + within * stride), shifted(part, done)
+        memory = shifted(plane, line * line_stride + within * stride)
+        entries = shifted(part, done)
         for i in range(whole):
-            strided, logical = shifted(memory, i * line_stride), shifted(entries, i * size)
+            strided = shifted(memory, i * line_stride)
+            logical = shifted(entries, i * size)
             if writes:
                 for k in range(run):
                     strided[k * stride] = logical[k]

@@ -23,7 +23,8 @@ def enumeration(count: int) -> list[tl.constexpr]:
 
 # A chunk's row. It ends with where each entry of its halo is among a chain's edges, or -1 for none.
 TENSOR, FIRST, COUNT, COLUMN, HALO = enumeration(5)
-EDGE_COUNT, CHUNK_FIELDS = tl.constexpr(4), tl.constexpr(8)
+EDGE_COUNT = tl.constexpr(4)
+CHUNK_FIELDS = tl.constexpr(8)
 EDGE_TERMS = tl.constexpr(3)
 
 VECTOR = tl.constexpr(4)  # entries in a thread's widest load

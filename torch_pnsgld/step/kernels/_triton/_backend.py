@@ -27,11 +27,14 @@ class TritonBackend:
 
     def __init__(self, rule: Rule, passes: ModuleType, variant: Variant | None = None) -> None:
         self.rule, self.group, flat = rule, rule.group, rule.group.flat
-        self.table, self.kernel = Table(rule, LONGEST_SPAN), _launch.kernel_of(passes)
+        self.table = Table(rule, LONGEST_SPAN)
+        self.kernel = _launch.kernel_of(passes)
         self.variant = variant = variant or self._fitting_variant(passes)
         chunks = chunk_table(flat.sizes, variant.width, wraps=variant.skew == r.RING)
-        self.chunks, self.chain_blocks = len(chunks), -(-flat.chains // variant.rows)
-        zeros, pieces = functools.partial(torch.zeros, device=flat.device), flat.chains * self.chunks
+        self.chunks = len(chunks)
+        self.chain_blocks = -(-flat.chains // variant.rows)
+        zeros = functools.partial(torch.zeros, device=flat.device)
+        pieces = flat.chains * self.chunks
         edges = pieces * EDGE_COUNT.value * EDGE_TERMS.value if variant.skew else 1
         self.buffers = Buffers(
             chunks=_launch.upload(chunks, flat.device),
@@ -60,7 +63,9 @@ class TritonBackend:
         )
 
     def propose(self, c: Any, grads: Gradients, waits: bool) -> Proposal | None:
-        group, table, variant = self.group, self.table, self.variant
+        group = self.group
+        table = self.table
+        variant = self.variant
         if not table.refresh(grads):
             return None
         if table.has_changed:

@@ -32,7 +32,8 @@ def this_block(launch: Launch, V: tl.constexpr) -> BlockView:
     chain = chains_of(tl.program_id(0) // launch.chunks, V)
     row = launch.buffers.chunks + chunk.to(tl.int64) * CHUNK_FIELDS
     records = launch.buffers.records + tl.load(row + TENSOR) * (r.ROLES * r.FIELDS)
-    first, count = tl.load(row + FIRST).to(tl.int32), tl.load(row + COUNT).to(tl.int32)
+    first = tl.load(row + FIRST).to(tl.int32)
+    count = tl.load(row + COUNT).to(tl.int32)
     lane = tl.arange(0, V.width)[None, :]
     is_owned = (chain < launch.chains) & (lane < count)
     return BlockView(launch, chunk, records, first, tl.load(row + COLUMN), count, chain, lane, is_owned)
@@ -73,11 +74,13 @@ def _aligned_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) ->
 
 @triton.jit
 def _strided_pointers(b: BlockView, record: tl.tensor, element: tl.constexpr) -> tl.tensor:
-    index, offset = b.first + b.lane, b.lane * 0
+    index = b.first + b.lane
+    offset = b.lane * 0
     axes = b.launch.buffers.records + tl.load(record + r.AXES)
     count = tl.load(axes).to(tl.int32)
     for axis in range(count - 1):
-        size, stride = tl.load(axes + 2 * axis + 1).to(tl.int32), tl.load(axes + 2 * axis + 2).to(tl.int32)
+        size = tl.load(axes + 2 * axis + 1).to(tl.int32)
+        stride = tl.load(axes + 2 * axis + 2).to(tl.int32)
         offset += index % size * stride
         index = index // size
     offset += index * tl.load(axes + 2 * count).to(tl.int32)

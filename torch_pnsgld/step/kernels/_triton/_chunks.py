@@ -22,7 +22,8 @@ def width_for(sizes: Sequence[int], chains: int) -> int:
 
 def chunk_table(sizes: Sequence[int], width: int, wraps: bool) -> Tensor:
     """Return the rows of a chain's chunks, on the CPU. If x `wraps`, its ends are each other's halo."""
-    length, d = width - SPARE_LANES, sum(sizes)
+    length = width - SPARE_LANES
+    d = sum(sizes)
     size = torch.tensor(sizes, device="cpu")
     chunks = (size + length - 1) // length
     tensor = torch.repeat_interleave(chunks)

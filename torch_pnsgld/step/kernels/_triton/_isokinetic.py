@@ -58,8 +58,11 @@ def _wall(x: tl.tensor, anchor: tl.tensor, s: tl.tensor, V: tl.constexpr) -> tl.
 
 @triton.jit
 def measure(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
-    x, s, u = read_any(b, r.VALUES, V), read(b, r.SCALE), read(b, r.VELOCITY)
-    g, anchor = _gradient(b, x, c, V), anchor_of(b, x, V)
+    x = read_any(b, r.VALUES, V)
+    s = read(b, r.SCALE)
+    u = read(b, r.VELOCITY)
+    g = _gradient(b, x, c, V)
+    anchor = anchor_of(b, x, V)
     wall = _wall(x, anchor, s, V)
     if V.skew != r.NO_SKEW:
         save_edges(b, s * g, wall, x / s, V)
@@ -71,7 +74,8 @@ def measure(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     # Each row's gradient is summed in units of its largest entry, so that no finite one overflows.
     top = save_largest(b, TOP_G, tl.abs(g))
     unit = tl.minimum(tl.maximum(top, 1 / _HUGE), _HUGE)
-    scaled, wide_unit = s * (g * (1 / unit)), unit.to(tl.float64)
+    scaled = s * (g * (1 / unit))
+    wide_unit = unit.to(tl.float64)
     save_largest(b, TOP_S, s)
     save_largest(b, TOP_X, tl.abs(x))
     save_sum(b, SS, s * s)
@@ -95,18 +99,26 @@ def weigh(launch: Launch, chain: tl.tensor, c: IsokineticCoefficients, V: tl.con
     """Turn each chain's sums into its weights, in float64."""
     gain = tl.minimum(w.LARGEST_GRADIENT / largest(launch, chain, TOP_G, V), c.num_data)
     top_scale = largest(launch, chain, TOP_S, V)
-    ss, uu = total(launch, chain, SS, V), total(launch, chain, UU, V)
-    gg, ug = gain * gain * total(launch, chain, GG, V), gain * total(launch, chain, UG, V)
+    ss = total(launch, chain, SS, V)
+    uu = total(launch, chain, UU, V)
+    gg = gain * gain * total(launch, chain, GG, V)
+    ug = gain * total(launch, chain, UG, V)
     zero = tl.full(ss.shape, 0, tl.float64)
-    ww, gw, uw, factor = zero, zero, zero, zero + 1
+    ww = zero
+    gw = zero
+    uw = zero
+    factor = zero + 1
     if V.constraint != r.FREE and not V.reflects:
-        ww, uw = total(launch, chain, WW, V), total(launch, chain, UW, V)
+        ww = total(launch, chain, WW, V)
+        uw = total(launch, chain, UW, V)
         gw = gain * total(launch, chain, GW, V)
     if V.constraint == r.BALL:
         factor = (1 - shrink_of_ball(launch, chain, V)) / (top_scale * top_scale)
 
-    stored, exists = launch.buffers.chain_state + 4 * chain, chain < launch.chains
-    first_idle, second_idle = tl.load(stored, exists), tl.load(stored + 1, exists)
+    stored = launch.buffers.chain_state + 4 * chain
+    exists = chain < launch.chains
+    first_idle = tl.load(stored, exists)
+    second_idle = tl.load(stored + 1, exists)
     state = w.ChainState(first_idle, second_idle, tl.load(stored + 2, exists), tl.load(stored + 3, exists))
     first_xi, second_xi = _idle_noise(chain, launch.step, launch.idle_key)
     sums = w.Sums(ss, gg, ug, uu, ww, gw, uw, factor)
@@ -146,7 +158,9 @@ def _idle_noise(chain: tl.tensor, step: tl.tensor, key: tl.tensor) -> tuple[tl.t
 
 @triton.jit
 def update(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
-    x, s, u = read_any(b, r.VALUES, V), read(b, r.SCALE), read(b, r.VELOCITY)
+    x = read_any(b, r.VALUES, V)
+    s = read(b, r.SCALE)
+    u = read(b, r.VELOCITY)
     g = _gradient(b, x, c, V)
     of_gradient = (exact_weight(b, w.OF_GRADIENT) * exact_weight(b, GAIN)).to(tl.float32)
     of_wall = weight(b, w.OF_WALL)

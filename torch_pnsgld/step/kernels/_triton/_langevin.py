@@ -45,12 +45,16 @@ def _terms(b: BlockView, grad: tl.tensor, c: LangevinCoefficients, V: tl.constex
     """Return the values, x, the gradient with the prior's, and the anchor and the arm of the wall."""
     values = read_any(b, r.VALUES, V)
     if V.keeps_offset:
-        anchor, arm = values, read(b, r.OFFSET)
+        anchor = values
+        arm = read(b, r.OFFSET)
         x = values + arm
     elif V.reflects:
-        x, anchor, arm = values, values, tl.full(values.shape, 0, tl.float32)
+        x = values
+        anchor = values
+        arm = tl.full(values.shape, 0, tl.float32)
     else:
-        x, anchor = values, anchor_of(b, values, V)
+        x = values
+        anchor = anchor_of(b, values, V)
         arm = x - anchor
     return values, x, grad + prior_gradient(b, x, c.weight_decay, V), anchor, arm
 
@@ -140,7 +144,8 @@ def update(b: BlockView, c: LangevinCoefficients, V: tl.constexpr) -> None:
 
 @triton.jit
 def split(b: BlockView, V: tl.constexpr) -> None:
-    x, shrink = read_any(b, r.VALUES, V) + read(b, r.OFFSET), weight(b, SHRINK)
+    x = read_any(b, r.VALUES, V) + read(b, r.OFFSET)
+    shrink = weight(b, SHRINK)
     center = anchor_of(b, x, V)
     tl.debug_barrier()
     _write_split(b, x, tl.where(shrink == 1, x, center + shrink * (x - center)), V)

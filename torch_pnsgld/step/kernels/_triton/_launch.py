@@ -96,13 +96,15 @@ def upload(table: Tensor, device: torch.device) -> Tensor:
 
 def add_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
     """Add `scale` times the noise that a kernel would draw to a contiguous float32 or float64 tensor."""
-    if count := out.numel():
+    count = out.numel()
+    if count:
         arguments = (out, scale, count, philox_key(stream), step, LANES)
         run(_philox.add_noise, -(-count // LANES), out.device, *arguments)
 
 
 def draw_noise(out: Tensor, stream: Stream, step: int, counter: Tensor) -> None:
     """Fill such a tensor with that noise. The kernel reads the step from `counter`."""
-    if count := out.numel():
+    count = out.numel()
+    if count:
         arguments = (out, count, philox_key(stream), counter, LANES)
         run(_philox.draw_noise, -(-count // LANES), out.device, *arguments)

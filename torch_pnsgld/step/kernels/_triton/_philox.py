@@ -52,7 +52,8 @@ def _box_muller(first: tl.tensor, second: tl.tensor) -> tuple[tl.tensor, tl.tens
 @triton.jit
 def four_normals(counter: tl.tensor, step: tl.tensor, key: tl.tensor) -> tuple[tl.tensor, ...]:
     steps = counter * 0 + step
-    low, high = counter.to(tl.uint32), (counter >> 32).to(tl.uint32)
+    low = counter.to(tl.uint32)
+    high = (counter >> 32).to(tl.uint32)
     a, b, c, d = tl.philox(key, low, high, steps.to(tl.uint32), (steps >> 32).to(tl.uint32))
     first, second = _box_muller(a, b)
     third, fourth = _box_muller(c, d)

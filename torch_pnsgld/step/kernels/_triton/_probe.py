@@ -26,7 +26,9 @@ from ._arguments import LANES, Variant
 from ._backend import LONGEST_SPAN, TritonBackend
 
 _TOLERANCE = 1e-4  # of the largest entry: far above rounding, and far below any one term of the probe's step
-_SEED, _STEP = 1, 2**32 + 5  # the step fills both of its words in Philox's counter
+# the step fills both of its words in Philox's counter
+_SEED = 1
+_STEP = 2**32 + 5
 _SKEWS = (skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross)
 
 
@@ -94,7 +96,8 @@ def _compare(what: str, actual: Tensor, expected: Tensor) -> None:
 def _rule(trial: Trial, device: torch.device) -> Rule:
     """Return the dynamics of an aligned tensor of several chunks and a transposed one, in a random state."""
     dynamics, passes, variant = trial
-    generator, chains = torch.Generator().manual_seed(_SEED), min(variant.rows, 3)
+    generator = torch.Generator().manual_seed(_SEED)
+    chains = min(variant.rows, 3)
 
     def random(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
@@ -135,25 +138,36 @@ def _rule(trial: Trial, device: torch.device) -> Rule:
 
 def add_exact_noise(out: Tensor, scale: float, stream: Stream, step: int) -> None:
     """Add the kernels' noise to a small CPU tensor, from the definitions of Philox4x32-10 and Box-Muller."""
-    key, low, normals = philox_key(stream), 2**32 - 1, []
+    key = philox_key(stream)
+    low = 2**32 - 1
+    normals = []
     for counter in range(-(-out.numel() // 4)):
-        a, b, c, d = counter, 0, step & low, step >> 32
+        a = counter
+        b = 0
+        c = step & low
+        d = step >> 32
         for turn in range(10):
-            first, second = 0xD2511F53 * a, 0xCD9E8D57 * c
+            first = 0xD2511F53 * a
+            second = 0xCD9E8D57 * c
             a = (second >> 32) ^ b ^ ((key + turn * 0x9E3779B9) & low)
             c = (first >> 32) ^ d ^ (((key >> 32) + turn * 0xBB67AE85) & low)
-            b, d = second & low, first & low
+            b = second & low
+            d = first & low
         for size, phase in ((a, b), (c, d)):
-            radius, angle = math.sqrt(-2 * math.log((size + 0.5) / 2**32)), 2 * math.pi * phase / 2**32
+            radius = math.sqrt(-2 * math.log((size + 0.5) / 2**32))
+            angle = 2 * math.pi * phase / 2**32
             normals += [radius * math.cos(angle), radius * math.sin(angle)]
     out.add_(out.new_tensor(normals[: out.numel()]).view_as(out), alpha=scale)
 
 
 def offer(rule: Rule) -> Offer:
-    group, device = rule.group, rule.group.flat.device
-    if reason := _launch.unreachable(device):
+    group = rule.group
+    device = rule.group.flat.device
+    reason = _launch.unreachable(device)
+    if reason:
         return Offer(obstacle=reason)
-    if error := fault(device):
+    error = fault(device)
+    if error:
         return Offer(fault=error)
     obstacle = group.kernel_obstacle(DTYPES)
     for name, size in zip(group.names, group.flat.sizes, strict=True):

@@ -59,7 +59,8 @@ def radius_of_ball(launch: Launch) -> tl.tensor:
 @triton.jit
 def shrink_of_ball(launch: Launch, chain: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Return the factor by which the ball's projection shortens each chain's arm."""
-    radius, length = radius_of_ball(launch).to(tl.float64), tl.sqrt(total(launch, chain, ARM_SQUARED, V))
+    radius = radius_of_ball(launch).to(tl.float64)
+    length = tl.sqrt(total(launch, chain, ARM_SQUARED, V))
     center_length = tl.sqrt(total(launch, chain, CENTER_SQUARED, V))
     padded = radius * r.PADDING_OF_RADIUS + center_length * r.PADDING_OF_CENTER
     return tl.where(length <= padded, 1.0, radius / length)
@@ -68,8 +69,10 @@ def shrink_of_ball(launch: Launch, chain: tl.tensor, V: tl.constexpr) -> tl.tens
 @triton.jit
 def fold(b: BlockView, x: tl.tensor, velocity: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Bounce each entry between the box's walls, however often, and reverse its velocity at each."""
-    lower, upper = read(b, r.LOWER), read(b, r.UPPER)
-    nearest, width = clamp(x, lower, upper), upper - lower
+    lower = read(b, r.LOWER)
+    upper = read(b, r.UPPER)
+    nearest = clamp(x, lower, upper)
+    width = upper - lower
     gap = x - nearest
     depth = tl.abs(gap)
     depth = tl.where((depth > width) & (width > 0), depth % (2 * width), depth)
