@@ -18,10 +18,10 @@ import torch_pnsgld
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     ("__init__",),
-    ("integrations",),
+    ("integrations", "estimators"),
     ("tuning",),
     ("sampling",),
-    ("trace", "ensemble", "_stacked", "groups", "plots", "schedules", "_options"),
+    ("trace", "ensemble", "_stacked", "groups", "layers", "plots", "schedules", "_options"),
     ("optimizer",),
     ("step",),
     ("constraints",),

@@ -1,6 +1,6 @@
 """Constrained posterior sampling in PyTorch with penalized nonreversible Langevin dynamics."""
 
-from . import constraints, diagnostics, integrations, plots, schedules, skews, theory
+from . import constraints, diagnostics, estimators, integrations, layers, plots, schedules, skews, theory
 from ._warnings import SamplerWarning
 from .ensemble import Ensemble
 from .groups import layer_groups
@@ -10,7 +10,7 @@ from .step import DivergenceError
 from .trace import Moments, Trace
 from .tuning import tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "PNSGLD",
     "AdaptivePNSGLD",
@@ -22,8 +22,10 @@ __all__ = [
     "Trace",
     "constraints",
     "diagnostics",
+    "estimators",
     "integrations",
     "layer_groups",
+    "layers",
     "plots",
     "sample",
     "sample_around",

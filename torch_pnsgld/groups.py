@@ -12,6 +12,7 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from .constraints import Constraint, Intersection
 from .ensemble import Ensemble
+from .optimizer import ConstrainedLayer, lies_within
 
 __all__ = ["layer_groups"]
 
@@ -28,11 +29,12 @@ class _Use(NamedTuple):
     shape: torch.Size  # of one chain
 
 
-def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[str, Any]]:
-    """Return named parameter groups: one for each tensor that a rule selects, then one for the rest.
+def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule] | None = None) -> list[dict[str, Any]]:
+    """Return named parameter groups: one for each tensor with a set or a rule, then one for the rest.
 
-    The first rule that selects a tensor applies. A tied tensor is listed once, and must satisfy the
-    constraints of all its layers. A frozen tensor keeps its group, which rests until it is unfrozen.
+    The sets that the model's `layers` declare always hold, and a rule can only add to them. The first rule
+    that selects a tensor applies. A tied tensor is listed once, and must satisfy the constraints of all its layers.
+    A frozen tensor keeps its group, which rests until it is unfrozen.
 
     Args:
         model: a model or an `Ensemble`.
@@ -50,6 +52,7 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule]) -> list[dict[
         >>> [group["param_names"] for group in PNSGLD(groups, lr=0.01, num_data=100).param_groups]
         [['0.weight'], ['2.weight'], ['0.bias', '2.bias']]
     """
+    rules = {} if rules is None else rules
     _check_arguments(model, rules)
     _refuse_computed_weights(model, rules)
     uses = _uses(model)
@@ -86,6 +89,11 @@ def _refuse_computed_weights(model: nn.Module, rules: Mapping[Selector, Rule]) -
     for prefix, layer, _ in _layers(model, "", 0):
         if is_parametrized(layer, "weight") or isinstance(vars(layer).get("weight"), torch.Tensor):
             use = _Use(f"{prefix}weight", layer, torch.Size())
+            if isinstance(layer, ConstrainedLayer):
+                raise ValueError(
+                    f"{use.name} is computed from other tensors, so it cannot be kept in the set that its "
+                    f"{type(layer).__name__} declares. Remove its parametrization."
+                )
             if next((rule for key, rule in rules.items() if _selects(key, use)), None) is not None:
                 raise ValueError(
                     f"{use.name} is computed from other tensors, so it cannot be constrained. Remove its "
@@ -120,14 +128,22 @@ def _selects(selector: Selector, use: _Use) -> bool:
 
 
 def _options(places: list[_Use], rules: Mapping[Selector, Rule]) -> dict[str, Any]:
-    """Merge what the rules say about each use of one parameter."""
+    """Merge what the layers and the rules say about each use of one parameter."""
     chosen = {next((key for key in rules if _selects(key, use)), None) for use in places}
     settings = [_evaluate(rule, places[0]) for key, rule in rules.items() if key in chosen]
     options = {key: value for setting in reversed(settings) for key, value in setting.items()}
     sets = [setting["constraint"] for setting in settings if setting.get("constraint") is not None]
+    for declared in filter(None, map(_declared_set, places)):
+        if not any(lies_within(given, declared) for given in sets):
+            sets.append(declared)
     if sets:  # each group gets its own copy, which the sampler moves to that group's device and dtype
         options["constraint"] = copy.deepcopy(sets[0] if len(sets) == 1 else Intersection(*sets))
     return options
+
+
+def _declared_set(use: _Use) -> Constraint | None:
+    is_weight = use.name.rpartition(".")[2] == "weight"
+    return use.layer.weight_set() if is_weight and isinstance(use.layer, ConstrainedLayer) else None
 
 
 def _evaluate(rule: Rule, use: _Use) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import diagnostics
-from ._checks import integer, real_tensor
+from ._checks import integer, real, real_tensor
 from ._extras import require
 from .trace import Entries, GroupLayout, Predictive, Source, Trace
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["calibration", "draws_2d", "predictive_bands", "traces"]
+__all__ = ["calibration", "draws_2d", "effect", "predictive_bands", "traces"]
 
 _MOST_POINTS = 5000
 _OUTLINE_DIRECTIONS = 360
@@ -201,6 +201,55 @@ def predictive_bands(
     ax.plot(x.numpy(), median, color="tab:blue", label="median")
     if points is not None:
         ax.scatter(points[0], points[1], s=6, c="black", lw=0, label="observed")
+    ax.legend(frameon=False)
+    return figure
+
+
+def effect(
+    estimator: Any, X: Any, feature: str | int, *, level: float = 0.9, ax: "Axes | None" = None
+) -> "Figure":
+    """Plot how a fitted estimator's prediction depends on one column, with a band over its draws.
+
+    The band is for the mean prediction over the rows of X, and not for a new observation. A classifier shows
+    each class's probability, or of two classes the second's.
+
+    Args:
+        estimator: a `PosteriorRegressor` or a `PosteriorClassifier`.
+        X, feature: as in its `effect_draws`.
+        level: the share of the draws that the band holds.
+        ax: axes to draw on.
+
+    Examples:
+        >>> X = torch.rand(50, 2).numpy()
+        >>> model = estimators.PosteriorRegressor(monotonic_cst=[1, 0], random_state=0).fit(X, X[:, 0].round())
+        >>> effect(model, X, 0).axes[0].get_ylabel()
+        'expected target'
+    """
+    if not hasattr(estimator, "effect_draws"):
+        raise TypeError(
+            f"estimator must be a PosteriorRegressor or a PosteriorClassifier, got a "
+            f"{type(estimator).__name__}. Of a Pipeline, pass pipeline[-1] and pipeline[:-1].transform(X)."
+        )
+    level = real("level", level, above=0, below=1)
+    grid, draws = estimator.effect_draws(X, feature)
+    draws = torch.from_numpy(draws)
+    curves = {"mean": draws}
+    if draws.ndim == 3:
+        pairs = list(zip(map(str, estimator.classes_), draws.unbind(-1), strict=True))
+        curves = dict(pairs[1:] if len(pairs) == 2 else pairs)
+    figure, ax = _axes(ax, (6, 3.8))
+    for name, curve in curves.items():
+        low, high = curve.quantile(curve.new_tensor([(1 - level) / 2, (1 + level) / 2]), dim=0).numpy()
+        are_categories = grid.dtype == object
+        label = f"{name}, with its {100 * level:g}% band"
+        (line,) = ax.plot(grid, curve.mean(0).numpy(), "o" if are_categories else "-", label=label)
+        if are_categories:
+            ax.vlines(grid, low, high, line.get_color())
+        else:
+            ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, lw=0)
+    names = getattr(estimator, "feature_names_in_", [f"column {i}" for i in range(estimator.n_features_in_)])
+    ax.set_xlabel(feature if isinstance(feature, str) else names[feature])
+    ax.set_ylabel("probability" if draws.ndim == 3 else "expected target")
     ax.legend(frameon=False)
     return figure
 

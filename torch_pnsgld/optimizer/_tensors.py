@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..step import is_plain, tensor_names
+from ._declared import check_declared_sets
 
 # Set by `Ensemble` on each stacked parameter: the length of its leading axis of chains.
 CHAINS_ATTRIBUTE = "_pnsgld_chains"
 
 
 def check_tensors(options: dict[str, Any], index: int) -> None:
-    """Raise unless the group's tensors can form one vector for each chain."""
+    """Raise unless the group's tensors can form one vector for each chain, and keep their layers' sets."""
     chains = options["chains"]
     devices = set()
     for name, param in zip(tensor_names(options, index), options["params"], strict=True):
@@ -42,6 +43,7 @@ def check_tensors(options: dict[str, Any], index: int) -> None:
         raise ValueError(
             f"Group {index} has tensors on {sorted(map(str, devices))}. Give each device a group of its own."
         )
+    check_declared_sets(options["params"], tensor_names(options, index), options["constraint"])
 
 
 def identity(param: Tensor) -> object:

@@ -1,0 +1,111 @@
+"""The regressor's answers, against a known law and against each other."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+from tests.helpers import z_limit
+from torch_pnsgld import SamplerWarning, Trace, plots
+from torch_pnsgld.estimators import PosteriorRegressor
+
+from .houses import SIGMA, fitted_regressor, houses, price
+
+
+def test_it_learns_a_skewed_law_from_a_raw_table():
+    model = fitted_regressor()
+    table, y = houses(2000, 1)
+    truth = stats.lognorm(SIGMA, scale=price(table))
+    low, high = model.predict_quantiles(table, [0.05, 0.95]).T
+    # The luck of the 500 training rows outweighs that of the new ones.
+    assert abs(np.mean(truth.cdf(high) - truth.cdf(low)) - 0.9) < z_limit(1) * math.sqrt(0.9 * 0.1 / 500)
+    # Learning k numbers from n rows costs about k / (2 n) nats. The best normal of one sd loses 1.3.
+    assert np.mean(truth.logpdf(y) - model.log_density(table, y)) < 0.08
+    assert np.median(np.abs(model.predict(table) / truth.mean() - 1)) < SIGMA / 4
+
+
+def test_the_density_integrates_to_the_quantiles_the_mean_and_the_sd():
+    model = fitted_regressor()
+    row = houses(1, 2)[0]
+    y = np.linspace(*model.predict_quantiles(row, [1e-6, 1 - 1e-6])[0], 4000)
+    density = np.exp(model.log_density(row.iloc[[0] * len(y)], y))
+    cdf = integrate.cumulative_trapezoid(density, y, initial=0)
+    levels = [0.02, 0.5, 0.9]
+    np.testing.assert_allclose(np.interp(model.predict_quantiles(row, levels)[0], y, cdf), levels, atol=1e-3)
+    mean = integrate.trapezoid(y * density, y)
+    sd = math.sqrt(integrate.trapezoid((y - mean) ** 2 * density, y))
+    np.testing.assert_allclose(np.ravel(model.predict(row, return_std=True)), [mean, sd], rtol=1e-2)
+    np.testing.assert_allclose(model.predict_draws(row).mean(0), model.predict(row))
+
+
+@pytest.mark.parametrize(("column", "sign"), [("area", 1), ("age", -1)])
+def test_every_draw_and_quantile_is_monotone_far_outside_the_data_too(column, sign):
+    model = fitted_regressor()
+    far = np.geomspace(1, 1e12, 40)
+    grid = np.sort(np.concatenate([-far, np.linspace(0, 300, 60), far]))
+    rows = houses(4, 3)[0]
+    table = rows.loc[rows.index.repeat(len(grid))].assign(**{column: np.tile(grid, len(rows))})
+    quantiles = model.predict_quantiles(table, [0.001, 0.5, 0.999]).T
+    curves = np.concatenate([model.predict_draws(table), quantiles]).reshape(-1, len(grid))
+    assert np.isfinite(curves).all()
+    assert (sign * np.diff(curves) >= -1e-9 * np.abs(curves[:, 1:])).all()
+    assert (sign * (curves[:, -1] - curves[:, 0]) > 0).all()
+
+
+def test_the_trace_holds_the_draws_and_all_are_inside():
+    model = fitted_regressor()
+    table = houses(5, 4)[0]
+    assert isinstance(model.trace_, Trace) and model.trace_.outside_fraction == 0
+    assert model.trace_.predictions(model.network_inputs(table)).shape[:2] == model.predict_draws(table).shape
+
+
+def test_the_effect_is_the_mean_prediction_and_its_plot_has_the_band():
+    model = fitted_regressor()
+    table = houses(30, 5)[0]
+    grid, draws = model.effect_draws(table, "age")
+    np.testing.assert_allclose(draws[:, 7], model.predict_draws(table.assign(age=grid[7])).mean(1))
+    ax = plots.effect(model, table, "age", level=0.8).axes[0]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), draws.mean(0))
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(np.quantile(draws[:, 0], 0.9))
+    towns = plots.effect(model, table, 2).axes[0]
+    assert towns.get_xlabel() == "town" and towns.lines[0].get_ydata().argsort().tolist() == [2, 0, 1]
+
+
+@pytest.mark.slow
+def test_a_weak_signal_is_not_overfitted():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(1300, 12))
+    y = X[:, 0] + 0.5 * X[:, 1] + 1.5 * random.normal(size=1300)
+    model = PosteriorRegressor(random_state=0).fit(X[:300], y[:300])
+    low, high = model.predict_quantiles(X[300:], [0.05, 0.95]).T
+    covered = np.mean((low < y[300:]) & (y[300:] < high))
+    assert abs(covered - 0.9) < z_limit(1) * math.sqrt(0.9 * 0.1 / 300)
+
+
+@pytest.mark.slow
+def test_the_density_of_a_rounded_target_is_its_probability():
+    random = np.random.default_rng(0)
+    X = random.uniform(0, 4, (1400, 1))
+    y = np.round(X[:, 0] + 0.5 * random.normal(size=1400))
+    model = PosteriorRegressor(monotonic_cst=[1], random_state=0).fit(X[:400], y[:400])
+    law = stats.norm(X[400:, 0], 0.5)
+    exact = np.log(law.cdf(y[400:] + 0.5) - law.cdf(y[400:] - 0.5))
+    assert abs(np.mean(model.log_density(X[400:], y[400:]) - exact)) < 0.1
+
+
+@pytest.mark.slow
+def test_weights_pull_the_prediction_as_a_weighted_mean_does():
+    random = np.random.default_rng(0)
+    X = pd.DataFrame({"x": random.normal(size=400)})
+    y = random.normal(size=400)
+    weights = np.exp(y / 2) / 1000  # they tilt N(0, 1) to N(0.5, 1)
+    model = PosteriorRegressor(random_state=0).fit(X, y, weights)
+    assert abs(model.predict(X).mean() - np.average(y, weights=weights)) < z_limit(1) / math.sqrt(300)
+    assert model.predict(X, return_std=True)[1].mean() == pytest.approx(1, abs=0.15)
+
+
+def test_a_run_that_is_too_short_warns():
+    with pytest.warns(SamplerWarning, match="Not mixed.*steps="):
+        PosteriorRegressor(steps=30, random_state=0).fit(*houses(500, 0))

@@ -1,0 +1,141 @@
+"""The run of `FisherPNSGLD` that an estimator makes, and how long it is."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..ensemble import Ensemble
+from ..groups import layer_groups
+from ..layers import initialize
+from ..optimizer import FisherPNSGLD
+from ..trace import Trace
+from ._batches import Batch, Data
+
+# Each row's negative log likelihood, `[chains, batch]`, from the stacked network, its outputs and the targets.
+Loss = Callable[[nn.Module, Tensor, Tensor, torch.Generator], Tensor]
+
+FEWEST_STEPS = 8
+_LR = 0.033
+_LONGEST_FIT = 0.5  # of the steps
+_VALIDATION_INTERVAL = 10
+_VALIDATION_BATCHES = 4
+_PATIENCE = 1.0  # the fit ends when it has not improved for this many times the steps up to its best
+_LAST_FIT_PLAN = 200  # `start_sampling` takes a tenth of these steps to lower lr
+_DRAWS = 16  # of each chain
+_BURN_IN = 0.3  # of the steps after the fit
+_EXTRA = {}
+
+
+class Plan(NamedTuple):
+    """The size of a run."""
+
+    hidden: tuple[int, ...]
+    steps: int
+    batch_size: int
+    chains: int
+    prior_sd: float
+
+    @classmethod
+    def for_rows(cls, rows: int) -> "Plan":
+        return cls((24, 24), 1000, 256, 4, 1.0)
+
+
+def new_ensemble(make_network: Callable[[], nn.Module], chains: int, generator: torch.Generator) -> Ensemble:
+    """Start the chains from `generator`. On the meta device, a constructor draws from no other."""
+
+    def make_member() -> nn.Module:
+        with torch.device("meta"):
+            network = make_network()
+        network = network.to_empty(device="cpu").float()
+        for param in network.parameters():
+            nn.init.zeros_(param)
+        initialize(network, generator)
+        return nn.Sequential(OrderedDict(network=network))
+
+    return Ensemble(make_member, chains)
+
+
+class Run:
+    """A fit that stops early, and then sampling on all rows.
+
+    A network that has memorized its rows, and shrunk its noise to match, takes thousands of sampling steps to
+    forget them. One that is not yet fitted gets to the posterior in a few hundred.
+    """
+
+    def __init__(self, ensemble: Ensemble, loss: Loss, data: Data, plan: Plan, generator: torch.Generator) -> None:
+        self.ensemble = ensemble
+        self.network = ensemble.get_submodule("network")  # its layers run all chains at once, with no vmap
+        self.loss = loss
+        self.data = data
+        self.plan = plan
+        self.generator = generator
+        self.sampler = FisherPNSGLD(
+            layer_groups(ensemble),
+            _LR,
+            num_data=float(data.weights.sum()),
+            total_steps=plan.steps,
+            fit_fraction=_LONGEST_FIT,
+            prior_sd=plan.prior_sd,
+            chains=plan.chains,
+            seed=int(torch.randint(2**62, (), generator=generator, device="cpu")),
+            compile=False,
+            **_EXTRA,
+        )
+
+    def fit(self, advance: Callable[[], Any]) -> None:
+        sampler = self.sampler
+        fitted, held_out = self.data.split(self.plan.chains, self.generator)
+        batches = self._batches(fitted, self.plan.batch_size)
+        validation = next(self._batches(held_out, _VALIDATION_BATCHES * self.plan.batch_size))
+        best_loss = math.inf
+        best_step = 0
+        has_stopped = False
+        while sampler.is_fitting:
+            self._step(next(batches))
+            advance()
+            step = sampler.step_count
+            if has_stopped or step % _VALIDATION_INTERVAL:
+                continue
+            with torch.no_grad():
+                loss = float(self._losses(validation).mean())
+            if loss < best_loss:
+                best_loss = loss
+                best_step = step
+            elif step >= (1 + _PATIENCE) * best_step:
+                sampler.start_sampling(min(_LAST_FIT_PLAN, self.plan.steps - step))
+                has_stopped = True
+        global INFO; INFO = (best_step, step)
+
+    def sample(self, advance: Callable[[], Any]) -> tuple[Trace, Tensor]:
+        """Return the draws, and each chain's loss on its batch at each step from the first draw on."""
+        steps = self.plan.steps - self.sampler.step_count
+        self.sampler.start_sampling(steps)
+        thin = max(1, int((1 - _BURN_IN) * steps / _DRAWS))
+        burn_in = max(steps - _DRAWS * thin, 0)
+        trace = Trace(self.sampler, self.ensemble, burn_in=burn_in, thin=thin)
+        batches = self._batches(self.data.weights.expand(self.plan.chains, -1), self.plan.batch_size)
+        losses = []
+        for _ in range(steps):
+            losses.append(self._step(next(batches)))
+            advance()
+        self.sampler.zero_grad()
+        trace.close()
+        return trace, torch.stack(losses[burn_in:]).cpu()
+
+    def _batches(self, weights: Tensor, size: int) -> Iterator[Batch]:
+        return self.data.batches(weights, size, self.generator)
+
+    def _losses(self, batch: Batch) -> Tensor:
+        """Return each chain's mean negative log likelihood."""
+        return self.loss(self.network, self.network(batch.inputs), batch.target, self.generator).mean(1)
+
+    def _step(self, batch: Batch) -> Tensor:
+        self.sampler.zero_grad()
+        losses = self._losses(batch)
+        losses.sum().backward()
+        self.sampler.step()
+        return losses.detach()

@@ -1,0 +1,74 @@
+"""Layers that declare a set for their weight, and the check that no sampler drops such a set."""
+
+import threading
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..constraints import Box, BoxForm, Constraint, Intersection, SpectralBall
+
+# A sampler sees only tensors, and a mark on one would not survive a copy, a load or sharding. So it asks the
+# living layers which tensors they hold now.
+_LAYERS: "weakref.WeakSet[ConstrainedLayer]" = weakref.WeakSet()
+_LOCK = threading.Lock()
+
+
+class ConstrainedLayer(nn.Module):
+    """A layer whose guarantee holds while its `weight` is in `weight_set()`."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "ConstrainedLayer":
+        layer = super().__new__(cls)
+        _register(layer)
+        return layer
+
+    def train(self, mode: bool = True) -> "ConstrainedLayer":
+        _register(self)  # a trace builds its members without `__new__`, and then sets their mode
+        return super().train(mode)
+
+    def weight_set(self) -> Constraint:
+        """Return a new set for one chain's weight, flattened."""
+        raise NotImplementedError
+
+
+def _register(layer: ConstrainedLayer) -> None:
+    with _LOCK:
+        _LAYERS.add(layer)
+
+
+def lies_within(inner: Constraint | None, outer: Constraint) -> bool:
+    """Return whether `inner` is plainly a subset of `outer`, which a layer has declared."""
+    if inner is None:
+        return False
+    if type(inner) is Intersection:
+        members: Any = inner.constraints
+        return any(lies_within(member, outer) for member in members)
+    if type(outer) is SpectralBall:
+        is_alike = type(inner) is SpectralBall and inner.shape == outer.shape
+        return is_alike and _is_at_most(inner.get_buffer("radius"), outer.radius)
+    form = inner.closed_form()
+    if type(outer) is Box and isinstance(form, BoxForm):
+        return _is_at_most(outer.lower, form.lower) and _is_at_most(form.upper, outer.upper)
+    return False
+
+
+def _is_at_most(low: Tensor, high: Tensor) -> bool:
+    return low.is_meta or high.is_meta or bool((low.cpu() <= high.cpu()).all())
+
+
+def check_declared_sets(params: Sequence[Tensor], names: Sequence[str], given: Constraint | None) -> None:
+    """Raise if a group's constraint lets a trainable weight leave the set that its layer declares."""
+    with _LOCK:
+        layers = list(_LAYERS)
+    # Another thread may be building a layer, which then has no table of parameters yet.
+    owners = {id(vars(layer).get("_parameters", {}).get("weight")): layer for layer in layers}
+    for name, param in zip(names, params, strict=True):
+        layer = owners.get(id(param))
+        if layer is None or not param.requires_grad or lies_within(given, layer.weight_set()):
+            continue
+        raise ValueError(
+            f"Tensor {name} is the weight of a {type(layer).__name__}, and must stay in that layer's "
+            f"{type(layer.weight_set()).__name__}, but its group has constraint={given!r}. Give the sampler "
+            "layer_groups(model) in place of model.parameters()."
+        )
