@@ -32,44 +32,54 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - A network with error bars: tutorial-network.md
+      - A monotone table: tutorial-table.md
       - A model with constraints: tutorial-constrained.md
-  - Samplers:
-      - networks.md
-      - sample: sample.md
-      - AdaptivePNSGLD: adaptive.md
-      - PNSGLD: from-sgd.md
-      - Tuning PNSGLD: tuning.md
   - Guides:
+      - networks.md
+      - shapes.md
+      - sample: sample.md
       - constraints.md
-      - draws.md
       - predictions.md
+      - draws.md
       - ensembles.md
+      - extending.md
+  - In your setup:
       - frameworks.md
       - distributed.md
       - gpu.md
       - compatibility.md
-      - extending.md
-  - Evidence:
-      - evidence/networks.md
-      - evidence/answers.md
-      - evidence/ensembles.md
-      - evidence/sample.md
-      - evidence/constraints.md
-      - evidence/frameworks.md
-      - evidence/adaptive.md
-      - evidence/tuning.md
-      - benchmarks.md
-      - paper.md
+  - Help:
+      - troubleshooting.md
+      - glossary.md
   - Reference:
       - Overview: api.md
       - reference/optimizers.md
+      - reference/models.md
       - reference/sampling.md
       - reference/draws.md
       - reference/constraints.md
-      - reference/skews.md
       - reference/diagnostics.md
+      - reference/formats.md
+  - Evidence:
+      - evidence/tables.md
+      - evidence/networks.md
+      - evidence/constraints.md
+      - evidence/answers.md
+      - evidence/ensembles.md
+      - evidence/sample.md
+      - evidence/frameworks.md
+  - Other samplers:
+      - PNSGLD: from-sgd.md
+      - Tuning PNSGLD: tuning.md
+      - AdaptivePNSGLD: adaptive.md
+      - paper.md
+      - reference/other-samplers.md
+      - reference/skews.md
       - reference/theory.md
+      - benchmarks.md
+      - evidence/tuning.md
+      - evidence/adaptive.md
   - architecture.md

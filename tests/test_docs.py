@@ -1,9 +1,11 @@
-"""The code in the docstrings and in the manual runs, and the manual's links lead somewhere."""
+"""The manual's and the docstrings' code runs, the links lead somewhere, and the quoted messages exist."""
 
+import ast
 import doctest
 import importlib
 import pkgutil
 import re
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -12,7 +14,6 @@ import pytest
 import torch
 
 import torch_pnsgld
-from benchmarks.draw_pictures import run_readme
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "examples/paper/README.md"]
@@ -28,18 +29,20 @@ MARKS = {
     "torch_pnsgld.plots": [NOT_MIXED],
     "torch_pnsgld.sampling._sample": [SLOW],
     "README.md": [SLOW],
-    "adaptive.md": [SLOW, NOT_MIXED],
+    "adaptive.md": [SLOW],
     "draws.md": [SLOW],
     "ensembles.md": [SLOW],
     "frameworks.md": [SLOW, SHORT_EPOCH],
-    "from-sgd.md": [NOT_MIXED],
     "networks.md": [SLOW],
     "predictions.md": [SLOW],
     "sample.md": [SLOW],
+    "shapes.md": [SLOW],
     "tuning.md": [SLOW],
     "tutorial-constrained.md": [SLOW],
     "tutorial-network.md": [SLOW],
+    "tutorial-table.md": [SLOW],
 }
+EXTRAS = ("arviz", "matplotlib", "numba", "pandas", "safetensors", "sklearn", "triton")
 
 
 def blocks(page):
@@ -74,11 +77,36 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_both_sides_of_the_readmes_diff_run_and_its_curves_rise():
-    assert "trace" not in run_readme("-")
-    made = run_readme("+")
-    curves = made["trace"].predictions(made["x_test"])[..., 0]
-    assert len(curves) == 20 and curves.diff().min() >= 0 and made["trace"].check(made["x_test"]).ok
+def test_the_readmes_first_program_needs_no_extra_and_its_curves_rise():
+    lines = [
+        f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))",  # importing those now fails
+        blocks(ROOT / "README.md")[0],
+        "grid = torch.linspace(-3, 3, 50).unsqueeze(-1)",
+        "curves = trace.predictions(grid)[..., 0]",
+        "assert len(curves) == 20 and curves.diff().min() >= 0 and trace.check(grid).ok",
+    ]
+    command = [sys.executable, "-c", "\n".join(lines)]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "SamplerWarning" not in result.stderr
+
+
+def messages_in(path):
+    """Yield a file's string literals, with adjacent ones joined. A docstring is no message."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+            yield node.value
+
+
+def test_troubleshooting_quotes_the_sources_own_words():
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    first_cells = re.findall(r'^\| (".*?") \|', page, re.MULTILINE)
+    quotes = [quote for cell in first_cells for quote in re.findall(r'"(.*?)"', cell)]
+    messages = "\n".join(text for path in ROOT.glob("torch_pnsgld/**/*.py") for text in messages_in(path))
+    assert len(quotes) > 50
+    assert [quote for quote in quotes if quote not in messages] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
