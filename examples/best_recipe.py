@@ -28,7 +28,8 @@ def surrogate(x: Tensor, y: Tensor, steps: int = 1500) -> nn.Module:
     trace = Trace(sampler, model)
     for rows in torch.randint(len(x), (steps, 32)):
         sampler.zero_grad()
-        (-Normal(model(x[rows]), NOISE).log_prob(y[rows]).mean()).backward()
+        loss = -Normal(model(x[rows]), NOISE).log_prob(y[rows]).mean()
+        loss.backward()
         sampler.step()
     print(trace.check(x))
     return trace.as_module()
@@ -39,17 +40,18 @@ def best_recipe(module: nn.Module, start: Tensor) -> Tensor:
     simplex = constraints.Simplex()
     for _ in range(100):
         yields = module(shares)  # [draws, 1]
-        (gradient,) = torch.autograd.grad(yields.mean() - yields.std(), shares)
+        cautious_yield = yields.mean() - yields.std()
+        (gradient,) = torch.autograd.grad(cautious_yield, shares)
         shares.data = simplex.project(shares.data + 0.05 * gradient)
     return shares.detach()
 
 
-def main() -> tuple[Tensor, Tensor]:
+def main(steps: int = 1500) -> tuple[Tensor, Tensor]:
     """Return the best trial so far, and the proposal."""
     torch.manual_seed(0)
     x = Dirichlet(torch.ones(4)).sample([TRIALS])
     y = true_yield(x) + NOISE * torch.randn(TRIALS, 1)
-    module = surrogate(x, y)
+    module = surrogate(x, y, steps)
     tried = x[y.argmax()]
     proposed = best_recipe(module, tried)
     for name, shares in (("best trial", tried), ("proposal", proposed)):

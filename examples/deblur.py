@@ -17,9 +17,8 @@ SIZE = 128
 CHAINS = 2
 BLUR = 1.5  # the standard deviation of the point spread, in pixels
 BACKGROUND = 2.0  # photons in every pixel. It keeps the likelihood finite where the image is 0
-# the weight of the total-variation prior, and where its corner is rounded
-SMOOTHNESS = 0.15
-ROUNDING = 1.0
+SMOOTHNESS = 0.15  # the weight of the total-variation prior
+ROUNDING = 1.0  # where that prior's corner is rounded
 
 
 def phantom() -> Tensor:
@@ -79,13 +78,18 @@ def posterior(counts: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     return moments.mean["image"], moments.std["image"]
 
 
+def rms_error(image: Tensor, truth: Tensor) -> float:
+    return float((image - truth).square().mean().sqrt())
+
+
 def main(output: Path, steps: int = 5000) -> tuple[float, float]:
     """Save the picture and the two maps. Return the root mean square errors of the counts and of the mean."""
     torch.manual_seed(0)
     truth = phantom()
     counts = observe(truth)
     mean, std = posterior(counts, steps)
-    before, after = (float((x - truth).square().mean().sqrt()) for x in (counts - BACKGROUND, mean))
+    before = rms_error(counts - BACKGROUND, truth)
+    after = rms_error(mean, truth)
     covered = ((mean - truth).abs() <= 2 * std).float().mean()
     print(f"Root mean square error: {before:.1f} for the counts, {after:.1f} for the posterior mean.")
     print(f"{covered:.1%} of the true pixels are within two standard deviations of the mean.")

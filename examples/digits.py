@@ -61,7 +61,8 @@ def with_sampler(data: Split, images: Tensor, seed: int) -> Tensor:
     sampler = FisherPNSGLD(model.parameters(), num_data=len(data[1]), total_steps=STEPS)
     trace = Trace(sampler, model)
     train(model, sampler, data)
-    return trace.predict(images, transform=lambda logits: logits.double().softmax(-1))[0]
+    mean, _ = trace.predict(images, transform=lambda logits: logits.double().softmax(-1))
+    return mean
 
 
 def with_adamw(data: Split, images: Tensor, seed: int, lr: float, weight_decay: float) -> Tensor:
@@ -75,7 +76,7 @@ def with_adamw(data: Split, images: Tensor, seed: int, lr: float, weight_decay: 
 
 def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
     known = labels < KNOWN
-    (confidence, answers) = probabilities.max(-1)
+    confidence, answers = probabilities.max(-1)
     return {
         "sure but wrong": float((answers != labels)[confidence > SURE].double().mean()),
         "ECE": diagnostics.calibration_error(probabilities, labels),
@@ -89,10 +90,8 @@ def print_table(results: dict[str, Tensor], labels: Tensor) -> None:
     print(f"{'':15}{'all ten digits':^32}{'0 to 6':^18}")
     print(f"{'':15}{'sure but wrong':>16}{'ECE':>8}{'AUROC':>8}{'NLL':>8}{'accuracy':>10}")
     for name, probabilities in results.items():
-        print(
-            f"{name:15}"
-            + "{:16.1%}{:8.3f}{:8.3f}{:8.3f}{:10.1%}".format(*scores(probabilities, labels).values())
-        )
+        row = scores(probabilities, labels).values()
+        print("{:15}{:16.1%}{:8.3f}{:8.3f}{:8.3f}{:10.1%}".format(name, *row))
     print(
         f"\nsure but wrong: the share of mistakes among the answers given with over {SURE:.0%} confidence."
         "\nECE: the calibration error. AUROC: how well the entropy tells the unseen digits from the others."
@@ -115,7 +114,7 @@ def draw(results: dict[str, Tensor], labels: Tensor, output: Path) -> None:
 def main(seed: int, output: Path = Path("results/digits.png")) -> dict[str, dict[str, float]]:
     data, (images, labels) = load(seed)
     sampled = with_sampler(data, images, seed)
-    runs = {s: with_adamw(data, images, seed, *s) for s in ADAMW_SETTINGS}
+    runs = {settings: with_adamw(data, images, seed, *settings) for settings in ADAMW_SETTINGS}
     known = labels < KNOWN
     best = min(runs, key=lambda settings: diagnostics.nll(runs[settings][known], labels[known]))
     print("AdamW's best NLL on the test set is at lr={}, weight_decay={}.\n".format(*best))
@@ -129,4 +128,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="for the split, the weights and the noise")
     parser.add_argument("--output", type=Path, default=Path("results/digits.png"))
-    main(**vars(parser.parse_args()))
+    arguments = parser.parse_args()
+    main(arguments.seed, arguments.output)

@@ -5,7 +5,7 @@
     python examples/fashion_mnist.py --model resnet18 --train-size 60000 --device cuda
 
 Both sides have as many members, and take as many steps. Their lr and weight decay were tuned on a
-smaller CNN, by benchmarks/deep_ensembles.py.
+smaller CNN: see docs/evidence/ensembles.md.
 
 Fashion-MNIST is by Xiao, Rasul and Vollgraf (2017), under the MIT license.
 """
@@ -39,6 +39,9 @@ DRAWS = 5  # of each chain
 class Split(NamedTuple):
     images: Tensor  # [n, 1, 28, 28], from 0 to 1
     labels: Tensor  # [n]
+
+    def to(self, device: str) -> "Split":
+        return Split(self.images.to(device), self.labels.to(device))
 
 
 def load_data(folder: Path | str | None = None) -> tuple[Split, Split]:
@@ -91,7 +94,10 @@ def make_model(name: str = "small") -> nn.Module:
             raise ValueError(
                 f"--model must be small or a torchvision classifier such as resnet18, got {name}."
             )
-        side = max(28, min(w.meta["min_size"][0] for w in torchvision.models.get_model_weights(name)))
+        least_side = min(
+            weights.meta["min_size"][0] for weights in torchvision.models.get_model_weights(name)
+        )
+        side = max(28, least_side)
         options = {"aux_logits": False, "init_weights": True} if name in ("googlenet", "inception_v3") else {}
         return nn.Sequential(
             nn.ReplicationPad3d((0, 0, 0, 0, 1, 1)),  # gray to RGB: it takes [batch, 1, h, w] as one volume
@@ -162,11 +168,11 @@ def train_deep_ensemble(train: Split, args: argparse.Namespace) -> Ensemble:
 @torch.no_grad()
 def probabilities(predictor: Trace | Ensemble, images: Tensor) -> Tensor:
     """Return `[draws, images, classes]`. Each member of a deep ensemble is one draw."""
-    parts = images.split(250)
+    chunks = images.split(250)
     if isinstance(predictor, Trace):
-        logits = predictor.predictions(parts)
+        logits = predictor.predictions(chunks)
     else:
-        logits = torch.cat([predictor(part) for part in parts], dim=1)
+        logits = torch.cat([predictor(chunk) for chunk in chunks], dim=1)
     return logits.cpu().double().softmax(-1)  # float32 would round a sure mistake to probability 0
 
 
@@ -190,9 +196,8 @@ def evaluate(predictor: Trace | Ensemble, test: Split) -> tuple[Tensor, dict[str
     rows = {"test set": scores(draws, labels)}
     upright = diagnostics.entropy_split(draws[:, :ROTATED_IMAGES]).total
     for angle in ANGLES:
-        turned = probabilities(
-            predictor, rotate(test.images[:ROTATED_IMAGES], angle, InterpolationMode.BILINEAR)
-        )
+        images = rotate(test.images[:ROTATED_IMAGES], angle, InterpolationMode.BILINEAR)
+        turned = probabilities(predictor, images)
         entropies = torch.cat([upright, diagnostics.entropy_split(turned).total])
         is_turned = torch.arange(len(entropies)) >= len(upright)
         rows[f"{angle} degrees"] = {
@@ -245,20 +250,21 @@ def main(argv: list[str] | None = None) -> None:
     try:  # what can fail does so before the training
         torch.zeros(1, device=args.device)
         make_model(args.model)
-        train, test = (Split(*(t.to(args.device) for t in split)) for split in load_data(args.data))
+        train, test = (split.to(args.device) for split in load_data(args.data))
         args.output.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError, RuntimeError, AssertionError) as error:
         parser.error(str(error))
-    train = Split(*(part[: args.train_size] for part in train))
+    train = Split(train.images[: args.train_size], train.labels[: args.train_size])
     if args.batch_size > len(train.labels):
         parser.error(f"--batch-size {args.batch_size} exceeds the {len(train.labels)} training images")
 
     torch.manual_seed(args.seed)
     trace = sample_posterior(train, args)
     print(f"{trace.chains} chains x {len(trace)} draws")
+    deep_ensemble = train_deep_ensemble(train, args)
     means = {}
     results = {}
-    for name, predictor in (("FisherPNSGLD", trace), ("AdamW", train_deep_ensemble(train, args))):
+    for name, predictor in (("FisherPNSGLD", trace), ("AdamW", deep_ensemble)):
         means[name], results[name] = evaluate(predictor, test)
     print_table(results)
     (args.output / "scores.json").write_text(json.dumps(results, indent=2))

@@ -60,9 +60,11 @@ class Classifier(lightning.LightningModule):
 def features(resnet: Any, split: Split, rows: slice) -> TensorDataset:
     stem = (resnet.conv1, resnet.bn1, resnet.act1, resnet.maxpool)
     frozen = nn.Sequential(*stem, resnet.layer1, resnet.layer2, resnet.layer3, resnet.layer4[:-1]).eval()
-    mean, std = (torch.tensor(resnet.pretrained_cfg[name]).view(3, 1, 1) for name in ("mean", "std"))
+    mean = torch.tensor(resnet.pretrained_cfg["mean"]).view(3, 1, 1)
+    std = torch.tensor(resnet.pretrained_cfg["std"]).view(3, 1, 1)
     batches = (interpolate(images, PIXELS, mode="bilinear") for images in split.images[rows].split(100))
-    return TensorDataset(torch.cat([frozen((images - mean) / std) for images in batches]), split.labels[rows])
+    outputs = torch.cat([frozen((images - mean) / std) for images in batches])
+    return TensorDataset(outputs, split.labels[rows])
 
 
 def fit(model: Classifier, train: TensorDataset, steps: int, *callbacks: TraceCallback) -> None:
@@ -101,19 +103,21 @@ def posterior(resnet: Any, train: TensorDataset, steps: int, lr: float) -> Predi
 def tuned_adamw(
     resnet: Any, train: TensorDataset, held_out: TensorDataset, steps: int
 ) -> tuple[float, Predict]:
+    inputs, labels = held_out.tensors
     runs = []
     for lr in RATES:
         predict = adamw(resnet, train, steps, lr)
-        nll = diagnostics.nll(predict(held_out.tensors[0]), held_out.tensors[1])
+        nll = diagnostics.nll(predict(inputs), labels)
         print(f"AdamW, lr={lr}: held-out NLL {nll:.3f}", flush=True)
         runs.append((nll, lr, predict))
-    return min(runs)[1:]
+    _, best_lr, best_predict = min(runs)
+    return best_lr, best_predict
 
 
 def temperature_scaled(predict: Predict, held_out: TensorDataset) -> Predict:
     """Divide the logits by the number that suits the held-out images best (Guo et al., 2017)."""
-    logits = predict(held_out.tensors[0]).log()
-    labels = held_out.tensors[1]
+    inputs, labels = held_out.tensors
+    logits = predict(inputs).log()
     temperature = min(torch.logspace(-1, 1, 201), key=lambda t: cross_entropy(logits / t, labels))
     return lambda x: (predict(x).log() / temperature).softmax(-1)
 
@@ -131,10 +135,11 @@ def compare(
     images, labels = test.tensors
     scores = {}
     for name, predict in methods.items():
-        p = torch.cat([predict(batch) for batch in images.split(1000)])
-        scores[name] = tuple(
-            score(p, labels)
-            for score in (diagnostics.accuracy, diagnostics.nll, diagnostics.calibration_error)
+        probabilities = torch.cat([predict(batch) for batch in images.split(1000)])
+        scores[name] = (
+            diagnostics.accuracy(probabilities, labels),
+            diagnostics.nll(probabilities, labels),
+            diagnostics.calibration_error(probabilities, labels),
         )
     return scores
 
@@ -152,8 +157,13 @@ def main() -> None:
     torch.manual_seed(arguments.seed)
     train, test = load_data(arguments.data)
     resnet = timm.create_model(MODEL, pretrained=True)
-    splits = ((train, slice(2000)), (train, slice(2000, 2500)), (test, slice(4000)))
-    scores = compare(resnet, *(features(resnet, *split) for split in splits), arguments.steps)
+    scores = compare(
+        resnet,
+        train=features(resnet, train, slice(2000)),
+        held_out=features(resnet, train, slice(2000, 2500)),
+        test=features(resnet, test, slice(4000)),
+        steps=arguments.steps,
+    )
     print(f"\n{'4,000 test images':34}{'accuracy':>9}{'NLL':>7}{'ECE':>7}")
     for name, (accuracy, nll, error) in scores.items():
         print(f"{name:34}{accuracy:9.1%}{nll:7.3f}{error:7.3f}")

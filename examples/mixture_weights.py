@@ -48,11 +48,13 @@ def sample(data: Tensor, steps: int) -> Tensor:
 def main(output: Path, steps: int = 3000) -> tuple[Tensor, Tensor]:
     """Draw the picture, and return the sampled and the exact posterior mean."""
     torch.manual_seed(0)
-    data = CENTERS[torch.multinomial(TRUE_WEIGHTS, NUM_DATA, replacement=True)] + torch.randn(NUM_DATA)
+    components = torch.multinomial(TRUE_WEIGHTS, NUM_DATA, replacement=True)
+    data = CENTERS[components] + torch.randn(NUM_DATA)
     draws = sample(data, steps)
 
     pairs = (torch.cartesian_prod(torch.arange(200), torch.arange(200)) + 1 / 3) / 200
-    grid = torch.cat([pairs, 1 - pairs.sum(-1, keepdim=True)], -1)[pairs.sum(-1) < 1]
+    pairs = pairs[pairs.sum(-1) < 1]
+    grid = torch.cat([pairs, 1 - pairs.sum(-1, keepdim=True)], -1)
     posterior = (-NUM_DATA * loss(grid, data)).softmax(0)
     print(f"posterior mean, sampled: {draws.mean(0).numpy().round(3)}")
     print(f"posterior mean, exact:   {(posterior @ grid).numpy().round(3)}")

@@ -21,7 +21,8 @@ def line(x: Tensor, y: Tensor, is_robust: bool) -> None:
     pyro.deterministic("crossing", -intercept / slope)
     with pyro.plate("rows", len(x)):
         mean = intercept + slope * x
-        pyro.sample("y", dist.StudentT(3.0, mean, noise) if is_robust else dist.Normal(mean, noise), obs=y)
+        law = dist.StudentT(3.0, mean, noise) if is_robust else dist.Normal(mean, noise)
+        pyro.sample("y", law, obs=y)
 
 
 def main(steps: int = 500) -> dict[str, float]:

@@ -63,19 +63,20 @@ def sample(model: Any, rows: Tensor, steps: int, seed: int) -> Trace:
             save_strategy="no",
             seed=seed,
         )
-        transformers.Trainer(
+        trainer = transformers.Trainer(
             model, arguments, train_dataset=dataset, optimizers=(sampler, None), callbacks=[callback]
-        ).train()
+        )
+        trainer.train()
     return callback.trace
 
 
 def held_out_nll(trace: Trace, rows: Tensor) -> float:
     """Return minus the log density of the rows under the draws' mixture, for each predicted token."""
-    # each position predicts the next token
     inputs = rows[:, :-1]
-    labels = rows[:, 1:]
+    labels = rows[:, 1:]  # each position predicts the next token
     loader = DataLoader(TensorDataset(inputs, labels), BATCH)
-    return -trace.log_predictive_density(loader, lambda out: Categorical(logits=out.logits)) / labels.shape[1]
+    per_row = trace.log_predictive_density(loader, lambda out: Categorical(logits=out.logits))
+    return -per_row / labels.shape[1]
 
 
 def generate(trace: Trace, prompt: Tensor, count: int) -> Iterator[Token]:
@@ -87,7 +88,8 @@ def generate(trace: Trace, prompt: Tensor, count: int) -> Iterator[Token]:
         index = mean.argmax()
         entropy = torch.special.entr(mean).sum()
         information = entropy - torch.special.entr(each).sum(-1).mean()
-        yield Token(int(index), *map(float, (mean[index], each[:, index].std(), entropy, information)))
+        spread = each[:, index].std()
+        yield Token(int(index), float(mean[index]), float(spread), float(entropy), float(information))
         prompt = torch.cat([prompt, index.view(1).to(prompt.device)])
 
 
@@ -127,8 +129,8 @@ def main() -> None:
 
 def help_pages() -> str:
     """Return the paragraphs of Python's language reference, each once."""
-    paragraphs = (" ".join(part.split()) for page in topics.values() for part in page.split("\n\n"))
-    return " ".join(dict.fromkeys(part for part in paragraphs if part.endswith(".")))
+    paragraphs = (" ".join(text.split()) for page in topics.values() for text in page.split("\n\n"))
+    return " ".join(dict.fromkeys(text for text in paragraphs if text.endswith(".")))
 
 
 if __name__ == "__main__":

@@ -30,4 +30,5 @@ with process_group() as device:
         loss.backward()
         sampler.step()
     dist.barrier()
-    report(Trace.load(directory, model).predict(x)[0], y)
+    mean, _ = Trace.load(directory, model).predict(x)
+    report(mean, y)

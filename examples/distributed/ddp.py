@@ -24,4 +24,5 @@ with process_group() as device:
         sampler.zero_grad()
         loss.backward()
         sampler.step()
-    report(trace.predict(x)[0], y)
+    mean, _ = trace.predict(x)
+    report(mean, y)

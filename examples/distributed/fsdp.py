@@ -26,4 +26,6 @@ with process_group() as device:
         sampler.zero_grad()
         loss.backward()
         sampler.step()
-    report(trace.predict(x, model=make_model(seed=0).to(device))[0], y)  # draws are whole, so is this model
+    unsharded = make_model(seed=0).to(device)  # the draws are whole, so their model must be too
+    mean, _ = trace.predict(x, model=unsharded)
+    report(mean, y)

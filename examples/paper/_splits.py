@@ -67,5 +67,6 @@ def split(features: Array, labels: Array, seeds: Sequence[int], *, validation: f
     return _stack(trains), _stack(tests)
 
 
-def _stack(parts: list[tuple[Array, Array]]) -> Rows:
-    return Rows(*(torch.from_numpy(np.stack(arrays)).float() for arrays in zip(*parts, strict=True)))
+def _stack(repetitions: list[tuple[Array, Array]]) -> Rows:
+    features, labels = zip(*repetitions, strict=True)
+    return Rows(torch.from_numpy(np.stack(features)).float(), torch.from_numpy(np.stack(labels)).float())

@@ -51,7 +51,10 @@ def reference(delta: float | None, size: int, rng: np.random.Generator) -> Array
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
-    repetitions, particles, steps, pool = (3, 40, 64, 200) if options.quick else (100, 600, 16_000, 10_000)
+    repetitions = 3 if options.quick else 100
+    particles = 40 if options.quick else 600
+    steps = 64 if options.quick else 16_000
+    pool = 200 if options.quick else 10_000
     matched = particles // 2
     # Matchings are costly, so there are few, most of them early.
     recorded = steps * np.array([0, 1, 2, 4, 6, 8, 12, 16, 24, 32]) // 32

@@ -125,16 +125,16 @@ def sample(problems: list[Problem], particles: int, recorded: list[int], rng: np
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
-    repetitions, particles, steps = (4, 200, 100) if options.quick else (30, 1000, 1000)
+    repetitions = 4 if options.quick else 30
+    particles = 200 if options.quick else 1000
+    steps = 100 if options.quick else 1000
     recorded = [*range(0, steps // 5, 5), *range(steps // 5, steps + 1, 10)]
     results = sample([Problem.generate(rng)] * repetitions, particles, recorded, rng)
     # The paper's data are not known, so a second run measures how much the data matter.
     others = sample([Problem.generate(rng) for _ in range(repetitions)], particles, recorded, rng)
-    return (
-        results
-        | {f"other {name}": values for name, values in others.items()}
-        | {"recorded": np.array(recorded)}
-    )
+    results |= {f"other {name}": values for name, values in others.items()}
+    results["recorded"] = np.array(recorded)
+    return results
 
 
 def tables(results: Results) -> list[str]:

@@ -109,7 +109,8 @@ def sample(
     losses = []
     for step in trange(steps * refinement + 1, desc=setting.name, leave=False):
         if step:
-            methods.step(partial(gradient, batch=train.batches(particles, BATCH, rng), num_data=len(train)))
+            batch = train.batches(particles, BATCH, rng)
+            methods.step(partial(gradient, batch=batch, num_data=len(train)))
         if step % (RECORD_EVERY * refinement) == 0:
             x = methods.positions()
             logits = x @ test.features.mT  # [method, split, particle, n]
@@ -129,7 +130,11 @@ def sample(
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
-    splits, particles, steps, reruns, orders = (3, 10, 20, 1, 2) if options.quick else (20, 100, 400, 5, 10)
+    splits = 3 if options.quick else 20
+    particles = 10 if options.quick else 100
+    steps = 20 if options.quick else 400
+    reruns = 1 if options.quick else 5
+    orders = 2 if options.quick else 10
     recorded = np.arange(0, steps + 1, RECORD_EVERY)
     early = slice(1, steps // 4 // RECORD_EVERY + 1)
     terminal = recorded >= 0.8 * steps
@@ -140,8 +145,8 @@ def run(options: Options) -> Results:
         order = rng.permutation(FEATURES) if shuffle else np.arange(FEATURES)
         runs = []
         for setting in SETTINGS:
-            parts = prepare[setting.dataset.name](*data[setting.dataset.name], seeds)
-            train, test = (Rows(rows.features[..., order], rows.labels) for rows in parts)
+            prepared = prepare[setting.dataset.name](*data[setting.dataset.name], seeds)
+            train, test = (Rows(rows.features[..., order], rows.labels) for rows in prepared)
             runs.append(sample(setting, (train, test), particles, steps, refinement, rng))
         results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
         return results | {"early": results["accuracy"][:, early].mean(1)}
@@ -198,7 +203,8 @@ def tables(results: Results) -> list[str]:
         made.append(table(title, ["", "", *FIVE_METHODS], rows))
 
     bounds = [
-        [s.name, s.curvature, f"{c.max():.0f}"] for s, c in zip(SETTINGS, results["curvature"], strict=True)
+        [setting.name, setting.curvature, f"{ours.max():.0f}"]
+        for setting, ours in zip(SETTINGS, results["curvature"], strict=True)
     ]
     return [*made, table("Bound on the curvature of f:", ["", "paper", "largest over our splits"], bounds)]
 

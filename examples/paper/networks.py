@@ -70,7 +70,9 @@ def sample(
     setting: Setting, train: Rows, test: Rows, quick: bool, rng: np.random.Generator, title: str
 ) -> tuple[Array, Array, Array]:
     """Return the recorded steps, the chains' mean accuracy and NLL at each, and the mixtures' SCORES."""
-    chains, steps, thin = (2, 40, 10) if quick else (8, 20_000, 50)
+    chains = 2 if quick else 8
+    steps = 40 if quick else 20_000
+    thin = 10 if quick else 50
     repetitions, _, inputs = train.features.shape
     u = torch.from_numpy(rng.uniform(-1, 1, (repetitions, chains, _network.dimension(inputs))))
     ball = constraints.L2Ball(setting.radius)
@@ -113,12 +115,12 @@ def run(options: Options) -> Results:
         name = setting.dataset.name
         fixed, *others = rng.integers(2**31, size=1 + repetitions).tolist()
         rows = split(features, labels, [fixed] * repetitions, validation=0.2)
-        results["recorded"], results[f"{name} curves"], results[name] = sample(
-            setting, *rows, options.quick, rng, f"{name}, one split"
-        )
+        recorded, curves, scores = sample(setting, *rows, options.quick, rng, f"{name}, one split")
+        results |= {"recorded": recorded, f"{name} curves": curves, name: scores}
         # The paper's split is not known, so a second run measures how much the split matters.
         rows = split(features, labels, others, validation=0.2)
-        *_, results[f"{name} splits"] = sample(setting, *rows, options.quick, rng, f"{name}, many splits")
+        _, _, scores = sample(setting, *rows, options.quick, rng, f"{name}, many splits")
+        results[f"{name} splits"] = scores
     return results
 
 

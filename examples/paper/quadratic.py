@@ -129,17 +129,19 @@ def follow(chain: Chain, repetitions: int, particles: int, rng: np.random.Genera
             h = sampler.positions()[0].double().numpy() - MODE
             pooled = h.reshape(-1, 2)
             exact = chain.moments(int(step))
-            *each, together = (chain.w2(part.mean(0), np.cov(part.T)) for part in (*h, pooled))
+            each = [chain.w2(repetition.mean(0), np.cov(repetition.T)) for repetition in h]
+            together = chain.w2(pooled.mean(0), np.cov(pooled.T))
             rows.append((chain.w2(*exact), each, together, standard_errors(pooled, *exact)))
     columns = map(np.array, zip(*rows, strict=True))
-    return dict(zip(("exact", "particles", "pooled", "errors"), columns, strict=True)) | {
-        "recorded": recorded
-    }
+    results = dict(zip(("exact", "particles", "pooled", "errors"), columns, strict=True))
+    return results | {"recorded": recorded}
 
 
 def run(options: Options) -> Results:
     rng = np.random.default_rng(options.seed)
-    deltas, repetitions, particles = (DELTAS[:2], 2, 500) if options.quick else (DELTAS, 12, 2000)
+    deltas = DELTAS[:2] if options.quick else DELTAS
+    repetitions = 2 if options.quick else 12
+    particles = 500 if options.quick else 2000
     chains = [Chain(method, delta, q) for method, q in enumerate(FRACTIONS) for delta in deltas]
     runs = []
     for chain in chains:

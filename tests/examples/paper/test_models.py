@@ -27,7 +27,9 @@ def assert_means(values, expected):
 
 
 def test_methods_share_their_start_and_noise_and_take_the_papers_step():
-    eta, delta, start = 0.01, 0.05, 2 * torch.randn(4, 500, 3)
+    eta = 0.01
+    delta = 0.05
+    start = 2 * torch.randn(4, 500, 3)
     methods = Lockstep(
         start,
         five_skews([6.0] * 4, skews.RadialCross),
@@ -106,7 +108,8 @@ def test_the_laplace_reference_agrees_with_quadrature(delta):
 
 
 def test_the_logistic_gradient_is_autograds():
-    x, batch = torch.randn(2, 3, 9, dtype=torch.float64, requires_grad=True), random_rows(2, 3, 5, 9)
+    x = torch.randn(2, 3, 9, dtype=torch.float64, requires_grad=True)
+    batch = random_rows(2, 3, 5, 9)
     logits = (batch.features * x[..., None, :]).sum(-1)
     f = 100 / 5 * (logits.exp().log1p() - batch.labels * logits).sum() + x.square().sum() / 2
     torch.testing.assert_close(logistic.gradient(x.detach(), batch, 100), torch.autograd.grad(f, x)[0])

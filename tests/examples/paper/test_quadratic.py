@@ -11,16 +11,23 @@ def test_hitting_times_are_those_of_the_papers_recursion_taken_step_by_step():
     for chain in [*chains, Chain(2, DELTAS[-1], FRACTIONS[2])]:
         stiff = 1 + 2 / chain.delta
         a = (0, 1, (stiff - 1) / (2 * stiff**0.5))[chain.method]
-        mixer, hessian, target = np.array([[1, a], [-a, 1]]), np.diag([1, stiff]), np.diag([1, 1 / stiff])
+        mixer = np.array([[1, a], [-a, 1]])
+        hessian = np.diag([1, stiff])
+        target = np.diag([1, 1 / stiff])
         rates = np.linalg.eigvals(mixer @ hessian)
         eta = chain.q * min(2 * rates.real / abs(rates) ** 2)
-        step, added = np.eye(2) - eta * mixer @ hessian, 2 * eta * np.eye(2) + eta**2 / 8 * mixer @ mixer.T
-        mean, covariance, steps = np.array([1.0, 0.0]), target, 0
+        step = np.eye(2) - eta * mixer @ hessian
+        added = 2 * eta * np.eye(2) + eta**2 / 8 * mixer @ mixer.T
+        mean = np.array([1.0, 0.0])
+        covariance = target
+        steps = 0
         while True:
             overlap = np.sqrt(np.linalg.eigvalsh(target**0.5 @ covariance @ target**0.5)).sum()
             if mean @ mean + np.trace(covariance + target) - 2 * overlap <= 0.05**2:
                 break
-            mean, covariance, steps = step @ mean, step @ covariance @ step.T + added, steps + 1
+            mean = step @ mean
+            covariance = step @ covariance @ step.T + added
+            steps += 1
         assert chain.hitting_time() == steps
 
 

@@ -68,7 +68,8 @@ def test_the_classifiers_learn(quick):
 def test_stars_follow_holms_adjustment_over_all_the_settings():
     wobble = np.tile([-1.0, 1.0], 10)
     gains = np.zeros((3, 5, 1))
-    gains[0, 1], gains[1, 1] = 0.6, 1.0  # alone, p = 0.017 and 0.0003
+    gains[0, 1] = 0.6  # alone, p = 0.017
+    gains[1, 1] = 1.0  # alone, p = 0.0003
     early = gains + wobble * (np.arange(5) > 0)[:, None]
     starred = [[cell.endswith("*") for cell in row] for row in logistic.starred_gains(early)]
     assert np.argwhere(starred).tolist() == [[1, 0]]
@@ -76,7 +77,9 @@ def test_stars_follow_holms_adjustment_over_all_the_settings():
 
 @pytest.mark.slow
 def test_a_seed_fixes_the_results(quick):
-    first, again, other = quick(laplace)[1], *(laplace.run(laplace.Options(True, seed)) for seed in (0, 1))
+    _, first = quick(laplace)
+    again = laplace.run(laplace.Options(quick=True, seed=0))
+    other = laplace.run(laplace.Options(quick=True, seed=1))
     np.testing.assert_array_equal(first["to_constrained"], again["to_constrained"])
     assert not np.array_equal(first["to_constrained"], other["to_constrained"])
 

@@ -25,7 +25,8 @@ from examples.paper._statistics import (
 @pytest.mark.parametrize("spread", [0.0, 0.1, 3.0])
 def test_matched_w2_is_the_least_over_all_matchings(spread):
     rng = np.random.default_rng(0)
-    x, y = 2 + spread * rng.standard_normal((6, 3)), rng.standard_normal((6, 3)) * [1, 2, 5]
+    x = 2 + spread * rng.standard_normal((6, 3))
+    y = rng.standard_normal((6, 3)) * [1, 2, 5]
     least = min(np.square(x - y[list(order)]).sum(-1).mean() for order in itertools.permutations(range(6)))
     assert matched_w2(x, y) == pytest.approx(least**0.5)
 
@@ -57,7 +58,8 @@ def test_holm_on_a_worked_example():
 
 
 def test_scores_agree_with_scikit_learn():
-    logits, labels = 3 * torch.randn(200, dtype=torch.float64), torch.rand(200, dtype=torch.float64).round()
+    logits = 3 * torch.randn(200, dtype=torch.float64)
+    labels = torch.rand(200, dtype=torch.float64).round()
     assert _scores.nll(logits, labels).item() == pytest.approx(log_loss(labels, logits.sigmoid()))
     assert _scores.accuracy(logits, labels).item() == pytest.approx(100 * accuracy_score(labels, logits > 0))
     assert _scores.softplus(torch.tensor([-500.0, 500.0])).tolist() == [0.0, 500.0]
@@ -85,14 +87,20 @@ def test_splits_are_stratified_and_fitted_on_the_training_rows(monkeypatch):
     labels = (np.arange(500) < 100).astype(float)
     features = np.random.default_rng(0).exponential(size=(500, 2))
     features[::7, 1] = np.nan
-    parts, real = [], _splits.train_test_split
-    monkeypatch.setattr(_splits, "train_test_split", lambda *a, **k: parts.append(real(*a, **k)) or parts[-1])
+    made = []
+    real = _splits.train_test_split
+
+    def recording(*args, **kwargs):
+        made.append(real(*args, **kwargs))
+        return made[-1]
+
+    monkeypatch.setattr(_splits, "train_test_split", recording)
     train, test = split(features, labels, [1, 2], validation=0.16)
 
     assert (len(train), train.labels.sum(-1).tolist()) == (320, [64, 64])
     assert (len(test), test.labels.sum(-1).tolist()) == (100, [20, 20])
     assert not torch.equal(*test.features)
-    (_, held), (fit, _) = parts[:2]
+    (_, held), (fit, _) = made[:2]
     assert not np.intersect1d(fit, held).size
     pipeline = make_pipeline(SimpleImputer(strategy="median"), StandardScaler()).fit(features[fit])
     np.testing.assert_allclose(train.features[0], pipeline.transform(features[fit]), atol=1e-6)
