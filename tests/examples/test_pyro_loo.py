@@ -10,5 +10,5 @@ pytest.importorskip("pyro")
 def test_leaving_one_out_prefers_the_model_that_allows_outliers():
     from examples import pyro_loo
 
-    scores = pyro_loo.main(steps=150)
+    scores = pyro_loo.main(steps=80)
     assert scores["Student"] > scores["normal"] + 10

@@ -1,6 +1,6 @@
 import dataclasses
+import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -84,11 +84,11 @@ def test_a_seed_fixes_the_results(quick):
     assert not np.array_equal(first["to_constrained"], other["to_constrained"])
 
 
-@pytest.mark.slow
-def test_results_saved_in_format_1_are_redrawn_by_the_command(tmp_path):
+def test_results_saved_in_format_1_are_redrawn_by_the_command(tmp_path, monkeypatch):
     shutil.copy(HERE / "linear-format-1.npz", tmp_path / "linear-quick.npz")
-    command = [sys.executable, "-m", "examples.paper.linear", "--quick", "--redraw", "--out", tmp_path]
-    subprocess.run(command, cwd=HERE.parents[2], check=True, capture_output=True)
+    monkeypatch.setattr(sys, "argv", ["linear", "--quick", "--redraw", "--out", str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "examples.paper.linear")  # runpy warns of a module that is imported
+    runpy.run_module("examples.paper.linear", run_name="__main__")
     with np.load(tmp_path / "linear-quick.npz") as saved:
         psgld = saved["distances"][1, saved["recorded"] == 50, 0].mean()
     assert f"| step 50, PSGLD | 0.1367 | {psgld:.4f} ±" in (tmp_path / "linear-quick.md").read_text("utf-8")
