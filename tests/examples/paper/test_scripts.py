@@ -1,6 +1,6 @@
 import dataclasses
+import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -68,7 +68,8 @@ def test_the_classifiers_learn(quick):
 def test_stars_follow_holms_adjustment_over_all_the_settings():
     wobble = np.tile([-1.0, 1.0], 10)
     gains = np.zeros((3, 5, 1))
-    gains[0, 1], gains[1, 1] = 0.6, 1.0  # alone, p = 0.017 and 0.0003
+    gains[0, 1] = 0.6  # alone, p = 0.017
+    gains[1, 1] = 1.0  # alone, p = 0.0003
     early = gains + wobble * (np.arange(5) > 0)[:, None]
     starred = [[cell.endswith("*") for cell in row] for row in logistic.starred_gains(early)]
     assert np.argwhere(starred).tolist() == [[1, 0]]
@@ -76,16 +77,18 @@ def test_stars_follow_holms_adjustment_over_all_the_settings():
 
 @pytest.mark.slow
 def test_a_seed_fixes_the_results(quick):
-    first, again, other = quick(laplace)[1], *(laplace.run(laplace.Options(True, seed)) for seed in (0, 1))
+    _, first = quick(laplace)
+    again = laplace.run(laplace.Options(quick=True, seed=0))
+    other = laplace.run(laplace.Options(quick=True, seed=1))
     np.testing.assert_array_equal(first["to_constrained"], again["to_constrained"])
     assert not np.array_equal(first["to_constrained"], other["to_constrained"])
 
 
-@pytest.mark.slow
-def test_results_saved_in_format_1_are_redrawn_by_the_command(tmp_path):
+def test_results_saved_in_format_1_are_redrawn_by_the_command(tmp_path, monkeypatch):
     shutil.copy(HERE / "linear-format-1.npz", tmp_path / "linear-quick.npz")
-    command = [sys.executable, "-m", "examples.paper.linear", "--quick", "--redraw", "--out", tmp_path]
-    subprocess.run(command, cwd=HERE.parents[2], check=True, capture_output=True)
+    monkeypatch.setattr(sys, "argv", ["linear", "--quick", "--redraw", "--out", str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "examples.paper.linear")  # runpy warns of a module that is imported
+    runpy.run_module("examples.paper.linear", run_name="__main__")
     with np.load(tmp_path / "linear-quick.npz") as saved:
         psgld = saved["distances"][1, saved["recorded"] == 50, 0].mean()
     assert f"| step 50, PSGLD | 0.1367 | {psgld:.4f} ±" in (tmp_path / "linear-quick.md").read_text("utf-8")
