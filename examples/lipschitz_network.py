@@ -1,4 +1,4 @@
-"""A Bayesian network whose slope is at most 4, because each of its two layers has spectral norm at most 2.
+"""A Bayesian network whose slope is at most 1 in every draw, beside one that is free.
 
 The data are simulated. Run it with `python examples/lipschitz_network.py`.
 """
@@ -11,35 +11,42 @@ from matplotlib import pyplot as plt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_pnsgld import PNSGLD, Ensemble, constraints, layer_groups
+from torch_pnsgld import Ensemble, FisherPNSGLD, Trace, layer_groups
+from torch_pnsgld.layers import LipschitzMLP
 
-RADIUS = 2.0
+BOUND = 1.0
 NOISE = 0.15
-CHAINS = 24
+CHAINS = 8
 GRID = torch.linspace(-3, 3, 301).unsqueeze(-1)
 
 
+def make_network(bounded: bool) -> nn.Module:
+    if bounded:
+        return LipschitzMLP(1, hidden=16, bound=BOUND)
+    return nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
+
+
 def sample_curves(x: Tensor, y: Tensor, bounded: bool, steps: int) -> Tensor:
-    """Return each chain's last network on the grid."""
-    model = Ensemble(lambda: nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)), CHAINS)
-    rules = {nn.Linear: lambda shape: constraints.SpectralBall(RADIUS, shape)} if bounded else {}
-    sampler = PNSGLD(
-        layer_groups(model, rules),
-        lr=1e-4,
+    """Return each draw's network on the grid, `[draws, points]`."""
+    model = Ensemble(lambda: make_network(bounded), CHAINS)
+    sampler = FisherPNSGLD(
+        layer_groups(model),
+        lr=0.03,
         num_data=len(x),
-        momentum=0.98,
-        weight_decay=1 / (4 * len(x)),  # a N(0, 2^2) prior
-        keep_feasible=True,  # the model itself obeys the bound after every step
+        total_steps=steps,
+        fit_fraction=0.2,
+        prior_sd=1.0,
         chains=CHAINS,
     )
+    trace = Trace(sampler, model)
     for _ in range(steps):
         sampler.zero_grad()
         (model.loss(functional.mse_loss, x, y) / (2 * NOISE**2)).backward()
         sampler.step()
-    return model(GRID).detach().squeeze(-1)
+    return trace.predictions(GRID).squeeze(-1)
 
 
-def main(output: Path, steps: int = 4000) -> list[float]:
+def main(output: Path, steps: int = 2000) -> list[float]:
     """Draw the picture, and return the steepest slope without and with the bound."""
     torch.manual_seed(0)
     x = torch.cat([torch.linspace(-2, -0.8, 10), torch.linspace(0.8, 2, 10)]).unsqueeze(-1)
@@ -47,11 +54,12 @@ def main(output: Path, steps: int = 4000) -> list[float]:
 
     figure, axes = plt.subplots(1, 2, figsize=(7.5, 3), sharey=True, layout="constrained")
     slopes = []
-    for ax, name in zip(axes, ("No constraint", "SpectralBall"), strict=True):
-        curves = sample_curves(x, y, name == "SpectralBall", steps)
+    for ax, name in zip(axes, ("No constraint", "LipschitzMLP"), strict=True):
+        curves = sample_curves(x, y, name == "LipschitzMLP", steps)
         slopes.append(float((curves.diff() / GRID.diff(dim=0).T).abs().max()))
-        print(title := f"{name}: steepest slope {slopes[-1]:.1f}")
-        ax.plot(GRID, curves.T, color="C0", alpha=0.35, linewidth=1)
+        title = f"{name}: steepest slope {slopes[-1]:.1f}"
+        print(title)
+        ax.plot(GRID, curves[::4].T, color="C0", alpha=0.35, linewidth=1)
         ax.plot(x, y, "k.")
         ax.set(title=title, xlabel="x", ylim=(-3, 3))
     axes[0].set_ylabel("f(x)")

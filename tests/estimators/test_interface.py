@@ -168,6 +168,8 @@ def test_a_pickle_of_format_1_predicts_what_it_did():
 
 @pytest.mark.slow
 def test_without_scikit_learn_the_package_imports_and_the_error_names_the_extra():
-    program = "import sys; sys.modules['sklearn'] = None; import torch_pnsgld as t; t.estimators.PosteriorRegressor"
+    program = (
+        "import sys; sys.modules['sklearn'] = None; import torch_pnsgld as t; t.estimators.PosteriorRegressor"
+    )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert 'pip install ".[estimators]"' in result.stderr.splitlines()[-1]

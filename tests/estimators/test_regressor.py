@@ -68,7 +68,9 @@ def test_the_effect_is_the_mean_prediction_and_its_plot_has_the_band():
     np.testing.assert_allclose(draws[:, 7], model.predict_draws(table.assign(age=grid[7])).mean(1))
     ax = plots.effect(model, table, "age", level=0.8).axes[0]
     np.testing.assert_allclose(ax.lines[0].get_ydata(), draws.mean(0))
-    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(np.quantile(draws[:, 0], 0.9))
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        np.quantile(draws[:, 0], 0.9)
+    )
     towns = plots.effect(model, table, 2).axes[0]
     assert towns.get_xlabel() == "town" and towns.lines[0].get_ydata().argsort().tolist() == [2, 0, 1]
 

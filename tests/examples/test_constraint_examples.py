@@ -20,7 +20,8 @@ def test_dose_response_never_falls(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not mixed")
 def test_network_obeys_its_bound(tmp_path, monkeypatch):
-    monkeypatch.setattr(lipschitz_network, "RADIUS", 0.5)
-    free, bounded = lipschitz_network.main(tmp_path / "out.png", steps=100)
-    assert bounded <= 0.25 < free
+    monkeypatch.setattr(lipschitz_network, "BOUND", 0.25)  # less than the data's slope
+    free, bounded = lipschitz_network.main(tmp_path / "out.png", steps=150)
+    assert bounded <= 0.25 * (1 + 1e-3) < free

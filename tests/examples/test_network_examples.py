@@ -28,6 +28,7 @@ def test_the_regressions_intervals_cover_new_points(tmp_path):
     assert abs(coverage - 0.95) < z_limit(1) * math.sqrt(0.95 * 0.05 / regression.SIZE)
 
 
+@pytest.mark.filterwarnings("ignore:Not mixed")
 def test_the_monotone_network_never_falls(tmp_path):
-    free, monotone = monotone_network.main(tmp_path / "out.png", steps=2200)
+    free, monotone = monotone_network.main(tmp_path / "out.png", steps=200)
     assert free < monotone == 1

@@ -94,7 +94,9 @@ def test_the_other_samplers_refuse_too(kind):
 def test_sample_around_refuses():
     batches = [(torch.randn(8, 2), torch.randn(8, 1))]
     with pytest.raises(ValueError, match="layer_groups"):
-        sample_around(ConvexMLP(2, 4), batches, lambda out: torch.distributions.Normal(out, 1.0), progress=False)
+        sample_around(
+            ConvexMLP(2, 4), batches, lambda out: torch.distributions.Normal(out, 1.0), progress=False
+        )
 
 
 def test_a_set_of_the_users_is_taken_only_if_it_lies_within_the_layers():

@@ -131,7 +131,10 @@ def test_sampling_fits_a_curve_and_every_draw_keeps_the_guarantee(make, truth, g
         (lambda: ConvexMLP(2, (8, 0)), "hidden must be at least 1"),
         (lambda: ConvexMLP(2, 8.5), "hidden must be the widths"),
         (lambda: LipschitzMLP(2, 8, bound=0), "bound must be"),
-        (lambda: MonotoneMLP([1, 0], 8)(torch.zeros(5, 3)), r"2 features on the last axis, got shape \[5, 3\]"),
+        (
+            lambda: MonotoneMLP([1, 0], 8)(torch.zeros(5, 3)),
+            r"2 features on the last axis, got shape \[5, 3\]",
+        ),
     ],
 )
 def test_bad_arguments_are_named(build, message):

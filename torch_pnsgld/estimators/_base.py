@@ -40,7 +40,7 @@ class PosteriorEstimator(BaseEstimator):
         steps: int | None = None,
         batch_size: int | None = None,
         chains: int | None = None,
-        prior_sd: float = 1.0,
+        prior_sd: float | None = None,
         device: torch.device | str = "cpu",
         verbose: bool = False,
     ) -> None:
@@ -80,7 +80,7 @@ class PosteriorEstimator(BaseEstimator):
         _table.check_lengths(columns, target)
         rows = Rows.merged(columns, target, sample_weight)
         self._features = Features(rows, signs)
-        plan = self._plan(len(rows.weights))
+        plan = self._plan(float(rows.weights.sum()))
         seed = int(check_random_state(self.random_state).randint(2**63 - 1, dtype=np.int64))
         generator = torch.Generator().manual_seed(seed)
 
@@ -105,20 +105,24 @@ class PosteriorEstimator(BaseEstimator):
     def _new_network(self, hidden: tuple[int, ...]) -> nn.Module:
         raise NotImplementedError
 
-    def _loss(self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator) -> Tensor:
+    def _loss(
+        self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator
+    ) -> Tensor:
         raise NotImplementedError
 
     def _draws(self, columns: list[_table.Column]) -> NDArray[np.float64]:
         raise NotImplementedError
 
-    def _plan(self, rows: int) -> Plan:
-        given: dict[str, Any] = {"prior_sd": real("prior_sd", self.prior_sd, above=0)}
+    def _plan(self, num_data: float) -> Plan:
+        given: dict[str, Any] = {}
+        if self.prior_sd is not None:
+            given["prior_sd"] = real("prior_sd", self.prior_sd, above=0)
         if self.hidden is not None:
             given["hidden"] = hidden_widths(self.hidden)
         for name, least in {"steps": FEWEST_STEPS, "batch_size": 1, "chains": 1}.items():
             if getattr(self, name) is not None:
                 given[name] = integer(name, getattr(self, name), at_least=least)
-        return Plan.for_rows(rows)._replace(**given)
+        return Plan.for_data(num_data)._replace(**given)
 
     def _read_training_table(self, X: Any) -> tuple[list[_table.Column], list[int]]:
         raw, are_declared = _table.raw_columns(X, self)

@@ -75,7 +75,9 @@ class PosteriorClassifier(ClassifierMixin, PosteriorEstimator):
         count = len(self.classes_)
         return MonotoneMLP(self._features.signs, hidden, 1 if count == 2 else count)
 
-    def _loss(self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator) -> Tensor:
+    def _loss(
+        self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator
+    ) -> Tensor:
         return -_logits(outputs).log_softmax(-1).gather(-1, target[..., None])[..., 0]
 
 

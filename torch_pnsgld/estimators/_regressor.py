@@ -127,7 +127,9 @@ class PosteriorRegressor(RegressorMixin, PosteriorEstimator):
     def _new_network(self, hidden: tuple[int, ...]) -> nn.Module:
         return RegressionNetwork(self._features.signs, hidden, len(self._standardizer.knots))
 
-    def _loss(self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator) -> Tensor:
+    def _loss(
+        self, network: nn.Module, outputs: Tensor, target: Tensor, generator: torch.Generator
+    ) -> Tensor:
         """A target lies anywhere in its interval of rounding. Else the density could pile up on the ties."""
         mean, scale = outputs.unbind(-1)
         where = torch.rand(mean.shape, generator=generator, dtype=torch.float32, device="cpu")

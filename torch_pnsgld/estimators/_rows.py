@@ -40,7 +40,9 @@ def _as_counts(sample_weight: Any, rows: int) -> NDArray[np.float64]:
     given = np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
     weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows. Give one for each.")
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, but X has {rows} rows. Give one for each."
+        )
     if (weights < 0).any() or not weights.any():
         raise ValueError(
             f"sample_weight must have no negative weight, and not all zero, got {reprlib.repr(sample_weight)}."

@@ -20,10 +20,20 @@ Loss = Callable[[nn.Module, Tensor, Tensor, torch.Generator], Tensor]
 
 FEWEST_STEPS = 8
 _LR = 0.033
+_CHAINS = 4
+
+# The run for this many rows.
+_REFERENCE_ROWS = 800
+_WIDTH = 24
+_STEPS = 1000
+_BATCH_SIZE = 256
+_MOST_GROWTH = 6.0
+_SHORTEST_RUN = 600
+
+_SAFE_EPOCHS = 20  # too few to memorize the rows, so a validation loss that rises sooner is noise
 _LONGEST_FIT = 0.5  # of the steps
 _VALIDATION_INTERVAL = 10
 _VALIDATION_BATCHES = 4
-_PATIENCE = 1.0  # the fit ends when it has not improved for this many times the steps up to its best
 _LAST_FIT_PLAN = 200  # `start_sampling` takes a tenth of these steps to lower lr
 _DRAWS = 16  # of each chain
 _BURN_IN = 0.3  # of the steps after the fit
@@ -40,8 +50,16 @@ class Plan(NamedTuple):
     prior_sd: float
 
     @classmethod
-    def for_rows(cls, rows: int) -> "Plan":
-        return cls((24, 24), 1000, 256, 4, 1.0)
+    def for_data(cls, num_data: float) -> "Plan":
+        """A sampling step covers about batch_size / num_data of the way across the posterior. So the batch
+        and the steps both grow with the data, as far as a run of a few minutes allows. Few rows get a
+        narrower prior, since they cannot rule out the wild functions that a wide one holds.
+        """
+        growth = min((num_data / _REFERENCE_ROWS) ** (1 / 3), _MOST_GROWTH)
+        width = round(_WIDTH * math.sqrt(max(growth, 1)))
+        steps = max(round(_STEPS * growth), _SHORTEST_RUN)
+        batch_size = min(round(_BATCH_SIZE * max(growth, 1)), math.ceil(num_data))
+        return cls((width, width), steps, batch_size, _CHAINS, prior_sd=min(growth, 1.0))
 
 
 def new_ensemble(make_network: Callable[[], nn.Module], chains: int, generator: torch.Generator) -> Ensemble:
@@ -66,7 +84,9 @@ class Run:
     forget them. One that is not yet fitted gets to the posterior in a few hundred.
     """
 
-    def __init__(self, ensemble: Ensemble, loss: Loss, data: Data, plan: Plan, generator: torch.Generator) -> None:
+    def __init__(
+        self, ensemble: Ensemble, loss: Loss, data: Data, plan: Plan, generator: torch.Generator
+    ) -> None:
         self.ensemble = ensemble
         self.network = ensemble.get_submodule("network")  # its layers run all chains at once, with no vmap
         self.loss = loss
@@ -87,10 +107,12 @@ class Run:
         )
 
     def fit(self, advance: Callable[[], Any]) -> None:
+        """End the fit when its best validation loss lies half of its steps back."""
         sampler = self.sampler
         fitted, held_out = self.data.split(self.plan.chains, self.generator)
         batches = self._batches(fitted, self.plan.batch_size)
         validation = next(self._batches(held_out, _VALIDATION_BATCHES * self.plan.batch_size))
+        safe_steps = _SAFE_EPOCHS * sampler.num_data / self.plan.batch_size
         best_loss = math.inf
         best_step = 0
         has_stopped = False
@@ -105,10 +127,11 @@ class Run:
             if loss < best_loss:
                 best_loss = loss
                 best_step = step
-            elif step >= (1 + _PATIENCE) * best_step:
+            elif step >= 2 * max(best_step, safe_steps):
                 sampler.start_sampling(min(_LAST_FIT_PLAN, self.plan.steps - step))
                 has_stopped = True
-        global INFO; INFO = (best_step, step)
+        global INFO
+        INFO = (best_step, step)
 
     def sample(self, advance: Callable[[], Any]) -> tuple[Trace, Tensor]:
         """Return the draws, and each chain's loss on its batch at each step from the first draw on."""

@@ -1,0 +1,1 @@
+"""The estimators beside monotone boosted trees, on real tables."""
