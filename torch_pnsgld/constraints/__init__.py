@@ -13,9 +13,10 @@ from ._linear import Affine, Halfspace
 from ._matrices import NuclearBall, PositiveSemidefinite, SpectralBall
 from ._monotone import Monotone
 from ._polytope import Polytope
+from ._probing import geometry_of, host_projection
 from ._simplex import L1Ball, Simplex
 from ._sublevel import Sublevel
-from .geometry import geometry_of, host_projection, on_host
+from .geometry import on_host
 from .maps import SmoothMap
 
 __all__ = [

@@ -11,7 +11,8 @@ from .._checks import integer
 from ._base import Constraint, SizedConstraint
 from ._builtin import check_entries, check_points, finite_rows
 from ._forms import Mirrored
-from .geometry import Geometry, geometry_of
+from ._probing import geometry_of
+from .geometry import Geometry
 from .maps import ProductMap, RowsMap, SmoothMap
 
 

@@ -11,12 +11,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import constraints
 from ._base import Constraint
+from ._box import Box
+from ._composite import Product, Rows
+from ._ellipsoid import Ellipsoid
 from ._factored import FactoredConstraint
+from ._intersection import Intersection
+from ._l2_ball import L2Ball
+from ._linear import Affine, Halfspace
+from ._matrices import NuclearBall, PositiveSemidefinite, SpectralBall
+from ._monotone import Monotone
+from ._polytope import Polytope
+from ._simplex import L1Ball, Simplex
 
 FORMAT_VERSION = 1
-_NOT_DATA = ("BallForm", "BoxForm", "Constraint", "SmoothMap", "Sublevel")
+# The built-in sets that hold no code of the user's, which is all but `Sublevel`.
+_KINDS: tuple[type[Constraint], ...] = (
+    Affine,
+    Box,
+    Ellipsoid,
+    Halfspace,
+    Intersection,
+    L1Ball,
+    L2Ball,
+    Monotone,
+    NuclearBall,
+    Polytope,
+    PositiveSemidefinite,
+    Product,
+    Rows,
+    Simplex,
+    SpectralBall,
+)
+_KINDS_BY_NAME = {kind.__name__: kind for kind in _KINDS}
 
 
 def describe(constraint: Constraint) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -25,14 +52,15 @@ def describe(constraint: Constraint) -> tuple[dict[str, Any], dict[str, Tensor]]
 
     def encode(value: Any) -> Any:
         if isinstance(value, Constraint):
-            is_data = type(value) is _class_named(type(value).__name__)
-            arguments = encode(_arguments(value)) if is_data else None
+            arguments = encode(_arguments(value)) if type(value) in _KINDS else None
             return {"kind": type(value).__name__, "arguments": arguments}
         if isinstance(value, Tensor):
             key = str(len(tensors))
             tensors[key] = value.detach().cpu().double().clone(memory_format=torch.contiguous_format)
             return {"tensor": key}
-        return [encode(entry) for entry in value] if isinstance(value, (list, tuple)) else value
+        if isinstance(value, (list, tuple)):
+            return [encode(entry) for entry in value]
+        return value
 
     return {"format_version": FORMAT_VERSION, **encode(constraint)}, tensors
 
@@ -46,22 +74,18 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Constrai
         )
 
     def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return [decode(entry) for entry in value]
         if not isinstance(value, dict):
-            return [decode(entry) for entry in value] if isinstance(value, list) else value
+            return value
         if "tensor" in value:
             return tensors[value["tensor"]]
-        kind = _class_named(value["kind"])
+        kind = _KINDS_BY_NAME.get(value["kind"])
         if kind is None:
             raise ValueError(f"This release has no constraint {value['kind']!r}. Upgrade torch_pnsgld.")
         return kind(*decode(value["arguments"]))
 
     return None if _holds_code(description) else decode(description)
-
-
-def _class_named(name: str) -> type[Constraint] | None:
-    """Return a built-in set that holds no code of the user's."""
-    is_data = name in constraints.__all__ and name not in _NOT_DATA
-    return getattr(constraints, name) if is_data else None
 
 
 def _arguments(constraint: Constraint) -> list[Any]:

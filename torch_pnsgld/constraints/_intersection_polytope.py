@@ -16,8 +16,9 @@ from ._factored import precision
 from ._linear import Affine, Halfspace
 from ._monotone import Monotone
 from ._polytope import Polytope
+from ._probing import geometry_of, host_projection, scatter_within
 from ._simplex import Simplex
-from .geometry import Copies, Geometry, Halfspaces, geometry_of, host_projection, on_host, scatter_within
+from .geometry import Copies, Geometry, Halfspaces, on_host
 from .solvers import LinearSystem
 
 _MOST_ENTRIES = 300  # each bound becomes a dense row

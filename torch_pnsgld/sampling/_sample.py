@@ -10,8 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import integer
-from ..constraints import Constraint, Product
-from ..constraints.geometry import geometry_of, host_projection, on_host
+from ..constraints import Constraint, Product, geometry_of, host_projection, on_host
 from ..diagnostics import mixing
 from ..skews import Skew
 from ..step import Stream

@@ -3,7 +3,6 @@
 # ruff: noqa: F401
 from ._chart import Chart
 from ._geometry import Equalities, Geometry, all_entries, host_vector, on_host
-from ._probing import geometry_of, host_projection, scatter_within
 from ._walls import Bounds, Copies, Halfspaces, LevelSet, MatrixInequality, Quadric, Wall
 
 __all__: list[str] = []

@@ -10,28 +10,37 @@ from scipy import linalg, optimize, sparse
 from torch import Tensor
 
 from ..geometry import Copies, Equalities, Geometry, Halfspaces
-from ._planes import EmptySetError, LinearSystem
+from ._errors import EmptySetError
 
 _FEASIBILITY = 1e-10  # the tightest tolerance that HiGHS takes
 _ROOM = 1e-9  # less slack than this, once each entry and each row is in its own unit, is none
 _ROUNDINGS = 4  # that the data of a row may have been through
 _SCALING_SWEEPS = 20
-# a wall is far beside the nearest one, or beyond what LP solvers call infinite
-_FAR = 1e6
-_NO_LIMIT = 1e19
+_FAR = 1e6  # a wall is far if it lies this many times further away than the nearest one
+_NO_LIMIT = 1e19  # or beyond what LP solvers call infinite
 _SHARED_SLACK = 1e-3  # small, so that one program can loosen many rows at once
+_SOLVED = 0  # a status of `linprog`
+_INFEASIBLE = 2  # another
 _EMPTY = "The linear conditions have no point in common."
 _EPS = torch.finfo(torch.float64).eps
 
 
-def solve_system(system: LinearSystem) -> Geometry:
-
-    lower = system.lower.numpy().copy()
-    upper = system.upper.numpy().copy()
+def solve_system(
+    lower_bounds: Tensor,
+    upper_bounds: Tensor,
+    inequalities: Sequence[Any],
+    equalities: Sequence[Any],
+    precision: float,
+) -> Geometry:
+    """Return the geometry of the solutions. The arguments are the fields of a `LinearSystem`."""
+    lower = lower_bounds.numpy().copy()
+    upper = upper_bounds.numpy().copy()
     d = len(lower)
-    axes = sparse.identity(len(lower), format="csr")
-    A, b = _stacked(system.inequalities, d)
-    E, e = _stacked(system.equalities, d)
+
+    # G x <= h holds the inequalities, the lower bounds, the upper bounds and the equalities, in that order.
+    axes = sparse.identity(d, format="csr")
+    A, b = _stacked(inequalities, d)
+    E, e = _stacked(equalities, d)
     has_lower = np.isfinite(lower)
     has_upper = np.isfinite(upper)
     G = sparse.vstack([A, -axes[has_lower], axes[has_upper], E], format="csr")
@@ -39,16 +48,7 @@ def solve_system(system: LinearSystem) -> Geometry:
     is_equality = np.arange(len(h)) >= len(h) - len(e)
 
     origin = np.clip(0.0, np.minimum(lower, upper), upper)
-    rest = h - G @ origin
-    sizes = abs(h) + abs(G) @ abs(origin)
-    # What cancels to rounding says nothing of the set's size.
-    limits = np.where(abs(rest) > _ROUNDINGS * system.precision * sizes, rest, sizes)
-    # A limit such as 1e20 stands for none. In the scaling, it would shrink the rest below any tolerance.
-    distances = limits / np.maximum(abs(G) @ np.ones(d), _EPS**9)
-    far = min(_FAR * max(1.0, distances[distances > 0].min(initial=np.inf)), _NO_LIMIT)
-    units, weights = _equilibrate(G, np.where((rest > 0) & ~is_equality & (distances > far), 0.0, limits))
-    scaled = sparse.diags(weights) @ G @ sparse.diags(units)
-    program = _Program(scaled.tocsr(), weights * rest, system.precision, weights * sizes)
+    program, units, weights = _scaled_program(G, h, origin, is_equality, precision)
     try:
         point, tight = program.relative_interior(is_equality)
     except EmptySetError as error:
@@ -56,29 +56,52 @@ def solve_system(system: LinearSystem) -> Geometry:
     interior = origin + units * point
 
     # An entry is fixed if no direction of the hull moves it.
-    rows, is_fixed = _independent_rows(program.G[tight].toarray(), system.precision)
-    for bound, held in ((lower, has_lower), (upper, has_upper)):
-        first = len(b) + (bound is upper) * has_lower.sum()
-        on_bound = np.flatnonzero(held)[tight[first : first + held.sum()]]
-        interior[on_bound], is_fixed[on_bound] = bound[on_bound], True
+    rows, is_fixed = _independent_rows(program.G[tight].toarray(), precision)
+    first = len(b)
+    for bound, has_bound in ((lower, has_lower), (upper, has_upper)):
+        end = first + has_bound.sum()
+        on_bound = np.flatnonzero(has_bound)[tight[first:end]]
+        interior[on_bound] = bound[on_bound]
+        is_fixed[on_bound] = True
+        first = end
     lower[is_fixed] = upper[is_fixed] = interior[is_fixed]
     if is_fixed.any():
-        rows = _independent_rows(program.G[tight][:, ~is_fixed].toarray(), system.precision)[0]
+        rows = _independent_rows(program.G[tight][:, ~is_fixed].toarray(), precision)[0]
 
-    equalities = []
+    # The tight rows that remain are equalities among the entries that move.
+    found = []
     if len(rows):
         rows = np.flatnonzero(tight)[rows]
         matrix = weights[rows, None] * G[rows].toarray()
         used = np.flatnonzero(matrix.any(0) & ~is_fixed)
         limits = weights[rows] * h[rows] - matrix[:, is_fixed] @ interior[is_fixed]
         arrays = (matrix[:, used], limits, used[None], units[used])
-        equalities.append(Equalities.of(*map(torch.from_numpy, arrays)))
-    walls = _loose_walls(system.inequalities, torch.from_numpy(tight[: len(b)]))
-    flat = Geometry(torch.from_numpy(interior), torch.from_numpy(lower), torch.from_numpy(upper), equalities)
-    geometry = Geometry(flat.onto_hull(flat.interior[None])[0], flat.lower, flat.upper, equalities, walls)
+        found.append(Equalities.of(*map(torch.from_numpy, arrays)))
+
+    walls = _loose_walls(inequalities, torch.from_numpy(tight[: len(b)]))
+    hull = Geometry(torch.from_numpy(interior), torch.from_numpy(lower), torch.from_numpy(upper), found)
+    geometry = Geometry(hull.onto_hull(hull.interior[None])[0], hull.lower, hull.upper, found, walls)
     if not geometry.inside(geometry.interior[None]):
         raise _not_solved("its point is not strictly inside")
     return geometry
+
+
+def _scaled_program(
+    G: Any, h: Any, origin: Any, is_equality: Any, precision: float
+) -> tuple["_Program", Any, Any]:
+    """Return G x <= h as a program in z, where x = origin + units z; the units; and each row's weight."""
+    slack = h - G @ origin
+    sizes = abs(h) + abs(G) @ abs(origin)
+    # What cancels to rounding says nothing of the set's size.
+    limits = np.where(abs(slack) > _ROUNDINGS * precision * sizes, slack, sizes)
+    # A limit such as 1e20 stands for none. In the scaling, it would shrink the rest below any tolerance.
+    distances = limits / np.maximum(abs(G) @ np.ones(len(origin)), _EPS**9)
+    nearest = distances[distances > 0].min(initial=np.inf)
+    far = min(_FAR * max(1.0, nearest), _NO_LIMIT)
+    is_far = (slack > 0) & ~is_equality & (distances > far)
+    units, weights = _equilibrate(G, np.where(is_far, 0.0, limits))
+    scaled = sparse.diags(weights) @ G @ sparse.diags(units)
+    return _Program(scaled.tocsr(), weights * slack, precision, weights * sizes), units, weights
 
 
 class _Program(NamedTuple):
@@ -93,7 +116,9 @@ class _Program(NamedTuple):
         """Return a point with slack in each row that can have any, and which rows cannot."""
 
         # Rows that are each other's negatives are the usual way to write an equality, and need no program.
-        keys = self.G @ (mix := np.random.default_rng(0).random(self.G.shape[1] + 1))[1:] + mix[0] * self.h
+        # A random combination of a row's numbers serves as its key.
+        mix = np.random.default_rng(0).random(self.G.shape[1] + 1)
+        keys = self.G @ mix[1:] + mix[0] * self.h
         tight = tight | (np.isin(-keys, keys) & ((keys != 0) | (self.h == 0)))
         program = self
         while True:
@@ -176,9 +201,9 @@ class _Program(NamedTuple):
         strict = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
         for options in (strict, {"presolve": False}):
             result = optimize.linprog(costs, rows, h, equalities, e, bounds, options=options)
-            if result.status == 0:
+            if result.status == _SOLVED:
                 return result.x
-        if result.status != 2:
+        if result.status != _INFEASIBLE:
             raise _not_solved(result.message)
         if not may_conflict:
             raise _not_solved("a feasible program was called infeasible")
@@ -232,9 +257,13 @@ def _equilibrate(G: Any, h: Any) -> tuple[Any, Any]:
     for _ in range(_SCALING_SWEEPS):
         rows = -means(row, logs + columns[column], len(h))
         columns = -means(column, logs + rows[row], len(columns))
-    units = np.exp2((columns[:-1] - columns[-1]).round()) if h.any() else np.exp2(columns[:-1].round())
+    log_units = columns[:-1] - columns[-1] if h.any() else columns[:-1]
+    units = np.exp2(log_units.round())
     lengths = np.sqrt((G @ sparse.diags(units)).power(2) @ np.ones(len(units)))
-    return units, np.exp2(-np.log2(np.where(lengths > 0, lengths, np.where(h != 0, abs(h), 1.0))).round())
+    # A row of zeros has only its right side to go by.
+    lengths = np.where(lengths > 0, lengths, np.where(h != 0, abs(h), 1.0))
+    weights = np.exp2(-np.log2(lengths).round())
+    return units, weights
 
 
 def _independent_rows(matrix: Any, precision: float) -> tuple[Any, Any]:

@@ -4,18 +4,15 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._norms import wide_dtype
-from .._promote import Operator, promoting
-from ._geometry import Equalities, Geometry, all_entries, on_host
-from ._walls import Copies, LevelSet
-
-if TYPE_CHECKING:
-    from .._base import Constraint
+from .._norms import wide_dtype
+from ._base import Constraint
+from ._promote import Operator, promoting
+from .geometry import Copies, Equalities, Geometry, LevelSet, all_entries, on_host
 
 _EPS = torch.finfo(torch.float64).eps
 _PROBES = 16  # at each distance
@@ -24,7 +21,7 @@ _PASSES = 6
 _MARGIN = 64  # a difference is real if it is this many times the rounding that was seen
 
 
-def geometry_of(constraint: "Constraint | None", near: Tensor) -> Geometry:
+def geometry_of(constraint: Constraint | None, near: Tensor) -> Geometry:
     """Return a set's geometry, for vectors like `near` `[d]`. A user's code runs on the device of `near`."""
     if constraint is None:
         return Geometry.of(on_host(near))
@@ -35,7 +32,7 @@ def geometry_of(constraint: "Constraint | None", near: Tensor) -> Geometry:
     return stated or by_probing(constraint, near)
 
 
-def host_projection(constraint: "Constraint | None", near: Tensor) -> Operator:
+def host_projection(constraint: Constraint | None, near: Tensor) -> Operator:
     """Return the projection of float64 CPU points `[n, d]`, computed on the device of `near`."""
     if constraint is None:
         return lambda x: x
@@ -65,7 +62,7 @@ def scatter_within(project: Operator, center: Tensor, distance: float, generator
     return project(center + distance * center.abs().clamp(min=1) * torch.cat([noise, -noise]))
 
 
-def by_probing(constraint: "Constraint", near: Tensor) -> Geometry:
+def by_probing(constraint: Constraint, near: Tensor) -> Geometry:
     """Find the hull and the interior from projections, with the rounding of each entry judged on its own.
 
     Around a point of the relative interior, and nowhere else, P is the affine projection onto the hull.
@@ -102,6 +99,7 @@ def _normal_space(
         noise = torch.randn(count, len(center), generator=generator, dtype=center.dtype, device="cpu")
         return distance * extent * noise
 
+    # Shorten the steps until P is affine along them, so that its second difference is 0.
     for distance in _DISTANCES[1:]:
         step = steps(_PROBES, distance)
         bend = 2 * project(center + step) + project(center - 2 * step) - 3 * center
@@ -111,6 +109,8 @@ def _normal_space(
         return None
     if (_MARGIN * tolerance > distance * extent)[moving].any():
         return None  # the steps have sunk into the rounding, so the test says nothing
+
+    # The gaps x - P(x) then span the normal space. Take more probes until they outnumber its dimension.
     count = _PROBES
     while True:
         probes = center + steps(count, distance / 10)
@@ -122,8 +122,11 @@ def _normal_space(
         count *= 4
     normals = center.new_zeros(rank, len(center))
     normals[:, moving] = torch.linalg.qr((rows[:rank] * tolerance[moving]).T)[0].T
+    if not rank:
+        return normals
+
     # Far along a normal the gap is long, and so its direction has more digits.
-    for length in (math.sqrt(distance), 1.0) if rank else ():
+    for length in (math.sqrt(distance), 1.0):
         probes = center + length * normals / (normals / extent.where(moving, 1.0)).norm(dim=-1, keepdim=True)
         normals[:, moving] = torch.linalg.qr((probes - project(probes))[:, moving].T)[0].T
     return normals
@@ -141,10 +144,10 @@ def _assemble(
     def distance(x: Tensor) -> tuple[Tensor, Tensor]:
         x = hull.onto_hull(center.expand(len(x), -1).index_copy(1, entries[0], x))
         gap = (x - project(x))[:, moving]
-        arm = ((x - center).abs() / extent)[:, moving].amax(-1, keepdim=True)
+        reach = ((x - center).abs() / extent)[:, moving].amax(-1, keepdim=True)
         length = torch.linalg.vector_norm(gap, dim=-1)
         # Further out than the probes went, the rounding grows in proportion.
-        within = (gap.abs() <= tolerance[moving] * arm.clamp(min=1)).all(-1)
+        within = (gap.abs() <= tolerance[moving] * reach.clamp(min=1)).all(-1)
         return length.masked_fill(within, 0.0), gap / length.unsqueeze(-1)
 
     margin = 4 * float((tolerance / extent)[moving].max()) if moving.any() else 0.0
