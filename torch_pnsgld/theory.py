@@ -82,8 +82,11 @@ def safe_step_size(smoothness: float, delta: float | None, skew_norm: float = 0.
         0.01
     """
     wall = 0.0 if delta is None else 2 / real("delta", delta, above=0)
-    curvature = real("smoothness + 2 / delta", real("smoothness", smoothness, at_least=0) + wall, above=0)
-    return real("c", c, above=0) / (curvature * (1 + real("skew_norm", skew_norm, at_least=0) ** 2))
+    smoothness = real("smoothness", smoothness, at_least=0)
+    curvature = real("smoothness + 2 / delta", smoothness + wall, above=0)
+    c = real("c", c, above=0)
+    skew_norm = real("skew_norm", skew_norm, at_least=0)
+    return c / (curvature * (1 + skew_norm**2))
 
 
 def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
@@ -101,7 +104,8 @@ def adapted_metric(hessian: Any, skew: Any, rate: float) -> Tensor:
     drift = _drift(hessian, skew)
     identity = identity_like(drift)
     rate = real("rate", rate, above=0, below=spectral_rate(hessian, skew))
-    return torch.from_numpy(solve_continuous_lyapunov((drift - rate * identity).T.numpy(), identity.numpy()))
+    shifted = drift - rate * identity
+    return torch.from_numpy(solve_continuous_lyapunov(shifted.T.numpy(), identity.numpy()))
 
 
 def condition_number(matrix: Any) -> float:
@@ -140,7 +144,7 @@ def euler_moments(
     mean = _vector("mean", mean, d)
     covariance = _covariance("covariance", covariance, d)
     steps = integer("steps", steps, at_least=0)
-    while steps:
+    while steps:  # by repeated squaring: `transition` and `added` are those of 1, 2, 4, ... steps
         if steps % 2:
             mean = transition @ mean
             covariance = transition @ covariance @ transition.T + added
@@ -169,7 +173,8 @@ def stationary_covariance(
     if noise not in ("euler", "averaged"):
         raise ValueError(f"noise must be 'euler' or 'averaged', got {noise!r}.")
     transition, added = _euler_step(hessian, skew, eta, gradient_noise)
-    if eta >= (limit := max_stable_step(hessian, skew)):
+    limit = max_stable_step(hessian, skew)
+    if eta >= limit:
         raise ValueError(f"The chain diverges at eta={eta!r}. Use eta < max_stable_step = {limit:g}.")
     if noise == "averaged":
         added = added + eta / 2 * (transition + transition.T - 2 * identity_like(added))
@@ -223,7 +228,9 @@ def gaussian_w2(mean1: Any, covariance1: Any, mean2: Any, covariance2: Any) -> f
     root2 = matrix_power(_covariance("covariance2", covariance2, d), 0.5)
     # The distance between the best-aligned square roots: the formula's traces would cancel to rounding.
     left, _, right = torch.linalg.svd(root2 @ root1)
-    return math.hypot((first - _vector("mean2", mean2, d)).norm(), (root1 - root2 @ left @ right).norm())
+    between_roots = (root1 - root2 @ left @ right).norm()
+    between_means = (first - _vector("mean2", mean2, d)).norm()
+    return math.hypot(between_means, between_roots)
 
 
 def accurate_step_size(slow: float, fast: float, accuracy: float, a: float | Literal["tuned"] = 0.0) -> float:
@@ -237,8 +244,14 @@ def accurate_step_size(slow: float, fast: float, accuracy: float, a: float | Lit
         0.0025
     """
     slow, fast = _curvatures(slow, fast)
-    constant = 216 if a == "tuned" else 32 * (2 + a**2) ** 2 if real("a", a) else 4
-    return min(1, slow * real("accuracy", accuracy, above=0) ** 2 / constant) / (slow + fast)
+    if a == "tuned":
+        constant = 216.0
+    elif real("a", a):
+        constant = 32 * (2 + a**2) ** 2
+    else:
+        constant = 4.0
+    accuracy = real("accuracy", accuracy, above=0)
+    return min(1, slow * accuracy**2 / constant) / (slow + fast)
 
 
 def iteration_bound(
@@ -268,6 +281,7 @@ def iteration_bound(
 
 
 def _euler_step(hessian: Any, skew: Any, eta: float, gradient_noise: Any) -> tuple[Tensor, Tensor]:
+    """Return M and Q, with which a step maps a covariance C to M C M' + Q."""
     drift = _drift(hessian, skew)
     eta = real("eta", eta, above=0)
     identity = identity_like(drift)

@@ -205,7 +205,7 @@ def test_chains_whose_guards_fail():
 
 
 @pytest.mark.parametrize("name", slow_except(["box, diagonal", "box, dense"], "box, diagonal"))
-def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monkeypatch):
+def test_speculation_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monkeypatch):
     def short_of_bounces(*args):
         tuned = _warmup.warm_up(*args)
         return tuned._replace(transition=replace(tuned.transition, usual_bounces=2))
@@ -214,9 +214,9 @@ def test_haste_changes_no_draw_even_where_a_flight_needs_more_bounces(name, monk
     monkeypatch.setattr("torch_pnsgld.sampling._sample.warm_up", short_of_bounces)
     case, init = PATHS[name], torch.zeros(4, 4, dtype=torch.float64)
     options = {"constraint": case.constraint, "warmup": 100, **(case.options or {})}
-    hasty, careful = (run(case.potential, init, compile=flag, **options) for flag in (True, False))
-    assert "whole step" in str(hasty.report)
-    torch.testing.assert_close(hasty.draws(), careful.draws(), atol=1e-6, rtol=0)
+    speculative, checked = (run(case.potential, init, compile=flag, **options) for flag in (True, False))
+    assert "whole step" in str(speculative.report)
+    torch.testing.assert_close(speculative.draws(), checked.draws(), atol=1e-6, rtol=0)
 
 
 @pytest.mark.slow

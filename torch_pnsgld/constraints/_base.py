@@ -14,7 +14,7 @@ from .geometry import Geometry
 from .maps import SmoothMap
 
 # What a set may offer besides `project`.
-_OFFERS = ("closed_form", "project_tangent", "mirror_step", "smooth_map")
+_OPTIONAL_METHODS = ("closed_form", "project_tangent", "mirror_step", "smooth_map")
 
 
 class Constraint(nn.Module):
@@ -34,7 +34,7 @@ class Constraint(nn.Module):
 
     # For each vector that was given as a model's tensors, their shapes. A group compares them with its own.
     _given_shapes: Mapping[str, list[torch.Size]] = MappingProxyType({})
-    # Whether its geometry states equalities, which are then worth finding at any size.
+    # Whether its geometry states equalities, which can then be found at any size with no probing.
     _states_equalities: ClassVar[bool] = False
 
     def project(self, x: Tensor) -> Tensor:
@@ -63,15 +63,15 @@ class Constraint(nn.Module):
         if type(self).contains is not Constraint.contains:
             return inside
         gap = x - self.project(x)
-        doubted = inside & (gap != 0).any(-1)
-        if doubted.any():
+        was_moved = inside & (gap != 0).any(-1)
+        if was_moved.any():
             # A projection may round a point inside. Only a real gap keeps growing along its direction.
-            x = x[doubted]
-            gap = gap[doubted]
+            x = x[was_moved]
+            gap = gap[was_moved]
             direction = gap / gap.abs().amax(-1, keepdim=True)
             slack = _slack(x)
             further = x + (direction * (2 * slack / norm(direction))).to(x.dtype)
-            inside = inside.masked_scatter(doubted, self.distance(further) <= slack.squeeze(-1))
+            inside = inside.masked_scatter(was_moved, self.distance(further) <= slack.squeeze(-1))
         return inside
 
     def closed_form(self) -> BoxForm | BallForm | None:
@@ -108,7 +108,7 @@ class Constraint(nn.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass with another projection is another set, so what its parent offers does not hold."""
         super().__init_subclass__(**options)
-        for name in _OFFERS:
+        for name in _OPTIONAL_METHODS:
             owner: Any = next(each for each in cls.__mro__ if name in vars(each))
             if cls.project is not getattr(owner, "project", cls.project):
                 setattr(cls, name, getattr(Constraint, name))
@@ -117,9 +117,12 @@ class Constraint(nn.Module):
         """Add up sums over x. Only a shard of a set has anything to do."""
         return sums
 
-    def _is_closed(self) -> bool:
-        """Return whether the map and the projection are the library's own, and neither raise nor wait."""
+    def _is_made_of_closed_forms(self) -> bool:
+        """Return whether it is made of boxes and balls, whose maps and projections neither raise nor wait."""
         return self.closed_form() is not None
+
+    def _is_closed(self) -> bool:
+        return self._is_made_of_closed_forms()
 
     def _geometry(self, near: Tensor) -> Geometry | None:
         """Return the hull and the walls for vectors like `near` `[d]`; None if only `project` knows them."""
@@ -133,8 +136,8 @@ class Constraint(nn.Module):
             if any(isinstance(t, nn.Parameter) and t.requires_grad for t in value):
                 value = [t for t in value if t.requires_grad]  # x leaves the frozen ones out too
             self._given_shapes = {**self._given_shapes, name: [t.shape for t in value]}
-            wholes = (t.full_tensor() if hasattr(t, "full_tensor") else t for t in value)
-            value = torch.cat([t.detach().cpu().reshape(-1) for t in wholes])
+            unsharded = (t.full_tensor() if hasattr(t, "full_tensor") else t for t in value)
+            value = torch.cat([t.detach().cpu().reshape(-1) for t in unsharded])
         return real_tensor(name, value, ndim=(0, 1), allow_infinite=allow_infinite)
 
     def _check_size(self, d: int) -> None:

@@ -40,6 +40,7 @@ def largest(x: Tensor) -> Tensor:
 
 
 def rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the values that x has once it is stored in `dtype`."""
     return x.to(dtype).to(x.dtype)
 
 
@@ -69,6 +70,7 @@ def finite_rows(x: Tensor) -> Tensor:
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Return a context with no autocast on x's device."""
     kind = x.device.type
     lowered = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if lowered else contextlib.nullcontext()
@@ -83,12 +85,16 @@ class BuiltinConstraint(Constraint):
 
     # An iterative solver reads values anyway, so on every device it gets only the points outside.
     _iterative: ClassVar[bool] = False
-    # A projection that costs far more than the test is worth one wait for the device, to skip it.
+    # Where the projection costs far more than the test, skipping it repays one wait for the device.
     _costly: ClassVar[bool] = False
 
     def project(self, x: Tensor) -> Tensor:
-        rows = self._rows(x)
+        check_points(self, x)
         with full_precision(x):
+            nearest = self._shortcut(x)
+            if nearest is not None:
+                return nearest
+            rows = x.reshape(-1, x.shape[-1])
             wide = widen(rows.detach() if self._iterative else rows)
             finite = finite_rows(rows)
             outside = finite & ~self._inside(wide, x.dtype)
@@ -98,11 +104,13 @@ class BuiltinConstraint(Constraint):
                     return x.clone()
                 nearest = self._nearest(wide.index_select(0, index), x.dtype)
                 return rows.index_copy(0, index, nearest.to(x.dtype)).reshape(x.shape)
+            # With no value to branch on, every point is projected, and those inside are put back.
             nearest = self._nearest(wide.where(finite.unsqueeze(-1), 0.0), x.dtype)
             return torch.where(outside.unsqueeze(-1), nearest.to(x.dtype), rows).reshape(x.shape)
 
     def contains(self, x: Tensor) -> Tensor:
-        rows = self._rows(x)
+        check_points(self, x)
+        rows = x.reshape(-1, x.shape[-1])
         with full_precision(x):
             return (finite_rows(rows) & self._inside(widen(rows), x.dtype)).reshape(x.shape[:-1])
 
@@ -114,9 +122,9 @@ class BuiltinConstraint(Constraint):
         """Return the projections of finite points. They must still be inside once rounded to `dtype`."""
         raise NotImplementedError
 
-    def _rows(self, x: Tensor) -> Tensor:
-        check_points(self, x)
-        return x.reshape(-1, x.shape[-1])
+    def _shortcut(self, x: Tensor) -> Tensor | None:
+        """Return P(x) for the caller's own points `[..., d]` if a quicker way serves them, or else None."""
+        return None
 
 
 def check_entries(constraint: Constraint, reason: str, wanted: int, d: int) -> None:

@@ -62,8 +62,9 @@ class Rows(SizedConstraint):
 
     def mirror_step(self, start: Tensor, end: Tensor, velocity: Tensor | None) -> Mirrored | None:
         rows = (-1, self.width)
-        turning = None if velocity is None else velocity.reshape(rows)
-        mirrored = self.constraint.mirror_step(start.reshape(rows), end.reshape(rows), turning)
+        if velocity is not None:
+            velocity = velocity.reshape(rows)
+        mirrored = self.constraint.mirror_step(start.reshape(rows), end.reshape(rows), velocity)
         if mirrored is None:
             return None
         x, turned = mirrored
@@ -73,8 +74,8 @@ class Rows(SizedConstraint):
         of_row = self.constraint.smooth_map(scale.unsqueeze(-1))
         return None if of_row is None else RowsMap(of_row, self.width)
 
-    def _is_closed(self) -> bool:
-        return type(self).project is Rows.project and self.constraint._is_closed()
+    def _is_made_of_closed_forms(self) -> bool:
+        return type(self).project is Rows.project and self.constraint._is_made_of_closed_forms()
 
     def _contains_draw(self, x: Tensor) -> Tensor:
         return self.constraint._contains_draw(x.reshape(-1, self.width)).reshape(len(x), -1).all(-1)
@@ -106,13 +107,15 @@ class Product(SizedConstraint):
 
     def __init__(self, *parts: tuple[Constraint | None, int]) -> None:
         super().__init__()
-        if not parts or any(not isinstance(part, (tuple, list)) or len(part) != 2 for part in parts):
+        if not parts or any(not isinstance(pair, (tuple, list)) or len(pair) != 2 for pair in parts):
             raise TypeError(
                 "Product needs pairs (constraint, size), as in Product((Simplex(), 3), (None, 2)), got "
                 f"{reprlib.repr(parts)}."
             )
-        members = {str(i): check_member("Product", c) for i, (c, _) in enumerate(parts) if c is not None}
-        self.constraints = nn.ModuleDict(members)
+        self.constraints = nn.ModuleDict()
+        for index, (factor, _) in enumerate(parts):
+            if factor is not None:
+                self.constraints[str(index)] = check_member("Product", factor)
         self.sizes = [integer("size", size, at_least=1) for _, size in parts]
         for constraint, size in self.parts:
             if constraint is not None:
@@ -124,40 +127,42 @@ class Product(SizedConstraint):
         return [(getattr(self.constraints, str(i), None), size) for i, size in enumerate(self.sizes)]
 
     def project(self, x: Tensor) -> Tensor:
-        pieces = [piece if part is None else part.project(piece) for part, piece in self._split(x)]
+        pieces = [piece if factor is None else factor.project(piece) for factor, piece in self._split(x)]
         return torch.cat(pieces, -1)
 
     def contains(self, x: Tensor) -> Tensor:
-        inside = [part.contains(piece) for part, piece in self._split(x) if part is not None]
+        inside = [factor.contains(piece) for factor, piece in self._split(x) if factor is not None]
         return torch.stack([finite_rows(x), *inside]).all(0)
 
     def project_tangent(self, vectors: Tensor) -> Tensor | None:
         pieces = [
-            piece if part is None else part.project_tangent(piece) for part, piece in self._split(vectors)
+            piece if factor is None else factor.project_tangent(piece)
+            for factor, piece in self._split(vectors)
         ]
         known = [piece for piece in pieces if piece is not None]
         return torch.cat(known, -1) if len(known) == len(pieces) else None
 
     def smooth_map(self, scale: Tensor) -> SmoothMap | None:
-        maps = [None if part is None else part.smooth_map(scale) for part, _ in self.parts]
-        is_whole = sum(each is not None for each in maps) == len(self.constraints)
-        return ProductMap(maps, self.sizes) if is_whole else None
+        maps = [None if factor is None else factor.smooth_map(scale) for factor, _ in self.parts]
+        each_has_a_map = sum(each is not None for each in maps) == len(self.constraints)
+        return ProductMap(maps, self.sizes) if each_has_a_map else None
 
-    def _is_closed(self) -> bool:
-        parts = (part for part, _ in self.parts if part is not None)
-        return type(self).project is Product.project and all(part._is_closed() for part in parts)
+    def _is_made_of_closed_forms(self) -> bool:
+        if type(self).project is not Product.project:
+            return False
+        return all(factor._is_made_of_closed_forms() for factor, _ in self.parts if factor is not None)
 
     def _contains_draw(self, x: Tensor) -> Tensor:
-        inside = [part._contains_draw(piece) for part, piece in self._split(x) if part is not None]
+        inside = [factor._contains_draw(piece) for factor, piece in self._split(x) if factor is not None]
         return torch.stack([finite_rows(x), *inside]).all(0)
 
     def _geometry(self, near: Tensor) -> Geometry:
-        return Geometry.product((geometry_of(part, piece), 1) for part, piece in self._split(near))
+        return Geometry.product((geometry_of(factor, piece), 1) for factor, piece in self._split(near))
 
     def _split(self, x: Tensor) -> Iterator[tuple[Constraint | None, Tensor]]:
         check_points(self, x)
-        for (part, _), piece in zip(self.parts, x.split(self.sizes, -1), strict=True):
-            yield part, piece.contiguous()
+        for (factor, _), piece in zip(self.parts, x.split(self.sizes, -1), strict=True):
+            yield factor, piece.contiguous()
 
     def _check_size(self, d: int) -> None:
         check_entries(self, f"the sizes are {self.sizes}", sum(self.sizes), d)

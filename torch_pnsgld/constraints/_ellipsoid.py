@@ -49,7 +49,7 @@ class Ellipsoid(FactoredConstraint[_Axes]):
             raise ValueError(f"Ellipsoid: matrix must be square, [d, d], got shape {tuple(form.shape)}.")
         self.register_buffer("center", None if center is None else real_tensor("center", center, ndim=(0, 1)))
         self._check_length("center", self.center, len(form))
-        self._keep(matrix=form)
+        self._register_exactly(matrix=form)
 
     def _factorize(self) -> _Axes:
         form = self._exact("matrix")
@@ -65,8 +65,9 @@ class Ellipsoid(FactoredConstraint[_Axes]):
                 f"Ellipsoid: matrix must be positive semidefinite, but it has the eigenvalue {values[0]:g}, "
                 "so the set is not convex. Check its sign, or add a multiple of the identity."
             )
-        skewness = (directions.mT @ directions - torch.eye(len(form), dtype=form.dtype, device="cpu")).abs()
-        leak = 2 * directions.abs() @ skewness
+        identity = torch.eye(len(form), dtype=form.dtype, device="cpu")
+        orthogonality_error = (directions.mT @ directions - identity).abs()
+        leak = 2 * directions.abs() @ orthogonality_error
         return _Axes(directions, values.clamp(min=0).sqrt(), directions.abs(), leak)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -80,9 +81,9 @@ class Ellipsoid(FactoredConstraint[_Axes]):
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         axes = self._factors(x)
         center = self._center(x)
-        arm = (x - center) @ axes.directions
+        centered = (x - center) @ axes.directions
         values = axes.roots.square()
-        stretched = arm * axes.roots
+        stretched = centered * axes.roots
         # 1 / |stretched / (1 + t values)| is concave in t, so Newton's steps rise safely to the root.
         t = largest((stretched.abs() - 1).clamp(min=0) / values.where(values > 0, 1.0))
         for _ in range(_NEWTON_STEPS):
@@ -92,8 +93,10 @@ class Ellipsoid(FactoredConstraint[_Axes]):
             outside = size > 1 + 4 * eps(x)
             if can_branch(x) and not outside.any():
                 break
-            t = t + ((size - 1) * size.square() / dot(point.square(), values * shrink)).where(outside, 0.0)
-        return (arm * (shrink / size.clamp(min=1)).where(values > 0, 1.0)) @ axes.directions.mT + center
+            step = (size - 1) * size.square() / dot(point.square(), values * shrink)
+            t = t + step.where(outside, 0.0)
+        factors = (shrink / size.clamp(min=1)).where(values > 0, 1.0)  # a cylinder's free axes stay
+        return (centered * factors) @ axes.directions.mT + center
 
     def _geometry(self, near: Tensor) -> Geometry:
         center = host_vector(self.center, near)

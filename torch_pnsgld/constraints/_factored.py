@@ -25,7 +25,8 @@ class FactoredConstraint(BuiltinConstraint, Generic[Factors]):
         """Return a named tuple made from `_exact` values, or raise ValueError if the set is empty."""
         raise NotImplementedError
 
-    def _keep(self, **tensors: Tensor) -> None:
+    def _register_exactly(self, **tensors: Tensor) -> None:
+        """Register each tensor as a buffer, with its remainder, and factorise them."""
         for name, tensor in tensors.items():
             rest = tensor - _leading(tensor)
             self.register_buffer(name, tensor)
@@ -60,6 +61,7 @@ class FactoredConstraint(BuiltinConstraint, Generic[Factors]):
 
 
 def _leading(tensor: Tensor) -> Tensor:
+    """Return what float32 holds of a tensor, and 0 where it would overflow."""
     return tensor.float().double().nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -35,10 +35,14 @@ class BoxForm(NamedTuple):
         nearest = end.clamp(*self)
         width = self.upper - self.lower
         gap = end - nearest
-        depth = gap.abs().fmod_((2 * width).where(width > 0, torch.inf))
-        twice = (depth > width) & (width > 0)
-        x = nearest.sub_(torch.where(twice, 2 * width - depth, depth).copysign_(gap)).clamp_(*self)
-        return x, None if velocity is None else velocity.where((gap == 0) | twice, -velocity)
+        period = (2 * width).where(width > 0, torch.inf)  # across and back again
+        depth = gap.abs().fmod_(period)
+        bounces_twice = (depth > width) & (width > 0)
+        inward = torch.where(bounces_twice, 2 * width - depth, depth).copysign_(gap)
+        x = nearest.sub_(inward).clamp_(*self)
+        if velocity is None:
+            return x, None
+        return x, velocity.where((gap == 0) | bounces_twice, -velocity)
 
 
 class BallForm(NamedTuple):
@@ -58,44 +62,54 @@ class BallForm(NamedTuple):
     def _map(self, scale: Tensor, total: Total) -> SmoothMap:
         return RadialMap(self.center, self.radius, scale, total)
 
-    def _within(self, x: Tensor, total: Total) -> Tensor:
-        arm = x if self.center is None else x - self.center
-        length = _dots(total, (arm, arm))[0].sqrt()
-        return x.addcmul(arm, (self.radius / length - 1).clamp(max=0).to(x.dtype))
+    def _project(self, x: Tensor, total: Total) -> Tensor:
+        centered = x if self.center is None else x - self.center
+        length = _dots(total, (centered, centered))[0].sqrt()
+        return x.addcmul(centered, (self.radius / length - 1).clamp(max=0).to(x.dtype))
 
     def _mirror(self, start: Tensor, end: Tensor, velocity: Tensor | None, total: Total) -> Mirrored:
         """Follow the path exactly. It stays in one plane, where each chord turns it by the same angle."""
-        x = end
-        start = self._within(start, total)
-        step = x - start
-        arm = start if self.center is None else start - self.center
-        arm_squared, along, step_squared = _dots(total, (arm, arm), (arm, step), (step, step))
+        # The path start + t step leaves the ball at the larger root of |centered + t step|^2 = radius^2.
+        start = self._project(start, total)
+        step = end - start
+        centered = start if self.center is None else start - self.center
+        centered_squared, along, step_squared = _dots(
+            total, (centered, centered), (centered, step), (step, step)
+        )
         radius = self.radius.to(along)
         length = step_squared.sqrt()
-        root = (along.square() + step_squared * (radius.square() - arm_squared).clamp(min=0)).sqrt()
+        room = (radius.square() - centered_squared).clamp(min=0)
+        root = (along.square() + step_squared * room).sqrt()
         exit_time = (root - along) / step_squared
         leaves = exit_time < 1
 
-        eps = torch.finfo(x.dtype).eps
-        cosine = (root / (length * radius)).clamp(eps, 1)  # between the path and the normal where it leaves
-        sine = (1 - cosine.square()).sqrt()
-        normal = arm.addcmul(step, exit_time.to(x)).div_(radius.to(x))
-        tangent = step.addcmul_(normal, -(length * cosine).to(x))
-        tangent.mul_(torch.where(sine > 8 * eps**0.5, 1 / (length * sine), 0).to(x))  # else it is rounding
+        # The plane's axes are the normal and the tangent at that exit.
+        eps = torch.finfo(end.dtype).eps
+        cos_incidence = (root / (length * radius)).clamp(eps, 1)
+        sin_incidence = (1 - cos_incidence.square()).sqrt()
+        normal = centered.addcmul(step, exit_time.to(end)).div_(radius.to(end))
+        tangent = step.addcmul_(normal, -(length * cos_incidence).to(end))
+        is_oblique = sin_incidence > 8 * eps**0.5  # or else the tangent is rounding
+        tangent.mul_(torch.where(is_oblique, 1 / (length * sin_incidence), 0).to(end))
 
-        chord = 2 * radius * cosine
+        # The whole chords rotate the plane, and what is left of the path runs along the next one.
+        chord = 2 * radius * cos_incidence
         rest = (1 - exit_time) * length
-        angle = 2 * cosine.asin() * (rest / chord).floor()
+        rotation = 2 * cos_incidence.asin() * (rest / chord).floor()
         rest = rest.remainder(chord)
-        cos = angle.cos()
-        sin = angle.sin()
-        outward = radius - rest * cosine
-        sideways = rest * sine
-        bounced = normal * (outward * cos - sideways * sin).to(x)
-        bounced.addcmul_(tangent, (outward * sin + sideways * cos).to(x))
-        x = torch.where(leaves, bounced if self.center is None else bounced.add_(self.center), x)
+        cos = rotation.cos()
+        sin = rotation.sin()
+        outward = radius - rest * cos_incidence
+        sideways = rest * sin_incidence
+        bounced = normal * (outward * cos - sideways * sin).to(end)
+        bounced.addcmul_(tangent, (outward * sin + sideways * cos).to(end))
+        if self.center is not None:
+            bounced.add_(self.center)
+        x = torch.where(leaves, bounced, end)
         if velocity is None:
             return x, None
+
+        # The velocity is reflected once, and rotated with the plane.
         across, onward = _dots(total, (velocity, normal), (velocity, tangent))
         turned = velocity.addcmul(normal, (-across * (1 + cos) - onward * sin).to(x))
         turned.addcmul_(tangent, (onward * (cos - 1) - across * sin).to(x))
@@ -103,6 +117,7 @@ class BallForm(NamedTuple):
 
 
 def _dots(total: Total, *pairs: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+    """Return each pair's dot product `[..., 1]`, with one sum over the shards for all of them."""
     sums = [norm(a).square() if a is b else (a * b).sum(-1, keepdim=True) for a, b in pairs]
     return total(torch.stack([each.to(wide_dtype(each.device)) for each in sums])).unbind()
 

@@ -49,7 +49,10 @@ class Intersection(BuiltinConstraint):
         """Return the members, with those of nested intersections in their place."""
         members: list[Any] = []
         for member in self.constraints:
-            members += member._members() if type(member) is Intersection else [member]
+            if type(member) is Intersection:
+                members.extend(member._members())
+            else:
+                members.append(member)
         return members
 
     def _polytope(self, d: int) -> Merged | None:
@@ -87,10 +90,11 @@ class Intersection(BuiltinConstraint):
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach().nan_to_num(0.0, 0.0, 0.0)
         members = self._members()
-        inside = x.new_ones(len(x), dtype=torch.bool)
         verdicts = [member.contains(x.to(dtype)) for member in members]
+        inside = x.new_ones(len(x), dtype=torch.bool)
         for member, verdict in zip(members, verdicts, strict=True):
-            inside &= verdict | (not isinstance(member, Box))
+            if isinstance(member, Box):  # its bounds hold exactly, so it has the last word
+                inside &= verdict
         accepted = torch.stack(verdicts).all(0)
         if torch.equal(accepted, inside):
             return inside
@@ -113,13 +117,22 @@ class Intersection(BuiltinConstraint):
     @torch.no_grad()
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         polytope = self._polytope(x.shape[-1])
-        if polytope is not None:
-            y = polytope._nearest(x, dtype)
-            if Monotone in map(type, self._members()):
-                y = y.cummax(-1).values
-            for member in self._members():
-                y = member.project(y) if isinstance(member, Box) else y
-            return y
+        if polytope is None:
+            return self._by_members(x, dtype)
+        return self._by_polytope(polytope, x, dtype)
+
+    def _by_polytope(self, polytope: Merged, x: Tensor, dtype: torch.dtype) -> Tensor:
+        y = polytope._nearest(x, dtype)
+        # An order and a box hold exactly, and the solve only up to rounding.
+        members = self._members()
+        if Monotone in map(type, members):
+            y = y.cummax(-1).values
+        for member in members:
+            if isinstance(member, Box):
+                y = member.project(y)
+        return y
+
+    def _by_members(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         members = Members([_projection(member) for member in self._members()], self._margin(x))
         # If one member's projection is the answer, it is that of the furthest member.
         candidates = members.nearest(x)
@@ -136,7 +149,7 @@ class Intersection(BuiltinConstraint):
                 raise self._empty()
             if not solved.all():
                 raise self._unconverged(int((~solved).sum()))
-            y = self._tidy(solution, dtype)
+            y = self._nudge_inside(solution, dtype)
             strayed = (length(y - solution) > 64 * self._tolerance(y, dtype)).squeeze(-1)
             outside = strayed | ~self._inside(rounded(y, dtype), dtype)
             if attempt == 0:
@@ -155,9 +168,9 @@ class Intersection(BuiltinConstraint):
             raise self._unconverged(len(rows))
         return result
 
-    def _tidy(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def _nudge_inside(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Nudge points so that bounds hold exactly and, where possible, every member accepts them."""
-        members = sorted(self._members(), key=lambda member: isinstance(member, Box))
+        members = sorted(self._members(), key=lambda member: isinstance(member, Box))  # the boxes last
         moved = y
         for _ in range(_SWEEPS):
             before = moved
@@ -172,7 +185,8 @@ class Intersection(BuiltinConstraint):
                 break
         nearby = length(moved - y) <= 16 * self._tolerance(y, dtype)
         y = moved.where(nearby & self._accepted(moved, dtype).unsqueeze(-1), y)
-        for _ in range(_SWEEPS):
+
+        for _ in range(_SWEEPS):  # only the bounds, which must hold exactly
             before = y
             for member in members:
                 p = _projection(member)(y)

@@ -35,19 +35,27 @@ def _common_system(members: Sequence[Constraint], near: Tensor) -> tuple[LinearS
         if type(member) is Affine or type(member) is Halfspace or type(member) is Polytope:
             systems.append(member._system())
         else:
-            geometries.append(geometry := geometry_of(member, near))
+            geometry = geometry_of(member, near)
+            geometries.append(geometry)
             planes = [Copies(Halfspaces(e.A, e.b), e.entries) for e in geometry.equalities]
             systems.append(LinearSystem(geometry.lower, geometry.upper, geometry.flat_walls, planes))
     lower = torch.stack([system.lower for system in systems]).amax(0)
     upper = torch.stack([system.upper for system in systems]).amin(0)
     inequalities = [rule for system in systems for rule in system.inequalities]
     equalities = [rule for system in systems for rule in system.equalities]
-    named = [pair for member in members for pair in member.named_buffers()]
-    data = [on_host(b) for name, b in named if b.is_floating_point() and "_remainder" not in name]
-    return LinearSystem(lower, upper, inequalities, equalities, precision(*data)), geometries
+    return LinearSystem(lower, upper, inequalities, equalities, _common_precision(members)), geometries
 
 
-def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
+def _common_precision(members: Sequence[Constraint]) -> float:
+    data = []
+    for member in members:
+        for name, buffer in member.named_buffers():
+            if buffer.is_floating_point() and "_remainder" not in name:
+                data.append(on_host(buffer))
+    return precision(*data)
+
+
+def common_geometry(intersection: Constraint, members: Sequence[Constraint], near: Tensor) -> Geometry | None:
     """Return None if curved walls hide an equality, as two balls do that only touch."""
     system, geometries = _common_system(members, near)
     linear = system.solve()
@@ -61,8 +69,8 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         return geometry.onto_hull(x.where(geometry.moving, geometry.interior))
 
     def is_clear(point: Tensor, others: Tensor) -> bool:
-        arms = torch.cat([point - others, others - point])
-        return bool(geometry.inside(on_hull(point + _DEPTH * arms)).all())
+        directions = torch.cat([point - others, others - point])
+        return bool(geometry.inside(on_hull(point + _DEPTH * directions)).all())
 
     # Between the members' own centres there is often a point inside all, which saves the projections.
     centers = on_hull(torch.stack([member.interior for member in (*geometries, linear)]))
@@ -73,7 +81,7 @@ def common_geometry(whole: Constraint, members: Sequence[Constraint], near: Tens
         if is_clear(point, scatter_within(lambda x: x, point, 1.0, generator)):
             return dataclasses.replace(geometry, interior=point)
 
-    project = host_projection(whole, near)
+    project = host_projection(intersection, near)
     seen = project(centers.mean(0, keepdim=True))
     for distance in _DISTANCES:
         seen = torch.cat([seen, scatter_within(project, seen.mean(0), distance, generator)])

@@ -35,12 +35,12 @@ class L2Ball(Constraint):
         self.register_buffer("center", None if center is None else self._vector("center", center))
 
     def project(self, x: Tensor) -> Tensor:
-        arm, length, inside = self._locate(x)
+        centered, length, inside = self._locate(x)
         radius = self.radius.to(length)
         shrink = (radius / torch.where(inside, radius, length)).to(x.dtype)
         if self.center is None:
             return x * shrink
-        return torch.where(inside, x, self.center.to(x).addcmul(arm, shrink))
+        return torch.where(inside, x, self.center.to(x).addcmul(centered, shrink))
 
     def contains(self, x: Tensor) -> Tensor:
         return self._locate(x)[2].squeeze(-1)
@@ -48,12 +48,12 @@ class L2Ball(Constraint):
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return x - center, its length, and whether that is within the radius up to rounding."""
         self._check_size(x.shape[-1])
-        center = (
-            None if self.center is None else self.center.to(x).expand(*self.center.shape[:-1], x.shape[-1])
-        )
-        arm = x if center is None else x - center
-        length, center_length = self._lengths(arm, center)
-        return arm, length, length <= padded_radius(self.radius.to(length), center_length, x.dtype)
+        center = self.center
+        if center is not None:
+            center = center.to(x).expand(*center.shape[:-1], x.shape[-1])
+        centered = x if center is None else x - center
+        length, center_length = self._lengths(centered, center)
+        return centered, length, length <= padded_radius(self.radius.to(length), center_length, x.dtype)
 
     def closed_form(self) -> BallForm:
         buffers = self._buffers
@@ -63,8 +63,8 @@ class L2Ball(Constraint):
         center = host_vector(self.center, near)
         return Geometry.of(center, Quadric(center, 1 / on_host(self.radius)))
 
-    def _lengths(self, arm: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
-        return norm(arm), 0.0 if center is None else norm(center)
+    def _lengths(self, centered: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | float]:
+        return norm(centered), 0.0 if center is None else norm(center)
 
     def _check_size(self, d: int) -> None:
         self._check_length("center", self.center, d)

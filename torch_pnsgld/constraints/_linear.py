@@ -79,7 +79,7 @@ class Halfspace(_FlatConstraint):
 
     def __init__(self, a: Any, b: float) -> None:
         super().__init__()
-        self._keep(a=real_tensor("a", a, ndim=(1,)), b=real_tensor("b", b, ndim=(0, 1)))
+        self._register_exactly(a=real_tensor("a", a, ndim=(1,)), b=real_tensor("b", b, ndim=(0, 1)))
 
     def _factorize(self) -> _Flat:
         a = self._exact("a")
@@ -114,7 +114,7 @@ class Affine(_FlatConstraint):
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
-        self._keep(**linear_system("Affine", A, b))
+        self._register_exactly(**linear_system("Affine", A, b))
 
     def _factorize(self) -> _Flat:
         A = self._exact("A")
@@ -126,8 +126,9 @@ class Affine(_FlatConstraint):
         left = left[:, :rank]
         values = values[:rank]
         basis = basis[:rank]
+
         anchor = torch.zeros_like(A[0])
-        for _ in range(2):
+        for _ in range(2):  # least squares, and one step of iterative refinement
             anchor = anchor + ((planes.offsets - planes.normals @ anchor) @ left / values) @ basis
         misfit = (planes.normals @ anchor - planes.offsets).abs()
         if misfit.max() > max(32 * precision(A, b), 1e-11) * length(anchor):
@@ -141,7 +142,8 @@ class Affine(_FlatConstraint):
             consistent = planes.normals @ basis.mT @ basis
             planes = Planes.of(consistent, consistent @ anchor)
         planes = planes._replace(oblique=torch.ones_like(b))
-        return _Flat(planes, basis, anchor, float(values[0] / values[-1]) if rank else 1.0)
+        condition = float(values[0] / values[-1]) if rank else 1.0
+        return _Flat(planes, basis, anchor, condition)
 
     def _inside(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         planes, basis, anchor, condition = self._factors(x)

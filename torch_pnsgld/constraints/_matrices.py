@@ -9,19 +9,7 @@ from torch import Tensor
 
 from .._checks import integer, real
 from ._base import SizedConstraint
-from ._builtin import (
-    BuiltinConstraint,
-    check_entries,
-    check_points,
-    eps,
-    full_precision,
-    has_values,
-    largest,
-    length,
-    scalar,
-    slack,
-    widen,
-)
+from ._builtin import BuiltinConstraint, check_entries, eps, has_values, largest, length, scalar, slack, widen
 from ._simplex import onto_simplex
 from .geometry import Equalities, Geometry, LevelSet, MatrixInequality, host_vector
 
@@ -97,18 +85,12 @@ class SpectralBall(_SingularValueBall):
         tensor([1.0000, 0.0000, 0.0000, 0.5000])
     """
 
-    def project(self, x: Tensor) -> Tensor:
-        check_points(self, x)
+    def _shortcut(self, x: Tensor) -> Tensor | None:
         shorter = min(self.shape[0], math.prod(self.shape[1:]))
-        if x.dtype == torch.float32 and shorter >= _LARGE_SIDE and has_values(x) and not x.requires_grad:
-            with full_precision(x):
-                nearest = self._by_gram(self._matrices(x.reshape(-1, x.shape[-1])))
-            if nearest is not None:
-                return nearest.reshape(x.shape)
-        return super().project(x)
-
-    def project_tangent(self, vectors: Tensor) -> Tensor:
-        return vectors
+        if x.dtype != torch.float32 or shorter < _LARGE_SIDE or x.requires_grad or not has_values(x):
+            return None
+        nearest = self._by_gram(self._matrices(x.reshape(-1, x.shape[-1])))
+        return None if nearest is None else nearest.reshape(x.shape)
 
     def _by_gram(self, matrices: Tensor) -> Tensor | None:
         """Project by the eigenvectors of X X', and by none if a bound shows that X is inside.
@@ -123,6 +105,7 @@ class SpectralBall(_SingularValueBall):
         rounding = _GRAM_ROUNDINGS * eps(matrices) * math.sqrt(matrices.shape[1])
         if torch.linalg.matrix_norm(matrices).max() < radius * (1 - rounding):
             return matrices.clone()
+
         if not _has_exact_products(matrices):
             matrices = widen(matrices)
         gram = (matrices @ matrices.mT).div_(radius**2)
@@ -131,11 +114,15 @@ class SpectralBall(_SingularValueBall):
             return None
         if size < 1 - rounding or _exceeds(-gram, gram.new_tensor(rounding - 1)).all():
             return matrices.to(torch.float32, copy=True)
-        squares, vectors = torch.linalg.eigh(gram)
+
+        squares, vectors = torch.linalg.eigh(gram)  # of the singular values over the radius, ascending
         top = squares[:, -1:]
         if ((top - 1).abs() < rounding).any() or top.max() > _FARTHEST**2:
             return None
-        cuts = (1 - (1 - rounding) * squares.clamp(min=0).rsqrt()).clamp_(min=0).where(top > 1, 0)
+
+        # P(X) = X - U diag(cuts) U' X, where a singular value s loses the share 1 - radius / s.
+        shares_kept = (1 - rounding) * squares.clamp(min=0).rsqrt()
+        cuts = (1 - shares_kept).clamp_(min=0).where(top > 1, 0)
         count = max(1, int((cuts > 0).sum(1).max()))
         leading = vectors[..., -count:]
         return matrices.baddbmm(leading * cuts[:, None, -count:], leading.mT @ matrices, alpha=-1).float()
@@ -242,9 +229,14 @@ class PositiveSemidefinite(_MatrixConstraint):
 
     def _geometry(self, near: Tensor) -> Geometry:
         identity = torch.eye(self.size, dtype=torch.float64, device="cpu").flatten()
-        wall = MatrixInequality(
-            0.0, lambda x: self._matrices(x).clone(), lambda u: (u.unsqueeze(2) * u.unsqueeze(1)).flatten(1)
-        )
+
+        def matrix(x: Tensor) -> Tensor:
+            return self._matrices(x).clone()
+
+        def adjoint(u: Tensor) -> Tensor:
+            return (u.unsqueeze(2) * u.unsqueeze(1)).flatten(1)
+
+        wall = MatrixInequality(0.0, matrix, adjoint)
         i, j = torch.triu_indices(self.size, self.size, 1, device="cpu")
         pairs = torch.stack([i * self.size + j, j * self.size + i], 1)
         symmetry = Equalities.of(identity.new_tensor([[1.0, -1.0]]), identity.new_zeros(1), pairs)

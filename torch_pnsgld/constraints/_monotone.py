@@ -45,7 +45,8 @@ class Monotone(BuiltinConstraint):
     def _geometry(self, near: Tensor) -> Geometry:
         x = on_host(near)
         position = all_entries(len(near))[0]
-        ramp = x.sort().values + (1e-3 * x.abs().max()).clamp(min=1) * (position + 0.5 - len(x) / 2) / len(x)
+        rise = (1e-3 * x.abs().max()).clamp(min=1)  # which separates the entries that are equal
+        ramp = x.sort().values + rise * (position + 0.5 - len(x) / 2) / len(x)
         order = Halfspaces(x.new_tensor([[1.0, -1.0]]), x.new_zeros(1))
         walls = [Copies(order, torch.stack([position[:-1], position[1:]], 1))] if len(x) > 1 else []
         return dataclasses.replace(Geometry.of(ramp), walls=walls)
@@ -57,7 +58,7 @@ def _by_table(x: Tensor) -> Tensor:
     counts = position - position.unsqueeze(-1) + 1
     is_run = counts > 0
     means = x.unsqueeze(1).where(is_run, 0.0).cumsum(-1) / counts.clamp(min=1)
-    return means.flip(-1).cummin(-1).values.flip(-1).where(is_run, -math.inf).amax(1)
+    return _lowest_from_here(means).where(is_run, -math.inf).amax(1)
 
 
 def _by_splitting(x: Tensor) -> Tensor:
@@ -66,11 +67,11 @@ def _by_splitting(x: Tensor) -> Tensor:
     position = torch.arange(d, device=x.device)
     # No run crosses a place where all that comes before is below all that comes after.
     highest_before = x.cummax(-1).values
-    lowest_after = x.flip(-1).cummin(-1).values.flip(-1)
+    lowest_after = _lowest_from_here(x)
     ends = pad(highest_before[:, :-1] <= lowest_after[:, 1:], (0, 1), value=True)
     while True:  # each pass but the last adds an end
         first = (pad(ends[:, :-1], (1, 0)) * position).cummax(-1).values
-        last = position.where(ends, d).flip(-1).cummin(-1).values.flip(-1)
+        last = _lowest_from_here(position.where(ends, d))
         means = x.gather(1, first)
         for _ in range(2):  # the second pass has only small sums, so it wins back the digits of the first
             means = means + _partial_sums(x - means, first).gather(1, last) / (last - first + 1)
@@ -80,6 +81,11 @@ def _by_splitting(x: Tensor) -> Tensor:
         if not splits.any():
             return means.cummax(-1).values
         ends = ends | splits
+
+
+def _lowest_from_here(values: Tensor) -> Tensor:
+    """Return the least of each entry and those after it."""
+    return values.flip(-1).cummin(-1).values.flip(-1)
 
 
 def _partial_sums(values: Tensor, first: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ class _Section(NamedTuple):
         for A, _, _, entries in geometry.equalities:  # a linear program leaves at most one
             across = interior.new_zeros(len(A), len(interior)).index_copy(1, entries[0], A)
         basis = interior.new_zeros(geometry.dimension, len(interior))
-        basis[:, moving] = torch.linalg.qr(across[:, moving].T, mode="complete")[0][:, len(across) :].T
+        axes, _ = torch.linalg.qr(across[:, moving].T, mode="complete")
+        basis[:, moving] = axes[:, len(across) :].T  # those that the equalities' rows do not span
         anchor = geometry.onto_hull((interior - basis @ interior @ basis).unsqueeze(0))[0]
         A, b = geometry.halfspaces()
         normals = A @ basis.T
@@ -84,7 +85,7 @@ class Polytope(LinearConstraint):
         super().__init__()
         system = linear_system("Polytope", A, b, allow_infinite=True)
         off = system["b"] == math.inf
-        (m, d) = system["A"].shape
+        m, d = system["A"].shape
         if (system["b"] == -math.inf).any():
             raise ValueError("Polytope is empty: b holds -inf. Give a finite bound, or inf for none.")
         if m * d * min(m, d) > _SLOW_SETUP:
@@ -93,7 +94,9 @@ class Polytope(LinearConstraint):
                 "each projection will be slow. Write bounds on single entries as a Box, and a pattern that "
                 "repeats as Rows."
             )
-        self._keep(A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0))
+        self._register_exactly(
+            A=system["A"].masked_fill(off.unsqueeze(-1), 0.0), b=system["b"].masked_fill(off, 0.0)
+        )
 
     def _factorize(self) -> _Factors:
         A = self._exact("A")
@@ -118,7 +121,8 @@ class Polytope(LinearConstraint):
         if self._precision() > eps(A) and (planes.excess(point) > planes.allowance(point, A.dtype)).any():
             # Rounding the data has closed a flat set.
             planes = planes._replace(offsets=planes.offsets + planes.allowance(point, torch.float32)[0])
-        return _Factors(planes, _Section.of(geometry) if 0 < geometry.dimension < len(A[0]) else None)
+        is_flat = 0 < geometry.dimension < len(A[0])
+        return _Factors(planes, _Section.of(geometry) if is_flat else None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -10,7 +10,7 @@ from ._builtin import BuiltinConstraint, can_branch, scalar, slack
 from .geometry import Equalities, Geometry, LevelSet, all_entries, host_vector, on_host
 from .maps import L1RadialMap, SimplexMap, SmoothMap
 
-_SMALL = 4096  # entries in a batch
+_SMALL = 4096  # entries in a batch, up to which a sort is quicker than Newton's method
 _NEWTON_STEPS = 30
 
 
@@ -21,7 +21,8 @@ def onto_simplex(x: Tensor, total: Tensor) -> Tensor:
     theta = _theta_by_newton(x, total) if can_branch(x) and x.numel() > _SMALL else None
     if theta is None:
         counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
-        theta = ((x.sort(descending=True).values.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+        sums_of_largest = x.sort(descending=True).values.cumsum(-1)
+        theta = ((sums_of_largest - total) / counts).amax(-1, keepdim=True)
     kept = (x - theta).clamp(min=0)
     return kept * (total / kept.sum(-1, keepdim=True))
 
@@ -119,8 +120,8 @@ class L1Ball(BuiltinConstraint):
         return offsets.sum(-1) <= self.radius.to(x) * (1 + slack(x, dtype))
 
     def _nearest(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        arm = x if self.center is None else x - self.center.to(x)
-        shrunk = onto_simplex(arm.abs(), self.radius.to(x)).copysign(arm)
+        centered = x if self.center is None else x - self.center.to(x)
+        shrunk = onto_simplex(centered.abs(), self.radius.to(x)).copysign(centered)
         return shrunk if self.center is None else shrunk + self.center.to(x)
 
     def _geometry(self, near: Tensor) -> Geometry:
@@ -128,8 +129,8 @@ class L1Ball(BuiltinConstraint):
         radius = float(self.radius)
 
         def excess(x: Tensor) -> tuple[Tensor, Tensor]:
-            arm = x - center
-            return arm.abs().sum(-1) - radius, arm.sign()
+            centered = x - center
+            return centered.abs().sum(-1) - radius, centered.sign()
 
         return Geometry.of(center, LevelSet(excess))
 

@@ -1,4 +1,4 @@
-"""Whether chains agree, and how many independent draws they are worth."""
+"""Whether chains agree, and their effective sample size."""
 
 import math
 import warnings

@@ -19,20 +19,30 @@ def mixing(draws: Tensor, moving: Tensor) -> tuple[Tensor, float, float] | None:
     back. Return None for too few draws.
     """
     pieces = max(2, math.ceil(_PIECES / len(draws)))
-    stride = max(1, draws.shape[1] // (_LONGEST_PIECE * pieces))
-    length = len(range(0, draws.shape[1], stride)) // pieces
+    thin = max(1, draws.shape[1] // (_LONGEST_PIECE * pieces))
+    length = len(range(0, draws.shape[1], thin)) // pieces
     if length < 4:
         return None
-    kept = draws[:, ::stride][:, : pieces * length]
+    kept = draws[:, ::thin][:, : pieces * length]
     ratios = []
-    for columns in kept.split(max(1, _ENTRIES_AT_ONCE // kept[..., 0].numel()), dim=-1):
-        x = columns.reshape(-1, length, columns.shape[2]).double()
-        some = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000]
-        low, middle, high = some.quantile(x.new_tensor([0.01, 0.5, 0.99]), 0)
-        both = torch.stack([x := x.clamp(low, high), (x - middle).abs()])
-        ratios.append((both.mean(2).var(1) / both.var(2).mean(1)).amax(0))
+    columns_at_once = max(1, _ENTRIES_AT_ONCE // kept[..., 0].numel())
+    for columns in kept.split(columns_at_once, dim=-1):
+        ratios.append(_between_over_within(columns.reshape(-1, length, columns.shape[2]).double()))
     ratio = torch.cat(ratios).nan_to_num(math.inf, math.inf).where(moving, 0.0)
     # The largest of many ratios is high by chance, within Laurent and Massart's (2000) bound on a chi-square.
     tail = math.log(2 * len(ratio) / _FALSE_ALARMS) / (len(draws) * pieces - 1)
     limit = math.sqrt(_LARGEST_RHAT**2 + 2 * (math.sqrt(tail) + tail) / length)
-    return ((length - 1) / length + ratio).sqrt(), limit, float(ratio.max()) * length * stride
+    rhat = ((length - 1) / length + ratio).sqrt()
+    autocorrelation_time = float(ratio.max()) * length * thin
+    return rhat, limit, autocorrelation_time
+
+
+def _between_over_within(x: Tensor) -> Tensor:
+    """Return the variance of the pieces' means over that within them, `[pieces, length, k] -> [k]`."""
+    thinned = x.flatten(0, 1)[:: 1 + x[..., 0].numel() // 1000]
+    low, median, high = thinned.quantile(x.new_tensor([0.01, 0.5, 0.99]), 0)
+    x = x.clamp(low, high)
+    plain_and_folded = torch.stack([x, (x - median).abs()])
+    between = plain_and_folded.mean(2).var(1)
+    within = plain_and_folded.var(2).mean(1)
+    return (between / within).amax(0)

@@ -76,9 +76,10 @@ def reliability(probabilities: Any, labels: Any, bins: int = 15) -> Reliability:
     confidence, predicted = probabilities.max(-1)
     index = torch.bucketize(confidence, torch.arange(1, bins, dtype=torch.float64, device="cpu") / bins)
     count = index.bincount()
-    sums = (index.bincount(values.double()) for values in (confidence, predicted == labels))
-    mean_confidence, share_right = ((total / count)[count > 0] for total in sums)
-    return Reliability(mean_confidence, share_right, count[count > 0])
+    mean_confidence = index.bincount(confidence.double()) / count
+    share_right = index.bincount((predicted == labels).double()) / count
+    occupied = count > 0
+    return Reliability(mean_confidence[occupied], share_right[occupied], count[occupied])
 
 
 def calibration_error(probabilities: Any, labels: Any, bins: int = 15) -> float:
@@ -104,7 +105,7 @@ def auroc(scores: Any, labels: Any) -> float:
     """
     scores = real_tensor("scores", scores)
     if scores.ndim == 1:
-        (scores, labels) = _labelled(scores, labels, 2)
+        scores, labels = _labelled(scores, labels, 2)
         classes = 2
     else:
         scores, labels = _classified(scores, labels)

@@ -11,8 +11,8 @@ def temperatures(sampler: Any) -> dict[str, float]:
 
     g = num_data grad + (x - prior_mean) / prior_sd^2 is the gradient of the potential, and d counts the
     tensor's entries in all chains. Away from walls the value averages 1 on a faithful chain (Wenzel et al.,
-    2020). It is more where minibatch noise or a large step heats a tensor, and less where that cools it. One
-    step's value is noisy, so average it over many.
+    2020). Minibatch noise or a large step can move it either way: above 1, the tensor's draws are too
+    wide. One step's value is noisy, so average it over many.
 
     Call it between `backward` and `step`, and after `GradScaler.unscale_`. With sharded tensors, all ranks
     must call it. Tensors have the names that the sampler was given, else their positions. A group that takes
@@ -56,11 +56,14 @@ def each_temperature(sampler: Any) -> list[tuple[tuple[str, int], float]]:
 
 
 def _virial(param: Any, state: dict[str, Any], group: dict[str, Any]) -> torch.Tensor:
+    """Return x.g for one tensor, summed over its chains and shards."""
     x = param.to(torch.promote_types(param.dtype, torch.float32))
     precision = group["num_data"] * group.get("weight_decay", 0.0)
     if "prior_sd" in state:  # one for each chain
-        precision = state["prior_sd"].to(x.dtype).pow(-2).reshape([-1, *[1] * x.ndim][: x.ndim])
-    gradient = (x - state["prior_mean"] if "prior_mean" in state else x) * precision
+        along_chains = (-1, *[1] * (x.ndim - 1)) if x.ndim else ()
+        precision = state["prior_sd"].to(x.dtype).pow(-2).reshape(along_chains)
+    centered = x - state["prior_mean"] if "prior_mean" in state else x
+    gradient = centered * precision
     if param.grad is not None:
         dense = param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
         gradient.add_(dense, alpha=group["num_data"])

@@ -26,18 +26,18 @@ def redirected(
     stopper: Any, hook: str, sampler: FisherPNSGLD, flags: Any, flag: str
 ) -> contextlib.AbstractContextManager[None]:
     """Make a hook start the sampling where it would set `flags.<flag>`. No callback surely follows it."""
-    judge = getattr(stopper, hook)
+    original = getattr(stopper, hook)
 
-    def judge_the_fit(*args: Any, **kwargs: Any) -> None:
+    def end_the_fit(*args: Any, **kwargs: Any) -> None:
         if not (sampler.is_fitting and sampler.step_count):  # a chain's single points do not improve
             return
         was_stopping = getattr(flags, flag)
-        judge(*args, **kwargs)
+        original(*args, **kwargs)
         if getattr(flags, flag) and not was_stopping:
             setattr(flags, flag, False)
             sampler.start_sampling(_steps_to_sample(sampler))
 
-    return replaced(stopper, hook, judge_the_fit)
+    return replaced(stopper, hook, end_the_fit)
 
 
 def is_over(sampler: Sampler | None) -> bool:

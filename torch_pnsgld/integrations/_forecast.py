@@ -47,13 +47,11 @@ def _stalls(sampler: Sampler, rates: Sequence[float]) -> bool:
 
 def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[Any]) -> list[list[float]]:
     """Return every group's lr, now and after each update."""
-    groups = [
-        {name: float(v) if name == "lr" else v for name, v in group.items() if not _is_state(name, v)}
-        for group in sampler.param_groups
-    ]
+    groups = [_options_of(group) for group in sampler.param_groups]
     stand_in = torch.optim.SGD([{**group, "params": [torch.zeros(0, device="cpu")]} for group in groups])
-    known = {id(thing): thing for thing in shared} | {id(o): stand_in for o in (sampler, scheduler.optimizer)}
-    ahead = copy.deepcopy(scheduler, known)
+    copies = {id(thing): thing for thing in shared}  # what deepcopy takes as copied already
+    copies[id(sampler)] = copies[id(scheduler.optimizer)] = stand_in
+    ahead = copy.deepcopy(scheduler, copies)
     rates = [[group["lr"] for group in groups]]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the optimizer has taken no step
@@ -61,6 +59,13 @@ def _forecast(sampler: Sampler, scheduler: Any, updates: int, shared: Sequence[A
             ahead.step()
             rates.append([float(group["lr"]) for group in stand_in.param_groups])
     return rates
+
+
+def _options_of(group: dict[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in group.items() if not _is_state(name, value)}
+    if "lr" in options:
+        options["lr"] = float(options["lr"])  # a scheduler would change a tensor in place
+    return options
 
 
 def _is_state(name: str, value: Any) -> bool:

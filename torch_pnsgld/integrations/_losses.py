@@ -49,14 +49,19 @@ class Losses:
         start = float(values[0])
         best = float((means + margins).min())
         now = float((means - margins)[-recent:].median())
-        allowed = sum(
-            float(group["temperature"]) * (sum(p.numel() for p in group["params"] if p.requires_grad) + 20)
-            for group in sampler.param_groups
-        )
-        if now - best <= max((start - best) / 2, min(allowed / sampler.num_data, _MOST_ALLOWED)):
+        if now - best <= max((start - best) / 2, _allowed_rise(sampler)):
             return None
         return (
             f"Sampling has lost the fit: the training loss went from {start:.3g} to {means.min():.3g}, and "
             f"is {means[-recent:].median():.3g} among the draws. Narrow the prior (a lower prior_sd, or a "
             "higher weight_decay), or lower the sampler's temperature or lr."
         )
+
+
+def _allowed_rise(sampler: Sampler) -> float:
+    """Return the nats by which faithful draws may raise the mean loss."""
+    total = 0.0
+    for group in sampler.param_groups:
+        d = sum(param.numel() for param in group["params"] if param.requires_grad)
+        total += float(group["temperature"]) * (d + 20)
+    return min(total / sampler.num_data, _MOST_ALLOWED)

@@ -36,8 +36,7 @@ class Recording:
         self.directory = directory
         self.sampler: Sampler | None = None
         self.trace: Trace | None = None
-        # since the first draw
-        self._temperature_sum = 0.0
+        self._temperature_sum = 0.0  # since the first draw
         self._temperature_count = 0
         self._latest_temperature: float | None = None
         self._losses = Losses()
@@ -71,8 +70,13 @@ class Recording:
         self.sampler = sampler
         self.trace = trace
         self._latest_temperature = None
-        self._temperature_sum, self._temperature_count = (0.0, 0) if state is None else state["temperature"]
-        self._losses = Losses(*(state or {}).get("losses", ()))
+        if state is None:
+            self._temperature_sum = 0.0
+            self._temperature_count = 0
+            self._losses = Losses()
+        else:
+            self._temperature_sum, self._temperature_count = state["temperature"]
+            self._losses = Losses(*state.get("losses", ()))
         if resumes and state is None and not len(trace):
             warn(
                 "The checkpoint holds no trace, so there are no earlier draws, and "
@@ -140,7 +144,8 @@ class Recording:
         measured = diagnostics.each_temperature(sampler)
         if not measured:
             return
-        value = sum(size * one for (_, size), one in measured) / sum(size for (_, size), _ in measured)
+        entries = sum(size for (_, size), _ in measured)
+        value = sum(size * temperature for (_, size), temperature in measured) / entries
         if math.isfinite(value):  # a GradScaler overflows now and then
             self._latest_temperature = value
             if len(self.trace) and not sampler.warming_up:

@@ -28,7 +28,9 @@ def check_groups(sampler: Sampler, remedy: str, *, are_users: bool = True) -> No
     decay = sampler.defaults.get("weight_decay")
     used = [group.get("weight_decay") for group in groups]
     is_prior = "prior_sd" not in sampler.defaults
-    if decay and is_prior and (all if are_users else any)(value != decay for value in used):
+    differs = [value != decay for value in used]
+    is_overridden = all(differs) if are_users else any(differs)
+    if decay and is_prior and is_overridden:
         warn(
             f"The sampler was given weight_decay={decay}, which is its prior, but its groups override that "
             f"with {used}. {remedy}"
@@ -58,7 +60,11 @@ def check_num_data(sampler: Sampler, loader: Any, batch: Any, loss: Tensor | Non
             f"examples. If the loss is their mean, the data get {num_data / sizes[0]:.3g} times their "
             f"weight. Pass num_data={sizes[0]}, or the number of tokens for a mean over tokens."
         )
-    elif num_data <= max(sizes) * _SIZE_TOLERANCE and (tokens := _averaged_tokens(tensors, loss)) >= 2:
+        return
+    if num_data > max(sizes) * _SIZE_TOLERANCE:  # it counts tokens already
+        return
+    tokens = _averaged_tokens(tensors, loss)
+    if tokens >= 2:
         warn(
             f"The sampler has num_data={num_data:g}, the number of examples, but the loss looks like a mean "
             f"over their labels, of which each has about {tokens:.0f}. The data then count that many times "

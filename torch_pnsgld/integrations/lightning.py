@@ -112,7 +112,8 @@ class TraceCallback(pl.Callback):
         if loss is not None:
             loss = loss * trainer.accumulate_grad_batches  # Lightning has divided it
             self._recording.add_loss(loss)
-        if not self._has_checked and (sampler := self._recording.sampler) is not None:
+        sampler = self._recording.sampler
+        if not self._has_checked and sampler is not None:
             self._has_checked = True
             _settings.check_num_data(sampler, trainer.train_dataloader, batch, loss, trainer.world_size)
         if _early_stopping.is_over(self._stops_early):
@@ -152,7 +153,8 @@ class TraceCallback(pl.Callback):
         _settings.check_groups(sampler, "In configure_optimizers, pass the parameters as one group.")
         batches = trainer.num_training_batches
         together = trainer.accumulate_grad_batches
-        if math.isfinite(batches) and (rest := int(batches) % together):
+        rest = int(batches) % together if math.isfinite(batches) else 0
+        if rest:
             warn(
                 f"An epoch's {batches} batches leave {rest} for its last step, whose loss Lightning still "
                 f"divides by accumulate_grad_batches={together}, so the draws spread wider than the "
@@ -168,9 +170,8 @@ class TraceCallback(pl.Callback):
             )
 
     def _check_length(self, trainer: "pl.Trainer", sampler: Sampler, per_epoch: float) -> None:
-        # -1 for a stream with no end
         recording = self._recording
-        total = trainer.estimated_stepping_batches
+        total = trainer.estimated_stepping_batches  # -1 for a stream with no end
         per_epoch = math.ceil(per_epoch) if math.isfinite(per_epoch) else math.inf
         if total in (-1, math.inf) or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return

@@ -100,9 +100,9 @@ def _last_position(init: Trace, posterior: Posterior, chains: int) -> dict[str, 
     position = last_position(init)
     if not isinstance(position, Mapping):
         raise ValueError("init is a Trace of sample, and has no sites. Pass one of sample_model, or none.")
-    had = {name: tuple(x.shape[1:]) for name, x in position.items()}
-    has = {name: tuple(x.shape) for name, x in posterior.origin.items()}
-    changed = [name for name in had | has if had.get(name) != has.get(name)]
+    stored_shapes = {name: tuple(x.shape[1:]) for name, x in position.items()}
+    shapes = {name: tuple(x.shape) for name, x in posterior.origin.items()}
+    changed = [name for name in stored_shapes | shapes if stored_shapes.get(name) != shapes.get(name)]
     if changed:
         raise ValueError(
             f"init is a run of another model: the latent sites {changed} are new, gone or of another shape. "

@@ -27,7 +27,9 @@ __all__ = ["TraceCallback"]
 
 _FILE = "trace.pt"  # in each checkpoint's folder
 _OWN_SAMPLER = "Make the sampler yourself, and pass Trainer(optimizers=(sampler, None))"
-_CONSTANT = "Pass lr_scheduler_type='constant' or 'constant_with_warmup', and no such one in optimizers=."
+_SCHEDULER_REMEDY = (
+    "Pass lr_scheduler_type='constant' or 'constant_with_warmup', and no such one in optimizers=."
+)
 _VERSION = f"It was tested with transformers 5.0 to 5.27, and this is {transformers.__version__}."
 
 
@@ -175,7 +177,7 @@ class TraceCallback(transformers.TrainerCallback):
         recording.check_length(steps, "max_steps or num_train_epochs")
         first = recording.steps_to_next_draw()
         shared = (trainer, trainer.model)
-        check_scheduler(sampler, trainer.lr_scheduler, first, steps, _CONSTANT, shared)
+        check_scheduler(sampler, trainer.lr_scheduler, first, steps, _SCHEDULER_REMEDY, shared)
 
 
 class _Batches:

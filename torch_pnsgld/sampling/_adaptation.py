@@ -24,10 +24,15 @@ class Window(NamedTuple):
     energy: Tensor
     impulse: Tensor | None  # from the walls, per root of the time, as a velocity of x
 
-    def through_(self, chart: Chart) -> "Window":
+    def of_chains(self, chains: Tensor | slice) -> "Window":
+        return Window._make(None if field is None else field[:, chains] for field in self)
+
+    def to_chart_(self, chart: Chart) -> "Window":
         """Put the window in the chart's coordinates, in place."""
+        if chart.is_identity:
+            return self
         chart = moved(chart, self.x)
-        for x, gradient in () if chart.is_identity else zip(self.x, self.gradient, strict=True):
+        for x, gradient in zip(self.x, self.gradient, strict=True):
             x.copy_(chart.inverse(x))
             gradient.copy_(chart.pull(x, chart(x), gradient))
         return self
@@ -44,17 +49,20 @@ class _Deviations(NamedTuple):
     def of(cls, window: Window, metric: Metric) -> "_Deviations":
         metric = moved(metric, window.x)
         center = window.x.mean((0, 1))
-        usual = window.gradient.mean(0)
-        pooled, forces = (window.x.new_empty(*window.energy.shape, metric.size) for _ in range(2))
+        mean_gradient = window.gradient.mean(0)
+        pooled = window.x.new_empty(*window.energy.shape, metric.size)
+        forces = torch.empty_like(pooled)
         for step, (x, gradient) in enumerate(zip(window.x, window.gradient, strict=True)):  # in little memory
-            pooled[step], forces[step] = metric.whiten(x - center), metric.pull(gradient - usual)
+            pooled[step] = metric.whiten(x - center)
+            forces[step] = metric.pull(gradient - mean_gradient)
             if window.impulse is not None:
                 forces[step].sub_(metric.whiten(window.impulse[step]), alpha=SETTINGS.wall_weight)
         return cls(pooled, pooled - pooled.mean(0), forces)
 
     def halves(self) -> tuple["_Deviations", "_Deviations"]:
         """Split them by chains, or else by steps."""
-        first, second = zip(*(t.tensor_split(2, int(t.shape[1] >= 4)) for t in self), strict=True)
+        axis = 1 if self.points.shape[1] >= 4 else 0
+        first, second = zip(*(field.tensor_split(2, axis) for field in self), strict=True)
         return _Deviations(*first), _Deviations(*second)
 
     def along(self, axes: Tensor) -> "_Deviations":
@@ -102,7 +110,9 @@ class _Deviations(NamedTuple):
         return units, axes, Monotone().project(widths.log()).exp()
 
 
-def fit_metric(window: Window, metric: Metric, geometry: Geometry, form: type, growth: float) -> Metric:
+def fit_metric(
+    window: Window, metric: Metric, geometry: Geometry, metric_type: type, growth: float
+) -> Metric:
     """Return the metric S with S G S = C, for the covariances C of the points and G of the forces.
 
     It minimises the Fisher divergence from N(0, I), as nutpie's does. On a Gaussian it is the inverse
@@ -113,15 +123,24 @@ def fit_metric(window: Window, metric: Metric, geometry: Geometry, form: type, g
     is_improper = metric.scale.max() > torch.finfo(window.x.dtype).max ** 0.4
     if is_improper or not moving.any():
         return metric
-    window = window if moving.all() else Window._make(t if t is None else t[:, moving] for t in window)
-    if form is LowRank and (free := _free_entries(window, metric, geometry)).any():
-        return _fit_low_rank(window, metric, geometry, free, growth)
-    if form is not Dense:
+    if not moving.all():
+        window = window.of_chains(moving)
+    if metric_type is LowRank:
+        free = _free_entries(window, metric, geometry)
+        if free.any():
+            return _fit_low_rank(window, metric, geometry, free, growth)
+    if metric_type is not Dense:
         units = _Deviations.of(window, metric).widths(growth / metric.axis_variances)
         return Diagonal(metric.scale * units, geometry)
-    metric = metric.dense()
+    return _fit_dense(window, metric.dense(), geometry, growth)
+
+
+def _fit_dense(window: Window, metric: Dense, geometry: Geometry, growth: float) -> Metric:
+    """Correct a dense metric. Where the correlations are negligible, return the cheaper diagonal one."""
     units, axes, widths = _Deviations.of(window, metric).cross_validated(growth)
-    fitted = Dense((axes * widths).T * units @ metric.factor, metric.inverse / units @ axes / widths)
+    factor = (axes * widths).T * units @ metric.factor
+    inverse = metric.inverse / units @ axes / widths
+    fitted = Dense(factor, inverse)
     if not geometry.equalities and torch.linalg.cond(fitted.standardized()) < SETTINGS.weak_correlation:
         diagonal = Diagonal(fitted.scale, geometry)
         units, _, widths = _Deviations.of(window, diagonal.dense()).cross_validated(growth)
@@ -136,14 +155,14 @@ def _fit_low_rank(window: Window, metric: Metric, geometry: Geometry, free: Tens
     Half of the chains find the axes. The others measure them, with those of earlier windows.
     """
     chains = SETTINGS.rows // len(window.x)  # the cost is cubic in the rows
-    window = Window._make(t if t is None else t[:, :chains] for t in window)
+    window = window.of_chains(slice(chains))
     deviations = _Deviations.of(window, metric)
     units = deviations.bulk().widths(growth / metric.axis_variances)
     scale = metric.scale * units
     units = units.to(window.x.dtype)
     # A wide direction shows only between the chains, so their own means count here.
-    usual = window.gradient.mean(0)
-    deviations.forces.add_(moved(metric, usual).pull(usual - usual.mean(0)))
+    mean_gradient = window.gradient.mean(0)
+    deviations.forces.add_(moved(metric, mean_gradient).pull(mean_gradient - mean_gradient.mean(0)))
     found, widths = _outlying_axes(deviations.rescale_(units).halves()[0], free)
     del deviations
     # The last stretch, the units and this stretch are together a scale and a stretch along the span of all.
@@ -200,11 +219,13 @@ def fit_friction(window: Window, metric: Metric) -> float:
 
     Half of the chains find that direction and the others measure it, as chance alone widens a sample's.
     """
-    z = moved(metric, window.x).whiten(window.x - window.x.mean((0, 1))).transpose(0, 1).flatten(0, 1)
+    z = moved(metric, window.x).whiten(window.x - window.x.mean((0, 1)))
+    z = z.transpose(0, 1).flatten(0, 1)  # chain after chain
     finding, measuring = z.tensor_split(2)
     width = (measuring @ leading_direction(finding)).square().mean().sqrt()
     # Among thousands of entries the power method can miss a single wide one.
-    width = width.fmax(measuring[:, finding.square().sum(0).argmax()].square().mean().sqrt())
+    widest_entry = finding.square().sum(0).argmax()
+    width = width.fmax(measuring[:, widest_entry].square().mean().sqrt())
     return SETTINGS.friction / float(width.nan_to_num(1.0).clamp(1, SETTINGS.widest))
 
 
@@ -218,26 +239,30 @@ def choose_chart(window: Window, current: Chart, geometry: Geometry, jointly: bo
     if full.is_identity:
         return current
     # A map from a bound that is very far away would round the entry off.
-    rough = moved(full, window.x)
+    placed = moved(full, window.x)
     last = window.x[-1]
-    rounding = (rough(rough.inverse(last) * (1 + torch.finfo(last.dtype).eps)).x - last).abs().amax(0)
+    nudged = placed.inverse(last) * (1 + torch.finfo(last.dtype).eps)
+    rounding = (placed(nudged).x - last).abs().amax(0)
+
     gradient = window.gradient.clone() if full.simplices else window.gradient
     for entries, total in full.simplices:  # the part across a simplex moves nothing
         gradient[..., entries] -= (gradient * window.x)[..., entries].sum(-1, keepdim=True) / total
-    plain = _nonlinearity(window._replace(gradient=gradient), jointly)
+    unmapped_cost = _nonlinearity(window._replace(gradient=gradient), jointly)
     copied = Window(window.x.clone(), window.gradient.clone(), *window[2:])
-    smooth = _nonlinearity(copied.through_(full), jointly)
-    smooth = smooth.where(rounding <= SETTINGS.coarsest_map * window.x.std((0, 1)), math.inf)
+    mapped_cost = _nonlinearity(copied.to_chart_(full), jointly)
+    mapped_cost = mapped_cost.where(rounding <= SETTINGS.coarsest_map * window.x.std((0, 1)), math.inf)
     # A bounce against a force is an error of first order in the step, and those of many entries add up.
     # With fewer draws than dimensions, the chains have moved too little to show what the map would cost.
     if window.energy.numel() > geometry.dimension:
         tilt = gradient.mean((0, 1)).square() * window.x.var((0, 1)) * geometry.bounded
         excess = tilt - SETTINGS.free_tilt / math.sqrt(geometry.dimension)
-        plain += SETTINGS.tilt_weight * excess.clamp(min=0)
+        unmapped_cost += SETTINGS.tilt_weight * excess.clamp(min=0)
     for entries, _ in full.simplices:
-        plain[entries], smooth[entries] = (cost[entries].mean(-1, keepdim=True) for cost in (plain, smooth))
-    leave = SETTINGS.switch_ratio * plain + SETTINGS.switch_margin < smooth
-    enter = SETTINGS.switch_ratio * smooth + SETTINGS.switch_margin < plain
+        unmapped_cost[entries] = unmapped_cost[entries].mean(-1, keepdim=True)
+        mapped_cost[entries] = mapped_cost[entries].mean(-1, keepdim=True)
+
+    leave = SETTINGS.switch_ratio * unmapped_cost + SETTINGS.switch_margin < mapped_cost
+    enter = SETTINGS.switch_ratio * mapped_cost + SETTINGS.switch_margin < unmapped_cost
     mapped = full.mapped & (~leave).where(current.mapped, enter)
     return current if torch.equal(mapped, current.mapped) else Chart(geometry, mapped, tails)
 
@@ -260,12 +285,21 @@ def find_lost(window: Window, metric: Metric, dimension: int) -> tuple[Tensor, T
     energy = window.energy.mean(0)
     spread = placed.whiten(window.x - window.x.mean(0)).square_().mean(0)
     curvature = torch.stack([placed.pull(gradient) for gradient in window.gradient]).square_().mean(0)
+    # A chain's free energy is -log of the mass around it, whose width its moves or its forces show.
     by_moves = energy - spread[:, metric.axis_variances > 0].log().sum(-1) / 2
     by_forces = energy + curvature.log1p().sum(-1) / 2
     leaders = math.ceil(len(energy) / 10)
     margin = SETTINGS.lost_margin + 4 * math.sqrt(dimension)
-    high, light, steep = (f > f.kthvalue(leaders)[0] + margin for f in (energy, by_moves, by_forces))
-    return (high | by_moves.isinf()) & light, steep & ~high & (light | (dimension > SETTINGS.largest_dense))
+
+    def lags(free_energy: Tensor) -> Tensor:
+        return free_energy > free_energy.kthvalue(leaders).values + margin
+
+    is_high = lags(energy)
+    is_light = lags(by_moves)
+    is_steep = lags(by_forces)
+    far_away = (is_high | by_moves.isinf()) & is_light
+    in_a_neck = is_steep & ~is_high & (is_light | (dimension > SETTINGS.largest_dense))
+    return far_away, in_a_neck
 
 
 def _nonlinearity(window: Window, jointly: bool) -> Tensor:
@@ -286,4 +320,5 @@ def _winsorized(deviations: Tensor) -> Tensor:
     """Return `[steps, chains, k]` as rows, with the chains that spread far more than most scaled down."""
     sizes = torch.linalg.vector_norm(deviations, dim=(0, 2))
     limit = SETTINGS.outlying * sizes.median()
-    return (deviations * (limit / sizes).clamp(max=1).where(limit > 0, 1.0).unsqueeze(-1)).flatten(0, 1)
+    shrink = (limit / sizes).clamp(max=1).where(limit > 0, 1.0)
+    return (deviations * shrink.unsqueeze(-1)).flatten(0, 1)

@@ -20,14 +20,13 @@ from ..step import DivergenceError
 from ..trace import Trace, answers, unwrap_model
 from ._laplace import Gradients, Laplace, balanced_noise
 from ._loader import Shuffled, thinned
-from ._restarts import Run, Weights, plan
+from ._restarts import RestartedRun, Weights, plan
 from ._trained import Twin
-from ._width import Judge
+from ._width import WidthSearch
 
 _FEWEST_GRADIENTS = 16  # for the Gaussian's bases, and as many for its curvatures
-# the rows that judge a width, of those that a run reads
-_JUDGING_SHARE = 1 / 40
-_FEWEST_JUDGING = 100
+_SCORING_SHARE = 1 / 40  # of the rows that a run reads: so many score a width of the prior
+_FEWEST_SCORING_ROWS = 100
 
 
 class AroundReport(NamedTuple):
@@ -98,17 +97,18 @@ def sample_around(
         count = max(steps // 4, _FEWEST_GRADIENTS)
         bar = tqdm(None, "sample_around", steps + 2 * count, leave=False, disable=not progress)
         with bar, twin.without_autocast():
-            make_run = functools.partial(Run, twin, data, steps=steps, seed=seed, advance=bar.update)
+            make_run = functools.partial(RestartedRun, twin, data, steps=steps, seed=seed, advance=bar.update)
             run = None if prior_sd is None else make_run(prior_sd)  # now, since it checks prior_sd
             gaussian = _fit_gaussian(twin, data, prior_sd, count, bar.update)
-            noise = balanced_noise(plan(steps)[0], gaussian.size)
+            draws, _ = plan(steps)
+            noise = balanced_noise(draws, gaussian.size)
 
             def offsets(width: float, index: int) -> Weights:
-                return gaussian.offsets(noise[index % len(noise)], width)
+                return gaussian.offsets(noise[index % draws], width)
 
             if run is None:
-                judge = Judge(twin, _judging(data, held_out, steps), held_out is not None)
-                trace, prior_sd = _under_widest_prior(judge, make_run, offsets, len(noise))
+                search = WidthSearch(twin, _scoring_batches(data, held_out, steps), held_out is not None)
+                trace, prior_sd = _under_widest_prior(search, make_run, offsets, draws)
             else:
                 trace = run.sample(functools.partial(offsets, 1.0))
     trace = Trace._reading(trace._source, model)
@@ -150,27 +150,36 @@ def _fit_gaussian(
 def _by_name(prior_sd: Any, names: list[str]) -> dict[str, Any]:
     if not isinstance(prior_sd, Mapping | Sequence):
         return dict.fromkeys(names, prior_sd)
-    is_named = isinstance(prior_sd, Mapping) or isinstance(prior_sd[0], tuple)
-    return dict(prior_sd if is_named else zip(names, prior_sd, strict=True))
+    if isinstance(prior_sd, Mapping) or isinstance(prior_sd[0], tuple):
+        return dict(prior_sd)
+    return dict(zip(names, prior_sd, strict=True))
 
 
-def _judging(data: Shuffled, held_out: list[answers.Batch] | None, steps: int) -> list[answers.Batch]:
+def _scoring_batches(data: Shuffled, held_out: list[answers.Batch] | None, steps: int) -> list[answers.Batch]:
     """Return so few batches that choosing the prior costs a fraction of the run."""
-    rows = max(_JUDGING_SHARE * steps * data.batch_size, _FEWEST_JUDGING)
-    return thinned(held_out or list(data.batches(math.ceil(min(rows, data.rows) / data.batch_size))), rows)
+    rows = max(_SCORING_SHARE * steps * data.batch_size, _FEWEST_SCORING_ROWS)
+    if held_out:
+        return thinned(held_out, rows)
+    count = math.ceil(min(rows, data.rows) / data.batch_size)
+    return thinned(list(data.batches(count)), rows)
 
 
 def _under_widest_prior(
-    judge: Judge, make_run: Callable[[float], Run], offsets: Callable[[float, int], Weights], draws: int
+    search: WidthSearch,
+    make_run: Callable[[float], RestartedRun],
+    offsets: Callable[[float, int], Weights],
+    draws: int,
 ) -> tuple[Trace, float]:
     """Run under the width that the Gaussian suggests, and under half of it for as long as the draws lose."""
-    widths = judge.candidates(offsets, draws)
+    widths = search.candidates(offsets, draws)
     for width in widths:
-        judge.twin.move(judge.weights)
-        with warnings.catch_warnings(), contextlib.suppress(*[DivergenceError] * (width > widths[-1])):
+        search.twin.move(search.weights)
+        has_narrower = width > widths[-1]
+        forgiven = [DivergenceError] if has_narrower else []
+        with warnings.catch_warnings(), contextlib.suppress(*forgiven):
             warnings.simplefilter("ignore", SamplerWarning)  # of widths that may not be taken
             trace = make_run(width).sample(functools.partial(offsets, width))
-            loss = judge.loss(trace)
+            loss = search.loss(trace)
             if loss == 0:
                 return trace, width
     warn(

@@ -12,12 +12,10 @@ from ..constraints.geometry import Geometry
 from ._flight import distinct_faces
 from ._metric import Dense, Diagonal
 
-# entries from which a projection is slow; dimensions of a dense metric
-_LARGE = 300
-_LARGEST = 3000
-# the latter is Newton's decrement
+_LARGE = 300  # entries, from which a projection is slow
+_LARGEST = 3000  # dimensions of a dense metric
 _NEWTON_STEPS = 100
-_CONVERGED = 0.1
+_CONVERGED = 0.1  # Newton's decrement
 _REACH = 1e3  # an unbounded set counts as this many times wider than its interior point is long
 
 
@@ -42,7 +40,8 @@ def analytic_center(geometry: Geometry) -> Tensor:
             break
         slacks = slack - lengths * (normals @ step)
         points = z + lengths * step
-        best = (points.square().sum(-1) / 2 - slacks.log().sum(-1)).nan_to_num(torch.inf).argmin()
+        barriers = points.square().sum(-1) / 2 - slacks.log().sum(-1)
+        best = barriers.nan_to_num(torch.inf).argmin()
         slack = slacks[best]
         z = points[best]
     return geometry.onto_hull(geometry.interior + metric.push(z[None]))[0]
@@ -53,7 +52,8 @@ def dikin_metric(geometry: Geometry, x: Tensor, scale: Tensor) -> Dense:
     metric = _box_metric(geometry, scale)
     faces, normals = distinct_faces(geometry, metric)
     root = _hessian_root(normals, faces.slack(x[None])[0])
-    return Dense(torch.linalg.solve_triangular(root.T, metric.factor, upper=False), metric.inverse @ root.T)
+    factor = torch.linalg.solve_triangular(root.T, metric.factor, upper=False)
+    return Dense(factor, metric.inverse @ root.T)
 
 
 def _box_metric(geometry: Geometry, scale: Tensor) -> Dense:

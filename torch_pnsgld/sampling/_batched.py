@@ -19,7 +19,7 @@ _CHECK_EVERY = 50  # calls; the first ones are all checked
 _FIRST_CHECKS = 8
 _ROUNDINGS = 64  # by which a graph may differ from the function, whose operations it repeats
 _REORDERED = 0.02  # by which batching may change a result, if the function is ill-conditioned
-_CURE = "Use torch operations alone: torch.where in place of an `if` or a mask, no .item(), .data or NumPy."
+_REMEDY = "Use torch operations alone: torch.where in place of an `if` or a mask, no .item(), .data or NumPy."
 
 
 class Batched:
@@ -101,7 +101,7 @@ class Batched:
         if self.graph is None:
             return False
         try:
-            outputs, guards = self._cut(self._single.forward(row))
+            outputs, guards = self._split_guards(self._single.forward(row))
         except Exception:  # then so does the batched graph, and the function decides
             return False
         tolerance = _ROUNDINGS * torch.finfo(row.dtype).eps
@@ -115,7 +115,8 @@ class Batched:
             x = x.clone()
             self._one(x[0])  # it raises the function's own errors, and fills its caches
             state = Snapshot(self._function)
-            self._first_row, self._first_outputs = x[0], self._one(x[0])
+            self._first_row = x[0]
+            self._first_outputs = self._one(x[0])
             self.has_side_effects = state.has_changed()
             self._extremes = Extremes()
             with contextlib.suppress(Exception):  # the other ways then decide
@@ -127,33 +128,39 @@ class Batched:
                     self.module, _ = record(torch.vmap(self._single.forward), x)
                 self.module.graph.eliminate_dead_code()
                 self.module.recompile()
-                outputs = [output[-1] for output in self._cut(self.module(x))[0]]
-                if _agree(outputs, self._first_outputs, _REORDERED):
+                outputs, _ = self._split_guards(self.module(x))
+                of_last_chain = [output[-1] for output in outputs]
+                if _agree(of_last_chain, self._first_outputs, _REORDERED):
                     self.graph = self.module.forward
 
-    def _cut(self, results: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    def _split_guards(self, results: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         count = len(results) - len(self.guards)
         return results[:count], results[count:]
 
     def _by_graph(self, graph: Outputs, x: Tensor) -> Sequence[Tensor] | None:
         try:
-            outputs, guards = self._cut(graph(x.contiguous()))
+            outputs, guards = self._split_guards(graph(x.contiguous()))
         except Exception as error:  # at some chain's wild proposal
             raise_if_out_of_memory(error)
             return None
-        if not guards or (held := torch.stack(list(guards), 1)).all():
+        if not guards:
+            return outputs
+        held = torch.stack(list(guards), 1)
+        if held.all():
             return outputs
         rows = (~held.all(1)).nonzero().squeeze(-1)
         looped = self._by_loop(x[rows])
         # Where the function gives no number, the guard was an assertion. Elsewhere it was a branch.
         branched = looped[0].reshape(len(rows), -1).isfinite().all(1)
         if branched.any():
-            self._say(f"it reads a value at {self.guards[int(held[rows[branched][0]].int().argmin())]}", x)
+            chain = rows[branched][0]
+            first_failed = int(held[chain].int().argmin())
+            self._warn_of_loop(f"it reads a value at {self.guards[first_failed]}", x)
         return [old.index_copy(0, rows, new.to(old)) for old, new in zip(outputs, looped, strict=True)]
 
     def _by_vmap(self, x: Tensor) -> Sequence[Tensor] | None:
         if not self._can_vmap(x):
-            self._say(self._failure, x)
+            self._warn_of_loop(self._failure, x)
             return None
         try:
             with _quiet_vmap():
@@ -176,13 +183,13 @@ class Batched:
     def _by_loop(self, x: Tensor) -> Sequence[Tensor]:
         return [torch.stack(column) for column in zip(*map(self._one, x), strict=True)]
 
-    def _say(self, cause: str, x: Tensor) -> None:
+    def _warn_of_loop(self, cause: str, x: Tensor) -> None:
         if not self.obstacle and len(x) > 1:
             self.obstacle = f"{self.name} runs in a slow loop over the chains, as vmap failed ({cause})."
-            warn(f"{self.obstacle} {_CURE}")
+            warn(f"{self.obstacle} {_REMEDY}")
 
 
-def audited(calls: int) -> int:
+def audit_budget(calls: int) -> int:
     """Return how many extremes a run's last audit may compare. Each costs about as much as a step."""
     return max(calls // 4, _FIRST_CHECKS)
 
@@ -214,7 +221,8 @@ def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -
     pairs = [
         (a.detach().cpu().double(), b.detach().cpu().double()) for a, b in zip(ours, theirs, strict=True)
     ]
-    if not torch.cat([t.flatten() for t in pairs[0]]).isfinite().any() and pairs[0][0].numel():
+    values = torch.cat([t.flatten() for t in pairs[0]])
+    if pairs[0][0].numel() and not values.isfinite().any():
         return True  # a point of no density has no gradient
     for a, b in pairs:
         if a.shape != b.shape or not torch.equal(a.isfinite(), b.isfinite()):

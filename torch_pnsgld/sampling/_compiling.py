@@ -33,10 +33,15 @@ def compile_potential(batched: Batched, wanted: bool | None, steps: int, x: Tens
             warn("sample goes on without compiling: the potential has side effects, or could not be traced.")
         return False
     nodes = len(batched.module.graph.nodes) + _STEP_NODES
-    repays = steps * nodes > _FIXED_COST + _COST_OF_A_NODE * nodes
-    graph = compiled(batched.module, x.clone()) if (repays if wanted is None else wanted) else None
-    batched.graph = batched.graph if graph is None else graph
-    return graph is not None
+    if wanted is None:
+        wanted = steps * nodes > _FIXED_COST + _COST_OF_A_NODE * nodes
+    if not wanted:
+        return False
+    graph = compiled(batched.module, x.clone())
+    if graph is None:
+        return False
+    batched.graph = graph
+    return True
 
 
 def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:

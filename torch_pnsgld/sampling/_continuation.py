@@ -36,7 +36,8 @@ def pack(tuned: Tuned, function: Potential, steps: int) -> dict[str, Tensor]:
     tensors = {"step_size": step_size, "mapped": transition.chart.mapped, "tails": transition.chart.tails}
     tensors |= {name: getattr(transition.metric, name) for name in _METRICS[type(transition.metric)]}
     tensors |= {f"position/{name}": x for name, x in function.split(state.x).items()}
-    tensors["facts"] = torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
+    encoded = json.dumps(facts).encode()
+    tensors["facts"] = torch.tensor(list(encoded), dtype=torch.uint8, device="cpu")
     return {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
 
 
@@ -93,4 +94,5 @@ def resume(run: dict[str, Any], target: Target, x: Tensor, noise: torch.Generato
 
 
 def _outline(geometry: Geometry) -> list[int]:
+    """Return a few counts that tell most sets apart."""
     return [geometry.dimension, geometry.face_count, len(geometry.walls)]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._memory import free_memory, require_memory
-from ._batched import Batched, audited
+from ._batched import Batched, audit_budget
 from ._placement import cast
 from ._potential import Potential, require_chains
 
@@ -25,7 +25,7 @@ class Draws:
         self._steps = steps
         self._thin = thin
         dtype = torch.promote_types(function.start.dtype, torch.float32)
-        (chains, d) = function.start.shape
+        chains, d = function.start.shape
         self._bytes = dtype.itemsize
         self._working = require_chains(chains, d, self._bytes, function.start.device)
         if is_dense:
@@ -76,7 +76,7 @@ class Draws:
         if end < self.x.shape[1]:
             self._batched.audit(self.x[:, first:end])
         else:
-            self._batched.audit(self.x, audited(end))
+            self._batched.audit(self.x, audit_budget(end))
         if had_graph and self._batched.was_wrong:
             for number in range(end):
                 self._add_terms(number, [self.x[:, number]])
@@ -92,12 +92,15 @@ class Draws:
         shown = {name.removeprefix(SHOWN): t for name, t in kept.items() if name.startswith(SHOWN)}
         terms = {f"log_likelihood/{name}": t for name, t in kept.items() if not name.startswith(SHOWN)}
         if not shown:
-            return self.x[:, :count], {n: shape for n, (shape, _) in self._function.forms.items()}, terms
+            shapes = {name: shape for name, (shape, _) in self._function.forms.items()}
+            return self.x[:, :count], shapes, terms
         flat = torch.cat([values.unsqueeze(-1).flatten(2) for values in shown.values()], 2)
         return flat, {name: values.shape[2:] for name, values in shown.items()}, terms
 
     def _require(self, size: int, what: str, otherwise: str) -> None:
-        each = len(self._function.start) * (size * self._bytes + _STATISTICS_BYTES)
-        thin = min(self._steps, math.ceil(self._steps * each / max(free_memory(0) - self._working, 1)))
-        needed = self._working + self._steps // self._thin * each
+        """Refuse draws of `size` numbers a chain that cannot fit, and name a `thin` with which they would."""
+        draw_bytes = len(self._function.start) * (size * self._bytes + _STATISTICS_BYTES)
+        room = max(free_memory(0) - self._working, 1)
+        thin = min(self._steps, math.ceil(self._steps * draw_bytes / room))
+        needed = self._working + self._steps // self._thin * draw_bytes
         require_memory(needed, what, f"Pass thin={thin} or more, or {otherwise}.")

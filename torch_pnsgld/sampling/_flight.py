@@ -47,10 +47,12 @@ def distinct_faces(geometry: Geometry, metric: Dense) -> tuple[Halfspaces, Tenso
     # Equal normals become neighbours when they are sorted along any generic direction.
     generic = torch.randn(metric.size, generator=torch.Generator().manual_seed(0), device="cpu").to(b)
     kept = kept[(normals @ generic)[kept].argsort()]
-    group = (normals[kept] - normals[kept.roll(1)]).abs().amax(-1).gt(_PARALLEL).cumsum(0)
+    differs = (normals[kept] - normals[kept.roll(1)]).abs().amax(-1) > _PARALLEL
+    group = differs.cumsum(0)
     by_distance = distances[kept].argsort()
-    order = by_distance[group[by_distance].argsort(stable=True)]
-    kept = kept[order[group.diff(prepend=group[:1] - 1) > 0]].sort()[0]
+    order = by_distance[group[by_distance].argsort(stable=True)]  # by group, and within one by distance
+    is_first_of_group = group.diff(prepend=group[:1] - 1) > 0
+    kept = kept[order[is_first_of_group]].sort().values
     return Halfspaces(A[kept] / lengths[kept, None], b[kept] / lengths[kept]), normals[kept]
 
 
@@ -76,11 +78,14 @@ class _WallFlight:
     def __call__(self, x: Tensor, v: Tensor, time: Tensor) -> Landing:
         if not self.walls:
             landing = Landing(x.addcmul(self.metric.push(v), time), v, x.new_zeros(len(x)))
+        elif self.is_unrolled:
+            landing = self._unrolled(x, v, time.squeeze(-1))
         else:
-            landing = (self._unrolled if self.is_unrolled else self._between_walls)(x, v, time.squeeze(-1))
+            landing = self._between_walls(x, v, time.squeeze(-1))
         return self._fold(*landing) if self.folds else landing
 
     def _fold(self, x: Tensor, v: Tensor, bounces: Tensor) -> Landing:
+        """Reflect each entry that has passed its own bound, until none has."""
         for _ in range(self.most_bounces):
             excess = x - x.clamp(self.lower, self.upper)
             crossed = excess.sign().abs_()
@@ -105,7 +110,7 @@ class _WallFlight:
                 normal = outward if normal is None else outward.where(first, normal)
                 time = time.minimum(exit_time)
                 if len(self.walls) > 1:  # the next wall must get a horizon, even where this one failed
-                    left = left + 0 * time
+                    left = left + 0 * time  # a NaN marks the flight as failed
                     time = time.nan_to_num(0.0)
             x = x.addcmul(direction, time.unsqueeze(-1))
             left = left - time
@@ -118,7 +123,7 @@ class _WallFlight:
             assert normal is not None
             rows, x, v, left, normal = (t.index_select(0, going) for t in (rows, x, v, left, normal))
             v = self._mirrored(v, normal)
-            left = left + 0 * v.sum(-1)
+            left = left + 0 * v.sum(-1)  # likewise for a normal that was not found
             v = v.nan_to_num(0.0)
             left = left.where(left > 0, torch.nan)
         return landing
@@ -137,9 +142,11 @@ class _WallFlight:
         return Landing(x, v, bounces.where(left == 0, torch.inf))
 
     def _mirrored(self, v: Tensor, normal: Tensor) -> Tensor:
+        """Return v - 2 n (v . n) / (n . n), for the normal n in the metric's coordinates."""
         normal = self.metric.pull(normal)
         normal = normal / normal.abs().amax(-1, keepdim=True)  # or its square may overflow
-        return v.addcmul(normal, (v * normal).sum(-1, True) / (normal * normal).sum(-1, True), value=-2)
+        across = (v * normal).sum(-1, keepdim=True) / (normal * normal).sum(-1, keepdim=True)
+        return v.addcmul(normal, across, value=-2)
 
 
 class _PolytopeFlight:
@@ -186,7 +193,8 @@ class _PolytopeFlight:
             hit = left.sub_(step).sign()
             if not hit.any():
                 break
-            rates.addcmul_(table.index_select(0, wall.view(-1)), rates.gather(1, wall).mul_(hit), value=2)
+            closing_rate = rates.gather(1, wall).mul_(hit)
+            rates.addcmul_(table.index_select(0, wall.view(-1)), closing_rate, value=2)  # the reflection
             bounces += hit
         bounces = bounces.masked_fill_(left != 0, torch.inf).squeeze(-1)
         return Landing(torch.addmm(x, place[:, m:], self.metric.factor), rates[:, m:], bounces)

@@ -49,7 +49,7 @@ def record(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> tuple[
     if recorder.obstacle:
         raise RuntimeError(recorder.obstacle)
     recorder.graph.output((*map(recorder.node, outputs), *recorder.guards))
-    _skip_views(recorder.idle_views)
+    _skip_views(recorder.trivial_views)
     return fx.GraphModule(recorder.constants, recorder.graph), list(recorder.guards.values())
 
 
@@ -69,7 +69,7 @@ class _Recorder(TorchDispatchMode):
         self.obstacle = ""
         self.constants: dict[str, Tensor] = {}
         self.guards: dict[fx.Node, str] = {}
-        self.idle_views: list[fx.Node] = []  # those that have the shape of their base
+        self.trivial_views: list[fx.Node] = []  # those that have the shape of their base
         self._nodes = WeakTensorKeyDictionary()
         self._written: dict[Any, fx.Node] = {}  # the storages of constants that live values were put into
         for index, tensor in enumerate(inputs):
@@ -85,10 +85,8 @@ class _Recorder(TorchDispatchMode):
         is_live = any(map(self.is_live, tensors)) and op is not aten.ones_like.default  # it seeds a gradient
         if torch.Tag.nondeterministic_seeded in op.tags:
             self.obstacle = f"{op} is random"
-        for place, argument in enumerate(op._schema.arguments if op._schema.is_mutable else ()):
-            if argument.alias_info is not None and argument.alias_info.is_write:
-                for target in tree_leaves(args[place] if place < len(args) else kwargs[argument.name]):
-                    self._before_write(target, is_live)
+        for target in _written_by(op, args, kwargs):
+            self._before_write(target, is_live)
         if not is_live:
             return op(*args, **kwargs)
         if torch.Tag.dynamic_output_shape in op.tags and op is not aten.index.Tensor:
@@ -106,12 +104,12 @@ class _Recorder(TorchDispatchMode):
         elif isinstance(result, Tensor):
             self._nodes[result] = self.graph.call_function(_STAND_INS.get(op, op), *arguments)
             if op in _VIEWS and result.shape == args[0].shape:
-                self.idle_views.append(self._nodes[result])
+                self.trivial_views.append(self._nodes[result])
         elif isinstance(result, list | tuple):
             whole = self.graph.call_function(op, *arguments)
-            for index, part in enumerate(result):
-                if isinstance(part, Tensor):
-                    self._nodes[part] = self._call(operator.getitem, whole, index)
+            for index, output in enumerate(result):
+                if isinstance(output, Tensor):
+                    self._nodes[output] = self._call(operator.getitem, whole, index)
         elif op._schema.is_mutable:
             self.graph.call_function(op, *arguments)
         elif op is not aten.is_same_size.default:  # a number for Python, or a check that may raise
@@ -177,6 +175,17 @@ class _Reads(TorchFunctionMode):
             listed = [value for value in (*args, *kwargs.values()) if isinstance(value, list | tuple)]
             recorder.guard(*(_unwrapped(leaf) for leaf in tree_leaves(listed) if isinstance(leaf, Tensor)))
         return result
+
+
+def _written_by(op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    """Return the arguments that an operation changes in place."""
+    written: list[Any] = []
+    if not op._schema.is_mutable:
+        return written
+    for place, argument in enumerate(op._schema.arguments):
+        if argument.alias_info is not None and argument.alias_info.is_write:
+            written += tree_leaves(args[place] if place < len(args) else kwargs[argument.name])
+    return written
 
 
 def _skip_views(views: list[fx.Node]) -> None:

@@ -25,34 +25,36 @@ class Laplace:
     """
 
     def __init__(self, params: Mapping[str, Tensor], sds: Mapping[str, Tensor | float]) -> None:
-        self._blocks = [_Block({name: params[name] for name in names}, sds) for names in _layers(params)]
+        self._layers = [_Layer({name: params[name] for name in names}, sds) for names in _by_layer(params)]
         self.size = sum(param.numel() for param in params.values())
 
     def find_bases(self, gradients: Iterable[Gradients]) -> None:
         for gradient in gradients:
-            for block in self._blocks:
-                block.add_to_factors(gradient)
-        for block in self._blocks:
-            block.diagonalize()
+            for layer in self._layers:
+                layer.add_to_factors(gradient)
+        for layer in self._layers:
+            layer.diagonalize()
 
     def find_curvatures(self, gradients: Iterable[tuple[Gradients, int]], num_data: int) -> None:
         """Take other gradients, each with its rows. Those that chose the bases would miss the rest."""
         seen = 0
         for gradient, rows in gradients:
             seen += rows
-            for block in self._blocks:
-                block.add_to_curvature(gradient)
-        for block in self._blocks:
-            block.curvature *= num_data / seen
+            for layer in self._layers:
+                layer.add_to_curvature(gradient)
+        for layer in self._layers:
+            layer.curvature *= num_data / seen
 
     def is_finite(self) -> bool:
-        return all(bool(block.curvature.isfinite().all()) for block in self._blocks)
+        return all(bool(layer.curvature.isfinite().all()) for layer in self._layers)
 
     def offsets(self, noise: Tensor, width: float) -> dict[str, Tensor]:
         """Turn standard normal noise, `[size]`, into a draw."""
-        parts = noise.split([block.curvature.numel() for block in self._blocks])
-        draws = (block.offsets(part, width) for block, part in zip(self._blocks, parts, strict=True))
-        return {name: offset for draw in draws for name, offset in draw.items()}
+        pieces = noise.split([layer.curvature.numel() for layer in self._layers])
+        offsets = {}
+        for layer, piece in zip(self._layers, pieces, strict=True):
+            offsets.update(layer.offsets(piece, width))
+        return offsets
 
 
 def balanced_noise(count: int, size: int) -> Tensor:
@@ -67,11 +69,12 @@ def balanced_noise(count: int, size: int) -> Tensor:
     rank = min(count - 1, size)
     values, vectors = torch.linalg.eigh((noise @ noise.T).double())
     vectors = vectors[:, -rank:]
-    whitening = (vectors * (size * (count - 1) / rank / values[-rank:]).sqrt()) @ vectors.T
+    wanted = size * (count - 1) / rank  # for each eigenvalue, so that the variances average 1
+    whitening = (vectors * (wanted / values[-rank:]).sqrt()) @ vectors.T
     return whitening.float() @ noise
 
 
-def _layers(params: Mapping[str, Tensor]) -> list[Sequence[str]]:
+def _by_layer(params: Mapping[str, Tensor]) -> list[Sequence[str]]:
     """Put each bias with its weight, since the two are correlated unless the layer's inputs are centred."""
     biases = {}
     for name, weight in params.items():
@@ -82,7 +85,7 @@ def _layers(params: Mapping[str, Tensor]) -> list[Sequence[str]]:
     return [(name, biases[name]) if name in biases else (name,) for name in alone]
 
 
-class _Block:
+class _Layer:
     """Tensors with the same first axis, side by side as one matrix."""
 
     def __init__(self, params: Mapping[str, Tensor], sds: Mapping[str, Tensor | float]) -> None:
@@ -120,16 +123,20 @@ class _Block:
         self.curvature.addcmul_(matrix, matrix)
 
     def offsets(self, noise: Tensor, width: float) -> dict[str, Tensor]:
-        matrix = noise.to(self.curvature).view_as(self.curvature) * (self.curvature + width**-2).rsqrt_()
+        precision = self.curvature + width**-2  # in the eigenbasis
+        matrix = noise.to(precision).view_as(precision) * precision.rsqrt_()
         for axis, basis in self.sides.items():
             matrix = matrix @ basis.T if axis else basis @ matrix
-        parts = zip(self.params.items(), matrix.split(self.widths, 1), strict=True)
-        return {name: part.reshape(param.shape) * self.sds[name] for (name, param), part in parts}
+        offsets = {}
+        for (name, param), columns in zip(self.params.items(), matrix.split(self.widths, 1), strict=True):
+            offsets[name] = columns.reshape(param.shape) * self.sds[name]
+        return offsets
 
     def _matrix(self, gradients: Gradients) -> Tensor:
-        parts = []
+        """Return the layer's gradient G, in units of the prior's sd."""
+        columns = []
         for name, param in self.params.items():
             gradient = gradients[name]
             dense = torch.zeros_like(param) if gradient is None else gradient.to_dense()
-            parts.append((dense.to(self.curvature) * self.sds[name]).reshape(len(self.curvature), -1))
-        return torch.cat(parts, 1)
+            columns.append((dense.to(self.curvature) * self.sds[name]).reshape(len(self.curvature), -1))
+        return torch.cat(columns, 1)

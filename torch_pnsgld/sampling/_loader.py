@@ -12,6 +12,16 @@ from .._stacked import cloned, map_tensors, tensors_in
 from ..trace import answers
 
 _HELD_ENTRIES = 2**26  # of the batches that wait to be shuffled
+_LOADER_OPTIONS = (
+    "batch_size",
+    "collate_fn",
+    "drop_last",
+    "multiprocessing_context",
+    "num_workers",
+    "persistent_workers",
+    "pin_memory",
+    "worker_init_fn",
+)
 
 
 class Shuffled:
@@ -35,7 +45,10 @@ class Shuffled:
         for done in range(0, count, self._length):
             wanted = min(count - done, self._length)
             epoch = self._reader.labelled(self._loader)
-            yield from itertools.islice(epoch, wanted) if self._is_random else self._some_of(epoch, wanted)
+            if self._is_random:
+                yield from itertools.islice(epoch, wanted)
+            else:
+                yield from self._some_of(epoch, wanted)
 
     def _some_of(self, epoch: Iterable[answers.Batch], count: int) -> Iterator[answers.Batch]:
         """Yield a random choice from a whole epoch, in as random an order as memory allows."""
@@ -44,9 +57,11 @@ class Shuffled:
         held: list[answers.Batch] = []
         entries = 0
         for index, batch in enumerate(epoch):
-            if index in chosen:
-                held.append(batch if is_stored else cloned(batch))
-                entries += 0 if is_stored else sum(tensor.numel() for tensor in tensors_in(batch))
+            if index in chosen and is_stored:
+                held.append(batch)
+            elif index in chosen:
+                held.append(cloned(batch))
+                entries += sum(tensor.numel() for tensor in tensors_in(batch))
             if held and entries > _HELD_ENTRIES:
                 yield held.pop(int(torch.randint(len(held), (), device="cpu")))
                 entries -= entries // (len(held) + 1)
@@ -55,11 +70,11 @@ class Shuffled:
 
 def thinned(batches: list[answers.Batch], rows: float) -> list[answers.Batch]:
     """Return about so many rows, spread evenly. A batch stays whole unless its first axis is the rows'."""
-    stride = math.ceil(sum(batch.rows for batch in batches) / rows)
+    thin = math.ceil(sum(batch.rows for batch in batches) / rows)
     are_tables = all(t.shape[:1] == (batch.rows,) for batch in batches for t in tensors_in(batch))
-    if are_tables and len(batches) < stride**2:
-        return [map_tensors(lambda tensor: tensor[::stride], batch) for batch in batches]
-    return batches[::stride]
+    if are_tables and len(batches) < thin**2:
+        return [map_tensors(lambda tensor: tensor[::thin], batch) for batch in batches]
+    return batches[::thin]
 
 
 def _with_shuffling(loader: Any) -> Any:
@@ -68,8 +83,5 @@ def _with_shuffling(loader: Any) -> Any:
         return loader
     if loader.batch_size is None or not len(loader.sampler):
         return loader
-    kept = ("batch_size", "num_workers", "collate_fn", "pin_memory", "drop_last", "worker_init_fn")
-    options = {
-        name: getattr(loader, name) for name in (*kept, "multiprocessing_context", "persistent_workers")
-    }
+    options = {name: getattr(loader, name) for name in _LOADER_OPTIONS}
     return DataLoader(loader.dataset, shuffle=True, **options)

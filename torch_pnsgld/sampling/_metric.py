@@ -39,15 +39,17 @@ class Diagonal:
         if self._across:
             generator = torch.Generator().manual_seed(0)
             z = torch.randn(k, self.size, generator=generator, dtype=self.scale.dtype, device="cpu")
-            axes = self._project(torch.linalg.qr(self._project(z * moving).T)[0].T * moving)
+            basis, _ = torch.linalg.qr(self._project(z * moving).T)  # k random directions span the hull
+            axes = self._project(basis.T * moving)
         else:
             axes = self.scale.new_zeros(k, self.size).scatter_(1, moving.nonzero(), 1.0)
         return Dense(axes * self.scale, self.whiten(axes).T)
 
     def _project(self, z: Tensor) -> Tensor:
         for entries, basis in self._across:
-            blocks = z.index_select(1, entries).view(len(z), len(basis), -1).transpose(0, 1)
-            z = z.index_add(1, entries, (blocks @ basis @ basis.mT).transpose(0, 1).flatten(1), alpha=-1)
+            copies = z.index_select(1, entries).view(len(z), len(basis), -1).transpose(0, 1)
+            across = (copies @ basis @ basis.mT).transpose(0, 1).flatten(1)
+            z = z.index_add(1, entries, across, alpha=-1)
         return z
 
 

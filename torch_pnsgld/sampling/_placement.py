@@ -40,8 +40,9 @@ def _move(item: Any, like: Tensor) -> Any:
     if isinstance(item, Tensor):
         return cast(item, like) if item.is_floating_point() else item.to(like.device)
     if isinstance(item, list | tuple):
-        return getattr(item, "_make", type(item))(_move(part, like) for part in item)
+        make = getattr(item, "_make", type(item))  # a named tuple has the former
+        return make(_move(value, like) for value in item)
     if hasattr(item, "__dict__"):
         item = copy.copy(item)
-        vars(item).update({name: _move(part, like) for name, part in vars(item).items()})
+        vars(item).update({name: _move(value, like) for name, value in vars(item).items()})
     return item

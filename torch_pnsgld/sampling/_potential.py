@@ -34,15 +34,17 @@ class Potential:
         self.start = torch.cat([tensor.detach().unsqueeze(-1).flatten(1) for tensor in tensors.values()], 1)
         self.resolution = max(torch.finfo(dtype).eps for _, dtype in self.forms.values())
         self.batched = Batched("potential", function, self._one, self._many)
-        # those that were taken for points of no density
-        self.errors = 0
+        self.errors = 0  # that the function raised, and that were taken for points of no density
         self.last_error = ""
         self._constant: float | None = None
 
     def split(self, x: Tensor) -> dict[str, Tensor]:
         """Cut `[..., d]` into the tensors of `init`."""
-        parts = zip(self.forms.items(), x.split_with_sizes(self.sizes, dim=-1), strict=True)
-        return {name: part.reshape(x.shape[:-1] + shape).to(dtype) for (name, (shape, dtype)), part in parts}
+        pieces = x.split_with_sizes(self.sizes, dim=-1)
+        tensors = {}
+        for (name, (shape, dtype)), piece in zip(self.forms.items(), pieces, strict=True):
+            tensors[name] = piece.reshape(x.shape[:-1] + shape).to(dtype)
+        return tensors
 
     def position(self, x: Tensor) -> Any:
         """Return `[..., d]` in the form of `init`."""
@@ -68,7 +70,8 @@ class Potential:
 
         Unless `checked`, it runs the graph alone, and a value is NaN where that may be wrong.
         """
-        values, gradient = (self.batched if checked else self.batched.unchecked)(cast(x, self.start))
+        evaluate = self.batched if checked else self.batched.unchecked
+        values, gradient = evaluate(cast(x, self.start))
         return values.to(x.device).to(wide_dtype(x.device)), cast(gradient, x)
 
     def _one(self, row: Tensor) -> Sequence[Tensor]:
@@ -79,7 +82,8 @@ class Potential:
             raise_if_out_of_memory(error)
             if not self.batched.calls or isinstance(error, ModelError):
                 raise
-            self.errors, self.last_error = self.errors + 1, f"{type(error).__name__}: {first_sentence(error)}"
+            self.errors += 1
+            self.last_error = f"{type(error).__name__}: {first_sentence(error)}"
             return row.new_full((), math.nan), torch.zeros_like(row)
 
     def _many(self, x: Tensor) -> Sequence[Tensor]:
@@ -112,7 +116,8 @@ class Potential:
     def _require_constant(self, values: Tensor) -> None:
         finite = values[values.isfinite()]
         if len(finite):
-            self._constant = float(finite[0]) if self._constant is None else self._constant
+            if self._constant is None:
+                self._constant = float(finite[0])
             if (finite != self._constant).any():
                 raise ModelError(
                     "potential varies but has no gradient. Write it in torch operations, with no .item(), "

@@ -47,9 +47,10 @@ class Report:
         speed = "unknown" if self.steps_per_sample is None else f"{self.steps_per_sample:,.0f}"
         speed += " steps per effective sample"
         if self.acceptance is None:
-            deltas = (delta and format(delta, ".3g") for delta in self.delta)
-            rows = enumerate(zip(self.lr, deltas, self.skew, strict=True))
-            lines = [f"group {i}: lr={lr:.3g}, delta={delta}, skew={skew}" for i, (lr, delta, skew) in rows]
+            lines = []
+            for index, (lr, delta, skew) in enumerate(zip(self.lr, self.delta, self.skew, strict=True)):
+                shown_delta = format(delta, ".3g") if delta else delta
+                lines.append(f"group {index}: lr={lr:.3g}, delta={shown_delta}, skew={skew}")
             lines.append(f"gain over no skew {self.gain:.3g}x, {speed}, bias {self.bias:.1%}")
         else:
             step = f"step size {self.step_size:.3g}, acceptance {self.acceptance:.0%}"

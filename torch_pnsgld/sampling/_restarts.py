@@ -18,8 +18,9 @@ from ._trained import Twin
 Weights = dict[str, Tensor]
 
 _MOST_DRAWS = 20
-# The descent's steps grow with the temperature. At this one, batches alone would nearly supply the heat of 1.
-_HOTTEST_DESCENT = 4.0
+# The descent's steps grow with its temperature. At this one, minibatch noise alone would nearly give the
+# chain a temperature of 1.
+_HIGHEST_DESCENT_TEMPERATURE = 4.0
 
 
 def plan(steps: int) -> tuple[int, int]:
@@ -29,7 +30,7 @@ def plan(steps: int) -> tuple[int, int]:
     return draws, sampling // draws
 
 
-class Run:
+class RestartedRun:
     """It starts at the twin's present weights, on which it centres the prior.
 
     `offsets(i)` is the Gaussian's draw number i, and `advance` is called at each step.
@@ -68,7 +69,8 @@ class Run:
         twin = self.twin
         (options,) = self.sampler.param_groups
         epochs = self.descent * self.data.batch_size / self.data.rows
-        options.update({exploration.EXPLORING: True, "temperature": min(max(epochs, 1.0), _HOTTEST_DESCENT)})
+        temperature = min(max(epochs, 1.0), _HIGHEST_DESCENT_TEMPERATURE)
+        options.update({exploration.EXPLORING: True, "temperature": temperature})
         position = twin.weights()
         centre = twin.weights()
         for index in range(self.descent):
@@ -80,8 +82,9 @@ class Run:
             twin.move(position)
             self.sampler.step()
             position = twin.weights()
-            for name, mean in centre.items():  # of the second half, which evens out the batches' noise
-                mean.lerp_(position[name], 1 / max(index + 1 - self.descent // 2, 1))
+            averaged = max(index + 1 - self.descent // 2, 1)  # the second half, which evens out the batches
+            for name, mean in centre.items():
+                mean.lerp_(position[name], 1 / averaged)
         options.update({exploration.EXPLORING: False, "temperature": 1.0})
         return centre
 

@@ -1,8 +1,8 @@
 """The steps after the warm-up, in blocks.
 
-A block is first taken in haste where that pays: by the potential's graph alone, with a fixed number of
+A block is first taken speculatively where that pays: by the potential's graph alone, with a fixed number of
 bounces, and so with no value read until its end. If a guard failed or a flight needed more bounces, the
-block is taken again with care, and with the same noise. So haste changes no draw.
+block is taken again by checked steps, with the same noise. So speculation changes no draw.
 
 A block whose graph differs from the potential is taken again without it. If the graph was wrong from the
 start, and not overtaken by a change of the potential, so are the blocks before.
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn
-from ._batched import audited
+from ._batched import audit_budget
 from ._compiling import Compiled, compiled
 from ._graph import record
 from ._potential import Potential
@@ -26,12 +26,12 @@ from ._transition import Info, State, Transition
 from ._warmup import Tuned
 
 Step = Callable[[State, Tensor], tuple[State, Info]]
-BLOCK = 50  # steps
+BLOCK_LENGTH = 50  # steps
 _FIELDS = len(State._fields)
 _MOST_COMPILED_BOUNCES = 12  # each is a copy of the flight's code
 
 
-class Block:
+class StepBlock:
     """Some steps: the last `state`, the `infos` of each, and the `draws` `[chains, d]` that are kept."""
 
     def __init__(self, state: State, first: int) -> None:
@@ -40,13 +40,18 @@ class Block:
         self.infos: list[Info] = []
         self.draws: list[Tensor] = []
 
-    def fill(self, step: Step, step_size: Tensor, last: int, thin: int) -> "Block":
+    def fill(self, step: Step, step_size: Tensor, last: int, thin: int) -> "StepBlock":
         for number in range(self.first + 1, last + 1):
             self.state, info = step(self.state, step_size)
             if number % thin == 0:
                 self.draws.append(self.state.x)
             self.infos.append(info._replace(impulse=None))
         return self
+
+    @property
+    def last(self) -> int:
+        """The number of the last step that was taken."""
+        return self.first + len(self.infos)
 
     def points(self) -> Tensor:
         """Return the draws as `[chains, n, d]`, or the last position if there are none."""
@@ -63,35 +68,35 @@ class Run:
         self.steps = 0
         self.compiled = "potential" if compile else ""
         self._graph = function.batched.graph
-        self._hasty = self._in_haste(tuned.transition)
+        self._speculative_step = self._make_speculative_step(tuned.transition)
         self.dropped_at: int | None = None  # the step after which the graph differed from the potential
 
-    def take(self, steps: int, keep: Callable[[Block], None], kept: Tensor) -> None:
+    def take(self, steps: int, keep: Callable[[StepBlock], None], kept: Tensor) -> None:
         """Give each block to `keep`, which fills `kept` `[chains, draws, d]`.
 
         Ctrl-C ends the run with a warning, once there is a draw.
         """
         transition, _, step_size, _ = self.tuned
-        block = None
+        unfinished = None  # the block that checked steps are filling
         try:
             while self.steps < steps:
-                last = min(self.steps + BLOCK, steps)
+                last = min(self.steps + BLOCK_LENGTH, steps)
                 noise = transition.generator.get_state()
-                done = self._hasty_block(last)
+                done = self._speculative_block(last)
                 if done is None:
                     transition.generator.set_state(noise)
-                    block = Block(self.tuned.state, self.steps)
-                    done = block.fill(transition.step, step_size, last, self.thin)
-                block = None
+                    unfinished = StepBlock(self.tuned.state, self.steps)
+                    done = unfinished.fill(transition.step, step_size, last, self.thin)
+                unfinished = None
                 if self._is_stale(done.points()):
                     self._drop_graph()
                     continue
                 self._commit(done, keep)
-                if self.steps == steps and self._is_stale(kept, audited(steps)):
+                if self.steps == steps and self._is_stale(kept, audit_budget(steps)):
                     self._drop_graph()
         except KeyboardInterrupt:
-            if block is not None and block.infos and not self._is_stale(block.points()):
-                self._commit(block, keep)
+            if unfinished is not None and unfinished.infos and not self._is_stale(unfinished.points()):
+                self._commit(unfinished, keep)
             if self.steps < self.thin:
                 raise
             warn(f"sample was interrupted after {self.steps:,} steps. Pass its trace as init to go on.")
@@ -110,35 +115,42 @@ class Run:
         chains = slice(None) if lost.all() else replace_lost(lost)
         state = transition.start(state.x[chains], potential[chains], gradient[chains])
         self.tuned = self.tuned._replace(state=state)
-        self._graph, self._hasty, self.dropped_at = None, None, self.steps
+        self._graph = None
+        self._speculative_step = None
+        self.dropped_at = self.steps
         if self.function.batched.was_wrong:
             self.steps = 0
 
-    def _commit(self, block: Block, keep: Callable[[Block], None]) -> None:
+    def _commit(self, block: StepBlock, keep: Callable[[StepBlock], None]) -> None:
         keep(block)
-        self.tuned, self.steps = self.tuned._replace(state=block.state), block.first + len(block.infos)
+        # In one statement, so that Ctrl-C cannot separate the state from its count of steps.
+        self.tuned, self.steps = self.tuned._replace(state=block.state), block.last
 
-    def _hasty_block(self, last: int) -> Block | None:
-        if self._hasty is None:
+    def _speculative_block(self, last: int) -> StepBlock | None:
+        """Return the steps up to `last`, or None if they must be taken by checked steps."""
+        if self._speculative_step is None:
             return None
-        block = Block(self.tuned.state, self.steps)
+        block = StepBlock(self.tuned.state, self.steps)
         try:
-            block.fill(self._hasty, self.tuned.step_size, last, self.thin)
-        except Exception:  # the careful steps find the chain to blame
+            block.fill(self._speculative_step, self.tuned.step_size, last, self.thin)
+        except Exception:  # the checked steps find the chain to blame
             return None
-        guarded = self.function.batched.guards
-        sound = [info.energy_error.isfinite() if guarded else info.reached for info in block.infos]
+        if self.function.batched.guards:  # one that fails makes the potential NaN
+            sound = [info.energy_error.isfinite() for info in block.infos]
+        else:
+            sound = [info.reached for info in block.infos]
         return block if torch.stack(sound).all() else None
 
-    def _in_haste(self, careful: Transition) -> Step | None:
+    def _make_speculative_step(self, checked: Transition) -> Step | None:
+        """Return a step that reads no value, or None where there is none or it would save no time."""
         batched = self.function.batched
-        geometry = careful.chart.geometry
-        target = copy.copy(careful.target)
+        geometry = checked.chart.geometry
+        target = copy.copy(checked.target)
         if batched.obstacle or (geometry.boundary and not geometry.is_box):
             return None
         target.evaluate = partial(self.function, checked=not batched.is_plain_graph)
-        transition = replace(careful, target=target, is_unrolled=True)
-        can_compile = careful.turning is None and careful.usual_bounces <= _MOST_COMPILED_BOUNCES
+        transition = replace(checked, target=target, is_unrolled=True)
+        can_compile = checked.turning is None and checked.usual_bounces <= _MOST_COMPILED_BOUNCES
         if self.compiled and batched.is_plain_graph and can_compile:
             return self._compiled_step(transition, self.tuned.state, self.tuned.step_size)
         return None if target.home.is_cpu else transition.step
@@ -153,7 +165,9 @@ class Run:
             outputs = code(*state, step_size, *transition.noise(state))
             return State(*outputs[:_FIELDS]), Info._make((*outputs[_FIELDS:], None))
 
-        inputs = (*state, step_size, torch.ones_like(state.x[:, :1]), torch.zeros_like(state.velocity))
+        jitter = torch.ones_like(state.x[:, :1])
+        normal = torch.zeros_like(state.velocity)
+        inputs = (*state, step_size, jitter, normal)
         with torch.inference_mode(False), torch.no_grad():
             graph, _ = record(advance, *map(torch.clone, inputs))
         code: Compiled | None = compiled(graph, *map(torch.clone, inputs))

@@ -18,14 +18,14 @@ from ..trace import Trace
 from . import _continuation
 from ._barrier import analytic_center, is_large_polytope
 from ._compiling import compile_potential
-from ._diagnosis import PROBES, Record
+from ._diagnosis import PROBES, RunStatistics
 from ._draws import Draws
 from ._metric import Dense, Diagonal, LowRank
 from ._placement import cast, home_of_chains
 from ._potential import Potential
 from ._precision import full_precision
 from ._report import Report
-from ._run import BLOCK, Block, Run
+from ._run import BLOCK_LENGTH, Run, StepBlock
 from ._start import place_starts
 from ._target import Target
 from ._turning import turning
@@ -96,34 +96,33 @@ def sample(
         >>> trace.feasible()["x"].mean(0).round(decimals=1)
         tensor([0.8000, 0.8000])
     """
-    unused = {
-        "warmup": None if warmup is _WARMUP else warmup or None,
-        "whiten": whiten,
-    }  # by a run that goes on
+    given_warmup = None if warmup is _WARMUP else warmup
     warmup = max(integer("warmup", warmup, at_least=0), _SHORTEST_WARMUP)
     steps = integer("steps", steps, at_least=1)
     thin = integer("thin", thin, at_least=1)
     _check_options(skew, steps, thin, log_likelihood, whiten=whiten, compile=compile)
     stored = None
-    before = 0
+    steps_before = 0
     if isinstance(init, Trace):
         stored = _continuation.unpack(init._source.continuation)
-        constraint = init._layout.groups[0].constraint if constraint is None else constraint
+        if constraint is None:
+            constraint = init._layout.groups[0].constraint
         init = stored["init"]
         warmup = 0
-        before = stored["steps"]
-        _continuation.warn_of_unused(unused)
+        steps_before = stored["steps"]
+        _continuation.warn_of_unused({"warmup": given_warmup or None, "whiten": whiten})
     function = Potential(potential, init)
     skew = skew if isinstance(skew, Skew) else None
     start = function.start
     constraint = _whole_constraint(constraint, function)
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else integer("seed", seed)
     draws = Draws(function, steps, thin, bool(whiten))
-    record = Record(len(start), steps // thin)
+    statistics = RunStatistics(len(start), steps // thin)
     turn = None if skew is None else turning(skew, start[0])
     target = _target(function, constraint)
     # A run that goes on under the same seed must not meet the same noise again.
-    generator = torch.Generator(target.home.device).manual_seed(Stream(seed, 0, 0).integer(7, before))
+    run_seed = Stream(seed, 0, 0).integer(7, steps_before)
+    generator = torch.Generator(target.home.device).manual_seed(run_seed)
 
     with tqdm(total=warmup + steps, desc="warm-up", disable=not progress) as bar, torch.inference_mode():
 
@@ -131,40 +130,45 @@ def sample(
             bar.update(int(bar.n < warmup))
             return function(x)
 
-        def keep(block: Block) -> None:
+        def keep(block: StepBlock) -> None:
             draws.add(block.first // thin, block.draws)
-            record.add(block.infos, block.state, block.first, thin)
-            bar.update(warmup + block.first + len(block.infos) - bar.n)
+            statistics.add(block.infos, block.state, block.first, thin)
+            bar.update(warmup + block.last - bar.n)
 
         target.evaluate = evaluate
-        tuned = stored and _continuation.resume(stored, target, on_host(start), generator, turn)
-        x = tuned.state.x if tuned else place_starts(target, on_host(start), generator)[0]
+        tuned = None
+        if stored is None:
+            x, _, _ = place_starts(target, on_host(start), generator)
+        else:
+            tuned = _continuation.resume(stored, target, on_host(start), generator, turn)
+            x = tuned.state.x
         if log_likelihood is not None:
             draws.add_terms(log_likelihood, x[0])
         compile = compile_potential(function.batched, compile, warmup + steps, cast(x, start))
-        probes = len(PROBES) + (not function.batched.is_plain_graph)
-        tuned = tuned or warm_up(target, x, warmup - probes, generator, whiten, turn)
+        if tuned is None:
+            checks = len(PROBES) + (not function.batched.is_plain_graph)  # the calls below count as warm-up
+            tuned = warm_up(target, x, warmup - checks, generator, whiten, turn)
         if not function.batched.is_plain_graph:  # a graph has been compared with it all along
-            record.check_repeats(tuned)
-        record.check_gradient(tuned)
+            statistics.check_repeats(tuned)
+        statistics.check_gradient(tuned)
         bar.set_description("sampling", refresh=False)
         run = Run(tuned, function, thin, compile)
         run.take(steps, keep, draws.x)
 
     count = run.steps // thin
-    report = _report(run, function, skew, draws.x[:, :count], record, thin)
+    report = _report(run, function, skew, draws.x[:, :count], statistics, thin)
     flat, shapes, terms = draws.finished(count)
-    stats = {name: values[:, :count] for name, values in record.stats.items()}
+    stats = {name: values[:, :count] for name, values in statistics.stats.items()}
     return Trace._from_flat(
         flat,
         shapes,
         constraint if len(terms) == len(draws.terms) else None,
-        steps=range(before + thin, before + run.steps + 1, thin),
+        steps=range(steps_before + thin, steps_before + run.steps + 1, thin),
         inside=torch.ones_like(flat[..., 0], dtype=torch.bool),
         report=report,
         sample_stats={**stats, **terms, "step_size": on_host(tuned.step_size).expand(flat.shape[:2])},
         device=start.device,
-        continuation=_continuation.pack(run.tuned, function, before + run.steps),
+        continuation=_continuation.pack(run.tuned, function, steps_before + run.steps),
     )
 
 
@@ -182,10 +186,12 @@ def _target(function: Potential, constraint: Constraint | None) -> Target:
     return Target(function, geometry, project, function.rounded, function.resolution, home)
 
 
-def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Record, thin: int) -> Report:
+def _report(
+    run: Run, function: Potential, skew: Any, draws: Tensor, statistics: RunStatistics, thin: int
+) -> Report:
     transition, state, step_size, restarted = run.tuned
     moving = transition.target.geometry.moving
-    rhat, limit, time = mixing(draws, moving) or (None, math.inf, None)
+    rhat, limit, autocorrelation_time = mixing(draws, moving) or (None, math.inf, None)
     reasons = [f"The metric is {_METRICS[type(transition.metric)]}."]
     mapped = int(transition.chart.mapped.sum())
     if mapped:
@@ -205,19 +211,21 @@ def _report(run: Run, function: Potential, skew: Any, draws: Tensor, record: Rec
         reasons.append(f"{errors:,} error(s) rejected proposals; the last was {function.last_error}.")
     if run.compiled:
         reasons.append(f"The {run.compiled} was compiled.")
-    latest = draws[:, -BLOCK::5, moving].flatten(0, 1)
+    latest = draws[:, -BLOCK_LENGTH::5, moving].flatten(0, 1)
     return Report(
         lr=[float(step_size) ** 2 / 2],
         delta=[None],
         skew=[skew],
         gain=1.0 if skew is None else math.nan,
-        steps_per_sample=time * thin if time is not None and time < math.inf else None,
+        steps_per_sample=autocorrelation_time * thin
+        if autocorrelation_time is not None and autocorrelation_time < math.inf
+        else None,
         bias=0.0,
         reasons=reasons,
-        warnings=record.doubts(rhat, limit, state, function, latest),
-        acceptance=record.acceptance / record.steps,
+        warnings=statistics.warn_of_problems(rhat, limit, state, function, latest),
+        acceptance=statistics.acceptance / statistics.steps,
         step_size=float(step_size),
-        failed_steps=int(record.counts[0]),
+        failed_steps=statistics.failed_steps,
     )
 
 

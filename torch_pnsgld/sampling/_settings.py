@@ -25,7 +25,7 @@ class Settings(NamedTuple):
 
     # The friction.
     friction: float = 0.7  # for a direction of unit width
-    search_friction: float = 2.0  # critical damping, which carries off the heat of a far start
+    search_friction: float = 2.0  # critical damping, which carries off the kinetic energy of a far start
     widest: float = 30.0  # the friction is lowered for no wider a direction, in the metric's units
 
     # The metric.
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     search_growth: float = 30.0  # the most that the metric may exceed the covariance seen
     settling_growth: float = 2.0
     weak_correlation: float = 5.0  # the ratio of widths up to which a diagonal metric is considered
-    negligible: float = 1.3  # a ratio of widths that is not worth a dense metric
+    negligible: float = 1.3  # a ratio of widths that does not repay a dense metric
     outlying: float = 2.0  # a chain counts for at most this many times the median chain's spread
     wall_weight: float = 0.7  # of a wall's impulse, beside the potential's force
     cutoff: float = 2.0  # nutpie's: a low rank keeps the eigenvalues outside [1 / cutoff, cutoff]

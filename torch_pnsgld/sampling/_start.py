@@ -37,18 +37,23 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
     safe = center.where(target.admits(center).unsqueeze(-1), geometry.interior)
     if not target.admits(safe).all():
         raise ValueError("The set is too thin for the dtype of init to hold a point inside it. Use float64.")
-    best = [safe.clone(), torch.full_like(x[:, 0], math.nan), torch.zeros_like(x)]
+
+    best_x = safe.clone()
+    best_value = torch.full_like(x[:, 0], math.nan)
+    best_gradient = torch.zeros_like(x)
     best_score = torch.full_like(x[:, 0], math.inf)
 
     def consider(points: Tensor, cost: Tensor | float) -> None:
+        """Keep each of the points whose potential plus `cost` is the lowest that its chain has seen."""
         nonlocal best_score
         admitted = target.admits(points)
         if admitted.any():
             value, gradient = target(points.where(admitted.unsqueeze(-1), safe))
             score = (value + cost).where(admitted & (value + gradient.sum(-1)).isfinite(), math.inf)
             better = (score < best_score) | (admitted & best_score.isinf())
-            for old, new in zip(best, (points, value, gradient), strict=True):
-                old[better] = new[better]
+            best_x[better] = points[better]
+            best_value[better] = value[better]
+            best_gradient[better] = gradient[better]
             best_score = best_score.minimum(score)
 
     for share in _SHARES if cornered.any() else _SHARES[:1]:
@@ -61,7 +66,7 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
             break
         scale = jitter * x.abs().amax(0).clamp(min=1).minimum((geometry.upper - geometry.lower) / 4)
         moves = Diagonal(scale, geometry).push(_uniform(x, generator))
-        points = best[0]
+        points = best_x
         for shrink in (1e-6, 1e-4, 1e-2, 0.1, 1.0):
             trial = x.lerp(center, jitter) + shrink * moves
             points = trial.where((lost & target.admits(trial)).unsqueeze(-1), points)
@@ -70,16 +75,16 @@ def place_starts(target: Target, x: Tensor, generator: torch.Generator) -> tuple
     if lost.all():
         raise ValueError(
             "The potential or its gradient is not finite at the start of chain 0, nor near it (the "
-            f"potential is {float(best[1][0])}). Start elsewhere, or pass a constraint where it is finite."
+            f"potential is {float(best_value[0])}). Start elsewhere, or pass a constraint where it is finite."
         )
-    x, value, gradient = (t[replace_lost(lost)] for t in best)
-    return _scatter(target, x, value, gradient, generator)
+    chains = replace_lost(lost)
+    return _scatter(target, best_x[chains], best_value[chains], best_gradient[chains], generator)
 
 
 def _scatter(
     target: Target, x: Tensor, value: Tensor, gradient: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Move starts that coincide apart, each as far as raises its potential by no more than heat does.
+    """Move starts that coincide apart, each as far as raises its potential by at most 1 for each dimension.
 
     Such a start is often special. Where all of a model's effects are equal, their scale falls toward 0.
     """
@@ -94,7 +99,9 @@ def _scatter(
         points = points.where(target.admits(points).unsqueeze(-1), x)
         values, gradients = target(points)
         moves = shared & (values <= value + geometry.dimension) & (values + gradients.sum(-1)).isfinite()
-        x[moves], value[moves], gradient[moves] = points[moves], values[moves], gradients[moves]
+        x[moves] = points[moves]
+        value[moves] = values[moves]
+        gradient[moves] = gradients[moves]
         shared &= ~moves
     return x, value, gradient
 
@@ -107,4 +114,5 @@ def _uniform(like: Tensor, generator: torch.Generator) -> Tensor:
 def replace_lost(lost: Tensor) -> Tensor:
     """Return each chain's own index, or for those that are `lost`, those of the others in turn."""
     chains = torch.arange(len(lost), device=lost.device)
-    return chains[~lost][chains % (~lost).sum()].where(lost, chains)
+    others = chains[~lost]
+    return others[chains % len(others)].where(lost, chains)

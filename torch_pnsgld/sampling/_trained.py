@@ -77,9 +77,10 @@ class Twin:
         self, centre: Mapping[str, Tensor], offsets: Mapping[str, Tensor] | None = None, sign: int = 1
     ) -> None:
         for name, param in self.params.items():
-            param.copy_(
-                centre[name].add(offsets[name], alpha=sign) if offsets and param.numel() else centre[name]
-            )
+            if offsets and param.numel():
+                param.copy_(centre[name].add(offsets[name], alpha=sign))
+            else:
+                param.copy_(centre[name])
 
     def settle(self) -> None:
         """Call it after a jump, which a spectral norm's power iteration cannot follow."""
@@ -132,7 +133,9 @@ def _log_probs(law: Distribution, batch: answers.Batch, redraws: bool = False) -
         with contextlib.suppress(NotImplementedError):  # the data's own labels then serve
             target = law.sample()
     log_probs = law.log_prob(target)
-    return (log_probs if is_labelled is None else log_probs * is_labelled).reshape(batch.rows, -1).sum(1)
+    if is_labelled is not None:
+        log_probs = log_probs * is_labelled
+    return log_probs.reshape(batch.rows, -1).sum(1)
 
 
 def _classes(law: Categorical, is_labelled: Tensor) -> Tensor:

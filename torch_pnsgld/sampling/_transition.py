@@ -18,7 +18,7 @@ from ._placement import HOST, cast, moved
 from ._target import Target
 from ._turning import Turning
 
-JITTER = 0.3  # of the step size, against resonance with a period of the target
+_JITTER = 0.3  # of the step size, against resonance with a period of the target
 SLICE_DRIFT = 0.05  # a round of 40 steps outlasts the memory of the velocity
 _ARMIJO = 0.75  # see `Transition.step`
 _FAR = 10.0  # a step at equilibrium seldom lowers the potential by more, for each root of a dimension
@@ -32,7 +32,7 @@ class State(NamedTuple):
     gradient: Tensor  # of U, in x
     y: Tensor  # x = chart(y)
     energy: Tensor  # U(x) - log |dx / dy|
-    slope: Tensor  # the gradient of `energy`, in the metric's coordinates
+    whitened_gradient: Tensor  # the gradient of `energy`, in the metric's coordinates
     velocity: Tensor  # N(0, I), in the metric's coordinates
     slice: Tensor  # uniform on [-1, 1]
 
@@ -75,7 +75,7 @@ class Transition:
         self._chart = moved(self.chart, home)
         self._turn = None if self.turning is None else self.turning(self.metric)
         # As tensors, they are no part of a compiled step, which another run can then take from the cache.
-        self._constants = cast(HOST.new_tensor([-self.friction, self.steepest]), home)
+        self._minus_friction, self._steepest = cast(HOST.new_tensor([-self.friction, self.steepest]), home)
 
     def start(self, x: Tensor, potential: Tensor, gradient: Tensor) -> State:
         """Return the state at points whose potential is known, with fresh velocities."""
@@ -84,14 +84,16 @@ class Transition:
         potential = potential.to(wide_dtype(x.device)).to(x.device)
         y = self._chart.inverse(x)
         image = self._chart(y)
-        slope = self._slope(self._chart.pull(y, image, gradient))
+        whitened_gradient = self._whitened_gradient(self._chart.pull(y, image, gradient))
         uniform = 2 * torch.empty_like(potential).uniform_(generator=self.generator) - 1
         energy = potential - image.log_jacobian
-        return State(x, potential, gradient, y, energy, slope, self._normal(slope), uniform)
+        velocity = self._normal(whitened_gradient)
+        return State(x, potential, gradient, y, energy, whitened_gradient, velocity, uniform)
 
     def noise(self, state: State) -> tuple[Tensor, Tensor]:
         """Return a step's random numbers: a factor `[chains, 1]` for its size, and normal ones."""
-        jitter = state.y.new_empty(len(state.y), 1).uniform_(1 - JITTER, 1 + JITTER, generator=self.generator)
+        jitter = state.y.new_empty(len(state.y), 1)
+        jitter.uniform_(1 - _JITTER, 1 + _JITTER, generator=self.generator)
         return jitter, self._normal(state.velocity)
 
     def step(self, state: State, step_size: Tensor, *, exact: bool = True) -> tuple[State, Info]:
@@ -108,23 +110,28 @@ class Transition:
         """Return `step` as a pure function of its `noise`."""
         time = jitter * step_size
         chart = self._chart
-        kept = (time * self._constants[0]).exp_()
-        v = (state.velocity * kept).addcmul_(normal, (1 - kept * kept).sqrt_())
+
+        # Refresh the velocity in part.
+        persistence = (time * self._minus_friction).exp_()
+        v = (state.velocity * persistence).addcmul_(normal, (1 - persistence * persistence).sqrt_())
         if self._turn is not None:
             v = self._turn(state.x, v, time)
 
-        kicked = v.addcmul(state.slope, time, value=-0.5)
+        # One leapfrog step: half a kick, a flight between the walls, and half a kick.
+        kicked = v.addcmul(state.whitened_gradient, time, value=-0.5)
         y, flown, bounces = self.flight(state.y, kicked, time)
         y = chart.geometry.onto_hull(y)
         image = chart(y)
         reached = (bounces < torch.inf) & self.target.admits(image.x)
         potential, gradient = self.target(image.x.where(reached.unsqueeze(-1), state.x))
-        slope = self._slope(chart.pull(y, image, gradient))
+        whitened_gradient = self._whitened_gradient(chart.pull(y, image, gradient))
         energy = potential - image.log_jacobian
-        velocity = flown.addcmul(slope, time, value=-0.5)
+        velocity = flown.addcmul(whitened_gradient, time, value=-0.5)
 
+        # The Metropolis test, on the error in the total energy. Its uniform variable drifts round [-1, 1].
         rise = energy - state.energy
-        error = rise.add(((velocity - v) * (velocity + v)).sum(-1), alpha=0.5)
+        rise_of_squared_speed = ((velocity - v) * (velocity + v)).sum(-1)
+        error = rise.add(rise_of_squared_speed, alpha=0.5)
         error = error.nan_to_num_(torch.inf, torch.inf, torch.inf).where(reached, torch.inf)
         judged = error
         if not exact:
@@ -133,18 +140,20 @@ class Transition:
         ratio = (-judged).exp_()
         uniform = (state.slice + (1 + SLICE_DRIFT)).remainder_(2).sub_(1)
         accepted = uniform.abs() < ratio
-        proposed = State(image.x, potential, gradient, y, energy, slope, velocity, uniform / ratio)
-        stayed = state._replace(velocity=-v, slice=uniform)
+
+        rescaled = uniform / ratio  # so that it is uniform again, given that the step was accepted
+        proposed = State(image.x, potential, gradient, y, energy, whitened_gradient, velocity, rescaled)
+        stayed = state._replace(velocity=-v, slice=uniform)  # a chain that is rejected turns back
         column = accepted.unsqueeze(-1)
         fields = zip(proposed, stayed, strict=True)
         state = State(*(a.where(column if a.ndim > 1 else accepted, b) for a, b in fields))
         return state, Info(ratio.clamp(max=1), accepted, error, reached, bounces, flown - kicked)
 
-    def _slope(self, gradient: Tensor) -> Tensor:
-        """Return the force of a kick. Any function of y is exact, but a steep one is always rejected."""
-        slope = self.flight.metric.pull(gradient)
-        excess = torch.linalg.vector_norm(slope, dim=-1, keepdim=True).div_(self._constants[1])
-        return slope / excess.nan_to_num_(1.0).clamp_(min=1)
+    def _whitened_gradient(self, gradient: Tensor) -> Tensor:
+        """Return the gradient that kicks. Any function of y is exact, but a steep one is always rejected."""
+        whitened_gradient = self.flight.metric.pull(gradient)
+        excess = torch.linalg.vector_norm(whitened_gradient, dim=-1, keepdim=True).div_(self._steepest)
+        return whitened_gradient / excess.nan_to_num_(1.0).clamp_(min=1)
 
     def _normal(self, like: Tensor) -> Tensor:
         # torch draws float32 several times faster.

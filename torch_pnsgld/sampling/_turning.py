@@ -15,9 +15,8 @@ Turn = Callable[[Tensor, Tensor, Tensor], Tensor]  # of positions, velocities an
 Turning = Callable[[Metric], Turn]
 
 _LARGEST_ANGLE = 1.0  # in a step; with more, the chain would only circle on the spot
-# of the exponential's series
-_LONGEST_SERIES = 60
-_LEAST_TERM = 1e-10
+_LONGEST_SERIES = 60  # terms of the exponential's series
+_LEAST_TERM = 1e-10  # at which that series ends
 
 
 def turning(skew: Skew, like: Tensor) -> Turning:
@@ -27,7 +26,8 @@ def turning(skew: Skew, like: Tensor) -> Turning:
     """
     skew._check_size(len(like))
     dtype = wide_dtype(like.device)
-    skew, bound = copy.deepcopy(skew).to(like.device, dtype), skew.norm_bound(len(like))
+    bound = skew.norm_bound(len(like))
+    skew = copy.deepcopy(skew).to(like.device, dtype)
 
     def field(x: Tensor, v: Tensor) -> Tensor:
         return cast(skew(x.to(dtype).to(like.device), v.to(dtype).to(like.device)), v)
@@ -43,18 +43,18 @@ def turning(skew: Skew, like: Tensor) -> Turning:
         raise ValueError(f"skew={skew} is not skew-symmetric, and would bias the draws. See skews.check.")
 
     def for_metric(metric: Metric) -> Turn:
-        # The orthonormal frame nearest to the metric's own keeps J's pattern among the user's entries.
-        frame = None
+        # The orthonormal basis nearest to the metric's own keeps J's pattern among the user's entries.
+        basis = None
         if isinstance(metric, Dense):
             left, _, right = torch.linalg.svd(metric.standardized(), full_matrices=False)
-            frame = left @ right
+            basis = left @ right
 
         def turn(x: Tensor, v: Tensor, time: Tensor) -> Tensor:
             time = time.clamp(max=_LARGEST_ANGLE / bound) if bound else time
             term = v
-            axes = v if frame is None else cast(frame, v)
+            axes = v if basis is None else cast(basis, v)
             for order in range(1, _LONGEST_SERIES):
-                term = field(x, term) if frame is None else field(x, term @ axes) @ axes.T
+                term = field(x, term) if basis is None else field(x, term @ axes) @ axes.T
                 term = term * (time / order)
                 v = v + term
                 if term.abs().max() < _LEAST_TERM:

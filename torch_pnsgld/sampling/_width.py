@@ -17,12 +17,12 @@ from ._trained import Twin
 
 # The prior's sds to choose from, over the weights' root mean square.
 _WIDTHS = [4 / 2 ** (rung / 2) for rung in range(19)]
-_PAIRS = 4  # of opposite draws, which judge a width
+_PAIRS = 4  # of opposite draws, which score a width
 _MARGIN = 0.005  # of the model's own log density, by which the draws' may be lower
 _TRAINING_MARGIN = 0.02  # nats, where training data stand in for held-out ones
 
 
-class Judge:
+class WidthSearch:
     """Compares mixtures of draws with the twin's present weights, by their log densities on `batches`."""
 
     def __init__(self, twin: Twin, batches: list[answers.Batch], is_held_out: bool) -> None:
@@ -30,10 +30,13 @@ class Judge:
         self.batches = batches
         self.weights = twin.weights()
         norms = torch.stack([weight.norm().cpu() for weight in self.weights.values()])
-        size = norms.norm().item() / math.sqrt(sum(map(torch.numel, self.weights.values()))) or 1.0
-        self.widths = [size * width for width in _WIDTHS]
-        self.own = self._log_densities()
-        self.margin = _MARGIN * max(abs(self.own.mean().item()), 0.1) if is_held_out else _TRAINING_MARGIN
+        entries = sum(weight.numel() for weight in self.weights.values())
+        root_mean_square = norms.norm().item() / math.sqrt(entries)
+        self.widths = [(root_mean_square or 1.0) * width for width in _WIDTHS]
+        self.baseline = self._log_densities()  # of the model itself
+        self.margin = (
+            _MARGIN * max(abs(self.baseline.mean().item()), 0.1) if is_held_out else _TRAINING_MARGIN
+        )
 
     def candidates(self, offsets: Callable[[float, int], Weights], draws: int) -> list[float]:
         """Return the widest width whose draws should be no worse than the model, and then its halves.
@@ -51,7 +54,7 @@ class Judge:
             whole = _mixture(each).mean()
             halves = torch.stack([_mixture(half).mean() for half in each.chunk(2)]).mean()
             expected = whole + (whole - halves) * max(1 - len(each) / draws, 0)
-            return bool(expected - self.own.mean() >= -self.margin)
+            return bool(expected - self.baseline.mean() >= -self.margin)
 
         rung = bisect.bisect(self.widths[:-1], False, key=is_harmless)
         return [*self.widths[rung:-1:2], self.widths[-1]]
@@ -63,7 +66,7 @@ class Judge:
             self.twin.move({name: x[0, 0] for name, x in trace[draw : draw + 1].draws().items()})
             self.twin.settle()
             each.append(self._log_densities())
-        losses = self.own - _mixture(torch.stack(each))
+        losses = self.baseline - _mixture(torch.stack(each))
         error = (losses.std() / math.sqrt(len(losses))).item() if len(losses) > 1 else 0.0
         loss = losses.mean().item()
         return 0.0 if loss <= self.margin + error else loss

@@ -115,7 +115,9 @@ class Pattern(BuiltinSkew):
     def _form(self, d: int) -> SkewForm | None:
         # Not inherited: a user's subclass may compute something else.
         template = vars(type(self)).get("_template")
-        return template and SkewForm(template, self._coefficient(d), vars(self).get("scale", 1.0))
+        if template is None:
+            return None
+        return SkewForm(template, self._coefficient(d), vars(self).get("scale", 1.0))
 
     def _add_product(self, out: Tensor, x: Tensor, v: Tensor, weight: float) -> None:
         if type(self).forward is Pattern.forward:

@@ -79,7 +79,7 @@ class Paired(BuiltinSkew):
         """
         strength = real("strength", strength)
         values, vectors = torch.linalg.eigh(as_positive_definite("hessian", hessian))
-        # Equal eigenvalues would form a Jordan block, whose transient grows with d; this spacing parts them.
+        # Equal eigenvalues would form a Jordan block, whose transient grows with d; the spacing splits them.
         slow, fast, coefficients = planes(equalizer(values, spacing=4 / len(values)))
         return cls(slow @ vectors.T, fast @ vectors.T, strength * coefficients)
 
@@ -88,7 +88,9 @@ class Paired(BuiltinSkew):
         slow = self.slow.to(v)
         fast = self.fast.to(v)
         coefficients = self.coefficients.to(v)
-        return ((v @ fast.T * coefficients) @ slow).sub_((v @ slow.T * coefficients) @ fast)
+        along_fast = v @ fast.T * coefficients
+        along_slow = v @ slow.T * coefficients
+        return (along_fast @ slow).sub_(along_slow @ fast)
 
     def norm_bound(self, d: int) -> float:
         return self._norm
@@ -102,7 +104,8 @@ class Paired(BuiltinSkew):
         if not k:
             return 0.0
         rows = (self.slow, self.fast)
-        root = matrix_power(torch.cat([torch.cat([a @ b.T for b in rows], dim=1) for a in rows]), 0.5)
+        gram = torch.cat([torch.cat([a @ b.T for b in rows], dim=1) for a in rows])  # with no copy of W
+        root = matrix_power(gram, 0.5)
         half = root[:, :k] * self.coefficients @ root[k:]
         return float(torch.linalg.matrix_norm(half - half.T, 2))
 

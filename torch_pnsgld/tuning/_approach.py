@@ -12,28 +12,28 @@ from ._probe import Curvature, Probe, largest_norm
 _MOMENTUM = 0.9
 _STAGE = 30  # calls from one measurement of the stiffness to the next
 _MOST_STAGES = 6
-# as shares of 1 + |x|
-_FIRST_PROBE = 1e-3
-_LONGEST_STEP = 0.1
+_FIRST_PROBE = 1e-3  # as a share of 1 + |x|
+_LONGEST_STEP = 0.1  # likewise
 _STABLE = 0.5  # eta times the curvature: a quarter of the limit of stability
 
 
 def approach(probe: Probe, calls: int) -> None:
-    """Take Langevin steps with momentum, as large as each chain can bear, and smaller ones toward the end."""
+    """Take Langevin steps with momentum, each as large as is stable, and smaller ones toward the end."""
     groups = [_Chains(probe, index) for index in range(len(probe.groups))]
     probe.known = [chains.local for chains in groups]
     measure_stiffness(probe, 4 if calls < 2 * _STAGE else 6)
     stages = max(1, min(_MOST_STAGES, calls // _STAGE))
     for stage in range(stages):
         for chains in groups:
-            chains.start_stage(cooling=max(0.0, 2 * (stage + 1) / stages - 1))
-        for _ in range(max(4, (calls - probe.calls) // (stages - stage) - 6)):
+            chains.start_stage(annealing=max(0.0, 2 * (stage + 1) / stages - 1))
+        calls_of_stage = (calls - probe.calls) // (stages - stage)
+        for _ in range(max(4, calls_of_stage - 6)):  # measuring the stiffness takes 6
             proposals = [chains.propose() for chains in groups]
             gradients = probe.gradients(proposals)
-            verdicts = [c.local.is_calm(g, c.recent).cpu() for c, g in zip(groups, gradients, strict=True)]
-            calm = torch.stack(verdicts).all(0)
+            verdicts = [c.local.is_stable(g, c.recent).cpu() for c, g in zip(groups, gradients, strict=True)]
+            accepted = torch.stack(verdicts).all(0)
             for chains, x, gradient in zip(groups, proposals, gradients, strict=True):
-                chains.arrive(x, gradient, calm.to(x.device))
+                chains.arrive(x, gradient, accepted.to(x.device))
             del proposals, gradients, x, gradient  # each is as large as the model
         measure_stiffness(probe, 2)
 
@@ -54,14 +54,15 @@ class _Chains:
         self.gradient = torch.zeros_like(x)
         self.eta = torch.full_like(x[:, :1], math.inf)
 
-    def start_stage(self, cooling: float) -> None:
+    def start_stage(self, annealing: float) -> None:
+        """Set the step sizes. As `annealing` goes from 0 to 1, their limit falls to what the noise allows."""
         local = self.local
         stable = _STABLE / torch.as_tensor(local.peaks)
         self.largest = torch.full_like(stable, math.inf)
         if local.noise_norm:
-            # Noise hides the signs of a step that is too large, and it heats the chains.
-            cool = stable.clamp(max=4 * (1 - _MOMENTUM) * local.temperature / local.noise_norm**2)
-            self.largest = stable * (cool / stable) ** cooling
+            # Noise hides the signs of a step that is too large, and it raises the chains' temperature.
+            quiet = stable.clamp(max=4 * (1 - _MOMENTUM) * local.temperature / local.noise_norm**2)
+            self.largest = stable * (quiet / stable) ** annealing
         self.recent = torch.full_like(stable, local.gradient_norm)
         self.velocity *= (stable.minimum(self.largest) / self.eta).clamp(max=1)
         self.eta = stable.minimum(self.largest)
@@ -77,20 +78,21 @@ class _Chains:
         step.addcmul_(self.gradient, -self.eta).add_(self.velocity, alpha=_MOMENTUM)
         return self._reflected(step.add_(x))
 
-    def arrive(self, x: Tensor, gradient: Tensor, calm: Tensor) -> None:
-        """Move the `calm` chains to x. The others stay, and will try a smaller step."""
+    def arrive(self, x: Tensor, gradient: Tensor, accepted: Tensor) -> None:
+        """Move the `accepted` chains to x. The others stay, and will try a smaller step."""
         local = self.local
         step = torch.sub(x, self.local.x, out=self.velocity)
         length = step.norm(dim=-1, keepdim=True)
         change = ((gradient - self.gradient).norm(dim=-1, keepdim=True) - 2 * local.noise_norm).clamp(min=0)
-        bearable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
-        grown = (1.5 * self.eta).fmin(bearable).clamp(self.eta / 10, self.largest)
-        self.eta = grown.where(calm, self.eta / 4)
-        # A chain that climbs faster than heat explains has overshot, and would fly far up the other side.
+        locally_stable = (_STABLE * length / change).where(self.gradient.any(-1, keepdim=True), self.eta)
+        grown = (1.5 * self.eta).fmin(locally_stable).clamp(self.eta / 10, self.largest)
+        self.eta = grown.where(accepted, self.eta / 4)
+        # A chain that climbs more than its temperature explains has overshot, and would fly up the far side.
         climb = torch.linalg.vecdot(step, gradient).unsqueeze(-1)
         overshot = climb > (2 + math.sqrt(x.shape[1])) * local.temperature + length * local.noise_norm
-        step.masked_fill_(overshot | ~calm, 0.0)
-        local.x, self.gradient = x.where(calm, local.x), gradient.where(calm, self.gradient)
+        step.masked_fill_(overshot | ~accepted, 0.0)
+        local.x = x.where(accepted, local.x)
+        self.gradient = gradient.where(accepted, self.gradient)
         self.recent = self.gradient.norm(dim=-1, keepdim=True)
 
     def _reflected(self, x: Tensor) -> Tensor:

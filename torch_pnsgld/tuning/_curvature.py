@@ -18,9 +18,8 @@ from ._probe import SIGNAL, Probe, largest_norm
 _BASIS_ENTRIES = 2**19  # a Krylov basis may take this much memory, or else _FEWEST_VECTORS vectors
 _FEWEST_VECTORS = 3
 _MOST_VECTORS = 48
-# slow directions, and the ratio of curvatures that sets them apart
-_MOST_PLANES = 4
-_GAP = 4.0
+_MOST_PLANES = 4  # one for each slow direction
+_GAP = 4.0  # the ratio of curvatures that sets those apart from the rest
 _LENGTHENING = 30.0  # the most that a probe may grow in one round
 _LONGEST_PROBE = 1e3  # as a multiple of 1 + |x|
 _SHRINKS = (1, 1e-1, 1e-2, 1e-4)  # of a probe, until its gradients are finite
@@ -53,8 +52,10 @@ def measure_stiffness(probe: Probe, rounds: int, settled: bool = False) -> None:
             extent = 1 + largest_norm(local.x)
             least = _FLAT * local.temperature / extent**2
             found = sizes.clamp(min=least).unsqueeze(-1)
-            local.peaks = peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
-            local.stiffness, local.peak = float(peaks.mean()), float(peaks.max())
+            peaks = found + (local.peaks - found) * done / (done + 1) if settled else found
+            local.peaks = peaks
+            local.stiffness = float(peaks.mean())
+            local.peak = float(peaks.max())
             change = normalize(change, dim=-1, eps=1e-30)
             local.direction = change.where(sizes.unsqueeze(-1) > 0, local.direction)
             wanted = local.probe_length(local.peak, local.noise_norm)
@@ -104,40 +105,45 @@ def dense_hessian(probe: Probe, index: int, basis: Tensor, calls: int) -> tuple[
     noise = basis.T @ local.noise @ basis
     longest = _LONGEST_PROBE * (1 + largest_norm(local.x))
     k = len(noise)
-    loudest = float(torch.linalg.eigvalsh(noise)[-1])
+    largest_variance = float(torch.linalg.eigvalsh(noise)[-1])
     # Work where the noise is round. That weighs the data rightly, and rounds a likelihood's Hessian too.
     identity = torch.eye(k, dtype=noise.dtype, device="cpu")
-    shape = noise / loudest + 1e-3 * identity if loudest > 0 else identity
-    frame = basis @ matrix_power(shape, -0.5)
-    coframe = basis @ matrix_power(shape, 0.5)
-    noise = frame.T @ local.noise @ frame
+    shape = noise / largest_variance + 1e-3 * identity if largest_variance > 0 else identity
+    whitening = basis @ matrix_power(shape, -0.5)
+    coloring = basis @ matrix_power(shape, 0.5)
+    noise = whitening.T @ local.noise @ whitening
     values = noise.new_full((k,), local.stiffness)
     vectors = identity
     spread = torch.zeros_like(noise)
     response = torch.zeros_like(noise)
     errors = 0 * values
     passes = max(1, calls // (2 * k))
-    for _ in range(passes if loudest > 0 else min(passes, 3)):
+    for _ in range(passes if largest_variance > 0 else min(passes, 3)):
         for value, vector in zip((values.abs() + errors).tolist(), vectors.T, strict=True):
-            length = local.probe_length(max(value, 1e-30), math.sqrt(max(vector @ noise @ vector, 0)))
+            noise_sd = math.sqrt(max(vector @ noise @ vector, 0))
+            length = local.probe_length(max(value, 1e-30), noise_sd)
             # An estimate near zero must not send a probe far off.
-            length = min(length, _LENGTHENING * math.sqrt(max(vector @ spread @ vector, 0)) or length)
-            step = cast(frame @ vector * min(length, longest / float((frame @ vector).norm())), local.x)
+            probed_so_far = math.sqrt(max(vector @ spread @ vector, 0))
+            if probed_so_far:
+                length = min(length, _LENGTHENING * probed_so_far)
+            direction = whitening @ vector
+            step = cast(direction * min(length, longest / float(direction.norm())), local.x)
             for shrink in _SHRINKS:
                 moved, change = _difference(probe, {index: shrink * step})[index]
                 if change.isfinite().all():
-                    moved = on_host(moved) @ coframe
-                    change = on_host(change) @ frame
+                    moved = on_host(moved) @ coloring
+                    change = on_host(change) @ whitening
                     spread += moved.T @ moved / len(moved)
                     response += change.T @ moved / len(moved)
                     break
+        # Solve H spread + spread H = response + response', in the eigenbasis of spread.
         sizes, axes = torch.linalg.eigh(spread)
         sums = (sizes + sizes.unsqueeze(-1)).clamp(min=1e-14 * float(sizes[-1]) + 1e-300)
         values, vectors = torch.linalg.eigh(axes.T @ (response + response.T) @ axes / sums)
         vectors = axes @ vectors
         variances = (vectors * (noise @ vectors)).sum(0) / (2 * (vectors * (spread @ vectors)).sum(0))
         errors = variances.nan_to_num(0.0, 0.0).clamp(min=0).sqrt()
-    axes = coframe @ vectors
+    axes = coloring @ vectors
     concave = (-values - 2 * math.sqrt(k) * errors).clamp(min=0)
     return axes * (values.abs() + errors) @ axes.T, axes * concave @ axes.T
 
@@ -173,7 +179,9 @@ def outlying_directions(probe: Probe, index: int, calls: int) -> tuple[Tensor, T
     del basis
     # One Krylov space shows a repeated eigenvalue once, so look again beside the slow directions found.
     floor = ritz_pairs(directions[:k])[0][:1].minimum(values[k : k + 1])
-    return (torch.cat([values[:k], floor, values[-k:]]), directions) if floor >= _GAP * values[0] else None
+    if floor >= _GAP * values[0]:
+        return torch.cat([values[:k], floor, values[-k:]]), directions
+    return None
 
 
 def _difference(probe: Probe, steps: dict[int, Tensor]) -> dict[int, tuple[Tensor, Tensor]]:
@@ -182,9 +190,11 @@ def _difference(probe: Probe, steps: dict[int, Tensor]) -> dict[int, tuple[Tenso
     def ends(sign: int) -> list[Tensor]:
         return [probe.shifted(i, steps[i], sign) if i in steps else g.x for i, g in enumerate(probe.known)]
 
-    ahead = probe.gradients(moved := ends(1))
-    probe.place(behind := ends(-1))
-    halves = {i: moved[i].sub_(behind[i]).div_(2) for i in steps}
+    ahead = ends(1)
+    gradients_ahead = probe.gradients(ahead)
+    behind = ends(-1)
+    probe.place(behind)
+    moves = {i: ahead[i].sub_(behind[i]).div_(2) for i in steps}
     del behind  # the closure needs the memory
-    pulls = probe.gradients()
-    return {i: (halves[i], ahead[i].sub_(pulls[i]).div_(2)) for i in steps}
+    gradients_behind = probe.gradients()
+    return {i: (moves[i], gradients_ahead[i].sub_(gradients_behind[i]).div_(2)) for i in steps}

@@ -73,7 +73,8 @@ class Decider:
         curvatures = stiffest if outliers is None else outliers[0]
         # The noise of a likelihood's gradient is proportional to the curvature; the rest is spread evenly.
         even = local.noise_norm**2 / local.direction.shape[1] if outliers else 0.0
-        noise = (local.noise_peak * curvatures / curvatures[-1]).clamp(min=min(even, local.noise_peak)).diag()
+        proportional = local.noise_peak * curvatures / curvatures[-1]
+        noise = proportional.clamp(min=min(even, local.noise_peak)).diag()
         model = self._model(curvatures, noise, self.given or math.inf)
         plan = plain = model.plain()
         if outliers is not None:

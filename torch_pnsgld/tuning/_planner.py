@@ -15,14 +15,13 @@ from torch import Tensor
 from .._linalg import discrete_lyapunov, identity_like
 from ..skews import equalizer
 
-_WORTHWHILE_GAIN = 1.5  # a smaller predicted gain is within the model's error
+_LEAST_GAIN = 1.5  # a smaller predicted gain is within the model's error
 _LEAST_CONDITION = 4  # below this condition number, no skew has that gain
 _DOUBLINGS = 48  # a chain that needs more than 2^48 steps to forget counts as unstable
 _BLOCK_SIZES = (2, 4, 8, 16)
 _STRENGTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 0.7, 1.0, 1.4)  # multiples of the J that equalizes the rates
-# of the bisection for eta, and the ratio at which it stops
-_SEARCH_ROUNDS = 9
-_BRACKET = 1.02
+_SEARCH_ROUNDS = 9  # of the bisection for eta
+_BRACKET = 1.02  # the ratio of its two ends at which it stops
 
 
 class Setting(NamedTuple):
@@ -60,14 +59,15 @@ class Model:
         gets a multiple of the J that equalizes its rates. Blocks of two are the paper's pairs.
         """
         k = len(self.curvatures)
-        best = plain._replace(time=plain.time / _WORTHWHILE_GAIN)
+        best = plain._replace(time=plain.time / _LEAST_GAIN)
         if self.curvatures[-1] < _LEAST_CONDITION * self.curvatures[0]:
             return plain
         strengths = self.curvatures.new_tensor(_STRENGTHS).view(-1, 1, 1)
         for count in sorted({math.ceil(k / size) for size in sizes}, reverse=True):
             blocks = _deal(k, count)
             size = max(map(len, blocks))
-            for spacing in (math.inf,) if size == 2 else (math.inf, 2 / size):
+            spacings = [math.inf] if size == 2 else [math.inf, 2 / size]
+            for spacing in spacings:
                 skew = self.curvatures.new_zeros(k, k)
                 for block in blocks:
                     skew[block.unsqueeze(-1), block] = equalizer(self.curvatures[block], spacing)
@@ -97,7 +97,8 @@ class Model:
             guess = trial * (0.9 * self.tolerance / found[0]).clamp(0.01, 0.9).where(found[0].isfinite(), 0.1)
             trial = (eta * high).sqrt().where(eta > 0, guess)
         index = int(scores[1].argmin())
-        return Setting(float(eta[index]), skews[index], float(scores[1, index]), float(scores[0, index]))
+        bias, time = scores[:, index].tolist()
+        return Setting(float(eta[index]), skews[index], time, bias)
 
     def _bias_and_time(self, block: Tensor, skews: Tensor, eta: Tensor) -> Tensor:
         """Return the worst relative error of an sd, and the most steps per effective sample, `[2, n]`.
@@ -129,14 +130,14 @@ class Model:
         descent = eta * scales * identity
         turn = eta * scales * skew
         transition = identity - descent - turn
-        pushed = descent + turn
-        heated = identity
+        pushed = descent + turn  # how the gradient's noise enters the state
+        injection = identity  # and how the injected noise does
         if mu:  # the state is (x, eta b)
             rows = [torch.cat([transition, -mu * identity], -1), torch.cat([descent, mu * identity], -1)]
             transition = torch.cat(rows, 1)
             pushed = torch.cat([-pushed, descent], 1)
-            heated = torch.cat([identity, -identity], 1)
-        added = long_run = 2 * (1 - mu) * heated @ descent @ heated.mT
+            injection = torch.cat([identity, -identity], 1)
+        added = long_run = 2 * (1 - mu) * injection @ descent @ injection.mT
         if self.averaged:
             added = added / 2 + (transition @ added + added @ transition.mT) / 4
         if self.gradient_noise is not None:

@@ -32,7 +32,7 @@ class Curvature:
     noise: Tensor = field(init=False, repr=False)  # its covariance `[d, d]`, in a small group
     gradient: Tensor = field(init=False, repr=False)  # the mean over calls and chains, in a small group
 
-    def is_calm(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
+    def is_stable(self, gradient: Tensor, recent: Tensor | float) -> Tensor:
         """Return whether each chain's gradient is of a size to be expected after one of norm `recent`."""
         thermal = math.sqrt(self.temperature * self.peak * min(gradient.shape[1], 100))
         return gradient.norm(dim=-1, keepdim=True) < _BLOW_UP * (recent + self.noise_norm + thermal)

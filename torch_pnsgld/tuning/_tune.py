@@ -24,9 +24,8 @@ _LARGEST_DENSE = 256
 _CALLS_PER_ENTRY = 12  # a group gets a whole Hessian if the warm-up has this many steps for each entry
 _SHARE = 0.35  # of the calls, for the approach and for the curvature each; the rest try the result
 _MOST_BACKOFFS = 12
-# of the power iteration for the stiffness
-_MOST_ROUNDS = 8
-_CALLS_PER_ROUND = 100
+_MOST_ROUNDS = 8  # of the power iteration for the stiffness
+_CALLS_PER_ROUND = 100  # the warm-up affords one round for so many of its steps
 
 
 def tune(
@@ -107,8 +106,13 @@ def tune(
 
 def _decide(probe: Probe, steps: int, tolerance: float, wants_skew: bool) -> list[Decision]:
     sizes = [group.d for group in probe.groups]
-    affordable = [_CALLS_PER_ENTRY * sum(n for n in sizes if n <= d) <= steps for d in sizes]
-    small = [d <= _LARGEST_DENSE and fits for d, fits in zip(sizes, affordable, strict=True)]
+
+    def is_small(d: int) -> bool:
+        """The smallest groups get a whole Hessian first, for as long as the steps suffice."""
+        entries_up_to_here = sum(size for size in sizes if size <= d)
+        return d <= _LARGEST_DENSE and _CALLS_PER_ENTRY * entries_up_to_here <= steps
+
+    small = [is_small(d) for d in sizes]
     measure_stiffness(probe, max(1, min(_MOST_ROUNDS, steps // _CALLS_PER_ROUND)), settled=True)
     measure_noise(probe, small, steps // 8)
     shares = [min(d, steps // _CALLS_PER_ENTRY) for d in sizes]
@@ -134,7 +138,7 @@ def _decide(probe: Probe, steps: int, tolerance: float, wants_skew: bool) -> lis
 
 
 def _try(probe: Probe, decisions: list[Decision], steps: int) -> tuple[list[Decision], float]:
-    """Run the sampler itself, past its hooks, until a trial stays calm. Also return the share inside."""
+    """Run the sampler itself, past its hooks, until a trial stays stable. Also return the share inside."""
     sets = [(group, group.constraint) for group in probe.groups if group.constraint is not None]
     for backoffs in range(_MOST_BACKOFFS):
         for group, decision, local in zip(probe.groups, decisions, probe.known, strict=True):
@@ -151,7 +155,7 @@ def _try(probe: Probe, decisions: list[Decision], steps: int) -> tuple[list[Deci
         try:
             for step in range(steps):
                 for local, gradient in zip(probe.known, probe.gradients(), strict=True):
-                    if not local.is_calm(gradient, local.gradient_norm).all():
+                    if not local.is_stable(gradient, local.gradient_norm).all():
                         raise FloatingPointError
                 probe.sampler._propose()()
                 if step >= steps // 2 and (steps - step) % 5 == 1:
@@ -170,26 +174,30 @@ def _apply(options: dict[str, Any], decision: Decision) -> None:
     eta = decision.plan.eta
     bound = decision.skew.norm_bound(0) if decision.skew else 0.0
     default = eta * default_softness(bound, options["momentum"])
-    delta = options["delta"] if options["constraint"] is None else decision.delta or default
+    delta = options["delta"]
+    if options["constraint"] is not None:
+        delta = decision.delta or default
     if delta != options["delta"]:
         options[TUNED_DELTA] = delta
     set_lr(options, eta * options["num_data"])
-    options["delta"], options["skew"] = delta, decision.skew
+    options["delta"] = delta
+    options["skew"] = decision.skew
 
 
 def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
     groups = probe.sampler.param_groups
     reasons = []
-    doubts = []
+    warnings = []
     for group, decision in zip(probe.groups, decisions, strict=True):
-        reasons += [f"Group {group.index}: {text}" if len(groups) > 1 else text for text in decision.reasons]
+        prefix = f"Group {group.index}: " if len(groups) > 1 else ""
+        reasons += [prefix + reason for reason in decision.reasons]
     if any(group.constraint is not None for group in probe.groups):
-        reasons.append(
-            f"{inside:.0%} of the trial's draws were inside the set."
-            + " The bias leaves out that of moving draws into it by 'project' or 'reflect'." * (inside < 0.1)
-        )
+        reason = f"{inside:.0%} of the trial's draws were inside the set."
+        if inside < 0.1:
+            reason += " The bias leaves out that of moving draws into it by 'project' or 'reflect'."
+        reasons.append(reason)
     if any("initial_lr" in options for options in groups):
-        doubts.append(
+        warnings.append(
             "A scheduler was made before tune, and may go back to the old lr, for which the skew and "
             "delta are not tuned. Make the scheduler again now."
         )
@@ -198,5 +206,6 @@ def _report(probe: Probe, decisions: list[Decision], inside: float) -> Report:
     bias = max(decision.plan.bias for decision in decisions)
     is_known = all(decision.knows_slowest for decision in decisions)
     lrs = [float(options["lr"]) for options in groups]
-    deltas, skews = ([options[name] for options in groups] for name in ("delta", "skew"))
-    return Report(lrs, deltas, skews, gain, time if is_known else None, bias, reasons, doubts)
+    deltas = [options["delta"] for options in groups]
+    skews = [options["skew"] for options in groups]
+    return Report(lrs, deltas, skews, gain, time if is_known else None, bias, reasons, warnings)

@@ -38,8 +38,13 @@ def _simplices(geometry: Geometry) -> list[tuple[Tensor, float]]:
             total = float(b / A[0, 0])
             free = ~touched & (geometry.lower == 0) & (geometry.upper >= total) & geometry.moving
             plain = free[entries].all(-1)
-            found += [(entries[plain], total)] if plain.any() else []
+            if plain.any():
+                found.append((entries[plain], total))
     return found
+
+
+def _indices(mask: Tensor) -> Tensor:
+    return mask.nonzero().squeeze(-1)
 
 
 class Chart:
@@ -61,18 +66,25 @@ class Chart:
             mapped[entries] = wanted[entries].all(-1, keepdim=True)
         self.mapped = mapped
         self.is_identity = not mapped.any()
+
         lower = geometry.lower
         upper = geometry.upper
         alone = mapped & geometry.separate
         two_sided = lower.isfinite() & upper.isfinite()
-        kinds = (geometry.bounded & ~two_sided, two_sided, ~geometry.bounded)
-        self._half, self._interval, self._line = ((alone & kind).nonzero().squeeze(-1) for kind in kinds)
-        self._center, self._width = tails[:, self._line]
+        self._half = _indices(alone & geometry.bounded & ~two_sided)
         self._bound = lower.where(lower.isfinite(), upper)[self._half]
         self._sign = 2 * lower.isfinite()[self._half].to(lower) - 1
+        self._interval = _indices(alone & two_sided)
         self._lower = lower[self._interval]
         self._upper = upper[self._interval]
-        self.simplices = [(e[mapped[e[:, 0]]], total) for e, total in found if mapped[e].any()]
+        self._line = _indices(alone & ~geometry.bounded)
+        self._center, self._width = tails[:, self._line]
+        self.simplices: list[tuple[Tensor, float]] = []
+        for entries, total in found:
+            is_mapped = mapped[entries[:, 0]]  # a simplex is mapped whole, or not at all
+            if is_mapped.any():
+                self.simplices.append((entries[is_mapped], total))
+
         interior = self.inverse(geometry.interior.unsqueeze(0))[0]
         lower = lower.masked_fill(mapped, -math.inf)
         upper = upper.masked_fill(mapped, math.inf)

@@ -126,13 +126,15 @@ class Geometry:
     def walls_with_bounds(self, chosen: Tensor) -> list[Wall]:
         """Return the walls with the bounds of the `chosen` entries, those that are quick to test first."""
         whole = all_entries(len(chosen))
-        bounds = [Copies(Bounds(self.lower[chosen], self.upper[chosen]), whole[:, chosen])]
         walls = sorted(self.walls, key=lambda copies: not isinstance(copies.wall, Halfspaces))
-        return [w.wall if torch.equal(w.entries, whole) else w for w in bounds * bool(chosen.any()) + walls]
+        if chosen.any():
+            walls.insert(0, Copies(Bounds(self.lower[chosen], self.upper[chosen]), whole[:, chosen]))
+        # A wall on the whole vector needs no entries picked out.
+        return [copies.wall if torch.equal(copies.entries, whole) else copies for copies in walls]
 
     def inside(self, x: Tensor) -> Tensor:
         """Return whether points `[n, d]` of the hull are finite and touch no wall."""
-        inside = (x * 0).sum(-1) == 0
+        inside = (x * 0).sum(-1) == 0  # finite, and several times faster than isfinite().all(-1)
         if self.walls and not inside.all():
             x = x.where(inside.unsqueeze(-1), self.interior)
         for wall in self.boundary:

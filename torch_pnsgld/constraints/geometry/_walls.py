@@ -42,7 +42,8 @@ class Halfspaces(NamedTuple):
         return self.slack(x).amin(-1) > 0
 
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
-        rate, row = (v @ self.A.T / self.slack(x).clamp_(min=_TINY)).max(-1)
+        rates = v @ self.A.T / self.slack(x).clamp_(min=_TINY)  # 1 / the time to each plane
+        rate, row = rates.max(-1)
         return rate.clamp_(min=_TINY).reciprocal_(), self.A.index_select(0, row)
 
 
@@ -76,6 +77,7 @@ class Quadric(NamedTuple):
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
         p = self._times_root(x - self.center)
         q = self._times_root(v)
+        # Solve |p + t q|^2 = 1, which is a t^2 + 2 b t = room.
         a = (q * q).sum(-1)
         b = (p * q).sum(-1)
         room = (1 - (p * p).sum(-1)).clamp_(min=0)
@@ -105,7 +107,8 @@ class MatrixInequality(NamedTuple):
     def exit(self, x: Tensor, v: Tensor, horizon: Tensor) -> tuple[Tensor, Tensor]:
         time = torch.full_like(horizon, math.inf)
         normal = torch.zeros_like(x)
-        rows = self._cholesky(x.addcmul(v, horizon.unsqueeze(-1)))[1].nonzero().squeeze(-1)
+        _, ends_outside = self._cholesky(x.addcmul(v, horizon.unsqueeze(-1)))
+        rows = ends_outside.nonzero().squeeze(-1)
         if len(rows):
             factor, failures = self._cholesky(x[rows])
             half = torch.linalg.solve_triangular(factor, self.matrix(v[rows]), upper=False)
@@ -150,7 +153,7 @@ class LevelSet(NamedTuple):
         low = torch.zeros_like(t)
         high = t
         tolerance = _NEWTON_TOLERANCE * t
-        found = gradient
+        exit_normal = gradient
         done = by_newton = torch.zeros_like(t, dtype=torch.bool)
         for _ in range(_NEWTON_STEPS):
             within = value <= 0
@@ -160,12 +163,14 @@ class LevelSet(NamedTuple):
                 break
             # The normal is that of the last point clearly outside, whose tangent plane gave the exit.
             by_newton = ~done & ~within & step.isfinite()
-            found = gradient.where(by_newton.unsqueeze(-1), found)
+            exit_normal = gradient.where(by_newton.unsqueeze(-1), exit_normal)
             low = t.where(within, low)
             high = high.where(within, t)
-            t = t.where(done, (t - step.abs()).clamp(min=0).where(by_newton, (low + high) / 2))
+            newton = (t - step.abs()).clamp(min=0)
+            t = t.where(done, newton.where(by_newton, (low + high) / 2))
             value, gradient = self.excess(x.addcmul(v, t.unsqueeze(-1)))
-        time[rows], normal[rows] = (t * (1 - STANDOFF)).where(done, math.nan), found
+        time[rows] = (t * (1 - STANDOFF)).where(done, math.nan)
+        normal[rows] = exit_normal
         return time, normal
 
 

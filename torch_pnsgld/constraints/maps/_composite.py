@@ -36,26 +36,26 @@ class RowsMap(SmoothMap):
 class ProductMap(SmoothMap):
     """A map on each slice. None leaves a slice as it is."""
 
-    def __init__(self, parts: Sequence[SmoothMap | None], sizes: Sequence[int]) -> None:
-        self._parts = parts
+    def __init__(self, factors: Sequence[SmoothMap | None], sizes: Sequence[int]) -> None:
+        self._factors = factors
         self._sizes = list(sizes)
 
     def forward(self, z: Tensor) -> Tensor:
-        return torch.cat([part.forward(piece) if part else piece for part, piece in self._split(z)], -1)
+        return torch.cat([factor.forward(piece) if factor else piece for factor, piece in self._split(z)], -1)
 
     def inverse(self, x: Tensor) -> Tensor:
-        return torch.cat([part.inverse(piece) if part else piece for part, piece in self._split(x)], -1)
+        return torch.cat([factor.inverse(piece) if factor else piece for factor, piece in self._split(x)], -1)
 
     def log_jacobian(self, z: Tensor) -> Tensor:
-        terms = (part.log_jacobian(piece) for part, piece in self._split(z) if part)
+        terms = (factor.log_jacobian(piece) for factor, piece in self._split(z) if factor)
         return sum(terms, z.new_zeros(z.shape[:-1]))
 
     def pull_back(self, x: Tensor, gradient: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         pairs = [
-            part.pull_back(piece, own, weight) if part else (piece, own)
-            for part, piece, own in self._split(x, gradient)
+            factor.pull_back(piece, its_gradient, weight) if factor else (piece, its_gradient)
+            for factor, piece, its_gradient in self._split(x, gradient)
         ]
         return torch.cat([z for z, _ in pairs], -1), torch.cat([pulled for _, pulled in pairs], -1)
 
     def _split(self, *vectors: Tensor) -> Iterator[Any]:
-        return zip(self._parts, *(each.split(self._sizes, -1) for each in vectors), strict=True)
+        return zip(self._factors, *(each.split(self._sizes, -1) for each in vectors), strict=True)

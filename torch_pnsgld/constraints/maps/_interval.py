@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ._base import SmoothMap
 
-# In scales. Further inside than the first, a wall is below rounding. The second keeps clear of subnormals.
-_FAR = 20.0
-DEEPEST = 40.0
+_FAR = 20.0  # scales from a wall, beyond which its effect is below rounding
+DEEPEST = 40.0  # scales outside a wall, up to which exp keeps clear of subnormals
 _ROUNDINGS = 4  # x keeps this far from a wall, so that its gap can still be measured
 
 
@@ -74,12 +73,14 @@ class IntervalMap(SmoothMap):
         push = weight / scale
         if not meets_upper:
             p = slope(x - self._lower, scale)
-            return x.addcmul_(p.log(), scale), (gradient + push).mul_(p).sub_(push)
+            z = x.addcmul_(p.log(), scale)
+            return z, (gradient + push).mul_(p).sub_(push)
         q = slope(self._upper - x, scale)
         p = slope(x - self._lower, scale)
         both = p * q
         pulled = (p - q).mul_(push).addcmul_(both, gradient).div_((p + q).sub_(both))
-        return x.addcmul_(p.div_(q).log_(), scale), pulled
+        z = x.addcmul_(p.div_(q).log_(), scale)
+        return z, pulled
 
     def _meets(self, x: Tensor) -> tuple[bool, bool]:
         """Return whether any entry may be near each wall. Only a CPU can tell with no wait."""
@@ -87,7 +88,9 @@ class IntervalMap(SmoothMap):
             return True, True
         reach = _FAR * self._limits.scale.max()
         least, most = torch.aminmax(x)
-        return not least - reach > self._lower.max(), not most + reach < self._upper.min()
+        clears_lower = least - reach > self._lower.max()
+        clears_upper = most + reach < self._upper.min()
+        return not clears_lower, not clears_upper
 
 
 def clamp(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class OrderMap(SmoothMap):
         mean = wide.mean(-1, keepdim=True)
         by_rise = (mean - wide).cumsum(-1)[..., :-1]
         free_rises, pulled = self._of_rises().pull_back(resolved, by_rise, weight)
-        return _with_rises(x, free_rises - rises), (mean - pad(pulled, (1, 1)).diff()).to(x.dtype)
+        z = _with_rises(x, free_rises - rises)
+        return z, (mean - pad(pulled, (1, 1)).diff()).to(x.dtype)
 
     def _of_rises(self) -> IntervalMap:
         scale = self._scale.to(wide_dtype(self._scale.device))

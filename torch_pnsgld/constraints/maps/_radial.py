@@ -32,12 +32,12 @@ class RadialMap(SmoothMap):
         self._along_radius: IntervalMap | None = None
 
     def forward(self, z: Tensor) -> Tensor:
-        arm, length = self._locate(z)
-        return self._stretched(z, arm, self._profile(z).forward(length) / length)
+        centered, length = self._locate(z)
+        return self._stretched(z, centered, self._profile(z).forward(length) / length)
 
     def inverse(self, x: Tensor) -> Tensor:
-        arm, length = self._locate(x)
-        return self._stretched(x, arm, self._profile(x).inverse(length) / length)
+        centered, length = self._locate(x)
+        return self._stretched(x, centered, self._profile(x).inverse(length) / length)
 
     def log_jacobian(self, z: Tensor) -> Tensor:
         _, length = self._locate(z)
@@ -46,36 +46,36 @@ class RadialMap(SmoothMap):
         return (across + profile.log_jacobian(length)).to(z.dtype)
 
     def pull_back(self, x: Tensor, gradient: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        arm, length = self._locate(x)
-        along = torch.linalg.vecdot(gradient, arm).unsqueeze(-1).to(length.dtype)
+        centered, length = self._locate(x)
+        along = torch.linalg.vecdot(gradient, centered).unsqueeze(-1).to(length.dtype)
         along, d = self._total(torch.stack([along, torch.full_like(along, x.shape[-1])]))
         outward = along / length
-        spreading = weight * (d - 1)
-        free_length, radial = self._profile(x).pull_back(length, outward - spreading / length, weight)
+        volume_weight = weight * (d - 1)  # of log(f(r) / r), the Jacobian's term across the radius
+        free_length, radial = self._profile(x).pull_back(length, outward - volume_weight / length, weight)
         shrink = length / free_length
-        radial = radial + spreading / free_length - shrink * outward
-        pulled = self._normal(arm, length, radial).addcmul_(gradient, shrink.to(x.dtype))
-        return self._stretched(x, arm, free_length / length), pulled
+        radial = radial + volume_weight / free_length - shrink * outward
+        pulled = self._normal(centered, length, radial).addcmul_(gradient, shrink.to(x.dtype))
+        return self._stretched(x, centered, free_length / length), pulled
 
-    def _length(self, arm: Tensor) -> Tensor:
-        return self._total(norm(arm).square()).sqrt()
+    def _length(self, centered: Tensor) -> Tensor:
+        return self._total(norm(centered).square()).sqrt()
 
-    def _normal(self, arm: Tensor, length: Tensor, factor: Tensor) -> Tensor:
+    def _normal(self, centered: Tensor, length: Tensor, factor: Tensor) -> Tensor:
         """Return the norm's gradient times `factor`."""
-        return arm * (factor / length).to(arm.dtype)
+        return centered * (factor / length).to(centered.dtype)
 
     def _normal_length(self, d: int) -> float:
         return 1.0
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        arm = x if self._center is None else x - self._center
-        return arm, self._length(arm).clamp(min=_SHORTEST * self._radius)
+        centered = x if self._center is None else x - self._center
+        return centered, self._length(centered).clamp(min=_SHORTEST * self._radius)
 
-    def _stretched(self, x: Tensor, arm: Tensor, factor: Tensor) -> Tensor:
-        """Return center + factor arm. A factor of 1 leaves x as it is."""
+    def _stretched(self, x: Tensor, centered: Tensor, factor: Tensor) -> Tensor:
+        """Return center + factor (x - center). A factor of 1 leaves x as it is."""
         if self._center is None:
             return x * factor.to(x.dtype)
-        return x.lerp(self._center.addcmul(arm, factor.to(x.dtype)), (factor != 1).to(x.dtype))
+        return x.lerp(self._center.addcmul(centered, factor.to(x.dtype)), (factor != 1).to(x.dtype))
 
     def _profile(self, like: Tensor) -> IntervalMap:
         if self._along_radius is None:
@@ -87,11 +87,13 @@ class RadialMap(SmoothMap):
 
 
 class L1RadialMap(RadialMap):
-    def _length(self, arm: Tensor) -> Tensor:
-        return arm.abs().sum(-1, keepdim=True, dtype=wide_dtype(arm.device))
+    """The same map, with r = sum |z - center|."""
 
-    def _normal(self, arm: Tensor, length: Tensor, factor: Tensor) -> Tensor:
-        return arm.sign().mul_(factor.to(arm.dtype))
+    def _length(self, centered: Tensor) -> Tensor:
+        return centered.abs().sum(-1, keepdim=True, dtype=wide_dtype(centered.device))
+
+    def _normal(self, centered: Tensor, length: Tensor, factor: Tensor) -> Tensor:
+        return centered.sign().mul_(factor.to(centered.dtype))
 
     def _normal_length(self, d: int) -> float:
         return d**0.5

@@ -47,7 +47,9 @@ class SimplexMap(SmoothMap):
         slopes = self._slopes(x)
         shares = slopes / slopes.sum(-1, keepdim=True)
         pulled = slopes * gradient - (weight / scale) * (1 - slopes) * (1 - shares)
-        return x.addcmul(slopes.log(), scale), pulled.addcmul_(shares, pulled.sum(-1, keepdim=True), value=-1)
+        pulled.addcmul_(shares, pulled.sum(-1, keepdim=True), value=-1)  # through theta, which depends on z
+        z = x.addcmul(slopes.log(), scale)
+        return z, pulled
 
     def _scale_for(self, x: Tensor) -> Tensor:
         return self._scale.minimum(self._total / x.shape[-1])

@@ -29,11 +29,13 @@ class Outcome(NamedTuple):
 
     @classmethod
     def at(cls, x: Tensor) -> "Outcome":
-        return cls(x.clone(), *x.new_zeros(2, len(x), dtype=torch.bool))
+        """Return the outcome before any point is solved."""
+        solved, contradictory = x.new_zeros(2, len(x), dtype=torch.bool)
+        return cls(x.clone(), solved, contradictory)
 
     def update(self, rows: Tensor, other: "Outcome") -> None:
-        for whole, part in zip(self, other, strict=True):
-            whole[rows] = part
+        for field, values in zip(self, other, strict=True):
+            field[rows] = values
 
 
 def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
@@ -46,7 +48,7 @@ def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
     faces = x.new_zeros(n, 1, d + 2)
     count = x.new_zeros(n, 1, dtype=torch.long)
     entering = x.new_zeros(n, d + 2)
-    waiting = x.new_zeros(n, 1, dtype=torch.bool)
+    waiting = x.new_zeros(n, 1, dtype=torch.bool)  # whether that face has yet to enter, as another left first
     for _ in range(steps):
         active = torch.arange(faces.shape[1], device=x.device) < count
         q, r = torch.linalg.qr(faces[..., :d].mT)
@@ -69,11 +71,15 @@ def nearest_in_halfspaces(x: Tensor, oracle: Oracle, steps: int) -> Outcome:
         shares = solve_triangular(r, within, upper=True).squeeze(-1)
         noise = 16 * eps(x) * (1 + shares.abs().sum(-1, keepdim=True))
         independent = (length(free) > noise) & (count < d)
-        to_enter = ((dot(normal, y) - offset).clamp(min=0) / dot(free, free)).where(independent, math.inf)
+
+        # The entering face's multiplier grows until y meets it, or until an active face's falls to 0.
+        violation = (dot(normal, y) - offset).clamp(min=0)
+        to_enter = (violation / dot(free, free)).where(independent, math.inf)
         to_leave, leaving = (faces[..., -1] / shares).where(shares > noise, math.inf).min(-1, keepdim=True)
         step = to_enter.minimum(to_leave)
 
-        outcome.points[rows], outcome.solved[rows] = y, solved.squeeze(-1)
+        outcome.points[rows] = y
+        outcome.solved[rows] = solved.squeeze(-1)
         outcome.contradictory[rows] = (~solved & (step == math.inf)).squeeze(-1)
         keep = indices(~solved & step.isfinite())
         if not len(keep):
@@ -92,9 +98,11 @@ def _exchange(
     faces: Tensor, count: Tensor, entering: Tensor, leaving: Tensor, leaves: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Where `leaves`, put the last face in the place of the one that is leaving; elsewhere append one."""
-    faces, each = pad(faces, (0, 0, 0, 1)), torch.arange(len(faces), device=faces.device)
+    faces = pad(faces, (0, 0, 0, 1))
+    each = torch.arange(len(faces), device=faces.device)
     last = (count - leaves.long()).squeeze(-1)
-    faces[each, leaving.squeeze(-1).where(leaves.squeeze(-1), last)] = faces[each, last]
+    vacated = leaving.squeeze(-1).where(leaves.squeeze(-1), last)
+    faces[each, vacated] = faces[each, last]
     faces[each, last] = entering.where(~leaves, 0.0)
     count = count + 1 - 2 * leaves.long()
     return faces[:, : max(int(count.max()), 1)], count

@@ -13,10 +13,10 @@ from ._planes import MOST_CANCELLATION, Planes, tolerance
 _FEW_FACES = 3  # a point past so few walls is its own guess
 _BURSTS = (5, 8, 20, 40)  # before each attempt
 _SWEEPS = 10  # in a burst
-_PENALTY = 0.3
-_BALANCE = 0.7
-_ROUNDS = 12
+_PENALTY = 0.3  # of the splitting: the first, and the largest
+_BALANCE = 0.7  # the ratio of the positive scores' size to the negative ones' that the penalty aims at
 _RELAXATION = 0.9
+_ROUNDS = 12  # of pivots, in an attempt
 
 
 class _Modes(NamedTuple):
@@ -31,18 +31,22 @@ def by_guessing(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome:
     outcome = Outcome.at(x)
 
     def attempt(rows: Tensor, scores: Tensor, rounds: int, swap_all: bool = False) -> None:
-        for _ in range(rounds if len(rows) else 0):
+        if not len(rows):
+            return
+        for _ in range(rounds):
             guess = _Guess.of(planes, scores.nan_to_num(0.0, 0.0, 0.0))
             y, solved, multipliers, violations = _solve_on_faces(planes, x[rows], guess, dtype)
-            outcome.points[rows], outcome.solved[rows] = y, solved
+            outcome.points[rows] = y
+            outcome.solved[rows] = solved
             keep = indices(~solved)
             if not len(keep):
                 return
-            rows, multipliers, violations, *rest = (t[keep] for t in (rows, multipliers, violations, *guess))
+            rows, multipliers, violations = (t[keep] for t in (rows, multipliers, violations))
+            guess = _Guess(*(field[keep] for field in guess))
             if swap_all:  # quick for a few faces, but it cycles near a vertex
-                scores = violations.scatter_add(1, rest[0], multipliers)
+                scores = violations.scatter_add(1, guess.chosen, multipliers)
             else:
-                scores = _pivot(planes, _Guess(*rest), multipliers, violations)
+                scores = _pivot(planes, guess, multipliers, violations)
 
     excess = planes.excess(x)
     near = indices((excess > 0).sum(-1) <= _FEW_FACES)
@@ -76,13 +80,15 @@ def _split_dual(faces: _Modes, excess: Tensor, scores: Tensor, penalty: Tensor) 
     A positive score is a face's multiplier, and a negative one the room before it divided by the penalty.
     """
     damping = faces.gains / (faces.gains + penalty)
-    drive = ((excess - (excess @ faces.modes * damping) @ faces.modes.mT) * (2 / penalty)).float()
+    undamped = excess - (excess @ faces.modes * damping) @ faces.modes.mT
+    drive = (undamped * (2 / penalty)).float()
     modes = faces.modes.float()
     damping = damping.float()
     back = (-2 * modes.mT).contiguous()
     for _ in range(_SWEEPS):
         size = scores.abs()
-        scores = scores.lerp(torch.addmm(drive, (size @ modes).mul_(damping), back).add_(size), _RELAXATION)
+        reflected = torch.addmm(drive, (size @ modes).mul_(damping), back).add_(size)
+        scores = scores.lerp(reflected, _RELAXATION)
     # It converges fastest when the two kinds of score are alike in size. Far points need a small penalty.
     pushes = scores.clamp(min=0)
     room = scores.clamp(max=0)
@@ -102,7 +108,8 @@ class _Guess(NamedTuple):
     def of(cls, planes: Planes, scores: Tensor) -> "_Guess":
         n = len(scores)
         d = planes.normals.shape[1]
-        width = min(max(int((scores > 0).sum(-1).max()), 1), d)
+        most_faces = int((scores > 0).sum(-1).max())
+        width = min(max(most_faces, 1), d)
         top, chosen = scores.topk(width, sorted=False)
         normals = planes.normals.index_select(0, chosen.reshape(-1)).view(n, width, d)
         normals *= (top > 0).to(normals).unsqueeze(-1)
@@ -137,7 +144,8 @@ def _solve_on_faces(
     touches_and_pushes = guess.pick(excess + allowed).minimum(multipliers).amin(-1) >= 0
     # Large multipliers that cancel mean faces almost parallel, where the Gram matrix has lost its digits.
     trusted = multipliers.sum(-1) <= MOST_CANCELLATION * largest(x - y).squeeze(-1)
-    return y, (violations.amax(-1) <= 0) & touches_and_pushes & trusted, multipliers, violations
+    is_optimal = (violations.amax(-1) <= 0) & touches_and_pushes & trusted
+    return y, is_optimal, multipliers, violations
 
 
 def _pivot(planes: Planes, guess: _Guess, multipliers: Tensor, violations: Tensor) -> Tensor:

@@ -15,18 +15,15 @@ from .._builtin import dot, eps, indices, length
 from .._promote import Operator
 from ._active_set import Outcome, nearest_in_halfspaces
 
-_MEMORY = 10
-# steps between changes of the weight
-_FIRST_PERIOD = 15
+_SHORT_RUN = 400  # steps of splitting, at first
+_LONG_RUN = 10_000  # and as the last resort
+_MEMORY = 10  # steps that Anderson acceleration mixes
+_FIRST_PERIOD = 15  # steps between changes of the splitting's weight
 _LONGEST_PERIOD = 100
 _TANGENT_STEPS = 400
-_PATIENCE = 60
-# spent on proving that the members do not meet
-_CUTS = 200
-_AVERAGES = 500
-# steps of splitting
-_SHORT_RUN = 400
-_LONG_RUN = 10_000
+_PATIENCE = 60  # tangent steps that may come no nearer to the members
+_CUTS = 200  # cutting planes, spent on proving that the members do not meet
+_AVERAGES = 500  # averaged projections, spent on the same
 # Two parallel walls, tilted by rounding, meet this many times further away than anything of interest.
 _HORIZON = 1e10
 
@@ -80,7 +77,7 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
     It stops when the members' points p_i agree. Then x - y is a sum of normals at the p_i, so y is the exact
     projection onto the members, each moved by no more than they disagree.
     """
-    (n, d) = x.shape
+    n, d = x.shape
     k = len(members.projections)
     outcome = Outcome.at(x)
     rows = torch.arange(n, device=x.device)
@@ -89,15 +86,15 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
     point = trial
     residual = torch.full_like(trial, math.inf)
     moves, changes = x.new_zeros(2, n, _MEMORY, k * d)
-    plain = torch.ones_like(weight, dtype=torch.bool)
+    plain = torch.ones_like(weight, dtype=torch.bool)  # whether the trial is a step with no extrapolation
     age = 0
     period = _FIRST_PERIOD
     for step in range(steps):
         w = trial.view(-1, k, d)
         p = members.project(w)
         y = (x + weight * (2 * p - w).sum(1)) / (1 + k * weight)
-        found = (y.unsqueeze(1) - p).flatten(1)
-        misfit = length(found)
+        trial_residual = (y.unsqueeze(1) - p).flatten(1)
+        misfit = length(trial_residual)
         size = length(y)
         done = misfit <= tolerance * size + 8 * eps(x) * length(trial)
         done &= misfit * weight <= max(tolerance, eps(x) ** 0.65) * (size + length(x - y))
@@ -106,12 +103,13 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
         accepted = plain | (misfit <= length(residual))
         if age:
             slot = step % _MEMORY
-            changes[:, slot] = found - residual
+            changes[:, slot] = trial_residual - residual
             moves[:, slot] = trial - point + changes[:, slot]
             undone = indices(~accepted)
-            moves[undone], changes[undone] = 0.0, 0.0
+            moves[undone] = 0.0
+            changes[undone] = 0.0
         point = trial.where(accepted, point)
-        residual = found.where(accepted, residual)
+        residual = trial_residual.where(accepted, residual)
         trial = point + residual - _correction(moves, changes, residual)
         plain = ~accepted
 
@@ -127,7 +125,8 @@ def by_splitting(members: Members, x: Tensor, start: Tensor, tolerance: float, s
             changes = torch.zeros_like(changes)
 
         if done.any() or step + 1 == steps:
-            outcome.points[rows], outcome.solved[rows] = y, done.squeeze(-1)
+            outcome.points[rows] = y
+            outcome.solved[rows] = done.squeeze(-1)
             keep = indices(~done)
             if not len(keep):
                 break
@@ -169,11 +168,14 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
     for _ in range(_TANGENT_STEPS):
         probes = y.unsqueeze(1) + 0.01 * length(y).unsqueeze(1) * normals
         feet = members.project(probes)
-        normals, earlier = _unit(probes - feet), normals
+        earlier = normals
+        normals = _unit(probes - feet)
         offsets = dot(normals, feet) + members.room(y, scale).unsqueeze(1)
         whole_way = _onto_planes(x, normals, offsets)
         gap = length(y.unsqueeze(1) - members.nearest(y)).amax(1)
         inside = gap <= members.tolerance(y, scale)
+
+        # The walls' curvature shows in how far the normals have turned since the last step.
         multipliers = (torch.linalg.pinv(normals.mT) @ (x - whole_way.points).unsqueeze(-1)).abs()
         push = multipliers.sum(1)
         size = length(y)
@@ -184,11 +186,13 @@ def by_tangent_planes(members: Members, x: Tensor, y: Tensor, scale: Tensor) -> 
         noise = eps(x) * push * (1e3 + 8 * stiffness * size / distance)
         allowed = eps(x) ** 0.45 * (size + distance) + noise.minimum(1e-3 * distance)
         solved = (inside & (length(whole_way.points - y) <= allowed)).squeeze(-1) & whole_way.solved
-        outcome.points[rows], outcome.solved[rows] = y, solved
+        outcome.points[rows] = y
+        outcome.solved[rows] = solved
 
         # A full step can bounce from side to side where the curvature depends on the direction.
         step = _onto_planes(y + (x - y) / (1.7 * stiffness), normals, offsets)
-        y, previous = step.points, y
+        previous = y
+        y = step.points
         # At an edge it goes to and fro without coming nearer.
         idle = (idle + 1).masked_fill(inside | (gap < least / 2), 0.0)
         least = gap.where(idle == 0, least)
@@ -237,7 +241,8 @@ def _averages_stall(members: Members, y: Tensor, scale: Tensor) -> bool:
         if (apart & too_far).any():
             return True
         mean = y - gaps.mean(1)
-        y = mean + (step % 50) / (step % 50 + 3) * (mean - earlier)
+        momentum = (step % 50) / (step % 50 + 3)  # Nesterov's, with restarts
+        y = mean + momentum * (mean - earlier)
         earlier = mean
     return False
 

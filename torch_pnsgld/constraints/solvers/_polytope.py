@@ -27,8 +27,8 @@ def nearest_in_polytope(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcom
     """Return the projections of points `[n, d]` that are outside."""
     outcome = Outcome.at(x)
     if len(planes.offsets) <= _FACES_PER_ENTRY * x.shape[1]:
-        is_small = x.numel() < _LARGEST_LOOP
-        outcome = (_by_least_distance if is_small else by_guessing)(planes, x, dtype)
+        quick_method = _by_least_distance if x.numel() < _LARGEST_LOOP else by_guessing
+        outcome = quick_method(planes, x, dtype)
     hard = indices(~outcome.solved)
     if len(hard):
         outcome.update(hard, _by_active_set(planes, x[hard], dtype))
@@ -48,8 +48,8 @@ def _by_least_distance(planes: Planes, x: Tensor, dtype: torch.dtype) -> Outcome
     scaled = (excess / unit).nan_to_num(0.0, 0.0, 0.0).cpu().double().numpy()
     matrix = torch.cat([planes.normals.mT, excess[:1]]).cpu().double().contiguous().numpy()
     target = 0 * matrix[:, 0]
-    weights = 0 * scaled
     target[-1] = 1
+    weights = 0 * scaled
     for row, limits in enumerate(scaled):
         matrix[-1] = limits
         with contextlib.suppress(RuntimeError, ValueError):  # it gave up, which the check below shows

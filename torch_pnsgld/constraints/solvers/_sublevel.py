@@ -113,6 +113,7 @@ def interior_point(h: Excess, like: Tensor) -> Tensor:
         gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
         size = 1 + length(point)
         newton = _conjugate_gradients(hessian, gradient, 1e-6)
+        # Try Newton's direction and the gradient's, each at every scale.
         steps = torch.cat([powers * newton, powers * size * gradient / length(gradient)]).nan_to_num(0.0, 0.0)
         values = h(point - steps).nan_to_num(math.inf, math.inf).squeeze(-1)
         # h may fall for ever, and a point far from the origin would cost digits.
@@ -160,7 +161,8 @@ def _by_tangent_planes(h: Excess, x: Tensor, tolerance: float) -> Tensor:
         slope = length(gradient)
         normal = gradient / slope
         depth = value / slope + dot(normal, x - y)
-        y, previous = torch.addcmul(x, normal, depth, value=-1), y
+        previous = y
+        y = torch.addcmul(x, normal, depth, value=-1)
         moved = length(y - previous)
         done = (moved <= tolerance * (length(y) + depth)) & (depth > 0) & slope.isfinite()
         going = (~done & (moved < 0.5 * last)).squeeze(-1)
@@ -188,7 +190,7 @@ def _by_newton(h: Excess, anchor: Tensor, x: Tensor, tolerance: float) -> Tensor
         gap = length(x - y)
         normal = gradient / slope
         depth = dot(x - y, normal)
-        pull = _tangent(normal, _tangent(normal, x - y))
+        pull = _tangent(normal, _tangent(normal, x - y))  # twice, as the first leaves the rounding of x
         curved = functools.partial(_curved, hessian, normal, gap / slope)
         step = _conjugate_gradients(curved, pull, (length(pull) / gap).clamp(1e-6, 1e-3))
         step = step.where(length(step) > 0, pull)
@@ -196,7 +198,8 @@ def _by_newton(h: Excess, anchor: Tensor, x: Tensor, tolerance: float) -> Tensor
         # On a sharply curved wall, rounding in y alone leaves a pull, but not a step.
         settled = (length(pull) <= tolerance * gap) | (length(step) <= tolerance / 16 * size)
         done = ((settled & (depth > 0)) | (gap <= 4 * eps(x) * size)).squeeze(-1)
-        result[rows[done]] = (y + step.where(length(step) <= tolerance * size, 0.0))[done]
+        last_step = step.where(length(step) <= tolerance * size, 0.0)
+        result[rows[done]] = (y + last_step)[done]
         keep = indices(~done & pull.isfinite().all(-1))
         if not len(keep):
             break
@@ -231,6 +234,7 @@ def _tangent(normal: Tensor, v: Tensor) -> Tensor:
 
 
 def _curved(hessian: Operator, normal: Tensor, multiplier: Tensor, v: Tensor) -> Tensor:
+    """Multiply v by the Lagrangian's Hessian within the tangent plane."""
     return v + multiplier * _tangent(normal, hessian(_tangent(normal, v)))
 
 

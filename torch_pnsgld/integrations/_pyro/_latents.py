@@ -22,8 +22,8 @@ class Latents(pyro.poutine.messenger.Messenger):
 
     Args:
         choose: adds the sites that `position` lacks. With none, such a site is an error.
-        idle: the sites whose masked entries nothing depends on. Those would be flat, and drift off, so their
-            unbounded values get a standard normal density.
+        unused: the sites whose masked entries nothing depends on. Those would be flat, and drift off, so
+            their unbounded values get a standard normal density.
         filler: the value of a masked discrete site that cannot be enumerated, such as a missing count.
 
     Attributes:
@@ -33,12 +33,12 @@ class Latents(pyro.poutine.messenger.Messenger):
     """
 
     def __init__(
-        self, position: Position, choose: Chooser | None, idle: Collection[str], filler: float
+        self, position: Position, choose: Chooser | None, unused: Collection[str], filler: float
     ) -> None:
         super().__init__()
         self._position = position
         self._choose = choose
-        self._idle = idle
+        self._unused = unused
         self._filler = filler
         self.corrections: dict[str, Tensor] = {}
         self.enumerable: set[str] = set()
@@ -58,11 +58,15 @@ class Latents(pyro.poutine.messenger.Messenger):
                 site["value"] = values[0].expand(law.shape())
         elif not law.support.is_discrete:
             self._map(site)
-        elif (mask := mask_of(site)) is not None:
-            site["value"] = torch.full(law.shape(), self._filler, device=mask.device)
-            self.filled.add(name)
         else:
-            raise not_enumerable(name)
+            self._fill(site)
+
+    def _fill(self, site: Any) -> None:
+        mask = mask_of(site)
+        if mask is None:
+            raise not_enumerable(site["name"])
+        site["value"] = torch.full(site["fn"].shape(), self._filler, device=mask.device)
+        self.filled.add(site["name"])
 
     def _map(self, site: Any) -> None:
         name = site["name"]
@@ -80,12 +84,12 @@ class Latents(pyro.poutine.messenger.Messenger):
             self._position[name] = self._choose(law, bijection)
         free = self._position[name]
         site["value"] = bijection(free)
-        if is_unbounded(law) and name not in self._idle:
+        if is_unbounded(law) and name not in self._unused:
             return
         free = free.expand(bijection.inverse_shape(site["value"].shape))  # over what is enumerated
         joint_dims = len(law.event_shape) - bijection.codomain.event_dim
         correction = sum_rightmost(bijection.log_abs_det_jacobian(free, site["value"]), joint_dims)
-        if name in self._idle:
+        if name in self._unused:
             normal = -sum_rightmost(free.square(), joint_dims + bijection.domain.event_dim) / 2
             correction = correction.where(mask_of(site), normal)
         self.corrections[name] = correction

@@ -25,7 +25,7 @@ _MOVES = (-6.0, -1.0, 1.0, 6.0)  # of masked entries, which show whether anythin
 _FILLERS = (1.0, 1000.0, math.nan)  # the same for a discrete site, which is otherwise filled with 0
 
 
-class _Run(NamedTuple):
+class _ModelRun(NamedTuple):
     trace: Any
     sites: dict[str, Any]
     latents: Latents
@@ -43,7 +43,7 @@ class Posterior:
         self._model = model
         self._supports = Supports()
         self._validates = Distribution._validate_args
-        self._idle: set[str] = set()
+        self._unused: set[str] = set()
         self._left_out: set[str] = set()  # of the results
         self._has_warned = False
         self.origin: Position = {}
@@ -52,12 +52,12 @@ class Posterior:
         self._enumerated = first.latents.enumerable
         if not self.origin:
             raise ValueError("The model has no continuous latent site: nothing can be sampled.")
-        frames = [frame for site in self._sites.values() for frame in site["cond_indep_stack"]]
-        plates = [frame.name for frame in frames if frame.full_size not in (None, frame.size)]
-        if plates:
-            raise ValueError(f"The plate {plates[0]!r} subsamples, but the draws need all the data.")
+        plates = [plate for site in self._sites.values() for plate in site["cond_indep_stack"]]
+        subsampled = [plate.name for plate in plates if plate.full_size not in (None, plate.size)]
+        if subsampled:
+            raise ValueError(f"The plate {subsampled[0]!r} subsamples, but the draws need all the data.")
         self.unbounded = [name for name in self.origin if is_unbounded(self._sites[name]["fn"])]
-        self._depth = max([-frame.dim for frame in frames if frame.vectorized], default=0)
+        self._depth = max([-plate.dim for plate in plates if plate.vectorized], default=0)
         self._latent = {name: site for name, site in self._sites.items() if not site["is_observed"]}
         self._enumerates = bool(self._enumerated)
         # A factor may hold the log_prob of a distribution that no site shows.
@@ -124,7 +124,7 @@ class Posterior:
         """Find which masked entries nothing depends on, and which results can be shown."""
         with _validation(False), torch.no_grad():
             run = self._run(position)
-            self._idle = self._find_idle(position, run)
+            self._unused = self._find_unused(position, run)
             self._left_out = self._find_filled(position, run)
         for name, site in run.sites.items():
             known = self._sites.get(name, site)
@@ -139,7 +139,7 @@ class Posterior:
         if self._left_out.issuperset(position):
             raise ValueError(f"The supports of {list(position)} depend on discrete sites. Sum those out.")
 
-    def _find_idle(self, position: Position, run: _Run) -> set[str]:
+    def _find_unused(self, position: Position, run: _ModelRun) -> set[str]:
         masks = {}
         for name in position:
             mask = _latents.mask_of(run.sites[name])
@@ -147,27 +147,32 @@ class Posterior:
             if mask is not None and torch.broadcast_shapes(mask.shape, shape) == shape:
                 masks[name] = mask.reshape(mask.shape + (1,) * (position[name].ndim - len(shape)))
 
-        def are_idle(names: Collection[str]) -> bool:
+        def are_unused(names: Collection[str]) -> bool:
             for move in _MOVES:
                 moved = {name: position[name].where(masks[name], position[name] + move) for name in names}
                 if not self._keeps_terms(run, position | moved):
                     return False
             return True
 
-        return set(masks) if not masks or are_idle(masks) else {name for name in masks if are_idle([name])}
+        if not masks or are_unused(masks):  # all at once, which saves runs of the model
+            return set(masks)
+        return {name for name in masks if are_unused([name])}
 
-    def _find_filled(self, position: Position, run: _Run) -> set[str]:
+    def _find_filled(self, position: Position, run: _ModelRun) -> set[str]:
         """Return the sites whose values depend on a filler. It must not reach the density."""
         if not run.latents.filled:
             return set()
         if not all(self._keeps_terms(run, position, filler) for filler in _FILLERS):
             raise _latents.not_enumerable(min(run.latents.filled))
-        other = self._run(position, math.nan).sites
-        return {
-            n for n, site in run.sites.items() if other[n]["value"].isnan().gt(site["value"].isnan()).any()
-        }
+        with_nan = self._run(position, math.nan).sites
+        dependent = set()
+        for name, site in run.sites.items():
+            became_nan = with_nan[name]["value"].isnan() & ~site["value"].isnan()
+            if became_nan.any():
+                dependent.add(name)
+        return dependent
 
-    def _keeps_terms(self, run: _Run, position: Position, filler: float = 0.0) -> bool:
+    def _keeps_terms(self, run: _ModelRun, position: Position, filler: float = 0.0) -> bool:
         """Say whether each site has the log density that it had in `run`."""
         try:
             other = self._run(position, filler)
@@ -176,7 +181,7 @@ class Posterior:
         except (ValueError, RuntimeError, LookupError):  # so the model does use what was changed
             return False
 
-    def _log_density(self, run: _Run) -> Tensor:
+    def _log_density(self, run: _ModelRun) -> Tensor:
         terms = []
         for name, site in run.sites.items():
             is_void = name in run.latents.filled or _latents.is_deterministic(site)
@@ -200,11 +205,11 @@ class Posterior:
         is_enumerated = self._enumerates and len(site["fn"].batch_shape) > self._depth
         return scale_and_mask(self._supports.log_prob(site, is_enumerated), site["scale"], site["mask"])
 
-    def _run(self, position: Position, filler: float = 0.0) -> _Run:
+    def _run(self, position: Position, filler: float = 0.0) -> _ModelRun:
         model = self._model
         if self._enumerates:  # made anew, as the handler keeps state, which would count as a side effect
             model = pyro.poutine.enum(pyro.poutine.infer_config(model, self._configure), -1 - self._depth)
-        run = _traced(model, Latents(position, None, self._idle, filler))
+        run = _traced(model, Latents(position, None, self._unused, filler))
         latent = {name: site for name, site in run.sites.items() if not site["is_observed"]}
         changed = latent.keys() ^ self._latent.keys()
         if changed:
@@ -219,7 +224,7 @@ class Posterior:
         is_summed = site["name"] in self._enumerated
         return {"enumerate": "parallel" if is_summed else None, "expand": False, "num_samples": None}
 
-    def _plain_run(self, position: Position, choose: Chooser) -> _Run:
+    def _plain_run(self, position: Position, choose: Chooser) -> _ModelRun:
         """Run with no enumeration, and add each continuous latent site to `position`."""
         with _validation(self._validates), CollectedChecks():
             return _traced(self._model, Latents(position, choose, (), 0.0))
@@ -245,10 +250,10 @@ class Posterior:
             )
 
 
-def _traced(model: Callable[[], Any], latents: Latents) -> _Run:
+def _traced(model: Callable[[], Any], latents: Latents) -> _ModelRun:
     trace = pyro.poutine.trace(latents(model)).get_trace()
     sites = {name: s for name, s in trace.nodes.items() if s["type"] == "sample" and not site_is_subsample(s)}
-    return _Run(trace, sites, latents)
+    return _ModelRun(trace, sites, latents)
 
 
 @contextlib.contextmanager

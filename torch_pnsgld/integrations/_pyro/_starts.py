@@ -39,7 +39,8 @@ def find_starts(posterior: Posterior, chains: int, *, may_fail: bool) -> Positio
     if len(errors) > len(faults):
         raise errors[0]
     # The shortest names the fewest sites. If validation fails at every start, Pyro's own error says where.
-    fault = min(set(faults) - {INVALID}, key=len, default="") or posterior.fault(first, raises=True)
+    specific = set(faults) - {INVALID}
+    fault = min(specific, key=len) if specific else posterior.fault(first, raises=True)
     raise ValueError(
         f"The model has no density at any of {_TRIES} starts: {fault}. Check the data, or bound the latent "
         "sites so that they fit."

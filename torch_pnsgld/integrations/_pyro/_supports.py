@@ -76,11 +76,11 @@ class _Site:
     def strict(self, law: Any, key: Key, is_inside: bool, may_waive: bool) -> Any:
         """Return a copy of the law whose `log_prob` holds its checks, as do those of the laws within it."""
         inner = copy.copy(law)
-        for name, part in vars(law).items():
-            if isinstance(part, Distribution):
-                part_is_inside = is_inside and isinstance(law, _WRAPPERS)
-                may_waive_part = may_waive and not isinstance(law, _MIXTURES)
-                vars(inner)[name] = self.strict(part, (*key, name), part_is_inside, may_waive_part)
+        for name, attribute in vars(law).items():
+            if isinstance(attribute, Distribution):
+                keeps_support = is_inside and isinstance(law, _WRAPPERS)
+                may_waive_inner = may_waive and not isinstance(law, _MIXTURES)
+                vars(inner)[name] = self.strict(attribute, (*key, name), keeps_support, may_waive_inner)
         delegates = isinstance(law, _WRAPPERS + _MIXTURES)
         inner._validate_args = self.is_trial and law._validate_args and not delegates
         outer = copy.copy(inner)
@@ -101,10 +101,10 @@ class _Site:
             checks.append(inside)
             value = _unmasked(law, value, inside)
         log_prob = law.log_prob(value)
-        for name, part in vars(law).items():
+        for name, attribute in vars(law).items():
             # A law may read another's arguments and never its density, as a mixture does of its weights.
-            if isinstance(part, Distribution) and (*key, name) not in self._evaluated:
-                found = self._argument_checks(part, (*key, name), may_waive)
+            if isinstance(attribute, Distribution) and (*key, name) not in self._evaluated:
+                found = self._argument_checks(attribute, (*key, name), may_waive)
                 checks += [valid if valid.shape == law.batch_shape else valid.all() for valid in found]
         for valid in checks:
             log_prob = log_prob.to(valid.device) + torch.where(valid, 0.0, -torch.inf).to(log_prob.dtype)
@@ -122,7 +122,7 @@ class _Site:
         valid = constraint.check(value)
         if may_waive and not valid.all():
             involved = [value, *vars(_base(constraint)).values()]
-            if not any(isinstance(part, Tensor) and part.requires_grad for part in involved):
+            if not any(isinstance(attribute, Tensor) and attribute.requires_grad for attribute in involved):
                 self.waived.add(key)
                 return None
         return valid
