@@ -100,11 +100,13 @@ def test_moments_match_the_plain_recursion_and_scipy():
     np.testing.assert_allclose(stationary, linalg.solve_discrete_lyapunov(transition, added), atol=1e-10)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["euler", "averaged"])
 def test_the_sampler_has_the_predicted_covariance_and_autocorrelation(noise):
     hessian, skew, gradient_noise = problem(3)
-    eta, chains, steps = 0.4 * theory.max_stable_step(hessian, skew), 4000, 1500
+    hessian = hessian + 4 * torch.eye(3)  # so that it forgets its start within a few of the steps
+    eta = 0.4 * theory.max_stable_step(hessian, skew)
+    chains = 4000
+    steps = 300
     x = torch.zeros(chains, 3, dtype=torch.float64, requires_grad=True)
     sampler = PNSGLD([x], eta, num_data=1, skew=skews.Dense(skew), chains=chains, noise=noise, fused=False)
     root, total = torch.linalg.cholesky(gradient_noise), 0

@@ -11,7 +11,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 from tests.helpers import slow_except, z_limit
 from torch_pnsgld import constraints as c
 from torch_pnsgld import skews
-from torch_pnsgld.sampling import _barrier, _compiling, _graph, _warmup
+from torch_pnsgld.sampling import _barrier, _compiling, _graph, _run, _warmup
 
 from .checks import Projected, run
 
@@ -221,8 +221,17 @@ def test_speculation_changes_no_draw_even_where_a_flight_needs_more_bounces(name
 
 @pytest.mark.slow
 @pytest.mark.skipif(not any(map(shutil.which, ["g++", "clang++"])), reason="no C++ compiler")
-def test_a_compiled_step():
+def test_a_compiled_step(monkeypatch):
+    speculate = _run.Run._speculative_block
+    blocks = []
+
+    def noted(run, last):
+        blocks.append(speculate(run, last))
+        return blocks[-1]
+
+    monkeypatch.setattr(_run.Run, "_speculative_block", noted)
     assert_exact(PATHS["box, dense"]._replace(path="whole step"), compile=True)
+    assert any(blocks)  # or else every draw came from the steps that are not compiled
 
 
 def test_code_that_is_compiled_once_serves_a_potential_with_other_data(monkeypatch):

@@ -1,14 +1,14 @@
 import copy
+import io
 import itertools
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
+from scipy import stats
 from torch import nn
 
-from tests.helpers import slow_except
+from tests.helpers import slow_except, z_limit
 from tests.sampling.checks import half_square
 from torch_pnsgld import PNSGLD, DivergenceError, Ensemble, Trace, constraints, schedules, skews, theory, tune
 
@@ -49,16 +49,14 @@ def exact_bias(hessian, group, **options):
 )
 def test_the_tolerance_is_met_and_used(noise, tolerance, scale, device):
     potential, covariance = gaussian([scale * c for c in (1, 2, 100, 400)])
+    hessian = covariance.inverse()
     _, sampler, closure = prepared(potential, torch.full((4,), 30.0, device=device), noise=noise)
-    report, hessian, group = (
-        tune(sampler, closure, tolerance=tolerance),
-        covariance.inverse(),
-        sampler.param_groups[0],
-    )
+    report = tune(sampler, closure, 200, tolerance=tolerance)
+    group = sampler.param_groups[0]
     assert 0.7 * tolerance < exact_bias(hessian, group, noise=noise) < 1.05 * tolerance
     assert report.bias == pytest.approx(exact_bias(hessian, group, noise=noise), rel=0.05)
     assert theory.autocorrelation_times(hessian, *chain_of(group, 4)).max() < 1.05 * report.steps_per_sample
-    plain = tune(*prepared(potential, torch.zeros(4), noise=noise)[1:], tolerance=tolerance, skew=None)
+    plain = tune(*prepared(potential, torch.zeros(4), noise=noise)[1:], 100, tolerance=tolerance, skew=None)
     assert report.gain == pytest.approx(plain.steps_per_sample / report.steps_per_sample, rel=0.05)
     assert report.gain > 1.5
     assert (report.lr, report.skew) == ([group["lr"]], [group["skew"]])
@@ -148,20 +146,35 @@ def test_under_keep_feasible_the_skew_stays_within_an_equality():
     assert skew.sum(0).abs().max() < 1e-9
 
 
+def share_inside(delta):
+    """Of the density exp(-100 x - min(x, 0)^2 / delta), which is an exponential with a soft wall."""
+    a = 100 * math.sqrt(delta / 2)
+    return 1 / (1 + a * stats.norm.cdf(a) / stats.norm.pdf(a))
+
+
 @pytest.mark.parametrize(
     "options", slow_except([{}, {"momentum": 0.8}, {"keep_feasible": True, "noise": "averaged"}], {}), ids=str
 )
 def test_walls_set_the_step_where_there_is_no_curvature(options):
-    chains, box = 4000, constraints.Box(lower=0.0)
+    chains = 4000
+    box = constraints.Box(lower=0.0)
     _, sampler, closure = prepared(
         lambda x: 100 * x.sum(), -torch.ones(chains, 1), constraint=box, chains=chains, **options
     )
-    tune(sampler, closure, 200)
-    for _ in range(400):
+    (delta,) = tune(sampler, closure, 200).delta
+    # The wall is made as soft as lets 0.7 draws cross it for each inside, at the density that probes find
+    # there. Those see 0.8 of the true 100, as it falls along them, and over 20 seeds their sd is 7.4.
+    density = 0.7 * math.sqrt(4 / (math.pi * delta))
+    assert density > 80 - z_limit(1) * 7.4
+    assert share_inside(delta) < 0.8
+
+    for _ in range(150):
         sampler.step(closure)
     x = sampler.iterates()[0]
-    assert 0.3 < (x >= 0).double().mean() < 0.8
-    assert 100 * x[x >= 0].mean() == pytest.approx(1, abs=0.05 + 4 / math.sqrt(0.3 * chains))
+    inside = x[x >= 0]
+    error = z_limit(2) * math.sqrt(1 / len(inside) - 1 / chains)
+    assert len(inside) / chains == pytest.approx(share_inside(delta), rel=0.05 + error)
+    assert 100 * inside.mean() == pytest.approx(1, abs=0.05 + z_limit(2) / math.sqrt(len(inside)))
 
 
 def test_each_group_gets_its_own_step_and_a_resting_one_none():
@@ -274,32 +287,23 @@ def test_a_scheduler_made_before_is_reported():
     assert schedules.CyclicalCosine(sampler, 10).get_last_lr() == report.lr
 
 
-RESUME = """
-import sys, torch
-from torch_pnsgld import PNSGLD, constraints
-x, state, expected = torch.load(sys.argv[1], weights_only=True)
-sampler = PNSGLD([x.requires_grad_()], 1.0, num_data=1, constraint=constraints.L2Ball(2.0), fused=False)
-sampler.load_state_dict(state)
-for _ in range(20):
-    x.grad = x.detach() * torch.tensor([1.0, 900.0])
-    sampler.step()
-assert torch.equal(x, expected)
-"""
-
-
-@pytest.mark.slow
-def test_a_tuned_checkpoint_resumes_in_a_fresh_process(tmp_path):
+def test_a_tuned_checkpoint_resumes_in_a_sampler_that_was_never_tuned():
     curvatures = torch.tensor([1.0, 900.0])
-    x, sampler, closure = prepared(
-        lambda x: curvatures @ x.square() / 2, torch.ones(2), constraint=constraints.L2Ball(2.0)
-    )
-    assert tune(sampler, closure).skew[0] is not None
-    saved = x.detach().clone(), copy.deepcopy(sampler.state_dict())
+
+    def build(start):
+        return prepared(lambda x: curvatures @ x.square() / 2, start, constraint=constraints.L2Ball(2.0))
+
+    x, sampler, closure = build(torch.ones(2))
+    assert tune(sampler, closure, 100).skew[0] is not None
+    file = io.BytesIO()
+    torch.save(sampler.state_dict(), file)
+    file.seek(0)
+    resumed_x, resumed, resumed_closure = build(x.detach())
+    resumed.load_state_dict(torch.load(file, weights_only=True))
     for _ in range(20):
-        x.grad = x.detach() * curvatures
-        sampler.step()
-    torch.save((*saved, x.detach()), tmp_path / "run.pt")
-    subprocess.run([sys.executable, "-c", RESUME, tmp_path / "run.pt"], check=True)
+        sampler.step(closure)
+        resumed.step(resumed_closure)
+    assert torch.equal(resumed_x, x)
 
 
 def test_bad_input():
