@@ -35,6 +35,67 @@ def test_only_the_spread_of_chains_sees_what_a_rotation_gains():
     assert diagnostics.ess(draws, "mean") < 0.5 * share * draws.numel()
 
 
+def test_chains_that_stand_apart_count_as_one_draw_each():
+    draws = torch.randn(50, 1) + 0.01 * torch.randn(50, 200)
+    assert diagnostics.ess_between_chains(draws) == pytest.approx(50, rel=0.03)
+
+
+def test_the_tail_ess_sees_tails_that_come_in_runs():
+    """The sign is drawn afresh each time, so only the size is slow, and the median never is."""
+    slow, _ = autoregression(0.98 + 0j, 8, 2000)
+    draws = slow * torch.randn(slow.shape).sign()
+    assert diagnostics.ess(draws, "bulk") > 0.8 * draws.numel()
+    assert diagnostics.ess(draws, "tail") < 0.15 * draws.numel()
+
+
+def split_rhat(draws):
+    """Gelman et al.'s (2013), for `[pieces, length]`."""
+    length = draws.shape[1]
+    within = draws.var(1, ddof=1).mean()
+    return math.sqrt((length - 1) / length + draws.mean(1).var(ddof=1) / within)
+
+
+FLAWS = {
+    "none": lambda second_half: second_half,
+    "drift": lambda second_half: second_half + 1.5,
+    "spread": lambda second_half: second_half * 4,
+}
+
+
+def flawed(flaw, chains):
+    draws = torch.randn(chains, 1600 // chains, dtype=torch.float64)
+    first_half, second_half = draws.chunk(2, 1)
+    return torch.cat([first_half, FLAWS[flaw](second_half)], 1)
+
+
+@pytest.mark.parametrize("chains", [1, 8])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_rhat_is_the_worse_of_the_ranks_and_the_folded_ranks(flaw, chains):
+    draws = flawed(flaw, chains)
+    pieces = draws.numpy().reshape(4 if chains == 1 else 2 * chains, -1)
+
+    def of_ranks(x):
+        ranks = stats.rankdata(x).reshape(x.shape)
+        return split_rhat(stats.norm.ppf((ranks - 3 / 8) / (x.size + 1 / 4)))
+
+    expected = max(of_ranks(pieces), of_ranks(abs(pieces - np.median(pieces))))
+    # The two draws beside the median are equally far from it, and rounding may break that tie.
+    assert diagnostics.rhat(draws) == pytest.approx(expected, rel=1e-3)
+    assert (expected > 1.05) == (flaw != "none")
+
+
+@pytest.mark.parametrize("chains", [1, 8])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_the_rhat_of_samples_warning_is_the_worse_of_the_draws_and_the_folded_draws(flaw, chains):
+    draws = flawed(flaw, chains)
+    low, median, high = np.quantile(draws, [0.01, 0.5, 0.99])
+    pieces = draws.numpy().clip(low, high).reshape(16, -1)
+    expected = max(split_rhat(pieces), split_rhat(abs(pieces - median)))
+    rhat, limit, _ = diagnostics.mixing(draws.unsqueeze(-1), torch.tensor([True]))
+    assert rhat.item() == pytest.approx(expected, rel=0.01)  # its quantiles are those of half of the draws
+    assert (rhat.item() > limit) == (flaw != "none")
+
+
 def test_rhat_keeps_the_shape_and_finds_the_odd_entry():
     draws = torch.randn(4, 500, 2, 3)
     draws[0, :, 1, 2] += 2

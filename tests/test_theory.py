@@ -100,6 +100,19 @@ def test_moments_match_the_plain_recursion_and_scipy():
     np.testing.assert_allclose(stationary, linalg.solve_discrete_lyapunov(transition, added), atol=1e-10)
 
 
+def test_averaged_noise_matches_the_chain_that_keeps_its_last_noise():
+    """The state is (x, xi), and a step adds sqrt(eta / 2) times that xi plus the next."""
+    hessian, skew, _ = (matrix.numpy() for matrix in problem())
+    eta = 0.3 * theory.max_stable_step(hessian, skew)
+    identity = np.eye(4)
+    noise = math.sqrt(eta / 2) * identity
+    transition = np.block([[identity - eta * (identity + skew) @ hessian, noise], [np.zeros((4, 8))]])
+    entering = np.vstack([noise, identity])
+    expected = linalg.solve_discrete_lyapunov(transition, entering @ entering.T)[:4, :4]
+    found = theory.stationary_covariance(hessian, skew, eta, noise="averaged")
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("noise", ["euler", "averaged"])
 def test_the_sampler_has_the_predicted_covariance_and_autocorrelation(noise):
     hessian, skew, gradient_noise = problem(3)

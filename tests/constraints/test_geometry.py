@@ -19,17 +19,34 @@ def origin(d):
 
 
 @every_case
-def test_a_ray_leaves_where_the_projection_says(case):
+def test_a_ray_leaves_where_the_projection_says_and_through_its_normal(case):
     constraint = case.make(1.0)
     geometry = geometry_of(constraint, origin(case.d))
-    basis, x = hull_basis(geometry), geometry.interior.expand(8, -1)
-    arms = constraint.project(3 * torch.randn_like(x)) - x
-    torch.testing.assert_close(arms @ basis @ basis.T, arms, atol=1e-6, rtol=0)
-    v, time = torch.randn_like(x) @ basis @ basis.T, torch.full((8,), 20.0, dtype=torch.float64)
+    basis = hull_basis(geometry)
+    along_hull = basis @ basis.T
+    x = geometry.interior.expand(8, -1)
+    chords = constraint.project(3 * torch.randn_like(x)) - x
+    torch.testing.assert_close(chords @ along_hull, chords, atol=1e-6, rtol=0)
+
+    x = x + chords / 2  # from a ball's centre, every ray is a normal
+    v = torch.randn_like(x) @ along_hull
+    time = torch.full((8,), 20.0, dtype=torch.float64)
+    normal = torch.zeros_like(x)
     for wall in geometry.boundary:
-        time = time.minimum(wall.exit(x, v, time)[0])
-    before, after = (constraint.distance(x + share * time.unsqueeze(-1) * v) for share in (0.999, 1.001))
-    assert (time > 0).all() and (before < 1e-9).all() and (after[time < 20] > 1e-9).all()
+        exit_time, outward = wall.exit(x, v, time)
+        normal = outward.where((exit_time < time).unsqueeze(-1), normal)
+        time = time.minimum(exit_time)
+    leaves = time < 20
+    path = time.unsqueeze(-1) * v
+    assert (time > 0).all()
+    assert (constraint.distance(x + 0.999 * path) < 1e-9).all()
+    assert (constraint.distance(x + 1.001 * path)[leaves] > 1e-9).all()
+
+    # Only along a normal does a point that leaves the wall project back to where it left.
+    on_wall = (x + path)[leaves]
+    normal = normal[leaves] @ along_hull
+    beyond = on_wall + normal / normal.norm(dim=-1, keepdim=True)
+    torch.testing.assert_close(constraint.project(beyond), on_wall, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("wrap", [lambda constraint: constraint, Projected], ids=["stated", "probed"])

@@ -1,7 +1,9 @@
 """What a set offers besides its projection, against autograd and dense matrices."""
 
+import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -98,6 +100,56 @@ def test_the_tangent_space_holds_the_differences_of_the_sets_points(constraint, 
     projector = constraint.project_tangent(torch.eye(D, dtype=torch.float64))
     torch.testing.assert_close(projector.T @ projector, projector)
     assert projector.trace().item() == pytest.approx(dimension)
+
+
+def billiard(x, step, velocity, next_wall):
+    """Follow one path a bounce at a time. Return its end, the velocity there and the number of bounces."""
+    for bounces in itertools.count():
+        time, normal = next_wall(x, step)
+        if time >= 1:
+            return x + step, velocity, bounces
+        x = x + time * step
+        step = (1 - time) * (step - 2 * (step @ normal) * normal)
+        velocity = velocity - 2 * (velocity @ normal) * normal
+
+
+def next_wall_of_the_ball(x, step):
+    """That of |x - 0.1| <= 2."""
+    centered = x - 0.1
+    time = np.roots([step @ step, 2 * centered @ step, centered @ centered - 4]).max()
+    return time, (centered + time * step) / 2
+
+
+def next_wall_of_the_box(x, step):
+    """That of -1 <= x <= 2."""
+    times = (torch.where(step > 0, 2, -1) - x) / step
+    return times.min(), torch.eye(D, dtype=x.dtype)[times.argmin()]
+
+
+@pytest.mark.parametrize(
+    ("constraint", "next_wall"),
+    [(c.L2Ball(2.0, 0.1), next_wall_of_the_ball), (c.Box(-1.0, 2.0), next_wall_of_the_box)],
+    ids=["ball", "box"],
+)
+def test_a_mirrored_step_is_a_billiards_path(constraint, next_wall):
+    starts, steps = torch.randn(2, 100, D, dtype=torch.float64)
+    starts = 0.2 * starts
+    steps = steps * torch.logspace(-1, 1, 100).unsqueeze(-1)
+    velocities = 3 * steps
+    paths = [billiard(*row, next_wall) for row in zip(starts, steps, velocities, strict=True)]
+    ends, turned, bounces = zip(*paths, strict=True)
+    assert {0, 1, 2, 3} <= set(bounces)
+    mirrored = constraint.mirror_step(starts, starts + steps, velocities)
+    torch.testing.assert_close(mirrored, (torch.stack(ends), torch.stack(turned)))
+
+    # A velocity across the path keeps its length. After one bounce or none, it is the billiard's too.
+    velocities = torch.randn_like(steps)
+    _, found = constraint.mirror_step(starts, starts + steps, velocities)
+    torch.testing.assert_close(found.norm(dim=-1), velocities.norm(dim=-1))
+    for start, step, velocity, after in zip(starts, steps, velocities, found, strict=True):
+        _, expected, count = billiard(start, step, velocity, next_wall)
+        if count <= 1:
+            torch.testing.assert_close(after, expected)
 
 
 def test_a_subclass_with_another_projection_offers_nothing_of_its_parents():

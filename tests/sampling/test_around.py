@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.helpers import z_limit
 from tests.optimizer.cases import assert_identical
 from torch_pnsgld import Ensemble, SamplerWarning, sample_around
-from torch_pnsgld.sampling._laplace import balanced_noise
+from torch_pnsgld.sampling._laplace import Laplace, balanced_noise
 from torch_pnsgld.sampling._loader import Shuffled
 from torch_pnsgld.trace.answers import BatchReader
 
@@ -95,6 +95,29 @@ def test_a_sorted_loader_is_read_from_all_over(loader):
     rows = torch.cat([batch.inputs for batch in data.batches(30)]).flatten()
     assert (data.rows, data.batch_size, len(rows.unique())) == (200, 2, 60)
     assert abs(rows[:30].mean() - 99.5) < z_limit(1) * 58 / 15**0.5
+
+
+@pytest.mark.parametrize("width", [0.3, 2.0])
+def test_the_gaussian_has_the_precision_of_the_fisher_information_and_the_prior(width):
+    """Each error meets each input, so the information is a Kronecker product, for which EKFAC is exact."""
+    params = dict(nn.Linear(3, 2).double().named_parameters())
+    sds = {"weight": 0.5, "bias": 2.0}
+    errors = torch.randn(4, 2, dtype=torch.float64)
+    inputs = torch.randn(5, 3, dtype=torch.float64) + 1
+    gradients = [{"weight": error.outer(x), "bias": error} for error in errors for x in inputs]
+    batch_rows = 10
+    num_data = 70
+    gaussian = Laplace(params, sds)
+    gaussian.find_bases(gradients)
+    gaussian.find_curvatures([(gradient, batch_rows) for gradient in gradients], num_data)
+
+    def as_rows(dicts):
+        return torch.stack([torch.cat([each["weight"].flatten(), each["bias"]]) for each in dicts])
+
+    fisher = as_rows(gradients).T @ as_rows(gradients) / (len(gradients) * batch_rows)
+    prior_sd = width * torch.tensor([sds["weight"]] * 6 + [sds["bias"]] * 2, dtype=torch.float64)
+    root = as_rows(gaussian.offsets(axis, width) for axis in torch.eye(gaussian.size))
+    torch.testing.assert_close((root.T @ root).inverse(), num_data * fisher + prior_sd.pow(-2).diag())
 
 
 def test_balanced_noise_has_exact_moments():

@@ -109,7 +109,7 @@ class BallForm(NamedTuple):
         if velocity is None:
             return x, None
 
-        # The velocity is reflected once, and rotated with the plane.
+        # The velocity gets the one reflection that takes the path's first direction to its last.
         across, onward = _dots(total, (velocity, normal), (velocity, tangent))
         turned = velocity.addcmul(normal, (-across * (1 + cos) - onward * sin).to(x))
         turned.addcmul_(tangent, (onward * (cos - 1) - across * sin).to(x))
