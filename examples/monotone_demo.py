@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 import torch
+from _trees import add_effect, scores, tuned_trees
 from matplotlib import pyplot as plt
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import train_test_split
 from threadpoolctl import threadpool_limits
 
-from _trees import add_effect, scores, tuned_trees
 from torch_pnsgld import plots
 from torch_pnsgld.estimators import PosteriorRegressor
 

@@ -11,10 +11,10 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+from _trees import add_effect, scores, tuned_trees
 from matplotlib import pyplot as plt
 from sklearn.model_selection import train_test_split
 
-from _trees import add_effect, scores, tuned_trees
 from torch_pnsgld import plots
 from torch_pnsgld.estimators import PosteriorRegressor
 
@@ -73,7 +73,7 @@ def split_off_target(table: pd.DataFrame, options: argparse.Namespace) -> tuple[
             raise ValueError(f"column {name!r} holds infinity. Leave an unknown value blank")
     for name in numeric:
         if not pd.api.types.is_numeric_dtype(table[name]):
-            raise ValueError(f"column {name!r} must hold numbers, but holds {table[name].dropna().iloc[0]!r}")
+            raise ValueError(f"column {name!r} must be numeric, but has {table[name].dropna().iloc[0]!r}")
     known = table.dropna(subset=options.target)
     if len(known) < FEWEST_ROWS:
         raise ValueError(f"only {len(known)} rows have a target, and at least {FEWEST_ROWS} are needed")

@@ -33,8 +33,8 @@ def layer_groups(model: nn.Module, rules: Mapping[Selector, Rule] | None = None)
     """Return named parameter groups: one for each tensor with a set or a rule, then one for the rest.
 
     The sets that the model's `layers` declare always hold, and a rule can only add to them. The first rule
-    that selects a tensor applies. A tied tensor is listed once, and must satisfy the constraints of all its layers.
-    A frozen tensor keeps its group, which rests until it is unfrozen.
+    that selects a tensor applies. A tied tensor is listed once, and must satisfy the constraints of all its
+    layers. A frozen tensor keeps its group, which rests until it is unfrozen.
 
     Args:
         model: a model or an `Ensemble`.

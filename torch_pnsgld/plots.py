@@ -221,7 +221,8 @@ def effect(
 
     Examples:
         >>> X = torch.rand(50, 2).numpy()
-        >>> model = estimators.PosteriorRegressor(monotonic_cst=[1, 0], random_state=0).fit(X, X[:, 0].round())
+        >>> y = X[:, 0] + torch.randn(50).numpy() / 4
+        >>> model = estimators.PosteriorRegressor(monotonic_cst=[1, 0], random_state=0).fit(X, y)
         >>> effect(model, X, 0).axes[0].get_ylabel()
         'expected target'
     """

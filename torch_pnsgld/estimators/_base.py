@@ -16,11 +16,11 @@ from tqdm.auto import tqdm
 
 from .._checks import integer, real
 from ..layers import hidden_widths
-from . import _mixing, _table
+from . import _table
 from ._batches import Data
 from ._features import Features
 from ._rows import Rows
-from ._run import FEWEST_STEPS, Plan, Run, new_ensemble
+from ._run import FEWEST_STEPS, Plan, Run, new_ensemble, warn_unless_mixed
 
 PICKLE_VERSION = 1
 ROWS_AT_ONCE = 2048
@@ -67,8 +67,7 @@ class PosteriorEstimator(BaseEstimator):
         fitted = copy.copy(self)
         with torch.inference_mode(False), torch.enable_grad():
             fitted._fit(X, y, sample_weight)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(vars(fitted))
+        self.__dict__ = fitted.__dict__
         return self
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
@@ -91,9 +90,9 @@ class PosteriorEstimator(BaseEstimator):
         bar = tqdm(total=plan.steps, desc=type(self).__name__, leave=False, disable=not self.verbose)
         with bar, torch.autocast(device.type, enabled=False):
             run.fit(bar.update)
-            self.trace_, losses = run.sample(bar.update)
+            self.trace_ = run.sample(bar.update)
         self._network = ensemble.cpu().member(0).double()
-        _mixing.check(self.trace_, inputs, losses, plan)
+        warn_unless_mixed(self.trace_, inputs, plan)
         self.n_iter_ = plan.steps
 
     def _read_target(self, y: NDArray[Any], signs: Sequence[int]) -> NDArray[Any]:

@@ -21,7 +21,7 @@ class Data(NamedTuple):
     weights: Tensor  # `[rows]`, in float64 on the CPU
 
     def batches(self, weights: Tensor, size: int, generator: torch.Generator) -> Iterator[Batch]:
-        """Yield batches without end. Each chain draws rows in proportion to its `weights`, `[chains, rows]`."""
+        """Yield endless batches. Each chain draws rows in proportion to its `weights`, `[chains, rows]`."""
         ends = (weights.cumsum(1) / weights.sum(1, keepdim=True))[:, :-1].contiguous()
         shape = (len(weights), _BATCHES_AT_ONCE * size)
         while True:

@@ -53,7 +53,7 @@ class PosteriorRegressor(RegressorMixin, PosteriorEstimator):
             some columns' names or positions.
         random_state: an int or a `RandomState`. On one machine, an int repeats the fit exactly.
         hidden: the widths of the hidden layers.
-        steps: of the whole run. The first half fits, and the second samples.
+        steps: of the whole run. Up to half of them fit, until a held-out loss stops falling.
         batch_size: the rows in a step of each chain.
         chains: the number of networks that are sampled side by side. Each gives 16 draws.
         prior_sd: of every weight, in the units of `layers`. A smaller one gives smoother functions.
@@ -133,7 +133,7 @@ class PosteriorRegressor(RegressorMixin, PosteriorEstimator):
         """A target lies anywhere in its interval of rounding. Else the density could pile up on the ties."""
         mean, scale = outputs.unbind(-1)
         where = torch.rand(mean.shape, generator=generator, dtype=torch.float32, device="cpu")
-        u = torch.lerp(*target.unbind(-1), where.to(mean.device))
+        u = torch.lerp(target[..., 0], target[..., 1], where.to(mean.device))
         z, log_slope = Warp(self._standardizer.knots.to(u), network.get_parameter("bends"))(u)
         return ((z - mean) / scale).square() / 2 + scale.log() - log_slope
 

@@ -44,9 +44,8 @@ def _as_counts(sample_weight: Any, rows: int) -> NDArray[np.float64]:
             f"sample_weight has shape {weights.shape}, but X has {rows} rows. Give one for each."
         )
     if (weights < 0).any() or not weights.any():
-        raise ValueError(
-            f"sample_weight must have no negative weight, and not all zero, got {reprlib.repr(sample_weight)}."
-        )
+        got = reprlib.repr(sample_weight)
+        raise ValueError(f"sample_weight must have no negative weight, and not be all zero, got {got}.")
     if (weights == weights.round()).all():
         return weights
     shares = weights / weights.sum()

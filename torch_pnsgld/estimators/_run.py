@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._warnings import warn
 from ..ensemble import Ensemble
 from ..groups import layer_groups
 from ..layers import initialize
@@ -15,7 +16,7 @@ from ..optimizer import FisherPNSGLD
 from ..trace import Trace
 from ._batches import Batch, Data
 
-# Each row's negative log likelihood, `[chains, batch]`, from the stacked network, its outputs and the targets.
+# Each row's negative log likelihood, `[chains, batch]`, from the network, its outputs and the targets.
 Loss = Callable[[nn.Module, Tensor, Tensor, torch.Generator], Tensor]
 
 FEWEST_STEPS = 8
@@ -25,9 +26,10 @@ _CHAINS = 4
 # The run for this many rows.
 _REFERENCE_ROWS = 800
 _WIDTH = 24
-_STEPS = 1000
+_STEPS = 1400
 _BATCH_SIZE = 256
-_MOST_GROWTH = 6.0
+_PRIOR_SD = 1.4
+_MOST_GROWTH = 5.0
 _SHORTEST_RUN = 600
 
 _SAFE_EPOCHS = 20  # too few to memorize the rows, so a validation loss that rises sooner is noise
@@ -37,7 +39,10 @@ _VALIDATION_BATCHES = 4
 _LAST_FIT_PLAN = 200  # `start_sampling` takes a tenth of these steps to lower lr
 _DRAWS = 16  # of each chain
 _BURN_IN = 0.3  # of the steps after the fit
-_EXTRA = {}
+
+_CHECKED_ROWS = 256
+_FEWEST_EFFECTIVE = 2.2  # draws of each chain
+_MOST_SPREADING = 2.0  # the draws' variance over that of their first half. A random walk's is 2
 
 
 class Plan(NamedTuple):
@@ -59,7 +64,8 @@ class Plan(NamedTuple):
         width = round(_WIDTH * math.sqrt(max(growth, 1)))
         steps = max(round(_STEPS * growth), _SHORTEST_RUN)
         batch_size = min(round(_BATCH_SIZE * max(growth, 1)), math.ceil(num_data))
-        return cls((width, width), steps, batch_size, _CHAINS, prior_sd=min(growth, 1.0))
+        prior_sd = _PRIOR_SD * min(math.sqrt(num_data / _REFERENCE_ROWS), 1)
+        return cls((width, width), steps, batch_size, _CHAINS, prior_sd)
 
 
 def new_ensemble(make_network: Callable[[], nn.Module], chains: int, generator: torch.Generator) -> Ensemble:
@@ -103,7 +109,6 @@ class Run:
             chains=plan.chains,
             seed=int(torch.randint(2**62, (), generator=generator, device="cpu")),
             compile=False,
-            **_EXTRA,
         )
 
     def fit(self, advance: Callable[[], Any]) -> None:
@@ -130,24 +135,20 @@ class Run:
             elif step >= 2 * max(best_step, safe_steps):
                 sampler.start_sampling(min(_LAST_FIT_PLAN, self.plan.steps - step))
                 has_stopped = True
-        global INFO
-        INFO = (best_step, step)
 
-    def sample(self, advance: Callable[[], Any]) -> tuple[Trace, Tensor]:
-        """Return the draws, and each chain's loss on its batch at each step from the first draw on."""
+    def sample(self, advance: Callable[[], Any]) -> Trace:
         steps = self.plan.steps - self.sampler.step_count
         self.sampler.start_sampling(steps)
         thin = max(1, int((1 - _BURN_IN) * steps / _DRAWS))
         burn_in = max(steps - _DRAWS * thin, 0)
         trace = Trace(self.sampler, self.ensemble, burn_in=burn_in, thin=thin)
         batches = self._batches(self.data.weights.expand(self.plan.chains, -1), self.plan.batch_size)
-        losses = []
         for _ in range(steps):
-            losses.append(self._step(next(batches)))
+            self._step(next(batches))
             advance()
         self.sampler.zero_grad()
         trace.close()
-        return trace, torch.stack(losses[burn_in:]).cpu()
+        return trace
 
     def _batches(self, weights: Tensor, size: int) -> Iterator[Batch]:
         return self.data.batches(weights, size, self.generator)
@@ -156,9 +157,19 @@ class Run:
         """Return each chain's mean negative log likelihood."""
         return self.loss(self.network, self.network(batch.inputs), batch.target, self.generator).mean(1)
 
-    def _step(self, batch: Batch) -> Tensor:
+    def _step(self, batch: Batch) -> None:
         self.sampler.zero_grad()
-        losses = self._losses(batch)
-        losses.sum().backward()
+        self._losses(batch).sum().backward()
         self.sampler.step()
-        return losses.detach()
+
+
+def warn_unless_mixed(trace: Trace, inputs: Tensor, plan: Plan) -> None:
+    """Chains that stand apart count as one draw each, so each must add more than that."""
+    verdict = trace.check(inputs[:: math.ceil(len(inputs) / _CHECKED_ROWS)])
+    is_correlated = verdict.effective_draws < _FEWEST_EFFECTIVE * max(plan.chains, 2)
+    if is_correlated or verdict.growth > _MOST_SPREADING:
+        warn(
+            f"Not mixed: the fit's {verdict.draws} draws have an effective sample size of "
+            f"{verdict.effective_draws:.0f}{'' if is_correlated else ', and are still spreading'}, so its "
+            f"predictions and intervals may be off. Pass steps={3 * plan.steps} or more."
+        )

@@ -39,7 +39,7 @@ def _as_array(column: Any) -> NDArray[Any]:
         column = column.dt.tz_convert(None)
     values = np.asarray(column)
     if values.dtype == object and hasattr(column, "isna"):  # pandas has several kinds of missing value
-        return np.where(np.asarray(column.isna()), None, values)
+        return np.where(np.asarray(column.isna()), np.nan, values)
     return values
 
 

@@ -87,7 +87,7 @@ def _most_normal(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 class Warp:
-    """z = g(u), linear between the knots, for each of several draws (Snelson, Rasmussen and Ghahramani, 2003).
+    """z = g(u), linear between the knots, in each draw (as in Snelson, Rasmussen and Ghahramani, 2003).
 
     g(0) = 0, and the slopes' geometric mean is 1. `bends` is `[draws, k]`, and the points are `[draws, n]`.
     """

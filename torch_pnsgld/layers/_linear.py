@@ -42,7 +42,7 @@ class ScaledLinear(nn.Module):
 
 
 class NonNegativeLinear(ConstrainedLayer):
-    """y = 9 W x / in_features, with W >= 0. Terms of one sign add up, so their sum is divided by their count."""
+    """y = 9 W x / in_features, with W >= 0. Terms of one sign do not cancel, so this takes their mean."""
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()

@@ -21,9 +21,9 @@ class LipschitzMLP(nn.Module):
 
         h_1 = sort2(W_1 x + b_1);    h_k = sort2(W_k h_(k-1) + b_k);    y = bound (W h_last + b)
 
-    Every W has a spectral norm of at most 1, and starts orthogonal. sort2 puts pairs of units in order. Unlike
-    ReLU or tanh it keeps the gradient's norm, so a deep network can still reach its bound (GroupSort: Anil,
-    Lucas and Grosse, 2019). The shapes are `[..., in_features] -> [..., out_features]`.
+    Every W has a spectral norm of at most 1, and starts orthogonal. sort2 puts pairs of units in order.
+    Unlike ReLU or tanh it keeps the gradient's norm, so a deep network can still reach its bound (GroupSort:
+    Anil, Lucas and Grosse, 2019). The shapes are `[..., in_features] -> [..., out_features]`.
 
     Args:
         in_features, out_features: the numbers of inputs and outputs.

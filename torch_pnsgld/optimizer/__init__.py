@@ -6,8 +6,9 @@ from ._checkpoint import GroupOptions
 from ._declared import ConstrainedLayer, lies_within
 from ._fisher import FisherPNSGLD
 from ._pnsgld import PNSGLD
-from ._sampler import Sampler, unwrap
+from ._sampler import Sampler
 from ._schedules import CyclicalCosine, PolynomialDecay, set_lr
 from ._tensors import CHAINS_ATTRIBUTE
+from ._unwrapping import unwrap
 
 __all__ = ["PNSGLD", "AdaptivePNSGLD", "FisherPNSGLD"]

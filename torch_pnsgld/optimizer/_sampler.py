@@ -1,6 +1,5 @@
 """The `torch.optim` contract, which the optimizers share."""
 
-import difflib
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -32,6 +31,7 @@ from ..step import (
 from ..step.dynamics import Dynamics, Stepper
 from . import _checkpoint, _interrupts
 from ._checkpoint import GroupOptions, plain
+from ._new_groups import new_options
 from ._priors import ruinous_prior
 from ._tensors import check_distinct, check_tensors, identity
 
@@ -39,7 +39,6 @@ Wall = Literal["penalty", "reflect"]
 PriorMean = Literal["initial"] | Mapping[str, Tensor] | Iterable[Tensor] | None
 _Loss = TypeVar("_Loss")
 _GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
-_LIKENESS = 0.82  # of a misspelt key to an option; a scheduler's max_momentum has 0.8
 _EDITED = (
     "num_data was changed in param_groups, from {} to {}. That rescales a prior given as "
     "weight_decay, and leaves the other groups and any adapted step as they were. Call "
@@ -145,7 +144,8 @@ class Sampler(Optimizer):
         groups = self.param_groups
         index = len(self.param_groups)
         if isinstance(param_group, dict):
-            param_group = self._new_options(param_group)
+            shared = groups[0] if groups else self.defaults
+            param_group = new_options(param_group, shared, self._kind, type(self).__name__)
         # torch would search all groups for duplicates, as `_start` does at less cost.
         self.param_groups = groups[:1]
         try:
@@ -294,41 +294,6 @@ class Sampler(Optimizer):
             if message:
                 self._warn_once("clipping", message)
 
-    def _new_options(self, given: dict[str, Any]) -> GroupOptions:
-        """Return a new group's options. It shares no run state with a group that it was copied from."""
-        kind = self._kind
-        name = type(self).__name__
-        shared = self.param_groups[0] if self.param_groups else self.defaults
-        for key in kind.refused:
-            if key in given:
-                raise ValueError(f"{name} has no option {key!r}. Leave it out of the group.")
-        self._warn_of_misspelling(given)
-        options = GroupOptions({key: given[key] for key in given if key not in kind.progress_type.names()})
-        if "sampler_step" in given and "param_names" in given:  # they are the other group's
-            options["param_names"] = []
-        for key, option in kind.declared.items():
-            if option.is_sampler_wide and options.setdefault(key, shared[key]) != shared[key]:
-                raise ValueError(f"{key}={given[key]!r} cannot be set for one group. Pass it to {name}.")
-        options.update(kind.progress_type.defaults(), sampler_step=shared.get("sampler_step", 0))
-        return options
-
-    def _warn_of_misspelling(self, given: dict[str, Any]) -> None:
-        """A group may hold keys of the user's own, so only one that resembles an option is suspect.
-
-        A set or a skew under another key is refused by the dynamics.
-        """
-        options = {*self._kind.declared, "prior_mean"}
-        for key, value in given.items():
-            is_known = key in options or key in self._kind.progress_type.names()
-            if is_known or not isinstance(key, str) or isinstance(value, torch.nn.Module):
-                continue
-            like = difflib.get_close_matches(key.lower(), options, n=1, cutoff=_LIKENESS)
-            if like:
-                warn(
-                    f"A group has {key}={value!r}, which {type(self).__name__} ignores. If the option "
-                    f"{like[0]} is meant, spell it so."
-                )
-
     def _share_out(self, means: list[Any]) -> None:
         """Give each group its own tensors of a `prior_mean` that spans all groups."""
         by_param = paired(means, [param for options in self.param_groups for param in options["params"]])
@@ -406,23 +371,6 @@ class Sampler(Optimizer):
         if topic not in self._warned:
             warn(message)
             self._warned.add(topic)
-
-
-def unwrap(optimizer: Any) -> Sampler:
-    """Return the sampler itself, given it or a framework's wrapper around it, such as Accelerate's."""
-    inner = optimizer
-    seen = set()
-    while inner is not None and id(inner) not in seen:
-        seen.add(id(inner))
-        # Lightning's wrapper is a subclass of what it wraps, so the type alone does not tell.
-        held = [getattr(inner, "__dict__", {}).get(name) for name in ("optimizer", "_optimizer")]
-        wrapped = next((value for value in held if isinstance(value, Optimizer)), None)
-        if wrapped is None and isinstance(inner, Sampler):
-            return inner
-        optimizer = inner
-        inner = wrapped
-    name = type(optimizer).__name__
-    raise TypeError(f"sampler must be a PNSGLD, AdaptivePNSGLD or FisherPNSGLD, got a {name}.")
 
 
 def _fresh_seed() -> int:
