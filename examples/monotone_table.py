@@ -92,8 +92,8 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
         ) from error
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise SystemExit(
-            f"{options.file} has a row with more cells than its header ({str(error).strip()}). If lines stand "
-            "above the header, pass --skip-rows."
+            f"{options.file} has a row with more cells than its header ({str(error).strip()}). If lines "
+            "stand above the header, pass --skip-rows."
         ) from error
     except (OSError, LookupError, ValueError) as error:
         raise SystemExit(f"Cannot use {options.file}: {str(error).strip()}.") from error

@@ -12,7 +12,7 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from .constraints import Constraint, Intersection
 from .ensemble import Ensemble
-from .optimizer import ConstrainedLayer, lies_within
+from .optimizer import DeclaringLayer, lies_within
 
 __all__ = ["layer_groups"]
 
@@ -89,7 +89,7 @@ def _refuse_computed_weights(model: nn.Module, rules: Mapping[Selector, Rule]) -
     for prefix, layer, _ in _layers(model, "", 0):
         if is_parametrized(layer, "weight") or isinstance(vars(layer).get("weight"), torch.Tensor):
             use = _Use(f"{prefix}weight", layer, torch.Size())
-            if isinstance(layer, ConstrainedLayer):
+            if _declared_set(use) is not None:
                 raise ValueError(
                     f"{use.name} is computed from other tensors, so it cannot be kept in the set that its "
                     f"{type(layer).__name__} declares. Remove its parametrization."
@@ -143,7 +143,7 @@ def _options(places: list[_Use], rules: Mapping[Selector, Rule]) -> dict[str, An
 
 def _declared_set(use: _Use) -> Constraint | None:
     is_weight = use.name.rpartition(".")[2] == "weight"
-    return use.layer.weight_set() if is_weight and isinstance(use.layer, ConstrainedLayer) else None
+    return use.layer.weight_set() if is_weight and isinstance(use.layer, DeclaringLayer) else None
 
 
 def _evaluate(rule: Rule, use: _Use) -> dict[str, Any]:

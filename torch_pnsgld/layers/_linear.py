@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..constraints import Box
-from ..optimizer import ConstrainedLayer
+from ..optimizer import DeclaringLayer
 
 _INITIAL_SD = 1 / 6  # of the stored weights
 _FREE_GAIN = 4.5
@@ -20,13 +20,14 @@ _BIAS_GAIN = 3.0
 _NONNEGATIVE_GAIN = 9.0
 
 
-class ScaledLinear(nn.Module):
+class ScaledLinear(DeclaringLayer):
     """y = 4.5 W x / sqrt(in_features) + 3 b. The last column of `weight` is the bias b."""
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
         self.in_features = in_features
         self.out_features = out_features
+        self.multiplier = _FREE_GAIN / math.sqrt(max(in_features, 1))
         self.weight = nn.Parameter(torch.empty(out_features, in_features + 1))
         self.reset_parameters()
 
@@ -34,20 +35,20 @@ class ScaledLinear(nn.Module):
         nn.init.normal_(self.weight, std=_INITIAL_SD, generator=generator)
 
     def forward(self, x: Tensor) -> Tensor:
-        scaled = x * (_FREE_GAIN / math.sqrt(max(self.in_features, 1)))
-        return functional.pad(scaled, [0, 1], value=_BIAS_GAIN) @ self.weight.mT
+        return functional.pad(x * self.multiplier, [0, 1], value=_BIAS_GAIN) @ self.weight.mT
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}"
 
 
-class NonNegativeLinear(ConstrainedLayer):
+class NonNegativeLinear(DeclaringLayer):
     """y = 9 W x / in_features, with W >= 0. Terms of one sign do not cancel, so this takes their mean."""
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
         self.in_features = in_features
         self.out_features = out_features
+        self.multiplier = _NONNEGATIVE_GAIN / in_features
         self.weight = nn.Parameter(torch.empty(out_features, in_features))
         self.reset_parameters()
 
@@ -56,7 +57,7 @@ class NonNegativeLinear(ConstrainedLayer):
             self.weight.normal_(std=_INITIAL_SD, generator=generator).abs_()
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x * (_NONNEGATIVE_GAIN / self.in_features)) @ self.weight.mT
+        return (x * self.multiplier) @ self.weight.mT
 
     def weight_set(self) -> Box:
         return Box(lower=0.0)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from .._checks import integer, real
 from ..constraints import SpectralBall
-from ..optimizer import ConstrainedLayer
+from ..optimizer import DeclaringLayer
 from ._arguments import check_input, hidden_widths
 
 _INITIAL_NORM = 0.99  # so that rounding to half precision leaves a new weight inside
@@ -59,7 +59,7 @@ class LipschitzMLP(nn.Module):
         return f"bound={self.bound}"
 
 
-class NonExpansiveLinear(ConstrainedLayer):
+class NonExpansiveLinear(DeclaringLayer):
     """y = W x + b, with no singular value of W above 1."""
 
     def __init__(self, in_features: int, out_features: int) -> None:

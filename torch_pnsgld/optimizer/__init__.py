@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 from ._adaptive import AdaptivePNSGLD
 from ._checkpoint import GroupOptions
-from ._declared import ConstrainedLayer, lies_within
+from ._declared import DeclaringLayer, lies_within
 from ._fisher import FisherPNSGLD
 from ._pnsgld import PNSGLD
 from ._sampler import Sampler

@@ -1,4 +1,4 @@
-"""Layers that declare a set for their weight, and the check that no sampler drops such a set."""
+"""Layers that declare their weight's set and scale, and the check that no sampler drops such a set."""
 
 import threading
 import weakref
@@ -11,28 +11,30 @@ from ..constraints import Box, BoxForm, Constraint, Intersection, SpectralBall
 
 # A sampler sees only tensors, and a mark on one would not survive a copy, a load or sharding. So it asks the
 # living layers which tensors they hold now.
-_LAYERS: "weakref.WeakSet[ConstrainedLayer]" = weakref.WeakSet()
+_LAYERS: "weakref.WeakSet[DeclaringLayer]" = weakref.WeakSet()
 _LOCK = threading.Lock()
 
 
-class ConstrainedLayer(nn.Module):
+class DeclaringLayer(nn.Module):
     """A layer whose guarantee holds while its `weight` is in `weight_set()`."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "ConstrainedLayer":
+    multiplier = 1.0  # of the weight, in the layer's formula
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "DeclaringLayer":
         layer = super().__new__(cls)
         _register(layer)
         return layer
 
-    def train(self, mode: bool = True) -> "ConstrainedLayer":
+    def train(self, mode: bool = True) -> "DeclaringLayer":
         _register(self)  # a trace builds its members without `__new__`, and then sets their mode
         return super().train(mode)
 
-    def weight_set(self) -> Constraint:
-        """Return a new set for one chain's weight, flattened."""
-        raise NotImplementedError
+    def weight_set(self) -> Constraint | None:
+        """Return a new set for one chain's weight, flattened, or None if it is free."""
+        return None
 
 
-def _register(layer: ConstrainedLayer) -> None:
+def _register(layer: DeclaringLayer) -> None:
     with _LOCK:
         _LAYERS.add(layer)
 
@@ -57,18 +59,23 @@ def _is_at_most(low: Tensor, high: Tensor) -> bool:
     return low.is_meta or high.is_meta or bool((low.cpu() <= high.cpu()).all())
 
 
-def check_declared_sets(params: Sequence[Tensor], names: Sequence[str], given: Constraint | None) -> None:
-    """Raise if a group's constraint lets a trainable weight leave the set that its layer declares."""
+def declaring_layers() -> dict[int, DeclaringLayer]:
+    """Return the living layers, by the id of the weight that each holds now."""
     with _LOCK:
         layers = list(_LAYERS)
     # Another thread may be building a layer, which then has no table of parameters yet.
-    owners = {id(vars(layer).get("_parameters", {}).get("weight")): layer for layer in layers}
+    return {id(vars(layer).get("_parameters", {}).get("weight")): layer for layer in layers}
+
+
+def check_declared_sets(params: Sequence[Tensor], names: Sequence[str], given: Constraint | None) -> None:
+    """Raise if a group's constraint lets a trainable weight leave the set that its layer declares."""
+    layers = declaring_layers()
     for name, param in zip(names, params, strict=True):
-        layer = owners.get(id(param))
-        if layer is None or not param.requires_grad or lies_within(given, layer.weight_set()):
-            continue
-        raise ValueError(
-            f"Tensor {name} is the weight of a {type(layer).__name__}, and must stay in that layer's "
-            f"{type(layer.weight_set()).__name__}, but its group has constraint={given!r}. Give the sampler "
-            "layer_groups(model) in place of model.parameters()."
-        )
+        layer = layers.get(id(param))
+        declared = layer.weight_set() if layer is not None and param.requires_grad else None
+        if declared is not None and not lies_within(given, declared):
+            raise ValueError(
+                f"Tensor {name} is the weight of a {type(layer).__name__}, and must stay in that layer's "
+                f"{type(declared).__name__}, but its group has constraint={given!r}. Give the sampler "
+                "layer_groups(model) in place of model.parameters()."
+            )
