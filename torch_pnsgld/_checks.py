@@ -21,9 +21,10 @@ def real(
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {reprlib.repr(value)}.")
     number = float(value)
-    bounds = [(">", operator.gt, above), (">=", operator.ge, at_least), ("<", operator.lt, below)]
-    if not math.isfinite(number) or any(b is not None and not holds(number, b) for _, holds, b in bounds):
-        wanted = "".join(f" and {symbol} {bound:g}" for symbol, _, bound in bounds if bound is not None)
+    comparisons = [(">", operator.gt, above), (">=", operator.ge, at_least), ("<", operator.lt, below)]
+    bounds = [(symbol, holds, bound) for symbol, holds, bound in comparisons if bound is not None]
+    if not math.isfinite(number) or not all(holds(number, bound) for _, holds, bound in bounds):
+        wanted = "".join(f" and {symbol} {bound:g}" for symbol, _, bound in bounds)
         raise ValueError(f"{name} must be finite{wanted}, got {value!r}.")
     return number
 

@@ -10,9 +10,8 @@ from torch import Tensor
 from ._checks import real_tensor
 
 ROUNDING = 1e-5  # relative to the largest entry; admits a matrix that was computed in float32
-# sizes of a matrix whose square is below rounding, or near overflow
-_CONVERGED = 1e-9
-_DIVERGED = 1e100
+_CONVERGED = 1e-9  # the size of a matrix whose square is below rounding
+_DIVERGED = 1e100  # and of one whose square is near overflow
 _LEAST_EIGENVALUE = 1e-12  # relative to the largest; below it, float64 leaves few digits
 _INVARIANT = 1e-4  # a relative residual below which a Krylov space has closed
 _POWER_STEPS = 20  # a direction that is twice as wide as the rest then leads by 1e12

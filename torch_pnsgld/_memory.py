@@ -36,7 +36,8 @@ def require_memory(nbytes: float, what: str, remedy: str, device: torch.device |
 
 def free_memory(held: int) -> int:
     """Return how many more bytes this process may take, given that it holds at least `held`."""
-    resident, mapped = (_kilobytes("/proc/self/status", name) or held for name in ("VmRSS", "VmSize"))
+    resident = _kilobytes("/proc/self/status", "VmRSS") or held
+    mapped = _kilobytes("/proc/self/status", "VmSize") or held
     available = _kilobytes("/proc/meminfo", "MemAvailable")
     bounds = [_physical_memory() - held if available is None else available]
     bounds += [limit - resident for limit in _container_limits()]

@@ -25,5 +25,5 @@ def warn(message: str) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (*_LIBRARIES, "contextlib"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, SamplerWarning, stacklevel=level)

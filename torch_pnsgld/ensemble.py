@@ -184,17 +184,21 @@ class Ensemble(nn.Module):
         return f"{self.chains} chains of {type(model).__name__}({model.extra_repr()})".removesuffix("()")
 
     def _run(self, request: Request) -> Stack:
-        for leaf in tensors_in(request.data) if request.per_member else ():
-            if leaf.shape[:1] != (self.chains,):
-                raise ValueError(
-                    f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
-                    f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
-                )
+        if request.per_member:
+            self._check_axis_of_chains(request.data)
         result = self._chains.run(self._runner, request)
         is_due = self.training not in self._checked_modes and not torch.compiler.is_compiling()
         if is_due and _check_graph(result):
             self._checked_modes.add(self.training)
         return result
+
+    def _check_axis_of_chains(self, data: Any) -> None:
+        for leaf in tensors_in(data):
+            if leaf.shape[:1] != (self.chains,):
+                raise ValueError(
+                    f"per_chain=True needs a leading axis of {self.chains} chains on each tensor, got shape "
+                    f"{tuple(leaf.shape)}. Stack one batch for each chain, or leave per_chain out."
+                )
 
     def _followed(self, result: Stack, request: Request) -> Stack:
         if torch._C._are_functorch_transforms_active():
@@ -229,8 +233,8 @@ def _mark(ensemble: Ensemble, _incompatible_keys: Any = None) -> None:
 
 def _after_load(ensemble: Ensemble, _incompatible_keys: Any) -> None:
     """Store once the frozen weights that a checkpoint has made equal."""
-    for param in ensemble.parameters() if ensemble._share_frozen else ():
-        if not param.requires_grad and sharing.has_equal_rows(param):
+    for param in ensemble.parameters():
+        if ensemble._share_frozen and not param.requires_grad and sharing.has_equal_rows(param):
             sharing.share(param)
     _mark(ensemble)
 
@@ -293,7 +297,7 @@ def _stack(make_model: Callable[[], nn.Module], chains: int, share_frozen: bool)
 def _shareable(model: nn.Module) -> set[str]:
     """Return the names of the tensors to store once if they are equal.
 
-    With no frozen weights there is no work to share, and a small buffer is not worth watching for writes.
+    With no frozen weights there is no work to share, so a small buffer is not watched for writes.
     """
     frozen = {name for name, param in model.named_parameters() if not param.requires_grad}
     buffers = ((name, buffer) for name, buffer in model.named_buffers() if not buffer.requires_grad)

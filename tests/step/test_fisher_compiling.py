@@ -43,7 +43,7 @@ def test_without_a_compiler_it_warns_once_and_takes_the_same_steps(monkeypatch):
 def test_unasked_it_compiles_only_a_long_run_of_a_large_model(total_steps, compiles, monkeypatch):
     seen = []
     monkeypatch.setattr(
-        _fusion.Compiler, "rehearse", lambda self, formula, c, first, *_: seen.append(first.shape)
+        _fusion.Compiler, "compile", lambda self, formula, c, first, *_: seen.append(first.shape)
     )
     params = [torch.zeros(shape, requires_grad=True) for shape in ((400, 400), (400,))]
     run(FisherPNSGLD(params, num_data=9, total_steps=total_steps, rank=0), 1)

@@ -38,7 +38,7 @@ def test_a_regression_has_its_exact_spread(batches, metric):
     assert_spread(problem, problem.sample(batches, **metric))
 
 
-@pytest.mark.parametrize(("name", "value"), [("COUNTED", -1.0), ("COUNTED", 3.0)])
+@pytest.mark.parametrize(("name", "value"), [("COUNTED_SHARE", -1.0), ("COUNTED_SHARE", 3.0)])
 @pytest.mark.slow
 def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
     monkeypatch.setattr(_sampling, name, value)

@@ -102,7 +102,7 @@ def sd_of_independent_entries(start, curvature, steps, chains=1):
 def test_a_long_vector_with_far_to_go_arrives(monkeypatch):
     tolerance = 0.05 + z_limit(1) / 4000**0.5
     assert sd_of_independent_entries(1.0, 1.0, 500) == pytest.approx(1, abs=tolerance)
-    monkeypatch.setattr(_sides.Frame, "_square_shares", lambda self, *_: self.square_shares)
+    monkeypatch.setattr(_sides.Frame, "_next_v_shares", lambda self, *_: self.v_shares)
     assert sd_of_independent_entries(1.0, 1.0, 500) > 1 + tolerance
 
 

@@ -16,7 +16,7 @@ from tests.step.fisher_layers import SETS, every_set, layers, params_of, run, se
 from torch_pnsgld import PNSGLD, DivergenceError, SamplerWarning, Trace, constraints
 from torch_pnsgld.step import Stream
 from torch_pnsgld.step._noise import philox_key, philox_normals
-from torch_pnsgld.step.dynamics.fisher import _dynamics, _fusion, _recording
+from torch_pnsgld.step.dynamics.fisher import _dynamics, _fusion, _own_graphs
 from torch_pnsgld.step.kernels._triton import _launch
 from torch_pnsgld.step.kernels._triton._probe import add_exact_noise
 
@@ -132,7 +132,7 @@ def steps_with_changes(sampler):
 @pytest.mark.cuda
 @pytest.mark.parametrize("kind", slow_except(SETS, "none"))
 def test_the_samplers_own_graphs_take_the_ordinary_steps_bit_for_bit(kind, monkeypatch):
-    real_capture = _recording.capture
+    real_capture = _own_graphs.capture
     replays = []
 
     def capture(part, device):
@@ -142,7 +142,7 @@ def test_the_samplers_own_graphs_take_the_ordinary_steps_bit_for_bit(kind, monke
     def counted_noise(out, stream, step, counter):
         out.view(-1).copy_(philox_normals(out.numel(), philox_key(stream), counter))
 
-    monkeypatch.setattr(_recording, "capture", capture)
+    monkeypatch.setattr(_own_graphs, "capture", capture)
     monkeypatch.setattr(_fusion.Compiler, "wants", lambda *_: False)
     if not HAS_CUDA:
         monkeypatch.setattr(_dynamics.Fisher, "draw_noise", staticmethod(counted_noise))
@@ -167,7 +167,7 @@ def test_a_replayed_step_refuses_a_nan_and_a_failed_capture_costs_one_warning(mo
         raise torch.OutOfMemoryError("no room")
 
     expected = run(layers(2, "none", "cuda"), 20).iterates()
-    monkeypatch.setattr(_recording, "capture", broken)
+    monkeypatch.setattr(_own_graphs, "capture", broken)
     with pytest.warns(SamplerWarning, match="no room.*compile=False") as caught:
         assert_identical(run(layers(2, "none", "cuda", compile=True), 20).iterates(), expected)
     assert len(caught) == 1

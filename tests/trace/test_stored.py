@@ -74,3 +74,11 @@ def test_an_older_pickle_of_a_trace_with_no_draws():
     source.layout = source.run = None
     trace.__setstate__(state)
     assert repr(trace) == "Trace(chains=1, draws=0, tensors=2)" and trace.state_dict()["layout"] is None
+
+
+def test_a_pickled_module_of_members_opens_under_its_earlier_name():
+    module = Trace.load(HERE / "format_4", make_model()).as_module()
+    stored = pickle.dumps(module, protocol=2)  # as torch.save writes it
+    assert b"_members\nStackedMembers\n" in stored
+    earlier = stored.replace(b"_members\nStackedMembers\n", b"_members\nCommittee\n")
+    assert pickle.loads(earlier)(X).flatten().tolist() == [4, 2]

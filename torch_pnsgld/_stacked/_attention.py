@@ -67,8 +67,8 @@ def _projections(
     """Of an input that is not one matrix in memory, vmap would give each row its own copy of the weight."""
     inputs = (query, key, value)
     matrices = {id(x): x.flatten(0, -2) for x in {id(x): x for x in inputs}.values()}
-    parts = zip(inputs, weight.chunk(3), [None] * 3 if bias is None else bias.chunk(3), strict=True)
-    return [F.linear(matrices[id(x)], w, b).unflatten(0, x.shape[:-1]) for x, w, b in parts]
+    projections = zip(inputs, weight.chunk(3), [None] * 3 if bias is None else bias.chunk(3), strict=True)
+    return [F.linear(matrices[id(x)], w, b).unflatten(0, x.shape[:-1]) for x, w, b in projections]
 
 
 @functools.cache

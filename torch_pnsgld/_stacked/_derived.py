@@ -45,7 +45,7 @@ def settle_spectral_norms(model: nn.Module) -> None:
     """Write each normalised weight's exact singular vectors over those of its power iteration."""
     for module in model.modules():
         for hook in _norm_hooks(module):
-            weight, left, right = (getattr(module, f"{hook.name}_{part}") for part in ("orig", "u", "v"))
+            weight, left, right = (getattr(module, f"{hook.name}_{suffix}") for suffix in ("orig", "u", "v"))
             _write_singular_vectors(hook.reshape_weight_to_matrix(weight), left, right)
         if isinstance(module, ParametrizationList) and any(
             isinstance(each, _SpectralNorm) for each in module

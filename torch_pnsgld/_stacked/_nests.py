@@ -39,7 +39,8 @@ def flatten(value: Any, *, whole_without_tensors: bool = False) -> tuple[list[An
 def _visit(node: Any, leaves: list[Any], keeps_whole: bool, ancestors: tuple[int, ...]) -> Structure | None:
     # As a closure it would refer to itself, and keep the leaves alive until the next collection.
     first = len(leaves)
-    if not (is_plain_leaf(node) or id(node) in ancestors) and (opened := _open(node)):
+    opened = None if is_plain_leaf(node) or id(node) in ancestors else _open(node)
+    if opened:
         structure, contents = opened
         children = tuple(_visit(child, leaves, keeps_whole, (*ancestors, id(node))) for child in contents)
         if not keeps_whole or any(isinstance(leaf, Tensor) for leaf in leaves[first:]):
@@ -127,8 +128,10 @@ class Stack:
 
 
 def _holds(node: Structure | None, kind: type) -> bool:
-    is_one = node is not None and isinstance(node.kind, type) and issubclass(node.kind, kind)
-    return is_one or (node is not None and any(_holds(child, kind) for child in node.children))
+    if node is None:
+        return False
+    is_one = isinstance(node.kind, type) and issubclass(node.kind, kind)
+    return is_one or any(_holds(child, kind) for child in node.children)
 
 
 def _open(node: Any) -> tuple[Structure, list[Any]] | None:
@@ -162,8 +165,9 @@ def _build(leaves: Iterator[Any], structure: Structure | None, members: int | No
     node: Any = structure.kind.__new__(structure.kind)  # type: ignore[call-overload]
     for name, value in zip(structure.attributes, contents, strict=False):
         object.__setattr__(node, name, value)  # a dataclass may be frozen
+    base = OrderedDict if isinstance(node, OrderedDict) else dict  # a subclass may refuse to be written
     for key, value in zip(structure.keys, contents[len(structure.attributes) :], strict=True):
-        (OrderedDict if isinstance(node, OrderedDict) else dict).__setitem__(node, key, value)
+        base.__setitem__(node, key, value)
     if members is not None and isinstance(node, Distribution):
         add_batch_axis(node, members, tensors_in)
     return node
@@ -190,10 +194,10 @@ def _merge(column: Sequence[Any], sizes: list[int] | None) -> Any:
             "stacked. Return tensors: alone, or in a tuple, a dict, a dataclass or a Distribution."
         )
     device = next((leaf.device for leaf in column if isinstance(leaf, Tensor)), "cpu")
-    tensors = [
-        leaf if isinstance(leaf, Tensor) else torch.full((sizes[i],) if sizes else (), leaf, device=device)
-        for i, leaf in enumerate(column)
-    ]
+    tensors = []
+    for index, leaf in enumerate(column):
+        shape = (sizes[index],) if sizes else ()
+        tensors.append(leaf if isinstance(leaf, Tensor) else torch.full(shape, leaf, device=device))
     shapes = [tuple(tensor.shape[bool(sizes) :]) for tensor in tensors]  # symbolic ones have no hash
     others = [shape for shape in shapes if shape != shapes[0]]
     if others:

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
-from torch.overrides import TorchFunctionMode
 
-from . import _attention
 from ._derived import derivations
 from ._nests import Stack, Structure, cloned, flatten, is_plain_leaf, tensors_in, unflatten
+from ._overrides import AutocastLinear, BatchingRules, Substitution
 from ._sharing import parameter
 
 _WITHOUT_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase, nn.EmbeddingBag)
@@ -113,7 +112,7 @@ class Runner:
         if not is_proven:
             call = copy.copy(call)
             call.data = cloned(call.data)
-        rules = _BetterRules()
+        rules = BatchingRules()
         with rules if not is_proven or kind in self.attending else contextlib.nullcontext():
             result = call.vmap()
         result = call.finish(result)
@@ -121,65 +120,6 @@ class Runner:
         if rules.has_attended:
             self.attending.add(kind)
         return result
-
-
-class _BetterRules(TorchFunctionMode):
-    """Stands in for vmap where it is slow, and raises where it is wrong.
-
-    Given each member's own indices, vmap joins the tables and applies `padding_idx` to one alone.
-    """
-
-    has_attended = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        attention = _attention.replacement(func)
-        if attention:
-            self.has_attended = True
-            return attention(*args, **kwargs)
-        is_padded = func is nn.functional.embedding and kwargs.get("padding_idx") is not None
-        if is_padded and all(map(torch._C._functorch.is_batchedtensor, args[:2])):
-            raise ValueError(
-                "vmap gives wrong gradients for an embedding with padding_idx when each chain has its own "
-                "indices. Leave out vectorize=True."
-            )
-        return func(*args, **kwargs)
-
-
-class _AutocastLinear(TorchFunctionMode):
-    """vmap adds a linear layer's bias on its own, which would undo the CPU's autocast."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        is_cast = func is nn.functional.linear and result.is_cpu and torch.is_autocast_enabled("cpu")
-        return result.to(torch.get_autocast_dtype("cpu")) if is_cast and result.itemsize == 4 else result
-
-
-class _Substitution(TorchFunctionMode):
-    """Gives one member's tensors to code that reaches the originals by an alias, such as a closure."""
-
-    def __init__(self, replacements: dict[int, Tensor], evaluates: bool) -> None:
-        super().__init__()
-        self.replacements = replacements
-        self.evaluates = evaluates
-        self.was_needed = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = self.replace(kwargs or {})
-        needs_batch = func is nn.functional.batch_norm and args[1] is None  # it has no running statistics
-        if self.evaluates and kwargs.get("training") and not needs_batch:
-            kwargs["training"], self.was_needed = False, True  # the original's layers are in their own mode
-        return func(*self.replace(args), **kwargs)
-
-    def replace(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)([self.replace(item) for item in value])
-        if type(value) is dict:
-            return {key: self.replace(item) for key, item in value.items()}
-        if id(value) in self.replacements:
-            self.was_needed = True
-            return self.replacements[id(value)]
-        return value
 
 
 class _Call:
@@ -200,7 +140,8 @@ class _Call:
         ]
         stacks = {id(own): own for _, _, own, _ in slots} if request.stacks is None else request.stacks
         self.stacks = list(stacks.values())
-        self.indices = indices = {key: index for index, key in enumerate(stacks)}
+        indices = {key: index for index, key in enumerate(stacks)}
+        self.indices = indices
         shared = request.shared or {}
         self.slots = [(t, key, own, indices[id(own)]) for t, key, own, _ in slots if id(own) in indices]
         self.shared_slots = [(t, key, own, shared[id(own)]) for t, key, own, _ in slots if id(own) in shared]
@@ -261,7 +202,7 @@ class _Call:
         attributes = self._attributes()
         try:
             mapped = vmap(member, randomness="different")
-            with _AutocastLinear() if torch.is_autocast_enabled("cpu") else contextlib.nullcontext():
+            with AutocastLinear() if torch.is_autocast_enabled("cpu") else contextlib.nullcontext():
                 results = mapped(*self.stacks, *(x for x in inputs if isinstance(x, Tensor)))
         finally:  # a tensor that the model kept from inside vmap could be neither copied nor saved
             has_kept = self._restore(attributes)
@@ -278,7 +219,10 @@ class _Call:
         if then is None or self.request.then_may_vectorize:
             return outputs
         rows = zip(*(stack.unbind() for stack in self.stacks), strict=True)
-        results = [self._member(r, lambda _, out: out, outputs.row(i), then)[:2] for i, r in enumerate(rows)]
+        results = []
+        for index, tensors in enumerate(rows):
+            leaves, structure, _ = self._member(tensors, lambda _, output: output, outputs.row(index), then)
+            results.append((leaves, structure))
         return Stack.of(results)
 
     def loop(self) -> Stack:
@@ -351,14 +295,14 @@ class _Call:
                 table[key] = own
 
     def _watched(self, stage: str, rows: Sequence[Tensor], always: bool, function: Any, *args: Any) -> Any:
-        """Call it under a `_Substitution`, which is slow, unless its first call has needed none."""
+        """Call it under a `Substitution`, which is slow, unless its first call has needed none."""
         runner = self.runner
         key = (self.request.kind, stage)
         if not (always or runner.aliases.get(key, not torch.compiler.is_compiling())):
             return function(*args)
         kept = {id(old): slot[name] for old, slot, name in runner.kept if slot.get(name, old) is not old}
         replacements = {**kept, **(self.request.shared or {}), **dict(zip(self.indices, rows, strict=True))}
-        with _Substitution(replacements, evaluates=runner.is_twin and stage == "then") as substitution:
+        with Substitution(replacements, evaluates=runner.is_twin and stage == "then") as substitution:
             result = substitution.replace(function(*args))
         runner.aliases.setdefault(key, substitution.was_needed)
         return result

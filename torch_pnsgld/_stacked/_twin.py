@@ -28,7 +28,7 @@ def twinning(model: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> C
     """
     new: dict[int, Any] = dict(tensors or {})
     originals = []
-    for module in _parts_of(model):
+    for module in _modules_and_runners(model):
         if id(module) in new or _uncompiled(module) is not module:
             continue
         if isinstance(module, torch.jit.ScriptModule):
@@ -36,11 +36,12 @@ def twinning(model: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> C
         else:
             new[id(module)] = object.__new__(type(module))
             originals.append(module)
-    new |= {id(module): new[id(_uncompiled(module))] for module in _parts_of(model)}
+    new |= {id(module): new[id(_uncompiled(module))] for module in _modules_and_runners(model)}
     followed = set(new) if tensors else ()  # a helper object that holds a layer must then hold the twin's
 
     def rebound(value: Any, is_table: bool = False) -> Any:
-        if id(value) not in new and (opened := _open(value, followed)):
+        opened = None if id(value) in new else _open(value, followed)
+        if opened:
             new[id(value)] = value  # it may hold itself
             contents, build = opened
             replaced = [rebound(item) for item in contents]
@@ -59,7 +60,7 @@ def twinning(model: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> C
     return rebound
 
 
-def _parts_of(model: nn.Module) -> Iterator[Any]:
+def _modules_and_runners(model: nn.Module) -> Iterator[Any]:
     """Yield the modules, and the runner of each `Ensemble` among them with the model that it hides."""
     for module in model.modules():
         yield module

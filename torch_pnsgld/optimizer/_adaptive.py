@@ -24,7 +24,7 @@ class AdaptivePNSGLD(Sampler):
         u' <- normalize(momentum u + sqrt((1 - momentum^2) / D) xi),      xi ~ N(0, I)
         x  <- x + h sqrt(D) S ((u + u') / 2 + tanh(a) J(x / S) e)
 
-    The speed is fixed, so no gradient can throw a chain away, and most of the heat of minibatch noise is
+    The speed is fixed, so no gradient can throw a chain away, and most of the energy of minibatch noise is
     carried off. That wall is a box's; other sets and a skew make it softer. Conditioned on C, the target is
     exp(-N (loss + weight_decay |x - prior_mean|^2 / 2) / T).
 
@@ -83,8 +83,13 @@ class AdaptivePNSGLD(Sampler):
     def step_sizes(self) -> list[Tensor]:
         """Return each group's h at its current `lr`, as `[chains]`. It is 0 where every tensor is frozen."""
         chains = self.defaults["chains"] or 1
-        pairs = zip(self.param_groups, self._current(), strict=True)
-        return [g["chain_state"][:, 2] * float(g["lr"]) if on else torch.zeros(chains) for g, on in pairs]
+        sizes = []
+        for options, dynamics in zip(self.param_groups, self._current(), strict=True):
+            if dynamics is None:
+                sizes.append(torch.zeros(chains))
+            else:
+                sizes.append(options["chain_state"][:, 2] * float(options["lr"]))
+        return sizes
 
     def warm_up_advice(self) -> str:
         steps = self.param_groups[0]["adapt_steps"]

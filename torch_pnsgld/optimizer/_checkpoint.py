@@ -39,7 +39,8 @@ class GroupOptions(dict[str, Any]):
 
 def plain(value: Any) -> Any:
     """Return a NumPy scalar as the Python number that `weights_only=True` can load."""
-    return value.item() if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0 else value
+    is_numpy_scalar = type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0
+    return value.item() if is_numpy_scalar else value
 
 
 def shapes(options: dict[str, Any]) -> tuple[tuple[int, ...], ...]:

@@ -27,8 +27,8 @@ class FisherPNSGLD(Sampler):
         always:       x <- x - F' P m,                   with c = 0.4 T / N and xi ~ N(0, I)
 
     The second phase is underdamped Langevin dynamics in a damped Fisher metric (Ahn, Korattikara and Welling,
-    2012). Minibatch noise supplies at most a fifth of its heat. It does not depend on `lr`, and goes on
-    past `total_steps`. Inside the set, the target is exp(-(N loss + |x - prior_mean|^2 / (2 s^2)) / T).
+    2012). Minibatch noise supplies at most a fifth of its temperature. It does not depend on `lr`, and goes
+    on past `total_steps`. Inside the set, the target is exp(-(N loss + |x - prior_mean|^2 / (2 s^2)) / T).
 
     With `prior_sd=None` the fit has no prior. Each tensor's prior is then centred on the fit, as
     wide as the fit has moved that tensor, and narrower beside a wall. This is a *local* posterior: the true

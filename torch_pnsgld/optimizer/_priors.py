@@ -1,7 +1,8 @@
 """Priors that ruin a network, named when the sampler is built."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ _ENTRIES_PER_EXAMPLE = 10  # with more, the data leave most directions to the pr
 _PINNING_SHARE = 0.01  # of the data
 
 
+class _Matrix(NamedTuple):
+    dynamics: Dynamics
+    name: str
+    param: Tensor
+    prior_sd: float
+    gain: float  # prior_sd sqrt(fan_in)
+
+
 @torch.no_grad()
 def ruinous_prior(moving: Sequence[Dynamics]) -> str | None:
     """Return a warning if the priors of these groups will swamp the weights, or pin a new head."""
@@ -23,19 +32,13 @@ def ruinous_prior(moving: Sequence[Dynamics]) -> str | None:
     if centred and not any(dynamics.prior_sds() for dynamics in centred):
         return f"prior_mean has no effect with no prior. {centred[0].width_advice}"
     size = sum(dynamics.group.d for dynamics in moving)
-    matrices = []
-    for dynamics in moving:
-        group = dynamics.group
-        lead = dynamics.options["chains"] is not None
-        for name, param, sd in zip(group.names, group.params, dynamics.prior_sds() or (), strict=False):
-            if param.ndim - lead >= 2 and param.numel() and group.constraint is None:
-                matrices.append((dynamics, name, param, sd, sd * math.sqrt(param.shape[lead + 1 :].numel())))
+    matrices = [matrix for dynamics in moving for matrix in _free_matrices(dynamics)]
     if size < NETWORK_SIZE or not matrices:
         return None
     dynamics, name, head, sd, gain = matrices[-1]
     num_data = dynamics.options["num_data"]
-    heat = math.sqrt(dynamics.options["temperature"])
-    total_gain = math.prod(heat * gain for *_, gain in matrices)
+    widening = math.sqrt(dynamics.options["temperature"])  # of each sd
+    total_gain = math.prod(widening * matrix.gain for matrix in matrices)
     if total_gain > _RUINOUS_GAIN and size > _ENTRIES_PER_EXAMPLE * num_data:
         return (
             f"The prior will swamp the weights: {num_data:g} examples cannot hold {size:,} of them, and at "
@@ -49,6 +52,20 @@ def ruinous_prior(moving: Sequence[Dynamics]) -> str | None:
             f"start. Give it a group of its own, with an sd of about 1. {dynamics.width_advice}"
         )
     return None
+
+
+def _free_matrices(dynamics: Dynamics) -> Iterator[_Matrix]:
+    """Yield the group's matrices, if it has a prior and no set."""
+    group = dynamics.group
+    sds = dynamics.prior_sds()
+    if sds is None or group.constraint is not None:
+        return
+    has_chains = dynamics.options["chains"] is not None
+    for name, param, sd in zip(group.names, group.params, sds, strict=True):
+        shape = param.shape[has_chains:]
+        if len(shape) >= 2 and param.numel():
+            fan_in = shape[1:].numel()
+            yield _Matrix(dynamics, name, param, sd, sd * math.sqrt(fan_in))
 
 
 def _is_untrained(weight: Tensor, root_fan_in: float) -> bool:

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from . import exploration
 from ._clipping import ClippingWatch
+from ._compiling import try_compiling
 from ._divergence import DivergenceError
 from ._group import (
     GROUP_STATE,

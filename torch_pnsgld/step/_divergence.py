@@ -54,14 +54,15 @@ def alarms_of(flat: Tensor, limit: float) -> Tensor:
 def diagnose(rule: Rule, grads: Gradients, *proposals: Tensor | None) -> DivergenceError | None:
     """Return the error for the earliest non-finite quantity on this rank, if there is one."""
     group = rule.group
-    step = rule.group.options["step"]
+    step = group.options["step"]
     suspects = [("iterate", group.flat.views(group.iterate())), ("gradient", grads)]
     suspects += [("next iterate", group.rounded(flat)) for flat in proposals if flat is not None]
     advice = f"No parameter was changed. {rule.advice()}"
     for what, tensors in suspects:
         for name, tensor in zip(group.names, tensors, strict=True):
             if tensor is not None and not within(tensor):
-                chain = int((~tensor.isfinite()).reshape(group.flat.chains, -1).any(1).nonzero()[0])
+                is_finite = tensor.isfinite().reshape(group.flat.chains, -1).all(1)
+                chain = int((~is_finite).nonzero()[0])
                 place = f"The {what} of tensor {name} is not finite in chain {chain} at step {step}."
                 return DivergenceError(f"{place} {advice}", name, chain, step)
     return None
@@ -71,7 +72,9 @@ def raise_if_diverged(rule: Rule, error: DivergenceError | None, diverged: bool 
     """Raise on every rank if any has an error, or has `diverged`."""
     group = rule.group
     diverged = diverged or error is not None
-    if group.shards.any(diverged, group.flat.device) if group.shards else diverged:
+    if group.shards:
+        diverged = group.shards.any(diverged, group.flat.device)
+    if diverged:
         raise error or DivergenceError(
             f"A gradient or iterate of group {group.index} is not finite on another rank at step "
             f"{group.options['step']}. No parameter was changed. That rank's error names the tensor.",

@@ -21,11 +21,11 @@ class FlatView:
         self.d = sum(self.sizes)
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        """Return the part of `flat` that belongs to each tensor, in that tensor's shape."""
+        """Return the columns of `flat` that belong to each tensor, in that tensor's shape."""
         if len(self.shapes) == 1:
             return [flat.view(self.shapes[0])]
-        parts = flat.split_with_sizes(self.sizes, dim=1)
-        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        columns = flat.split_with_sizes(self.sizes, dim=1)
+        return [own.view(shape) for own, shape in zip(columns, self.shapes, strict=True)]
 
     def empty(self) -> Tensor:
         return torch.empty(self.chains, self.d, dtype=self.dtype, device=self.device)

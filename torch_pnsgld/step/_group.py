@@ -16,7 +16,10 @@ from ._prior import GIVEN, INITIAL, given_means
 from ._shards import Shards, constraint_of, is_dtensor, sharded_like
 
 # The state that a group keeps for each tensor, in that tensor's shape, whatever its dynamics.
-OFFSET, MASTER, PRIOR_MEAN = GROUP_STATE = "offset", "master", "prior_mean"
+OFFSET = "offset"
+MASTER = "master"
+PRIOR_MEAN = "prior_mean"
+GROUP_STATE = (OFFSET, MASTER, PRIOR_MEAN)
 # The state of a dynamics that a kernel reads too.
 MOMENTUM = "momentum_buffer"
 VELOCITY = "velocity"
@@ -35,9 +38,10 @@ class Slot(NamedTuple):
 
 def signature(options: dict[str, Any], state: dict[Tensor, Any]) -> object:
     """Return all that a `Group` depends on. Users freeze, cast and move models, and edit groups and state."""
-    parts = options["constraint"], options["skew"], options.get("wall"), id(options.get("prior_mean"))
-    each = [(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in options["params"]]
-    return id(options), parts, each
+    target = options["constraint"], options["skew"], options.get("wall"), id(options.get("prior_mean"))
+    params = options["params"]
+    tensors = [(id(p), id(state.get(p)), p.requires_grad, p.dtype, p.device, p.shape) for p in params]
+    return id(options), target, tensors
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -81,16 +85,18 @@ class Group:
         self.unprojected: Tensor | None = None  # the weights before they were put in the set, until a step
         self._workspace: list[Tensor] = []
 
-        is_sharded = any(map(is_dtensor, self.params))
-        chains = options["chains"]
-        self.shards = Shards(self.params, self.names, chains, self.formless()) if is_sharded else None
+        self.shards: Shards | None = None
+        if any(map(is_dtensor, self.params)):
+            self.shards = Shards(
+                self.params, self.names, options["chains"], self.module_without_closed_form()
+            )
         dtypes = {p.dtype for p in self.params}
         self.has_masters = any(dtype.itemsize < 4 for dtype in dtypes)
         self.largest_value = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.flat = FlatView(self.local(self.params), options["chains"] or 1, dtype)
         self.d = sum(p.numel() for p in self.params) // self.flat.chains  # over all shards
-        # Whether a step's checks are worth leaving on the device, for one wait that all groups share.
+        # Whether a step's checks may be left on the device, for one wait that all groups share.
         self.can_defer = self.flat.device.type not in ("cpu", "meta") and not self.shards
         if self.constraint is not None:
             self._check_given_shapes(self.constraint)
@@ -99,17 +105,22 @@ class Group:
                 module._check_size(self.d)
         self._given_means = given_means(options, self.params, self.names)
 
-    def formless(self) -> str | None:
+    def module_without_closed_form(self) -> str | None:
         """Return the class name of a constraint or a skew that only its own code describes."""
         if self.constraint is not None and self.constraint.closed_form() is None:
             return type(self.constraint).__name__
-        return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
+        return self._skew_without_closed_form()
 
-    def open_ended(self) -> str | None:
+    def module_that_may_raise(self) -> str | None:
         """Return the class name of a constraint or a skew whose code may raise, or wait for the device."""
         if self.constraint is not None and not self.constraint._is_closed():
             return type(self.constraint).__name__
-        return type(self.skew).__name__ if self.skew is not None and self.skew._form(0) is None else None
+        return self._skew_without_closed_form()
+
+    def _skew_without_closed_form(self) -> str | None:
+        if self.skew is not None and self.skew._form(0) is None:
+            return type(self.skew).__name__
+        return None
 
     def kernel_obstacle(self, dtypes: Sequence[torch.dtype]) -> str | None:
         """Return why a kernel for these dtypes cannot step the group, or None if it can."""
@@ -118,9 +129,9 @@ class Group:
         for name, param in zip(self.names, self.params, strict=True):
             if param.dtype not in dtypes:
                 return f"tensor {name} is {param.dtype}, not {' or '.join(map(str, dtypes))}"
-        formless = self.formless()
-        if formless:
-            return f"it has no code for {formless}"
+        module = self.module_without_closed_form()
+        if module:
+            return f"it has no code for {module}"
         if self.reflects and not isinstance(self.local_form(), BoxForm):
             return "it reflects only in a Box"
         return None
@@ -129,8 +140,10 @@ class Group:
         """Tensors in another order have the right length in all, and would move the set in silence."""
         own = [p.shape[self.options["chains"] is not None :] for p in self.params]
         for argument, shapes in constraint._given_shapes.items():
-            for name, given, shape in zip(self.names, shapes, own, strict=False):
-                if len(shapes) == len(own) and given not in (shape, (shape.numel(),)) and given.numel() != 1:
+            if len(shapes) != len(own):
+                continue
+            for name, given, shape in zip(self.names, shapes, own, strict=True):
+                if given not in (shape, (shape.numel(),)) and given.numel() != 1:
                     raise ValueError(
                         f"{type(constraint).__name__}: {argument} has shape {tuple(given)} for tensor "
                         f"{name}, which has shape {tuple(shape)} in one chain. Give one model's tensors, in "
@@ -163,7 +176,8 @@ class Group:
                     if key in (MASTER, PRIOR_MEAN):
                         entry[key].copy_(param)
         if self._given_means is not None:
-            options["prior_mean"], self._given_means = GIVEN, None
+            options["prior_mean"] = GIVEN
+            self._given_means = None
         self.move_set_and_skew()
 
     def new_state(self, param: Tensor, slot: Slot) -> Tensor:
@@ -178,7 +192,9 @@ class Group:
         """Bring the constraint's and the skew's tensors to x. Another group may have moved them."""
         device = self.flat.device
         dtype = self.flat.dtype
-        for module in (part for part in (self.constraint, self.skew) if part is not None):
+        for module in (self.constraint, self.skew):
+            if module is None:
+                continue
             tensors = (*module.buffers(), *module.parameters())
             if any(t.device != device or (t.dtype != dtype and t.is_floating_point()) for t in tensors):
                 module.to(device, dtype)

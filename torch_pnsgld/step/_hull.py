@@ -24,16 +24,19 @@ def hull_projector(group: Group) -> Callable[[Tensor], Tensor] | None:
     probe = torch.arange(1, group.d + 1, dtype=flat.dtype, device=flat.device).unsqueeze(0)
     along = constraint.project_tangent(probe)
     if along is not None:
-        return None if along is probe or torch.equal(along, probe) else cast(Any, constraint.project_tangent)
-    states_equalities = any(getattr(part, "_states_equalities", False) for part in constraint.modules())
+        is_free = along is probe or torch.equal(along, probe)
+        return None if is_free else cast(Any, constraint.project_tangent)
+    states_equalities = any(getattr(module, "_states_equalities", False) for module in constraint.modules())
     if group.d > _LONGEST_PROBED and not states_equalities:
         return None
     geometry = geometry_of(constraint, flat.gather(group.params)[0].nan_to_num_(0, 0, 0))
     if geometry.dimension == group.d:
         return None
     moving = geometry.moving.to(flat.dtype).to(flat.device)
-    on_host = ((torch.linalg.qr(each.A.T).Q, each.entries.flatten()) for each in geometry.equalities)
-    normals = [(basis.to(flat.dtype).to(flat.device), at.to(flat.device)) for basis, at in on_host]
+    normals = []
+    for equality in geometry.equalities:
+        basis = torch.linalg.qr(equality.A.T).Q.to(flat.dtype)
+        normals.append((basis.to(flat.device), equality.entries.flatten().to(flat.device)))
 
     def project(vectors: Tensor) -> Tensor:
         vectors = vectors * moving

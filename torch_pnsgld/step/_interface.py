@@ -58,9 +58,9 @@ class Offer(NamedTuple):
     draw_noise: DrawNoise = draw_torch_noise
 
 
-def alarmed(proposals: Sequence[Proposal]) -> list[int]:
-    """Return the positions of the proposals that must not be committed. It waits once for each device."""
-    pending = {at: each.alarms for at, each in enumerate(proposals) if each.alarms is not None}
+def alarmed(all_alarms: Sequence[Tensor | None]) -> list[int]:
+    """Return the positions of the vectors of alarms that are not all 0. It waits once for each device."""
+    pending = {at: alarms for at, alarms in enumerate(all_alarms) if alarms is not None}
     positions = []
     for device in {alarms.device for alarms in pending.values()}:
         here = {at: alarms for at, alarms in pending.items() if alarms.device == device}

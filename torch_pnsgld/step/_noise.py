@@ -33,11 +33,12 @@ class Stream(NamedTuple):
     seed: int
     group: int
     shard: int
-    tensor: int = 0  # the first that it serves, where a group draws its noise in parts
+    tensor: int = 0  # the first that it serves, where a group draws noise for each stack
 
     def digest(self, size: int, step: int | None = None) -> bytes:
-        part = f",{self.tensor}" if self.tensor else ""
-        return hashlib.shake_128(f"{self.seed},{self.group},{self.shard},{step}{part}".encode()).digest(size)
+        suffix = f",{self.tensor}" if self.tensor else ""
+        name = f"{self.seed},{self.group},{self.shard},{step}{suffix}"
+        return hashlib.shake_128(name.encode()).digest(size)
 
     def integer(self, size: int, step: int | None = None) -> int:
         """Return a seed of `size` bytes for another generator."""

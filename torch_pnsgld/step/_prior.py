@@ -20,7 +20,8 @@ def listed(prior_mean: Any) -> Any:
     if prior_mean is None or isinstance(prior_mean, Mapping) or prior_mean in (INITIAL, GIVEN):
         return prior_mean
     if not isinstance(prior_mean, Iterable) or isinstance(prior_mean, str):
-        raise (ValueError if isinstance(prior_mean, str) else TypeError)(
+        error = ValueError if isinstance(prior_mean, str) else TypeError
+        raise error(
             "prior_mean must be None, 'initial', a mapping from names to tensors or a sequence of tensors, "
             f"got {reprlib.repr(prior_mean)}."
         )
@@ -48,23 +49,29 @@ def given_means(
     if given is None or isinstance(given, str):
         return None
     if not isinstance(given, Mapping):
-        means = list(map(paired(given, options["params"]).get, params))
+        by_param = paired(given, options["params"])
+        means = [by_param.get(param) for param in params]
     elif "param_names" not in options:
         raise ValueError(
             "prior_mean is a mapping, but the parameters have no names. Give the sampler "
             "model.named_parameters(), or give prior_mean as a sequence."
         )
-    elif missing := [name for name in names if name not in given]:
+    else:
+        means = _by_name(given, names)
+    return [
+        checked_tensor("prior_mean", mean, param, name, options["chains"])
+        for mean, param, name in zip(means, params, names, strict=True)
+    ]
+
+
+def _by_name(means: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+    missing = [name for name in names if name not in means]
+    if missing:
         raise ValueError(
-            f"prior_mean lacks {reprlib.repr(missing)}; its names are {reprlib.repr(list(given))}. Give a "
+            f"prior_mean lacks {reprlib.repr(missing)}; its names are {reprlib.repr(list(means))}. Give a "
             "tensor for each trainable parameter."
         )
-    else:
-        means = [given[name] for name in names]
-    return [
-        checked_tensor("prior_mean", *each, options["chains"])
-        for each in zip(means, params, names, strict=True)
-    ]
+    return [means[name] for name in names]
 
 
 def checked_tensor(argument: str, mean: Any, param: Tensor, name: str, chains: int | None) -> Tensor:

@@ -33,7 +33,7 @@ class ReferenceBackend:
         checks = group.options["check_finite"]
         x = None
         try:
-            with torch.no_grad(), full_precision(group.flat.device):
+            with torch.no_grad(), without_autocast(group.flat.device):
                 x, state = rule.update(c, grads, self.add_noise)
                 values = _settle(rule, x, state)
         except Exception as error:
@@ -46,7 +46,9 @@ class ReferenceBackend:
         if not checks:
             return Proposal(commit)
         beyond = x if group.reflects else state.get(OFFSET)  # a projection may hide an infinity
-        limits = [(values, group.largest_value), *([] if beyond is None else [(beyond, math.inf)])]
+        limits = [(values, group.largest_value)]
+        if beyond is not None:
+            limits.append((beyond, math.inf))
         if not waits:
             return Proposal(commit, torch.cat([alarms_of(*each) for each in limits]))
         diverged = not all(within(*each) for each in limits)
@@ -68,8 +70,10 @@ def _settle(rule: Rule, x: Tensor, state: dict[str, Tensor]) -> Tensor:
     return values.contiguous()
 
 
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Under autocast, the matrix products of a skew or a projection would run in half precision."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+def without_autocast(*devices: torch.device) -> contextlib.ExitStack:
+    """Turn autocast off until the result is left. It would run a step's matrix products in half precision."""
+    contexts = contextlib.ExitStack()
+    for device in devices:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            contexts.enter_context(torch.autocast(device.type, enabled=False))
+    return contexts

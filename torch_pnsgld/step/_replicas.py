@@ -91,24 +91,28 @@ class Replicas:
         self._witnesses: weakref.WeakKeyDictionary[Any, _Witness] = weakref.WeakKeyDictionary()
 
     def look_for_wrappers(self) -> None:
-        for wrapper in _instances(DistributedDataParallel) if has_several_ranks() else ():
+        if not has_several_ranks():
+            return
+        for wrapper in _instances(DistributedDataParallel):
             if hasattr(wrapper, "reducer") and wrapper not in self._witnesses:
-                self._witnesses[wrapper] = _Witness()
-                weakref.finalize(self, wrapper.register_forward_pre_hook(self._witnesses[wrapper]).remove)
+                witness = _Witness()
+                self._witnesses[wrapper] = witness
+                hook = wrapper.register_forward_pre_hook(witness)
+                weakref.finalize(self, hook.remove)
 
     def end_step(self) -> None:
         for witness in self._witnesses.values():
             witness.has_run = False
 
-    def agreement(self, groups: Sequence["Group"]) -> Callable[[Tensor], None]:
+    def broadcaster(self, groups: Sequence["Group"]) -> Callable[[Tensor], None]:
         """Return a function that gives a contiguous tensor the values of the groups' first rank."""
         process_groups = self._process_groups(groups)
 
-        def agree(tensor: Tensor) -> None:
+        def broadcast(tensor: Tensor) -> None:
             for ranks in process_groups:
                 dist.broadcast(tensor, dist.get_global_rank(ranks, 0), group=ranks)
 
-        return agree
+        return broadcast
 
     def _process_groups(self, groups: Sequence["Group"]) -> list[Any]:
         shards = groups[0].shards
@@ -118,8 +122,9 @@ class Replicas:
         process_groups = set()
         for wrapper, witness in self._witnesses.items():
             # One rank may train the wrapper's module by itself, and under `Join` some ranks have stopped.
-            is_collective = witness.has_run and not wrapper._join_config.enable
-            named = wrapper.module.named_parameters() if is_collective else ()
+            if not witness.has_run or wrapper._join_config.enable:
+                continue
+            named = wrapper.module.named_parameters()
             replicated = {id(param) for name, param in named if name not in wrapper.parameters_to_ignore}
             if unseen & replicated:
                 unseen -= replicated

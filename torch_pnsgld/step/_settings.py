@@ -67,7 +67,7 @@ def _length_of(entrywise: Callable[..., Tensor], group: Group, *vectors: Tensor)
     return squared.sqrt()
 
 
-def overflow(group: Group, delta: float) -> str | None:
+def wall_too_thick(group: Group, delta: float) -> str | None:
     """Return a warning if the penalty's wall is thicker than the set is wide. `delta` includes T.
 
     An entry strays sqrt(delta / 2) beyond a wall. Around a ball of radius R, the norm settles at

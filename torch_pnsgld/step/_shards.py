@@ -47,7 +47,11 @@ class Shards:
     """The mesh that a group is spread over, and the collectives that its step needs."""
 
     def __init__(
-        self, params: Sequence[Any], names: Sequence[str], chains: int | None, formless: str | None
+        self,
+        params: Sequence[Any],
+        names: Sequence[str],
+        chains: int | None,
+        module_without_closed_form: str | None,
     ) -> None:
         self.params = params
         first = next(param for param in params if is_dtensor(param))
@@ -61,10 +65,10 @@ class Shards:
                 )
         if chains is not None:
             raise ValueError(f"chains={chains} cannot be used with sharded tensors. Run one chain a mesh.")
-        if formless:
+        if module_without_closed_form:
             raise ValueError(
-                f"{formless} cannot act on sharded (DTensor) parameters. Use a Box or an L2Ball, and a "
-                "patterned skew such as Circulant, or replicate the model with DDP."
+                f"{module_without_closed_form} cannot act on sharded (DTensor) parameters. Use a Box or an "
+                "L2Ball, and a patterned skew such as Circulant, or replicate the model with DDP."
             )
         # Replicas of a shard get the same index, and so the same noise.
         self.index = self.position(self.axes)
@@ -98,7 +102,8 @@ class Shards:
 
     def reduce(self, tensor: Tensor, operation: str = "SUM", axes: Sequence[int] | None = None) -> Tensor:
         """Combine the ranks' tensors in place, over the sharded axes unless others are given."""
-        for axis in self.axes if axes is None else axes:
+        axes = self.axes if axes is None else axes
+        for axis in axes:
             dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), group=self.mesh.get_group(axis))
         return tensor
 

@@ -51,8 +51,10 @@ def confirm_start(group: Group) -> None:
     values = group.values()
     x = group.iterate()
     given = _parameters(group)
-    miss, offset, size = (group.length(v) for v in (group.project(x) - values, x - values, x))
-    is_stale = miss > 0.01 * offset + 100 * torch.finfo(x.dtype).eps * size
+    # The offset is stale if values + offset no longer projects to the values.
+    miss = group.length(group.project(x) - values)
+    rounding = 100 * torch.finfo(x.dtype).eps * group.length(x)
+    is_stale = miss > 0.01 * group.length(x - values) + rounding
     nearest = _nearest(group, given)
     offset = torch.where(is_stale, given - nearest, group.flat.gather(group.state(OFFSET)))
     group.store(torch.where(is_stale, nearest, values), {OFFSET: offset})

@@ -19,7 +19,8 @@ def temperature(options: dict[str, Any]) -> float:
 
 def schedule(options: dict[str, Any], exploring: bool) -> None:
     """Set the flag on behalf of a schedule, which must do so each time that it steps."""
-    options[EXPLORING], options[_SCHEDULED_LR] = exploring, None
+    options[EXPLORING] = exploring
+    options[_SCHEDULED_LR] = None
 
 
 def stop(options: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ _FEWEST_KEPT = 30  # with fewer, the Monte Carlo error passes 0.2 sd, which is t
 _NOTABLE_SHIFT = 0.05
 _NOTABLE_MIRRORED_SHIFT = 0.3  # the same bias, in reflected draws of a run whose steps were reflections
 _NO_WALLS = 1e-4  # a share of the squared gaps that rounding could explain
-# bound the cost of judging
+# These bound the cost of judging.
 _EXAMINED_POINTS = 1000
 _EXAMINED_ENTRIES = 2**22
 _FEWEST_EXAMINED_DRAWS = 4
@@ -35,7 +35,9 @@ _PROJECT = "'project', which suits an equality, one ball in high dimension, or d
 
 
 def check_method(name: str, method: object, *, optional: bool = True) -> None:
-    allowed = ("auto", "drop", "reflect", "project", *[None] * optional)
+    allowed: tuple[str | None, ...] = ("auto", "drop", "reflect", "project")
+    if optional:
+        allowed += (None,)
     if method not in allowed:
         raise ValueError(f"{name} must be one of {allowed}, got {method!r}.")
 
@@ -48,10 +50,13 @@ class Treatment(NamedTuple):
     kept: Tensor | None = None
 
     def moved(self, iterates: list[Tensor]) -> list[Tensor]:
-        return [move(*three) for three in zip(self.layout.groups, iterates, self.moves, strict=True)]
+        by_group = zip(self.layout.groups, iterates, self.moves, strict=True)
+        return [move(group, x, method) for group, x, method in by_group]
 
     def __str__(self) -> str:
-        used = ["drop"] * (self.kept is not None) + sorted({method for method in self.moves if method})
+        used = sorted({method for method in self.moves if method})
+        if self.kept is not None:
+            used.insert(0, "drop")
         return " and ".join(used) or "as they are"
 
 
@@ -127,8 +132,10 @@ class Overshoot:
         chance = len(variance) ** (-2 / max(self.points.count - 1, 1))
         # Among many entries, some have one far draw by chance too, so each entry's farthest is left out.
         trimmed = squares - self.largest_gaps.to(squares.device).square() / self.points.count
-        worst = (trimmed / variance)[variance > 0] * chance
-        return math.sqrt(max(float(squares.sum() / variance.sum()), float(worst.max()) if len(worst) else 0))
+        by_entry = (trimmed / variance)[variance > 0] * chance
+        worst = float(by_entry.max()) if len(by_entry) else 0
+        overall = float(squares.sum() / variance.sum())
+        return math.sqrt(max(overall, worst))
 
     def best_move(self) -> Method:
         """Reflect where noise carries draws across walls. Where a steady force does, that overshoots."""

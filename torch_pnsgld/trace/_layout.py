@@ -100,7 +100,8 @@ class Layout:
             group = GroupLayout(shapes, dtype)
             if params and options["constraint"] is not None:
                 group.hold(options["constraint"], next(iter(params.values())).device)
-                group.keep_feasible, group.mirrors = options.get("keep_feasible", False), _mirrors(options)
+                group.keep_feasible = options.get("keep_feasible", False)
+                group.mirrors = _mirrors(options)
             groups.append(group)
         recorded = {name for group in groups for name in group.shapes} | saved_buffers(model).keys()
         others = {name: t for name, t in named_tensors(model).items() if name not in recorded}
@@ -111,7 +112,8 @@ class Layout:
         """Fill in the constraints that could not be stored."""
         for stored, group in zip(self.groups, live.groups, strict=True):
             if stored.constraint is None and stored.kind == group.kind:
-                stored.constraint, stored.device = group.constraint, group.device
+                stored.constraint = group.constraint
+                stored.device = group.device
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -161,9 +163,8 @@ def fingerprint(tensor: Tensor) -> list[float]:
 def is_unchanged(tensor: Tensor, known: list[float]) -> bool:
     """Say whether `Layout.unsampled` describes this tensor, or the same one in another dtype."""
     entries = fingerprint(tensor)
-    # older traces have no checksum
     stored = known[: len(entries)]
-    checksum = known[len(entries) :]
+    checksum = known[len(entries) :]  # older traces have none
     if len(stored) != len(entries) or len(checksum) not in (0, 2):
         return False
     if checksum[:1] == [tensor.itemsize] and checksum != _checksum(tensor):
@@ -190,12 +191,14 @@ def _is_readable(tensor: Tensor) -> bool:
 
 def unwrap_model(model: nn.Module | None) -> nn.Module | None:
     """Return the model inside `torch.compile` and data-parallel wrappers, whose names have no prefix."""
-    if model is not None and not isinstance(model, nn.Module):
+    if model is None:
+        return None
+    if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module or None, got a {type(model).__name__}.")
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
         return unwrap_model(model.module)
-    is_compiled = model is not None and "_orig_mod" in model._modules and not isinstance(model, Ensemble)
-    return unwrap_model(model._modules["_orig_mod"]) if model is not None and is_compiled else model
+    is_compiled = "_orig_mod" in model._modules and not isinstance(model, Ensemble)
+    return unwrap_model(model._modules["_orig_mod"]) if is_compiled else model
 
 
 def plain_name(name: str) -> str:
@@ -211,8 +214,10 @@ def named_tensors(model: nn.Module | None) -> dict[str, Tensor]:
 
 def saved_buffers(model: nn.Module | None) -> dict[str, Tensor]:
     """Return the buffers that each draw keeps: those that the model would save. The others are caches."""
+    if model is None:
+        return {}
     by_id: dict[int, tuple[str, Tensor]] = {}  # a tied buffer keeps its first name
-    for path, module in () if model is None else model.named_modules():
+    for path, module in model.named_modules():
         for key, buffer in module._buffers.items():
             if buffer is None or key in module._non_persistent_buffers_set:
                 continue

@@ -22,8 +22,10 @@ _RENAMED = {"blocks": "groups", "marks": "checkpoints", "plan": "schedule", "_pa
 def register() -> None:
     """Let pickle find each class in its old place."""
     vars(_layout)["Block"] = _layout.GroupLayout
+    vars(answers._members)["Committee"] = answers._members.StackedMembers
     for name, classes in _MOVED.items():
-        module = sys.modules[f"{__package__}.{name}"] = types.ModuleType(f"{__package__}.{name}")
+        module = types.ModuleType(f"{__package__}.{name}")
+        sys.modules[module.__name__] = module
         vars(module).update({key: value for key, value in classes.items() if isinstance(value, type)})
 
 

@@ -10,7 +10,8 @@ class RunningMoments:
     def __init__(self, dtype: torch.dtype = torch.float64) -> None:
         self.count = 0
         self.dtype = dtype
-        self.mean = self.squares = torch.zeros((), device="cpu")
+        self.mean = torch.zeros((), device="cpu")
+        self.squares = torch.zeros((), device="cpu")  # the sum of squared deviations from the mean
 
     def add(self, values: Tensor) -> None:
         """Take in `[n, ...]`."""
@@ -23,7 +24,8 @@ class RunningMoments:
         self.squares = torch.addcmul(self.squares.to(mean.device), shift, shift, value=self.count * share)
         if len(values) > 1:
             self.squares += (values - mean).square_().sum(0)
-        self.mean, self.count = self.mean.to(mean.device).add(shift, alpha=share), self.count + len(values)
+        self.mean = self.mean.to(mean.device).add(shift, alpha=share)
+        self.count += len(values)
 
     @property
     def variance(self) -> Tensor:

@@ -216,7 +216,8 @@ class Dynamics:
                 proposal = backend.propose(c, grads, waits=True)
                 if proposal:
                     break
-        return proposal and Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
+        assert proposal is not None
+        return Proposal(functools.partial(self._commit, c, proposal.commit), proposal.alarms)
 
     def _commit(self, c: Any, move: Commit) -> None:
         self.record(c)  # first, so that no failure can make a step reuse its noise

@@ -31,7 +31,7 @@ def one_of(*allowed: Any) -> Callable[[str, Any], None]:
     return check
 
 
-def _part(base: type, example: str, name: str, value: Any) -> None:
+def _instance_or_none(base: type, example: str, name: str, value: Any) -> None:
     if value is not None and not isinstance(value, base):
         raise TypeError(
             f"{name} must be None or an instance of {name}s.{base.__name__}, such as {name}s.{example}, "
@@ -46,8 +46,8 @@ COMMON = {
     "num_data": Option(partial(real, above=0), is_sampler_wide=True),
     "momentum": Option(partial(real, at_least=0, below=1)),
     "temperature": NONNEGATIVE,
-    "constraint": Option(partial(_part, Constraint, "L2Ball(1.0)")),
-    "skew": Option(partial(_part, Skew, "Circulant(1.0)")),
+    "constraint": Option(partial(_instance_or_none, Constraint, "L2Ball(1.0)")),
+    "skew": Option(partial(_instance_or_none, Skew, "Circulant(1.0)")),
     "wall": Option(one_of("penalty", "reflect"), is_structural=True),
     "chains": Option(optional(partial(integer, at_least=1)), is_sampler_wide=True, is_structural=True),
     "seed": Option(integer, is_sampler_wide=True),

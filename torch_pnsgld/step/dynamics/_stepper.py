@@ -27,14 +27,15 @@ class Stepper:
             if proposal:
                 moving.append(dynamics)
                 proposals.append(proposal)
-        for position in alarmed(proposals):
+        for position in alarmed([proposal.alarms for proposal in proposals]):
             proposals[position] = moving[position].propose(waits=True) or proposals[position]
 
         def commit() -> None:
             for proposal in proposals:
                 proposal.commit()
-            for options in all_options if proposals else ():
-                options["sampler_step"] += 1
+            if proposals:
+                for options in all_options:
+                    options["sampler_step"] += 1
 
         return commit
 

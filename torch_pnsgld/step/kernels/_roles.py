@@ -11,10 +11,10 @@ MEASURE, WEIGH, UPDATE, SPLIT = range(4)
 
 # The table has a record for each tensor of x in each of these roles.
 VALUES, GRADIENT, MASTER, PRIOR_MEAN, LOWER, UPPER, MOMENTUM, OFFSET, ROLES = range(9)
-# a ball's, in the places of a box's bounds
+# A ball's tensors take the places of a box's bounds.
 CENTER = LOWER
 RADIUS = UPPER
-# the isokinetic step's, in the places of the Langevin step's
+# The isokinetic step's state takes the places of the Langevin step's.
 VELOCITY = MOMENTUM
 SCALE = OFFSET
 OF_STATE = {
@@ -34,7 +34,8 @@ DTYPES = (torch.float32, torch.bfloat16, torch.float16)
 FLOAT32, BFLOAT16, FLOAT16 = range(3)
 
 FREE, BOX, BALL = range(3)
-NO_SKEW, PAIRS, BAND, RING, TANH_CROSS, RADIAL_CROSS = 0, *map(int, Template)
+NO_SKEW = 0
+PAIRS, BAND, RING, TANH_CROSS, RADIAL_CROSS = map(int, Template)
 
 # A ball's radius with its allowance for rounding is the sum of these times the radius and |center|.
 PADDING_OF_RADIUS = padded_radius(1.0, 0.0, torch.float32)

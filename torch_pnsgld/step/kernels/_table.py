@@ -30,13 +30,16 @@ class Table:
     """
 
     def __init__(self, rule: Rule, longest_span: float = math.inf) -> None:
-        self.group = group = rule.group
+        group = rule.group
+        self.group = group
         self.longest_span = longest_span
         is_kept = {MASTER: group.has_masters, PRIOR_MEAN: group.has_prior_mean, OFFSET: group.keeps_offset}
         is_kept |= {key: slot.is_needed for key, slot in rule.slots(group.options, group.params[0]).items()}
         self.state = {key: r.OF_STATE[key] for key in is_kept if is_kept[key]}
         self.form: Any = group.local_form()
-        self.constraint = r.FREE if self.form is None else r.BOX if isinstance(self.form, BoxForm) else r.BALL
+        self.constraint = r.FREE
+        if self.form is not None:
+            self.constraint = r.BOX if isinstance(self.form, BoxForm) else r.BALL
         self.starts = array("q", itertools.accumulate(group.flat.sizes, initial=0))
         self.zero = torch.zeros((), dtype=torch.float32, device=group.flat.device)
         self._records_end = len(group.params) * r.ROLES * r.FIELDS
@@ -61,7 +64,8 @@ class Table:
             g if g is None else (type(g), g.dtype, g.device, g.shape, g.stride(), g.is_neg()) for g in grads
         ]
         if layouts != self._gradient_layouts:
-            self._gradient_layouts = self._gradient_addresses = None
+            self._gradient_layouts = None
+            self._gradient_addresses = None
             if not self._set(r.GRADIENT, grads):
                 return False
             self._gradient_layouts = layouts
@@ -81,7 +85,8 @@ class Table:
     def _look(self) -> list[object]:
         """Return the place of each tensor but the gradients. The group watches the parameters' dtypes."""
         group = self.group
-        self.form, self.chain_state = group.local_form(), group.options.get(CHAIN_STATE)
+        self.form = group.local_form()
+        self.chain_state = group.options.get(CHAIN_STATE)
         tensors = [*group.params, *(self.form or ()), self.chain_state]
         for key in self.state:
             tensors += group.state(key)

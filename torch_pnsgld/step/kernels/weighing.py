@@ -34,9 +34,8 @@ LEAST_COSINE = -1 + 1e-6
 # A longer chain normalizes its refreshed velocity at the next step, which spares a third pass over memory.
 # The length is then within 1 / sqrt(d) of 1, and the temperature within 1 / d.
 SHORT_CHAIN = 1536
-# float32's rounding, and nearly its least normal number
-EPS = 2.0**-23
-TINY = 1e-37
+EPS = 2.0**-23  # float32's rounding
+TINY = 1e-37  # nearly its least normal number
 
 
 class Sums(NamedTuple):
@@ -65,7 +64,7 @@ class Weights(NamedTuple):
     """A chain's step, and then its next `ChainState`. A short chain has yet to normalize u', idle or not.
 
     e = of_gradient G + of_wall W;   u <- keep u + push e;   u' = of_turned u + spread xi
-    x <- x + s (stride (u + u') / 2 + drift J(x / (unit s)) e)
+    x <- x + s (step_length (u + u') / 2 + drift J(x / (unit s)) e)
     """
 
     of_gradient: Real
@@ -73,7 +72,7 @@ class Weights(NamedTuple):
     keep: Real
     push: Real
     of_turned: Real
-    stride: Real
+    step_length: Real
     drift: Real
     unit: Real
     first_idle: Real
@@ -83,7 +82,7 @@ class Weights(NamedTuple):
 
 
 # Where a kernel keeps each weight.
-OF_GRADIENT, OF_WALL, KEEP, PUSH, OF_TURNED, STRIDE, DRIFT, UNIT, NEXT_STATE = range(9)
+OF_GRADIENT, OF_WALL, KEEP, PUSH, OF_TURNED, STEP_LENGTH, DRIFT, UNIT, NEXT_STATE = range(9)
 WEIGHTS = len(Weights._fields)
 
 
@@ -119,8 +118,8 @@ def weigh(
     z = ops.exp(-turn)
     tanh = (1 - z * z) / (1 + z * z)  # of the turn
 
-    stride = h * ops.sqrt(d * (d + 2) / sums.ss)
-    drift = stride * tanh
+    step_length = h * ops.sqrt(d * (d + 2) / sums.ss)
+    drift = step_length * tanh
     zero = 0 * h
     if c.temperature != 0:
         idle_squared = state.first_idle * state.first_idle + state.second_idle * state.second_idle
@@ -139,7 +138,8 @@ def weigh(
         keep = zero + DESCENT_MOMENTUM
         push = tanh
         of_turned = zero + 1
-        stride = stride / ops.sqrt(ops.maximum(keep * keep * sums.uu + push * (push + 2 * keep * along), 1.0))
+        speed_squared = keep * keep * sums.uu + push * (push + 2 * keep * along)
+        step_length = step_length / ops.sqrt(ops.maximum(speed_squared, 1.0))
         first_idle = zero
         second_idle = zero
     return Weights(
@@ -148,7 +148,7 @@ def weigh(
         keep,
         push,
         of_turned,
-        stride,
+        step_length,
         drift,
         unit,
         first_idle,

@@ -32,7 +32,7 @@ class Move(NamedTuple):
 
     x: Tensor
     momentum: Tensor
-    room: Tensor | None = None  # the logarithm of a factor by which later steps could be longer
+    log_growth: Tensor | None = None  # the logarithm of a factor by which later steps could be longer
 
 
 class Wall:
@@ -42,16 +42,8 @@ class Wall:
         self.metric = metric
         self.group = metric.group
 
-    def enter(self, x: Tensor, gradient: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the point and the gradient from which a sampling step starts. `weight` is T / N."""
-        return x, self.metric.tangent(gradient)
-
-    def descent(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
-        """Return the gradient that a step of the fit follows. `step_size` is a typical entry of P."""
-        return self.metric.tangent(gradient)
-
     def confine(self, x: Tensor, preconditioner: Tensor) -> Tensor:
-        """Return the fit's next x, which is inside under every wall.
+        """Return the fit's next x, which is inside under every wall. `preconditioner` is P.
 
         A plain projection would settle where the preconditioned step is normal to the wall, which is no
         optimum. So x first goes back, in the metric, to the plane that supports the set.
@@ -59,9 +51,9 @@ class Wall:
         if self.group.constraint is None:
             return x
         metric = self.metric
+        group = self.group
         project = metric.constraint().project
         nearest = project(x)
-        group = self.group
         if metric.is_diagonal:
             return nearest
         gap = x - nearest
@@ -88,7 +80,10 @@ class SupportingPlane(NamedTuple):
 
 
 def supporting_plane(metric: Metric, x: Tensor, gap: Tensor, root: Tensor) -> SupportingPlane:
-    """`gap` is x less its projection."""
+    """Return the plane that touches the set at x - gap, the projection of x, as the metric sees it.
+
+    x - depth F' P^(1/2) n lies on it, and is the point of it that is nearest to x in the metric.
+    """
     group = metric.group
     gap = metric.tangent(gap)
     if metric.has_equalities:  # rounding leaves every point a little outside

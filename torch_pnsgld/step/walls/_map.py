@@ -15,18 +15,25 @@ class Map(Wall):
     _map: Any = None  # from `enter` to `leave`
 
     def enter(self, x: Tensor, gradient: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Begin a sampling step. Return z, and the gradient in z of the loss less `weight` log |Jacobian|.
+
+        `weight` is T / N, since the loss is a mean.
+        """
         constraint = self.metric.constraint()
         self._map = constraint.smooth_map(scale)
         return self._map.pull_back(constraint.project(x), gradient, weight)
 
-    def descent(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
-        """Return Nesterov's gradient mapping, which is 0 at a constrained optimum.
+    def gradient_mapping(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
+        """Return what the fit follows: (x - P(x - step_size gradient)) / step_size, where P projects.
+
+        That is Nesterov's gradient mapping, which is 0 at a constrained optimum.
 
         The fit needs no map, and is quicker with none. But what a wall cancels of the gradient must not reach
         the metric, which would pass it on to the entries that are free.
         """
         ahead = x.addcmul(gradient, step_size, value=-1)
-        return gradient.addcdiv(ahead.sub_(self.metric.constraint().project(ahead)), step_size)
+        overshoot = ahead.sub_(self.metric.constraint().project(ahead))
+        return gradient.addcdiv(overshoot, step_size)
 
     def confine(self, x: Tensor, preconditioner: Tensor) -> Tensor:
         return self.metric.constraint().project(x)

@@ -13,8 +13,8 @@ _MOST_MIRRORS = 8
 _MOST_PLANES = 4  # in a metric, where each costs two rotations
 # That projection biases the draws. So the step adapts until it moves a chain by over a tenth of its step, in
 # the metric, at one step in fifty (Robbins-Monro).
-_LEFT_OVER = 0.1
-_SELDOM = 0.02
+_TOLERATED_LEFT_OVER = 0.1
+_TARGET_RATE = 0.02
 
 
 class Mirror(Wall):
@@ -28,26 +28,29 @@ class Mirror(Wall):
             return Move(*mirrored)
 
         project = metric.constraint().project
-        best = nearest = project(x)
+        nearest = project(x)
+        best = nearest  # the projection of the image that has come closest to the set
         gap = x - nearest
-        least = group.length(gap)
+        least_distance = group.length(gap)
         for _ in range(_MOST_PLANES):
-            if x.is_cpu and not least.any():
+            if x.is_cpu and not least_distance.any():
                 break
             normal, depth, squared_length = supporting_plane(metric, x, x - nearest, root)
-            (outward,) = metric.rotated_dots((p, normal))
-            p = p.addcmul_(normal, ratio(outward, squared_length, p).clamp_(max=0), value=-2)
+            (p_dot_normal,) = metric.rotated_dots((p, normal))
+            # x moves against p, so p points outward where p . n < 0. Only then is it reflected.
+            along_normal = ratio(p_dot_normal, squared_length, p).clamp_(max=0)
+            p = p.addcmul_(normal, along_normal, value=-2)
             x = x - metric.tangent(metric.rotate_back(normal.mul_(root))) * (2 * depth)
             nearest = project(x)
             distance = group.length(x - nearest)
-            is_closer = distance <= least
+            is_closer = distance <= least_distance
             best = nearest.where(is_closer, best)
             gap = (x - nearest).where(is_closer, gap)
-            least = distance.minimum(least)
+            least_distance = distance.minimum(least_distance)
         left_over = metric.rotate(metric.tangent(gap)) / root
         left_over_squared, step_squared = metric.rotated_dots((left_over, left_over), (p, p))
-        is_biased = left_over_squared > _LEFT_OVER**2 * step_squared
-        return Move(best, p, _SELDOM - is_biased.to(p.dtype))
+        is_biased = left_over_squared > _TOLERATED_LEFT_OVER**2 * step_squared
+        return Move(best, p, _TARGET_RATE - is_biased.to(p.dtype))
 
 
 def reflect(group: Group, x: Tensor, velocity: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -12,7 +12,10 @@ from ..._extras import require_arviz
 def export(draws: dict[str, Tensor], inside: Tensor, steps: list[int], stats: dict[str, Tensor]) -> Any:
     arviz = require_arviz("to_arviz()")
     # "chain" and "draw" name the axes, and a slash would start a path.
-    renamed = {n.replace("/", ".") + "_" * (n in ("chain", "draw")): x.numpy() for n, x in draws.items()}
+    renamed = {}
+    for name, x in draws.items():
+        suffix = "_" if name in ("chain", "draw") else ""
+        renamed[name.replace("/", ".") + suffix] = x.numpy()
     statistics = {**stats, "inside": inside, "step": torch.tensor(steps, device="cpu").repeat(len(inside), 1)}
     groups = {"posterior": renamed}
     for path, x in statistics.items():  # such as "step", or "log_likelihood/y"

@@ -47,24 +47,28 @@ class BatchReader:
     def inputs(self, inputs: Any) -> Iterator[Batch]:
         if isinstance(inputs, Dataset) and not isinstance(inputs, Iterable):
             raise TypeError(f"inputs is a {type(inputs).__name__}, with no batches. Wrap it in a DataLoader.")
-        if isinstance(inputs, tuple | list) and inputs and (batch := self._single(inputs)):
-            yield batch
+        single = self._single(inputs) if isinstance(inputs, tuple | list) and inputs else None
+        if single:
+            yield single
             return
         is_one = isinstance(inputs, Tensor | Mapping) or not isinstance(inputs, Iterable)
-        for item in [inputs] if is_one else inputs:
+        items = [inputs] if is_one else inputs
+        for item in items:
             batch = self._without_target(item) if isinstance(item, tuple | list) and item else self._of(item)
             yield _checked(batch, "inputs", inputs)
 
     def count_rows(self, inputs: Any) -> int:
         """Return the rows of all the batches together, or 0 if only reading them would tell."""
         if isinstance(inputs, DataLoader) and inputs.batch_size and isinstance(inputs.sampler, Sized):
-            return len(inputs.sampler) - inputs.drop_last * (len(inputs.sampler) % inputs.batch_size)
+            rows = len(inputs.sampler)
+            return rows - rows % inputs.batch_size if inputs.drop_last else rows
         return sum(batch.rows for batch in self.inputs(inputs)) if isinstance(inputs, tuple | list) else 0
 
     def labelled(self, loader: Any) -> Iterator[Batch]:
         is_one = isinstance(loader, Tensor | Mapping) or not isinstance(loader, Iterable)
         is_one |= isinstance(loader, tuple | list) and bool(loader) and isinstance(loader[-1], Tensor)
-        for item in [loader] if is_one else loader:
+        items = [loader] if is_one else loader
+        for item in items:
             yield _checked(self._with_target(item), "loader", loader)
 
     def has_targets(self, loader: Any, first: Any) -> bool:
@@ -127,7 +131,9 @@ class BatchReader:
         return self._of(items[0])
 
     def _with_target(self, item: Any) -> Batch:
-        if isinstance(item, Mapping) and (key := next((key for key in _TARGET_KEYS if key in item), None)):
+        keys = [key for key in _TARGET_KEYS if key in item] if isinstance(item, Mapping) else []
+        if keys:
+            key = keys[0]
             batch = Batch({name: x for name, x in item.items() if name != key}, "keywords", item[key])
         elif isinstance(item, tuple | list) and len(item) == 2:
             batch = self._of(item[0])._replace(target=item[1])
@@ -168,7 +174,9 @@ def _positional_arguments(model: nn.Module) -> tuple[int, float]:
         return 1, math.inf
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     takes_any = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return sum(p.default is p.empty for p in positional), math.inf if takes_any else len(positional)
+    fewest = sum(p.default is p.empty for p in positional)
+    most = math.inf if takes_any else len(positional)
+    return fewest, most
 
 
 def _are_split(tensors: Iterable[Tensor]) -> bool:

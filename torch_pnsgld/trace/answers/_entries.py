@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -21,19 +21,23 @@ class Entries:
         self.source = source
         self.layout = source.layout
         self._shapes = self.layout.shapes
-        listed = self._shapes if names is None else [names] if isinstance(names, str) else names
+        listed: Iterable[str] = self._shapes
+        if names is not None:
+            listed = [names] if isinstance(names, str) else names
         runs = [self._parse(name) for name in dict.fromkeys(listed)]
         self.total = sum(len(run) for _, run in runs)
         if self.total == 0:
             raise ValueError(f"names must name at least one entry, got {names!r}.")
         quotas = _share([len(run) for _, run in runs], self.total if limit is None else limit)
-        shares = zip(runs, quotas, strict=True)
-        chosen = [(name, run[i * len(run) // quota]) for (name, run), quota in shares for i in range(quota)]
+        chosen = []
+        for (name, run), quota in zip(runs, quotas, strict=True):
+            chosen += [(name, run[i * len(run) // quota]) for i in range(quota)]  # evenly spaced
         starts = {}
         for index, group in enumerate(self.layout.groups):
             start = 0
             for name, shape in group.shapes.items():
-                starts[name], start = (index, start), start + math.prod(shape)
+                starts[name] = (index, start)
+                start += math.prod(shape)
         self.labels = [self._label(name, offset) for name, offset in chosen]
         # Each entry's group and column.
         self.places = [(starts[name][0], starts[name][1] + offset) for name, offset in chosen]
@@ -88,7 +92,11 @@ class Entries:
     def _parse(self, text: str) -> tuple[str, range]:
         """Return a tensor's name and the flat offsets meant. Fewer indices than axes mean a whole row."""
         match = _INDEXED.fullmatch(text) if isinstance(text, str) else None
-        name, indices = (text, []) if not match or text in self._shapes else (match[1], match[2].split(","))
+        name = text
+        indices = []
+        if match and text not in self._shapes:
+            name = match[1]
+            indices = match[2].split(",")
         if name not in self._shapes:
             known = ", ".join(list(self._shapes)[:10]) + ", ..." * (len(self._shapes) > 10)
             raise ValueError(f"The trace has no tensor {name!r}. It has: {known}.")

@@ -19,7 +19,7 @@ from ._predict import Predictor
 from ._results import require_room
 
 
-class Committee(nn.Module):
+class StackedMembers(nn.Module):
     """What `Trace.as_module` returns. It runs each of `members`, and stacks their outputs on a new axis."""
 
     def __init__(self, members: Iterable[nn.Module]) -> None:
@@ -33,7 +33,7 @@ class Committee(nn.Module):
         outputs = [member(*cloned(args), **cloned(kwargs)) for member in self.members]
         return Stack.of([flatten(output) for output in outputs]).whole()
 
-    def train(self, mode: bool = True) -> "Committee":
+    def train(self, mode: bool = True) -> "StackedMembers":
         """Stay in eval mode, also within a model that trains."""
         return super().train(False)
 
@@ -44,16 +44,18 @@ def member(predictor: Predictor, index: int) -> nn.Module:
         raise IndexError(f"index must be from 0 to {len(positions) - 1}, got {index}.")
     chain, draw = positions[index].tolist()
     kept = torch.arange(predictor.layout.chains, device="cpu")[:, None] == chain
-    return next(_modules(predictor.on(Selection(predictor.source, slice(draw, draw + 1)), kept)))[1]
+    of_one_draw = predictor.on(Selection(predictor.source, slice(draw, draw + 1)), kept)
+    _, module = next(_modules(of_one_draw))
+    return module
 
 
-def committee(predictor: Predictor) -> Committee:
+def as_module(predictor: Predictor) -> StackedMembers:
     count = int(predictor.kept.sum())
     names = predictor.layout.shapes.keys() | predictor.buffers.keys()
     copied = [tensor for name, tensor in predictor.own.items() if name in names]
     nbytes = count * sum(tensor.nbytes for tensor in copied) / max(predictor.own_chains, 1)
     require_memory(nbytes, f"{count} models", "Use a slice, such as trace[::10].", predictor.device)
-    return Committee(module for _, module in sorted(_modules(predictor)))
+    return StackedMembers(module for _, module in sorted(_modules(predictor)))
 
 
 def mapped(predictor: Predictor, function: Callable[[nn.Module], Any]) -> Any:
@@ -62,7 +64,8 @@ def mapped(predictor: Predictor, function: Callable[[nn.Module], Any]) -> Any:
     results: list[Any] = [None] * int(predictor.kept.sum())
     for done, (rank, module) in enumerate(_modules(predictor)):
         results[rank] = map_tensors(Tensor.detach, function(module))  # a graph would keep the module alive
-        if done == 0 and (tensors := tensors_in(results[rank])):
+        tensors = tensors_in(results[rank]) if done == 0 else []  # the first result stands for all
+        if tensors:
             require_room(len(results), 2 * sum(t.numel() * t.itemsize for t in tensors), tensors[0].device)
     if all(isinstance(result, numbers.Number) for result in results):
         return torch.tensor(results, device="cpu")

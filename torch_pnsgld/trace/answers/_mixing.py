@@ -13,7 +13,7 @@ from ._batches import Batch
 from ._predict import Predictor
 from ._results import each_batch
 
-# of the output
+# The most that is examined: of the output, and of the draws.
 _ROWS = 64
 _COLUMNS = 8
 _MOST_CHAINS = 8
@@ -63,7 +63,7 @@ def examined(kept: Tensor) -> tuple[slice, Tensor]:
     return draws, kept[:, draws] & (counts <= length) & is_long & (is_long.cumsum(0) <= _MOST_CHAINS)
 
 
-def worth(draws: Tensor) -> tuple[float, float]:
+def ess_and_growth(draws: Tensor) -> tuple[float, float]:
     """Return the effective sample size of `[chain, draw, entry]`, and the growth of their variance.
 
     The autocorrelations come from the variogram, rho_t = 1 - V_t / (2 var), and are summed until they turn
@@ -76,11 +76,16 @@ def worth(draws: Tensor) -> tuple[float, float]:
     draws = (draws / sd)[..., (sd > 0) & sd.isfinite()]
     if count < 4 or not draws.numel():
         return float(chains if draws.numel() else 1), math.nan
-    time = 1.0
+    autocorrelation_time = 1.0
     for lag in range(1, count):
         correlation = 1 - float((draws[:, lag:] - draws[:, :-lag]).square().mean()) / 2
         if correlation < 0:
             break
-        time += 2 * correlation * (1 - lag / count)
+        autocorrelation_time += 2 * correlation * (1 - lag / count)
     halves = [half.flatten(0, 1).var(0).mean() for half in draws.chunk(2, dim=1)]
-    return chains * count / time, float(1 / (halves[0] if chains > 1 else sum(halves) / 2))
+    # The variance of all draws is 1.
+    variance_of_half = halves[0] if chains > 1 else sum(halves) / 2
+    return chains * count / autocorrelation_time, float(1 / variance_of_half)
+
+
+worth = ess_and_growth  # the name that `_check` imports

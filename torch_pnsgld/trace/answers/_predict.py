@@ -91,7 +91,8 @@ class Predictor:
     def on(self, source: Source, kept: Tensor | None) -> "Predictor":
         """Return the same for other draws of the run."""
         other = copy.copy(self)
-        other.source, other.treatment = source, self.treatment._replace(kept=kept)
+        other.source = source
+        other.treatment = self.treatment._replace(kept=kept)
         return other
 
     def run(self, batches: Iterable[Batch], start: Callable[[Batch], Any]) -> Iterator[tuple[Batch, Any]]:
@@ -118,9 +119,9 @@ class Predictor:
         """Yield all that are kept. A model with its own axis of chains gets the others too, placed at -1."""
         chains = self.layout.chains
         kept = self.kept
-        done = 0
         places = (kept.flatten().cumsum(0) - 1).view_as(kept).where(kept, -1)
         unsampled = {n: p for n, p in self.params.items() if n not in self.layout.shapes}
+        done = 0
         for chunk in self.source.chunks(buffers=True):
             drawn = self.layout.split(self.treatment.moved(chunk.iterates))
             drawn |= {name: value for name, value in chunk.buffers.items() if name in self.buffers}
@@ -163,8 +164,11 @@ class Predictor:
         entries = sum(tensor.numel() for tensor in tensors_in(batch.inputs))
         cost = entries * self.width + sum(stack[0].numel() for stack in members.stacks.values())
         size = _ACTIVATIONS // max(cost, 1)
+        runner = self.vectorized
+        if size < _FEWEST_VECTORIZED:
+            runner = self.looped
+            size = 1
         done = 0
-        runner, size = (self.vectorized, size) if size >= _FEWEST_VECTORIZED else (self.looped, 1)
         while done < len(members.places):
             results = self._run_some(runner, members, slice(done, done + size), batch)
             done += results.members
@@ -178,7 +182,9 @@ class Predictor:
         stacks = {n: t[chosen].clone() if n in self.buffers else t[chosen] for n, t in members.stacks.items()}
         shared = dict(members.shared)
         alike = shared.keys() & self.buffers.keys()
-        stacks |= {n: shared[n].expand(count, *shared.pop(n).shape).clone() for n in alike & self.changing}
+        for name in alike & self.changing:
+            buffer = shared.pop(name)
+            stacks[name] = buffer.expand(count, *buffer.shape).clone()
         copies = {name: shared[name].clone() for name in alike - self.changing}
         results = self._call(runner, self._request(batch.call, batch.inputs, stacks, shared | copies))
         changed = {name for name, buffer in copies.items() if buffer._version}
@@ -270,7 +276,8 @@ class Predictor:
                 "statistics do. Record with Trace(sampler, model), which keeps the buffers of the model's "
                 "state_dict."
             )
-        if self.then and (unplaced := [n for n in sampled if n not in self.params and n not in self.live]):
+        unplaced = [name for name in sampled if name not in self.params and name not in self.live]
+        if self.then and unplaced:
             warn(
                 f"The model has no tensors {_NAMES.repr(unplaced)}, so their draws are not used. If the "
                 "transform or the likelihood reads them, make them parameters of the model."

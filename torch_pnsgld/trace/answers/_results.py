@@ -75,7 +75,8 @@ class Room:
     def __init__(self, predictor: Predictor, inputs: Any = None) -> None:
         self.members = int(predictor.kept.sum())
         self.rows = predictor.reader.count_rows(inputs)
-        self.taken = self._nbytes = 0  # the rows of the batches so far, and one member's bytes
+        self.taken = 0  # the rows of the batches so far
+        self._nbytes = 0  # of one member
         self._blocks: dict[int, Tensor] = {}  # by the position of a tensor in the results
 
     def take(self, index: int, like: Tensor, rows: range, device: torch.device) -> Tensor:

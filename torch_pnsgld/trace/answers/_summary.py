@@ -70,7 +70,7 @@ class Summary:
 
 def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> Summary:
     source = entries.source
-    treatment = _feasible.treatment(entries.source, method)
+    treatment = _feasible.treatment(source, method)
     values = entries.read(treatment)
     drops = treatment.kept is not None
     if not values.isfinite().all():
@@ -101,8 +101,11 @@ def summarize(entries: Entries, method: Method | None, notes: Sequence[str]) -> 
 
     title = f"{len(values)} chain(s) x {values.shape[1]} draws"
     if any(group.kind for group in entries.layout.groups):
-        title += f", {outside:.1%} outside the constraint" + (f", feasible={method!r}" if method else "")
-        title += f" ({treatment})" if method == "auto" else ""
+        title += f", {outside:.1%} outside the constraint"
+        if method:
+            title += f", feasible={method!r}"
+        if method == "auto":
+            title += f" ({treatment})"
     if len(entries.labels) < entries.total:
         title += f"; {len(entries.labels)} of {entries.total} entries examined"
     constant = (values == values[:1, :1]).flatten(0, 1).all(0)

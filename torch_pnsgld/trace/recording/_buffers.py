@@ -25,10 +25,10 @@ from ...ensemble import Ensemble
 from ...step import is_dtensor
 
 _STEPS_PER_PASS = 6  # a forward pass costs about a third of a step
-# of the inputs that are kept
+# Bounds on the inputs that are kept.
 _MOST_STEPS = 32
 _MOST_ENTRIES = 2**24
-# the steps over which the correction is averaged
+# The steps over which the correction is averaged, at first and at most.
 _FIRST_MEMORY = 16
 _LONGEST_MEMORY = 32
 _MOMENTUM = 1 / 8
@@ -116,7 +116,7 @@ class OwnBuffers:
         return values
 
     def _add_listeners(self, module: nn.Module, outer: list[Listener]) -> None:
-        """The loop may call the whole model, or only some of its parts."""
+        """The loop may call the whole model, or only some of its submodules."""
         if module in self._listeners or isinstance(module, torch.jit.ScriptModule):
             return
         layers = _tracking(module)
@@ -124,8 +124,9 @@ class OwnBuffers:
             if "_orig_mod" not in module._modules or isinstance(module, Ensemble):  # not compile's wrapper
                 self._listeners[module] = Listener(layers, outer)
                 outer = [*outer, self._listeners[module]]
-            for child in () if isinstance(module, Ensemble) else module.children():
-                self._add_listeners(child, outer)
+            if not isinstance(module, Ensemble):
+                for child in module.children():
+                    self._add_listeners(child, outer)
 
     def _listen(self) -> None:
         if self._hooks is None:
@@ -259,10 +260,9 @@ def _batch_statistics(layer: nn.Module) -> Tensor:
     """Return the mean of what the layer has seen since its buffers were 0. A pass may call it often."""
     values = torch.stack(_running(layer))
     values = values.to(torch.promote_types(values.dtype, torch.float32))
-    calls = layer._buffers.get("num_batches_tracked")
-    return values / (
-        1 - (1 - _MOMENTUM) ** (1 if calls is None else calls.clamp(min=1).unsqueeze(-1).to(values))
-    )
+    tracked = layer._buffers.get("num_batches_tracked")
+    calls = 1 if tracked is None else tracked.clamp(min=1).unsqueeze(-1).to(values)
+    return values / (1 - (1 - _MOMENTUM) ** calls)  # Adam's bias correction
 
 
 def _entries(steps: Iterable[Step]) -> int:

@@ -22,10 +22,12 @@ def draw_schedule(sampler: Sampler, burn_in: int, thin: int | None, max_draws: i
     schedule = DrawSchedule(sampler.step_count, integer("burn_in", burn_in, at_least=0), 1, None)
     schedule.thin = 1 if thin is None else integer("thin", thin, at_least=1)
     schedule.max_draws = None if max_draws is None else integer("max_draws", max_draws, at_least=1)
-    if thin is None and max_draws is None and (steps := sampler.sampling_steps()):
+    steps = sampler.sampling_steps()
+    if thin is None and max_draws is None and steps:
         schedule.thin = max(round(len(steps) / _PLANNED_DRAWS), 1)
         if not burn_in:  # counted from step 0, so that a resumed run finds the same steps
-            schedule.start, schedule.burn_in = 0, steps[-1] % schedule.thin
+            schedule.start = 0
+            schedule.burn_in = steps[-1] % schedule.thin
     return schedule
 
 
@@ -40,7 +42,8 @@ class Clock:
         self._before = weakref.WeakMethod(before)
         self._after = weakref.WeakMethod(after)
         self._step_before: int | None = None  # known from the start of a step until it has been reported
-        self._is_warming_up = self._has_warned = False
+        self._is_warming_up = False
+        self._has_warned = False
         self._hooks = contextlib.ExitStack()
         self._hooks.enter_context(sampler.register_step_pre_hook(self._before_step))
         self._hooks.enter_context(sampler.register_step_post_hook(self._after_step))
@@ -68,7 +71,8 @@ class Clock:
     # The hooks read counters that change at every step, and would each time recompile a graph.
     @torch._disable_dynamo
     def _before_step(self, sampler: Any, *_: Any) -> None:
-        self._step_before, self._is_warming_up = sampler.step_count, sampler.warming_up
+        self._step_before = sampler.step_count
+        self._is_warming_up = sampler.warming_up
         before = self._before()
         if before:
             before()
@@ -87,5 +91,6 @@ class Clock:
     def _report(self, step: int) -> None:
         before = self._step_before
         self._step_before = None
-        if before not in (None, step) and (after := self._after()):
+        after = self._after()
+        if after and before not in (None, step):
             after(step)

@@ -60,9 +60,8 @@ class Moments:
         _feasible.check_method("feasible", feasible)
         self._method = feasible
         self._start(Layout.of(self._sampler, self._model))
-        # a run that goes back to a checkpoint repeats no draw
         self._draws = 0
-        self._last_step = 0
+        self._last_step = 0  # so that a run that goes back to a checkpoint repeats no draw
         self._was_loaded = False
         self._clock = Clock(self._sampler, self._before_step, self._after_step)
 
@@ -120,12 +119,16 @@ class Moments:
         pairs = zip(self._layout.groups, state_dict["groups"], strict=True)
         sums = [_GroupSums.restored(group, self._method, state) for group, state in pairs]
         start, burn_in, thin = state_dict["schedule"]
-        self._sums, self._schedule = sums, DrawSchedule(start, burn_in, thin, None)
+        self._sums = sums
+        self._schedule = DrawSchedule(start, burn_in, thin, None)
         self._layout.num_data = state_dict.get("num_data")
-        self._draws, self._last_step, self._was_loaded = state_dict["draws"], state_dict["last_step"], True
+        self._draws = state_dict["draws"]
+        self._last_step = state_dict["last_step"]
+        self._was_loaded = True
 
     def _start(self, layout: Layout) -> None:
-        self._layout, self._sums = layout, [_GroupSums(group, self._method) for group in layout.groups]
+        self._layout = layout
+        self._sums = [_GroupSums(group, self._method) for group in layout.groups]
 
     def _before_step(self) -> None:
         if self._clock and self._draws:
@@ -145,14 +148,15 @@ class Moments:
             )
         if self._was_loaded:  # the sampler's checkpoint, loaded before or after, restores its constraints
             for sums, live in zip(self._sums, Layout.of(self._sampler, self._model).groups, strict=True):
-                sums.group.constraint, sums.group.device = live.constraint, live.device
+                sums.group.constraint = live.constraint
+                sums.group.device = live.device
             self._was_loaded = False
         flags = [sums.inside(x) for sums, x in zip(self._sums, iterates, strict=True)]
         judged = [flag.cpu() for flag, sums in zip(flags, self._sums, strict=True) if sums.is_judged_by_drop]
         kept = torch.stack(judged).all(0) if judged else None
         for sums, x, inside in zip(self._sums, iterates, flags, strict=True):
             sums.add(x, inside, kept)
-        self._draws = self._draws + 1
+        self._draws += 1
         self._last_step = step
 
     def _chosen(self) -> list[RunningMoments]:
@@ -165,7 +169,9 @@ class Moments:
         method = self._method
         total = self._draws * self._layout.chains
         if method is None:
-            any(sums.overshoot.warn_if_ignored() for sums in self._sums)
+            for sums in self._sums:
+                if sums.overshoot.warn_if_ignored():
+                    break
         if method not in ("auto", "drop"):
             return [sums.by_method[method] for sums in self._sums]
         kept = self._sums[0].by_method["drop"].count
@@ -236,8 +242,11 @@ class _GroupSums:
     def restored(cls, group: GroupLayout, method: Method | None, state: Mapping[str, Any]) -> "_GroupSums":
         sums = cls(dataclasses.replace(group, mirrors=state["mirrors"]), method)
         for moments, (count, mean, squares) in zip(sums._all(), state["sums"], strict=True):
-            moments.count, moments.mean, moments.squares = count, mean.cpu().clone(), squares.cpu().clone()
-        sums.overshoot.outside, sums.overshoot.wall_squares = state["outside"], state["wall_squares"]
+            moments.count = count
+            moments.mean = mean.cpu().clone()
+            moments.squares = squares.cpu().clone()
+        sums.overshoot.outside = state["outside"]
+        sums.overshoot.wall_squares = state["wall_squares"]
         sums.overshoot.largest_gaps = state["largest_gaps"].cpu().clone()
         return sums
 

@@ -65,7 +65,8 @@ class Recorder:
         # Through these hooks, the sampler keeps the recorder alive.
         self._held.enter_context(sampler.register_load_state_dict_post_hook(self._after_load))
         self._held.enter_context(sampler.register_state_dict_pre_hook(self.note_checkpoint))
-        if isinstance(store, Folder) and (writer := _WRITERS.get(store.path)) and writer.sampler is sampler:
+        writer = _WRITERS.get(store.path) if isinstance(store, Folder) else None
+        if writer and writer.sampler is sampler:
             writer.flush()
             writer.note_checkpoint()
             writer.detach()
@@ -102,7 +103,8 @@ class Recorder:
         """Go on from a loaded state. The sampler and the model may be loaded before or after it."""
         self.store = store
         self.loaded_step = step
-        self.schedule = store.run.schedule = schedule
+        self.schedule = schedule
+        store.run.schedule = schedule
         self._step = None
         self._replayed = []
         self._unwritten = None
@@ -144,7 +146,8 @@ class Recorder:
         following = (last.number // store.stride + 1) * store.stride
         checkpoint = store.checkpoints.get(step)
         reached = checkpoint.number if checkpoint else last.number + 1 + passed_over
-        self._step, self._number = step, min(reached, following)
+        self._step = step
+        self._number = min(reached, following)
         is_lost = reached > following and isinstance(store, Folder) and not self._replayed
         if is_lost and step > self.sampler.warm_up_end and self._clock.is_due(self.schedule, step):
             self._number = reached - 1 if checkpoint else following
@@ -208,7 +211,8 @@ class Recorder:
         if self._plan is None or self.store.keys or self._plan == self.sampler.sampling_steps():
             return
         self._plan = self.sampler.sampling_steps()
-        self.schedule = self.store.run.schedule = draw_schedule(self.sampler, 0, None, None)
+        self.schedule = draw_schedule(self.sampler, 0, None, None)
+        self.store.run.schedule = self.schedule
         self._step = None
 
     def _after_step(self, step: int) -> None:
@@ -242,11 +246,16 @@ class Recorder:
         copies = {}
         for name, buffer in saved_buffers(self.model).items():
             value = replacements.get(id(buffer), buffer).detach()
-            value = value if isinstance(self.model, Ensemble) else value.unsqueeze(0)
-            value = (value[:1] if sharing.is_shared(value) else value).to("cpu", copy=True)
-            last = self._last_buffers.get(name)  # draws share a buffer that does not change
-            is_same = last is not None and last.dtype == value.dtype and torch.equal(last, value)
-            copies[name] = self._last_buffers[name] = last if last is not None and is_same else value
+            if not isinstance(self.model, Ensemble):
+                value = value.unsqueeze(0)
+            if sharing.is_shared(value):
+                value = value[:1]
+            value = value.to("cpu", copy=True)
+            last = self._last_buffers.get(name)
+            if last is not None and last.dtype == value.dtype and torch.equal(last, value):
+                value = last  # draws share a buffer that does not change
+            self._last_buffers[name] = value
+            copies[name] = value
         return copies
 
     def _check_buffers(self, step: int) -> None:

@@ -23,7 +23,8 @@ class MemoryWatch:
         changed = [t for name, t in draw.buffers.items() if self._buffers.get(name) != id(t)]
         is_first = not self._buffers
         self._buffers = {name: id(t) for name, t in draw.buffers.items()}
-        size = sum(t.nbytes + _BYTES_OF_A_TENSOR for t in (*draw.iterates, *([] if is_first else changed)))
+        tensors = draw.iterates if is_first else [*draw.iterates, *changed]
+        size = sum(tensor.nbytes + _BYTES_OF_A_TENSOR for tensor in tensors)
         held = size * count
         if self._has_warned or abs(held - self._checked_at) < _BYTES_BETWEEN_CHECKS:
             return

@@ -42,7 +42,8 @@ def rebuild_layout(facts: dict[str, Any], tensors: dict[str, Tensor]) -> Layout:
         shapes = {plain_name(name): tuple(shape) for name, shape in stored["shapes"]}
         group = GroupLayout(shapes, _DTYPES[stored["dtype"]])
         # Format 1 did not store these two.
-        group.keep_feasible, group.mirrors = stored.get("keep_feasible", False), stored.get("mirrors", False)
+        group.keep_feasible = stored.get("keep_feasible", False)
+        group.mirrors = stored.get("mirrors", False)
         if stored["constraint"] is not None:
             group.kind = stored["constraint"]["kind"]
             constraint = rebuild(stored["constraint"], under(f"constraint/{index}/", tensors))

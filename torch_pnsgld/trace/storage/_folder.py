@@ -46,7 +46,9 @@ def write_tally(path: Path, count: int) -> None:
 def announce(path: Path) -> None:
     """Leave a note in the other ranks' folders, so that one which has had its last draw can miss this one."""
     folders = rank_folders(path.parent)
-    for folder in folders if path in folders else ():
+    if path not in folders:
+        return
+    for folder in folders:
         if folder != path and (folder / HEADER).exists():
             with contextlib.suppress(OSError):  # another rank's trouble must not stop this one
                 (folder / f"{_NEIGHBOUR}{path.name}").touch()
@@ -69,8 +71,9 @@ class Folder(Memory):
         self.keys = []
         self.stride = 1
         self.checkpoints = {}
+        self._judged = (0, 0)
         tally = self._read_tally()  # first, because a run may be adding draws
-        self._judged, listed = (0, 0), draw_files(self.path)
+        listed = draw_files(self.path)
         if not (self.path / HEADER).exists():
             if listed:
                 raise ValueError(f"{self.path} holds draws, but not their {HEADER}. Restore it.")
@@ -190,7 +193,8 @@ class Folder(Memory):
                 self._file(key).unlink(missing_ok=True)
 
     def _set_aside(self, keys: list[Key]) -> Path:
-        place = next(p for i in itertools.count() if not (p := self.path / f"abandoned-{i}").exists())
+        candidates = (self.path / f"abandoned-{number}" for number in itertools.count())
+        place = next(path for path in candidates if not path.exists())
         for key in reversed(keys):  # from the last, so that a kill leaves no gap
             place.mkdir(exist_ok=True)
             self._file(key).rename(place / self._file(key).name)
@@ -213,9 +217,12 @@ class Folder(Memory):
             tensors, facts = _files.read(self.path / HEADER)
         except DamagedFile as error:
             raise ValueError(f"{error} It describes the draws, so restore it from a copy.") from error
-        self.stride, self.run = facts["stride"], Run.from_facts(facts)
-        self.stats, self.warnings = under("stats/", tensors), facts.get("warnings", [])
-        self.continuation, self.layout = under("continuation/", tensors), rebuild_layout(facts, tensors)
+        self.stride = facts["stride"]
+        self.run = Run.from_facts(facts)
+        self.stats = under("stats/", tensors)
+        self.warnings = facts.get("warnings", [])
+        self.continuation = under("continuation/", tensors)
+        self.layout = rebuild_layout(facts, tensors)
         return facts.get("has_tally", False)
 
     def _write_fit(self) -> None:
@@ -246,8 +253,10 @@ class Folder(Memory):
 def _tensors_of(draw: Draw) -> dict[str, Tensor]:
     tensors = {f"x/{index}": x for index, x in enumerate(draw.iterates)}
     for name, value in draw.buffers.items():
-        kind, real = ("complex", torch.view_as_real(value)) if value.is_complex() else ("buffer", value)
-        tensors[f"{kind}/{name}"] = real
+        if value.is_complex():
+            tensors[f"complex/{name}"] = torch.view_as_real(value)
+        else:
+            tensors[f"buffer/{name}"] = value
     return tensors
 
 

@@ -35,7 +35,8 @@ def digest(sampler: Sampler, *, settings: bool = False) -> str:
         if settings:
             facts += [float(group.get(name) or 0) for name in _SETTINGS]
             facts += [group.get("noise"), type(group["skew"]).__name__]
-            facts += ["reflect"] * (group.get("wall", "penalty") == "reflect")
+            if group.get("wall") == "reflect":
+                facts.append("reflect")
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
@@ -62,7 +63,7 @@ def open_folder(directory: Any, sampler: Sampler, layout: Layout, schedule: Draw
     """Return this rank's folder, after the checks that need not wait for a checkpoint to be loaded."""
     _files.library()
     path = as_path(directory)
-    (rank, ranks) = rank_and_ranks()
+    rank, ranks = rank_and_ranks()
     if (path / HEADER).exists():
         raise FileExistsError(f"{path} is one rank's folder of a trace. To resume, pass {path.parent}.")
     folder = Folder(path / f"rank-{rank}")
@@ -114,7 +115,8 @@ def refusal(folder: Folder, reason: str) -> FileExistsError:
 
 def _adopt(folder: Folder, sampler: Sampler, layout: Layout, schedule: DrawSchedule) -> None:
     """Raise unless the folder's facts are the sampler's. Then fill in what could not be stored."""
-    if folder.run.seed != (seed := sampler.param_groups[0]["seed"]):
+    seed = sampler.param_groups[0]["seed"]
+    if folder.run.seed != seed:
         raise refusal(folder, f"its seed is {folder.run.seed}, not {seed}")
     if folder.layout.chains != layout.chains:
         raise refusal(folder, f"it has {folder.layout.chains} chain(s), not {layout.chains}")
@@ -165,7 +167,7 @@ def _matches_checkpoint(folder: Folder, sampler: Sampler) -> bool | None:
 def rank_and_ranks() -> tuple[int, int]:
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
-    # torchrun sets them
+    # torchrun sets these before a process group exists.
     rank = os.environ.get("RANK", "")
     ranks = os.environ.get("WORLD_SIZE", "")
     return (int(rank), int(ranks)) if rank.isdecimal() and ranks.isdecimal() else (0, 1)

@@ -28,7 +28,7 @@ def save(source: Source, directory: Any) -> None:
     """Write a trace directory that appears whole or not at all."""
     _files.library()
     path = as_path(directory)
-    (rank, ranks) = rank_and_ranks()
+    rank, ranks = rank_and_ranks()
     target = path / f"rank-{rank}"
     is_filled = any(file.name != LOCK for file in target.glob("*"))
     if is_filled or (path / HEADER).exists() or has_other_ranks(path, ranks):
@@ -54,7 +54,9 @@ def save(source: Source, directory: Any) -> None:
 def copy_into(folder: Folder, source: Source, run: Run) -> None:
     """Fill a folder that holds no draws."""
     folder.begin(copy.deepcopy(run), source.layout)
-    folder.stats, folder.warnings, folder.stride = source.sample_stats(), source.warnings, source.stride
+    folder.stats = source.sample_stats()
+    folder.warnings = source.warnings
+    folder.stride = source.stride
     folder.continuation = dict(source.continuation)
     folder.start(source.layout)
     if source.fit is not None:
@@ -93,7 +95,8 @@ def pack(source: Source, step: int | None) -> dict[str, Any]:
             draws = [draw._replace(inside=source.flags(draw)) for draw in draws]
         pairs = zip(_numbered(source), draws, strict=True)
         state["draws"] = [{**key._asdict(), **draw._asdict()} for key, draw in pairs]
-        state["stats"], state["warnings"] = source.sample_stats(), list(source.warnings)
+        state["stats"] = source.sample_stats()
+        state["warnings"] = list(source.warnings)
         state["continuation"] = dict(source.continuation)
     return state
 
@@ -108,13 +111,14 @@ def unpack(state: Any, source: Source, live: Layout) -> tuple[Memory, int | None
     _files.check_version("state_dict", state["format_version"], STATE_VERSION)
     store = Memory(live)
     try:
-        store.run, store.stride = Run.from_facts(state["run"]), state.get("stride", 1)
+        store.run = Run.from_facts(state["run"])
+        store.stride = state.get("stride", 1)
         store.checkpoints = {step: Checkpoint(*rest) for step, *rest in state.get("checkpoints", ())}
         if state["layout"] is not None:
             _unpack_draws(store, state, live)
         if "fit" in state:  # since version 3
-            parts = (list(state["fit"]["iterates"]), dict(state["fit"]["buffers"]))
-            store.fit = Draw(*map_tensors(lambda tensor: tensor.detach().to("cpu", copy=True), parts))
+            fit = (list(state["fit"]["iterates"]), dict(state["fit"]["buffers"]))
+            store.fit = Draw(*map_tensors(lambda tensor: tensor.detach().to("cpu", copy=True), fit))
         _check_directory(source, store, state["directory"])
         return store, state["step"]
     except (KeyError, TypeError, AttributeError) as error:
@@ -155,7 +159,8 @@ def _unpack_draws(store: Memory, state: Mapping[str, Any], live: Layout) -> None
         if [x.shape for x in copied.iterates] != [(layout.chains, group.size) for group in layout.groups]:
             raise TypeError(f"the draw of step {draw['step']} has the wrong shape")
         store.append(Key(draw["number"], draw["step"]), copied)
-    store.stats, store.warnings = map_tensors(own, dict(state["stats"])), list(state["warnings"])
+    store.stats = map_tensors(own, dict(state["stats"]))
+    store.warnings = list(state["warnings"])
     store.continuation = map_tensors(own, state.get("continuation", {}))  # since version 2
 
 

@@ -40,7 +40,7 @@ class Source:
     warnings: Sequence[str] = ()  # those of the run that made the draws
     continuation: Mapping[str, Tensor] = MappingProxyType({})  # what `sample` needs to go on
     checkpoints: Mapping[int, Any] = MappingProxyType({})
-    stride = 1
+    stride = 1  # as in a slice: the draws whose number is a multiple of it are kept
     is_on_disk = False
     fit: Draw | None = None  # the weights when the sampler first added noise
     _judged = (0, 0)  # how many of the keys `count_outside` has seen, and its count

@@ -1,4 +1,4 @@
-"""Groups that step together: their stacks, the numbers of all their matrices, and the order of a step.
+"""Groups that step together: their stacks, the scalars of all their matrices, and the order of a step.
 
 A step first does all that can fail or allocate, and changes nothing. It then writes in place.
 """
@@ -15,20 +15,30 @@ from torch import Tensor
 
 from ..._group import Group, is_plain
 from ..._interface import Commit
-from . import _fit, _prior, _sampling
-from ._bundle import Step
-from ._coefficients import Coefficients, Numbers, Settings, clip
+from . import _fit, _grafting, _prior, _sampling
+from ._bundle import StepContext
+from ._coefficients import Coefficients, Scalars, Settings, clip
+from ._own_graphs import LARGEST_RECORDED, GraphRecorder
 from ._planning import Tangent, bundles_of, wall_likeness
-from ._recording import LARGEST_RECORDED, Recorder
 from ._schedule import Phase, rates_at
-from ._sides import Agree, Calls
-from ._state import NUMBERS, UNSET_SD
+from ._sides import Broadcast, Calls, run
+from ._state import SCALARS, UNSET_SD
 from ._workspace import Workspace
 
 Workspaces = list[list[Workspace]]  # for each stack of each bundle
 
 
 class Cohort:
+    """Building one moves the groups' state into stacks. Its tables have a column for each matrix.
+
+    Attributes:
+        counter: the groups' step count, on the device.
+        counted: what `counter` holds, unless a user's graph has been replayed since.
+        is_captured: whether a user's graph holds this cohort's step.
+        squares: the squared norm of each matrix's gradient, and then one number that is finite if x is.
+        reserve: the entries that the walls allocate once a step has begun to write.
+    """
+
     def __init__(
         self, groups: Sequence[Group], tangents: dict[Group, Tangent | None], may_record: bool
     ) -> None:
@@ -36,35 +46,40 @@ class Cohort:
         flat = groups[0].flat
         self.device = flat.device
         self._new = functools.partial(torch.empty, dtype=flat.dtype, device=flat.device)
-        count = flat.chains * sum(param.numel() > 0 for group in groups for param in group.params)
-        self._numbers = self._new(len(NUMBERS), count)
-        self.bundles = list(bundles_of(groups, tangents, self._numbers))
+        tensors = sum(param.numel() > 0 for group in groups for param in group.params)
+        matrices = flat.chains * tensors
+        self._scalar_rows = self._new(len(SCALARS), matrices)
+        self._scalars = Scalars(*self._scalar_rows)
+        self.bundles = list(bundles_of(groups, tangents, self._scalar_rows))
         self.stacks = [stack for bundle in self.bundles for stack in bundle.stacks]
         self.counter = torch.zeros((), dtype=torch.int64, device=self.device)
-        self.counted = 0  # what the counter holds, unless a graph has been replayed
+        self.counted = 0
         self.is_captured = False
         self._has_map = any(group.is_mapped for group in groups)
 
-        self._table = self._new(len(Numbers._fields) + len(Coefficients._fields), count)
-        self._settings = self._new(len(Settings._fields), count)
-        self._each_number = Numbers(*self._numbers)
-        self._each_setting = Settings(*self._settings)
-        self._next_numbers = self._table[: len(NUMBERS)]
+        self._setting_rows = self._new(len(Settings._fields), matrices)
+        self._settings = Settings(*self._setting_rows)
+        self._uploaded: object = None
+        # A step writes its next scalars and its coefficients here. The scalars are stored when it commits.
+        self._table = self._new(len(Scalars._fields) + len(Coefficients._fields), matrices)
+        self._next_scalar_rows = self._table[: len(SCALARS)]
         start = 0
         for bundle in self.bundles:
-            columns = slice(start, start + bundle.count)
-            bundle.attach(self._table[:, columns], self._each_setting.size[columns])
-            start += bundle.count
-        self.reserve = max(bundle.temporaries() for bundle in self.bundles)
-        entries = sum(math.prod(stack.shape) for stack in self.stacks)
-        records = may_record and entries <= LARGEST_RECORDED and not any(b.may_raise for b in self.bundles)
-        self.recorder = Recorder(self.device) if records else None
-        self.squares = self._new(count + 1).zero_()  # of each matrix's gradient's norm, and a number for x
-        self._uploaded: object = None
-        self._workspaces: Workspaces | None = None
-        self._state = self._look()
+            columns = slice(start, start + bundle.matrices)
+            bundle.attach(self._table[:, columns], self._settings.entries[columns])
+            start += bundle.matrices
 
-    def _look(self) -> tuple[list[Any], list[object]]:
+        self.reserve = max(bundle.temporary_entries() for bundle in self.bundles)
+        entries = sum(math.prod(stack.shape) for stack in self.stacks)
+        may_raise = any(bundle.may_raise for bundle in self.bundles)
+        records = may_record and entries <= LARGEST_RECORDED and not may_raise
+        self.recorder = GraphRecorder(self.device) if records else None
+        self.squares = self._new(matrices + 1).zero_()
+        self._workspaces: Workspaces | None = None
+        self._known_state = self._fingerprint()
+
+    def _fingerprint(self) -> tuple[list[Any], list[object]]:
+        """Return the state's tensors, to compare by identity, and facts to compare by value."""
         entries = (entry for group in self.groups for entry in group.states)
         values = [value for entry in entries for value in entry.values() if isinstance(value, Tensor)]
         addresses = [value.data_ptr() for value in values if is_plain(value)]
@@ -72,16 +87,17 @@ class Cohort:
 
     def is_current(self) -> bool:
         """Return whether the state is still the stacks'. An offload or a user may have replaced it."""
-        values, facts = self._look()
-        return facts == self._state[1] and all(map(operator.is_, values, self._state[0]))
+        values, facts = self._fingerprint()
+        known_values, known_facts = self._known_state
+        return facts == known_facts and all(map(operator.is_, values, known_values))
 
     def dissolve(self, leaving: Sequence[Group]) -> None:
         """Let some groups go to new stacks. The others get their own memory, so that the old is freed."""
-        own = set(map(id, self._state[0]))  # a group may have gone to other stacks already
+        own = set(map(id, self._known_state[0]))  # a group may have gone to other stacks already
         for group in set(self.groups).difference(leaving):
             for entry in group.states:
                 entry.update({key: value.clone() for key, value in entry.items() if id(value) in own})
-        self._state = [], []
+        self._known_state = [], []
         self.recorder = None
         if not self.is_captured:  # else a graph still writes there
             self.bundles = []
@@ -99,11 +115,11 @@ class Cohort:
         if rows != self._uploaded:
             by_group = dict(zip(self.groups, rows, strict=True))
             members = [
-                (*by_group[member.group], stack.size) for stack in self.stacks for member in stack.members
+                (*by_group[member.group], stack.entries) for stack in self.stacks for member in stack.members
             ]
-            table = torch.tensor(members, dtype=self._settings.dtype, device="cpu")
+            table = torch.tensor(members, dtype=self._setting_rows.dtype, device="cpu")
             table = table.repeat_interleave(self.groups[0].flat.chains, 0).T.contiguous()
-            self._settings.copy_(table.to(self.device, non_blocking=True))
+            self._setting_rows.copy_(table.to(self.device, non_blocking=True))
             self._uploaded = rows
 
     def workspaces(self) -> Workspaces:
@@ -111,14 +127,14 @@ class Cohort:
         if self._workspaces is not None:
             return self._workspaces
         with torch.inference_mode(False):
-            rooms = zip(*(bundle.room() for bundle in self.bundles), strict=True)
-            memory = [self._new(max(sizes)) for sizes in rooms]
+            by_bundle = [bundle.buffer_sizes() for bundle in self.bundles]
+            memory = [self._new(max(sizes)) for sizes in zip(*by_bundle, strict=True)]
             workspaces = [bundle.lay_out(memory, self.recorder is not None) for bundle in self.bundles]
         if self.device.type == "cpu" or self.recorder is not None:
             self._workspaces = workspaces
         return workspaces
 
-    def measure(self, step: Step, workspaces: Workspaces, checks: bool) -> None:
+    def measure(self, step: StepContext, workspaces: Workspaces, checks: bool) -> None:
         """Write `squares`. x is read only with `checks`."""
         norms = []
         for work in itertools.chain.from_iterable(workspaces):
@@ -127,7 +143,8 @@ class Cohort:
         if checks:
             tensors = [tensor for stack in self.stacks for tensor in stack.locals() if tensor.numel()]
             norms.append(self._total_norm(tensors))
-        squares = torch.cat(norms, out=self.squares if checks else self.squares[:-1]).square_()
+        squares = self.squares if checks else self.squares[:-1]
+        torch.cat(norms, out=squares).square_()
         if self.groups[0].shards:
             self.groups[0].shards.reduce(squares)
 
@@ -135,126 +152,141 @@ class Cohort:
         """Return where the tensors are that a step reads, and that a user may replace."""
         tensors = [param for stack in self.stacks for param in stack.params]
         for group in self.groups:
-            tensors += () if group.constraint is None else group.constraint.buffers()
+            if group.constraint is not None:
+                tensors += group.constraint.buffers()
         return [(tensor.data_ptr(), tensor.stride()) for tensor in tensors]
 
     def _total_norm(self, tensors: list[Tensor]) -> Tensor:
         """Return one entry for all, since a rank with an empty shard has fewer tensors."""
         if not tensors:
             return self._new(1).zero_()
-        norms = torch._foreach_norm(tensors, 2, dtype=self._numbers.dtype)
+        norms = torch._foreach_norm(tensors, 2, dtype=self._scalar_rows.dtype)
         return torch.stack(norms).sum(0, keepdim=True)
 
     def propose(
         self,
-        step: Step,
+        step: StepContext,
         workspaces: Workspaces,
         check: Callable[[Group, Tensor], None],
-        agree: Agree | None,
+        broadcast: Broadcast | None,
     ) -> Commit:
         """Return the function that takes the step, once `measure` has run.
 
-        With `agree`, the step ends with a refresh of the metric.
+        `broadcast` is given if the step ends with a refresh, whose eigenvectors all replicas must share.
         """
         phase = step.phase
-        numbers = self._each_number
-        work = list(itertools.chain.from_iterable(workspaces))
-        recentres = phase.step == 0 or phase.ends_fit
+        all_work = list(itertools.chain.from_iterable(workspaces))
+        recentres = phase.step == 0 or phase.ends_fit  # a local prior's mean becomes x
+        adapts = broadcast is not None or phase.ends_fit
+        scalars = self._scalars
         if phase.ends_fit:
-            numbers = numbers._replace(prior_sd=self._next_prior_sd(phase, work))
-        is_special = agree is not None or phase.ends_fit
-        if is_special:
-            numbers = self._adapted(phase, numbers, work)
-        self._fill_table(phase, numbers, recentres)
+            scalars = scalars._replace(prior_sd=self._next_prior_sd(phase, all_work))
+        if adapts:
+            scalars = self._adapted(phase, scalars, all_work)
+        self._fill_table(phase, scalars, recentres)
 
-        moves = self._narrow_priors(step, workspaces, numbers) if phase.ends_fit else []
-        for bundle, own in zip(self.bundles, workspaces, strict=True):
+        writes = self._narrow_priors(step, workspaces, scalars) if phase.ends_fit else []
+        for bundle, bundle_work in zip(self.bundles, workspaces, strict=True):
             bundle.damp_beside_walls()
-            moves.append(bundle.propose(step, own, check))
-        if agree:
-            for each in work:
-                moves += each.stack.refresh(phase.step, each.spare, agree)
+            writes.append(bundle.propose(step, bundle_work, check))
+        if broadcast:
+            for work in all_work:
+                writes += work.stack.refresh(phase.step, work.scratch, broadcast)
         # The allocator keeps what is freed, so the walls will find this memory when the step has begun.
         if self.reserve:
             self._new(self.reserve)
 
         def commit() -> None:
-            for each in work if recentres else ():
-                if each.stack.has_local_prior and each.stack.prior_mean is not None:
-                    each.stack.prior_mean.copy_(each.position())
-            for move in moves:
-                move()
-            self._numbers.copy_(self._next_numbers)
-            for stack in self.stacks if is_special else ():
-                stack.follow_state()
+            if recentres:
+                _centre_local_priors(all_work)
+            run(writes)
+            self._scalar_rows.copy_(self._next_scalar_rows)
+            if adapts:
+                for stack in self.stacks:
+                    stack.follow_state()
             self.counter.add_(1)
 
         return commit
 
-    def _adapted(self, phase: Phase, numbers: Numbers, work: list[Workspace]) -> Numbers:
-        """Return the numbers with the graft's gain, and with the frames that act from now on."""
+    def _adapted(self, phase: Phase, scalars: Scalars, all_work: list[Workspace]) -> Scalars:
+        """Return the scalars with the graft's gain, and with the frames that act from now on."""
         if not phase.is_fitting:
-            return numbers._replace(frames_act=torch.ones_like(numbers.frames_act))
-        lr = self._each_setting.lr
-        concentration = torch.cat([each.concentration() for each in work])
-        rms = torch.cat([each.stack.rms(each.position()) for each in work])
-        frames_act = numbers.frames_act.where(_fit.is_fine_tuning(rms, lr, phase.fit_steps), 1)
-        return numbers._replace(gain=_fit.gain(concentration, rms, lr), frames_act=frames_act)
+            return scalars._replace(frames_act=torch.ones_like(scalars.frames_act))
+        lr = self._settings.lr
+        concentration = torch.cat([_grafting.concentration(work) for work in all_work])
+        weight_rms = torch.cat([work.stack.rms(work.position()) for work in all_work])
+        is_fine_tuning = _grafting.is_fine_tuning(weight_rms, lr, phase.fit_steps)
+        return scalars._replace(
+            graft_gain=_grafting.gain(concentration, weight_rms, lr),
+            frames_act=scalars.frames_act.where(is_fine_tuning, 1),
+        )
 
-    def _narrow_priors(self, step: Step, workspaces: Workspaces, numbers: Numbers) -> Calls:
-        counts = [bundle.count for bundle in self.bundles]
-        sds = numbers.prior_sd.split(counts)
-        are_wide = _prior.is_determined(numbers.gradient_size, self._each_setting).split(counts)
+    def _narrow_priors(self, step: StepContext, workspaces: Workspaces, scalars: Scalars) -> Calls:
+        counts = [bundle.matrices for bundle in self.bundles]
+        sds = scalars.prior_sd.split(counts)
+        are_determined = _prior.is_determined(scalars.peak_square, self._settings).split(counts)
         calls: Calls = []
-        for bundle, work, sd, is_wide in zip(self.bundles, workspaces, sds, are_wide, strict=True):
-            calls += bundle.narrow_prior(step, work, sd, is_wide)
+        for bundle, *arguments in zip(self.bundles, workspaces, sds, are_determined, strict=True):
+            calls += bundle.narrow_prior(step, *arguments)
         return calls
 
-    def _next_prior_sd(self, phase: Phase, work: list[Workspace]) -> Tensor:
-        """A local prior is as wide as any fit has moved x."""
-        numbers = self._each_number
-        settings = self._each_setting
-        if phase.step == 0:
-            unfitted = _prior.unfitted_sd(settings.lr, phase.plan.first_fit_steps)
-            return unfitted.where(settings.has_local_prior > 0, numbers.prior_sd)
-        moved = torch.cat([_distance_from_prior(each) for each in work])
-        local = _prior.local_sd(moved, numbers.gradient_size, settings)
-        local = local.maximum(numbers.prior_sd.where(numbers.prior_sd != UNSET_SD, 0))
-        return local.where(settings.has_local_prior > 0, numbers.prior_sd)
+    def _next_prior_sd(self, phase: Phase, all_work: list[Workspace]) -> Tensor:
+        """Return s at the end of a fit. A local prior is as wide as any fit has moved x."""
+        settings = self._settings
+        prior_sd = self._scalars.prior_sd
+        if phase.step == 0:  # the groups have missed the fit
+            local_sd = _prior.unfitted_sd(settings.lr, phase.plan.first_fit_steps)
+        else:
+            moved = torch.cat([_distance_from_prior(work) for work in all_work])
+            of_earlier_fits = prior_sd.where(prior_sd != UNSET_SD, 0)
+            local_sd = _prior.local_sd(moved, self._scalars.peak_square, settings).maximum(of_earlier_fits)
+        return local_sd.where(settings.has_local_prior > 0, prior_sd)
 
-    def _fill_table(self, phase: Phase, numbers: Numbers, recentres: bool) -> None:
-        settings = self._each_setting
+    def _fill_table(self, phase: Phase, scalars: Scalars, recentres: bool) -> None:
+        """Write this step's `Coefficients`, and the `Scalars` to store after it."""
+        settings = self._settings
         formulas = _fit if phase.is_fitting else _sampling
         rates = rates_at(phase, self.counter.to(self.squares.dtype))
-        mean_square = self.squares[:-1] / settings.size
-        floor = formulas.prior_gradient_size(numbers, settings)
-        weight, size = clip(mean_square, numbers.gradient_size, floor, formulas.CLIP, rates.averaging)
-        precision = (settings.num_data * numbers.prior_sd.square()).reciprocal_()
+        mean_square = self.squares[:-1] / settings.entries
+        prior_square = formulas.prior_square(scalars, settings)
+        loss_weight, peak_square = clip(
+            mean_square, scalars.peak_square, prior_square, formulas.CLIP_RATIO, rates.averaging
+        )
+        precision = (settings.num_data * scalars.prior_sd.square()).reciprocal_()
         if phase.is_fitting or recentres:  # there is no local prior yet, or its mean is about to be x itself
             precision = precision.where(settings.has_local_prior == 0, 0)
-        damping, step_size = formulas.damping_and_step_size(numbers, settings, rates.share)
+        damping, step_size = formulas.damping_and_step_size(scalars, settings, rates.ramp)
         coefficients = Coefficients(
-            loss_weight=weight,
+            loss_weight=loss_weight,
             prior_precision=precision,
-            averaging=rates.averaging.expand_as(size),
-            factor_averaging=rates.factor_averaging.expand_as(size),
+            averaging=rates.averaging.expand_as(precision),
+            factor_averaging=rates.factor_averaging.expand_as(precision),
             friction=settings.friction,
             damping=damping,
             noise_damping=_sampling.noise_damping(damping),
             step_size=step_size,
             temperature=settings.diffusion / 2,
-            ramp=rates.share.expand_as(size),
-            decay=settings.weight_decay * settings.lr * rates.share,
+            ramp=rates.ramp.expand_as(precision),
+            decay=settings.weight_decay * settings.lr * rates.ramp,
         )
-        numbers = numbers._replace(gradient_size=size)
+        scalars = scalars._replace(peak_square=peak_square)
         if phase.is_fitting:
-            numbers = numbers._replace(map_scale=torch.zeros_like(size))
+            scalars = scalars._replace(map_scale=torch.zeros_like(precision))
         elif self._has_map:
-            numbers = numbers._replace(map_scale=_sampling.first_map_scale(numbers, settings))
-        torch.stack([*numbers, *coefficients], out=self._table)
+            scalars = scalars._replace(map_scale=_sampling.first_map_scale(scalars, settings))
+        torch.stack([*scalars, *coefficients], out=self._table)
+
+
+def _centre_local_priors(all_work: list[Workspace]) -> None:
+    for work in all_work:
+        stack = work.stack
+        if stack.has_local_prior and stack.prior_mean is not None:
+            stack.prior_mean.copy_(work.position())
 
 
 def _distance_from_prior(work: Workspace) -> Tensor:
+    """Return the root mean square of x - prior_mean. In a fit, a local prior's mean is where it began."""
     x = work.position()
-    mean = work.stack.prior_mean
-    return work.stack.rms(x if mean is None else torch.sub(x, mean, out=work.x.buffer))
+    if work.stack.prior_mean is not None:
+        x = torch.sub(x, work.stack.prior_mean, out=work.x.buffer)
+    return work.stack.rms(x)

@@ -91,7 +91,9 @@ class Fisher(Dynamics):
         if is_beside_wall or _given_prior.has_tensors(options["prior_sd"]):
             slots[_state.PRIOR_WEIGHT] = Slot(fill=1.0)
         has_mean = options["prior_sd"] is None or options["prior_mean"] is not None
-        return slots | {PRIOR_MEAN: Slot()} if has_mean else slots
+        if has_mean:
+            slots[PRIOR_MEAN] = Slot()
+        return slots
 
     @classmethod
     def signature(cls, options: dict[str, Any]) -> object:
@@ -113,8 +115,8 @@ class Fisher(Dynamics):
 
     @classmethod
     def set_num_data(cls, options: dict[str, Any], num_data: float) -> None:
-        sizes = (options["num_data"], num_data)
-        fit_again(options, 1 - min(sizes) / max(sizes))
+        fewer, more = sorted((options["num_data"], num_data))
+        fit_again(options, new_share=1 - fewer / more)
         super().set_num_data(options, num_data)
         FisherProgress(options).data_start = options["sampler_step"]
 
@@ -128,12 +130,10 @@ class Fisher(Dynamics):
         if is_entrywise(group):
             options = {**options, "max_side": 0, "rank": 0}
         slots = partial(self.slots, options)
-        entries = sum(
-            math.prod(slot.shape or ())
-            for param in group.params
-            for key, slot in slots(param).items()
-            if key not in state.get(param, ())
-        )
+        entries = 0  # of the state that is still to be made. Only the metric's slots have a shape
+        for param in group.params:
+            missing = [slot for key, slot in slots(param).items() if key not in state.get(param, ())]
+            entries += sum(math.prod(slot.shape or ()) for slot in missing)
         what = f"With max_side={options['max_side']} and rank={options['rank']}, the metric"
         require_memory(entries * group.flat.dtype.itemsize, what, "Lower them.", group.flat.device)
         newcomers = [param for param in group.params if _state.PRIOR_SD not in state[param]]
@@ -173,29 +173,29 @@ class Fisher(Dynamics):
         """Whether CUDA graphs may take the steps. Only the kernel's noise is the same in one as outside."""
         group = self.group
         is_wanted = group.flat.device.type == "cuda" and self.options["compile"] is True
-        return (
-            is_wanted and self.draw_noise is not draw_torch_noise and not (group.shards or group.open_ended())
-        )
+        may_wait = group.shards or group.module_that_may_raise()
+        return is_wanted and self.draw_noise is not draw_torch_noise and not may_wait
 
     @cached_property
     def tangent(self) -> Tangent | None:
         return None if self.group.is_mapped else hull_projector(self.group)
 
     @cached_property
-    def _width(self) -> float:
+    def _set_width(self) -> float:
         group = self.group
         if group.constraint is None or group.params[0].is_meta:
             return math.inf
         return half_width_of(group) / math.sqrt(group.d) or math.inf
 
     def settings(self) -> tuple[float, ...]:
-        """Return the group's `Settings`, up to the size of a matrix."""
+        """Return the fields of the group's `Settings`, but for the last, which is each matrix's own."""
         options = self.options
-        diffusion = 2 * float(options["temperature"]) / options["num_data"]
+        lr = self._peak_lr()
         friction = 1 - float(options["momentum"])
+        diffusion = 2 * float(options["temperature"]) / options["num_data"]
+        weight_decay = float(options["weight_decay"])
         has_local_prior = options["prior_sd"] is None
-        decay = float(options["weight_decay"])
-        return self._peak_lr(), friction, diffusion, options["num_data"], self._width, decay, has_local_prior
+        return lr, friction, diffusion, options["num_data"], self._set_width, weight_decay, has_local_prior
 
     def _peak_lr(self) -> float:
         return max(self.progress.peak_lr, float(self.options["lr"]))

@@ -1,58 +1,46 @@
-"""The fit: Adam in the metric's coordinates (SOAP), with P = lr_t / sqrt(v)."""
+"""The fit: Adam in the metric's coordinates (SOAP: Vyas et al., 2024).
+
+    v <- (1 - b) v + b g^2;     m <- (1 - a) m + a g;     P = gain lr_t / sqrt(v)
+
+v starts as a plain mean, so it needs no bias correction. `_sampling.py` has the same names for its phase.
+"""
 
 import torch
 from torch import Tensor
 
-from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Numbers, Settings, damped
+from ._coefficients import LONGEST_STEP, SMALLEST_SQUARE, Coefficients, Scalars, Settings, damped
 from ._fusion import write
-from ._schedule import MEAN_LR
 
-CLIP = 2.0  # in recent peaks
-_LARGEST_GRAFTED_LR = 0.05  # of a tensor's root mean square
+CLIP_RATIO = 2.0  # to the gradient's recent peak. The fit gives no draws, so a tight clip biases none
 
 
-def prior_gradient_size(numbers: Numbers, settings: Settings) -> Tensor:
-    return (settings.num_data * numbers.prior_sd).pow_(-2).where(settings.has_local_prior == 0, 0)
+def prior_square(scalars: Scalars, settings: Settings) -> Tensor:
+    """Return the square of the prior's gradient at one sd, 1 / (N s)^2. A local prior does not exist yet."""
+    square = (settings.num_data * scalars.prior_sd).pow_(-2)
+    return square.where(settings.has_local_prior == 0, 0)
 
 
-def damping_and_step_size(numbers: Numbers, settings: Settings, share: Tensor) -> tuple[Tensor, Tensor]:
-    longest = (LONGEST_STEP * numbers.prior_sd).where(settings.has_local_prior == 0, torch.inf)
-    lr = torch.minimum(settings.lr * numbers.gain, longest)
-    return torch.full_like(lr, SMALLEST_SQUARE), lr * share
-
-
-def gain(concentration: Tensor, rms: Tensor, lr: Tensor) -> Tensor:
-    """Return the factor that makes lr mean what it does in Adam (grafting: Agarwal et al., 2020).
-
-    The basis gathers a gradient of low rank into a few entries, and each moves by lr. Adam would move them
-    all, and so lower the loss faster, by the ratio of the sums of sqrt(v). A large lr needs no such gain.
-    """
-    largest = _LARGEST_GRAFTED_LR * rms / lr.clamp(min=SMALLEST_SQUARE)
-    return concentration.minimum(largest).clamp_(min=1)
-
-
-def is_fine_tuning(rms: Tensor, lr: Tensor, steps: int) -> Tensor:
-    """Return whether all steps of the fit, end to end, are shorter than the weights.
-
-    Such a fit makes a change of low rank, which Adam does well, and which a frame would slow down.
-    """
-    return lr * (MEAN_LR * steps) < rms
+def damping_and_step_size(scalars: Scalars, settings: Settings, ramp: Tensor) -> tuple[Tensor, Tensor]:
+    """Return next to no damping, and gain lr_t. A given prior bounds that, as it bounds a sampling step."""
+    longest = (LONGEST_STEP * scalars.prior_sd).where(settings.has_local_prior == 0, torch.inf)
+    lr = torch.minimum(settings.lr * scalars.graft_gain, longest)
+    return torch.full_like(lr, SMALLEST_SQUARE), lr * ramp
 
 
 def update(
     c: Coefficients,
-    gradient: Tensor,
+    g: Tensor,
     noise: None,
-    mean: Tensor,
-    square: Tensor,
-    next_mean: Tensor,
-    next_square: Tensor,
-    square_shares: Tensor | None,
-    scale: Tensor | None,
+    m: Tensor,
+    v: Tensor,
+    next_m: Tensor,
+    next_v: Tensor,
+    v_shares: Tensor | None,
+    out: Tensor | None,
 ) -> None:
-    """Write the next m and v, P into `scale`, and the step P m over the gradient."""
-    squared = write(scale, torch.square, gradient)
-    square = write(next_square, torch.lerp, square, squared, c.averaging)
-    mean = write(next_mean, torch.lerp, mean, gradient, c.friction)
-    preconditioner = damped(square, square_shares, c.damping, scale).rsqrt_().mul_(c.step_size)
-    write(gradient, torch.mul, preconditioner, mean)
+    """Write the next m and v, P into `out`, and the step P m over g."""
+    g_squared = write(out, torch.square, g)
+    v = write(next_v, torch.lerp, v, g_squared, c.averaging)
+    m = write(next_m, torch.lerp, m, g, c.friction)
+    preconditioner = damped(v, v_shares, c.damping, out).rsqrt_().mul_(c.step_size)
+    write(g, torch.mul, preconditioner, m)

@@ -1,15 +1,15 @@
-"""Running an entrywise formula with few passes over memory: compiled, or else a cache's worth at a time."""
+"""Running an entrywise formula with few passes over memory: compiled, or else in tiles that fit a cache."""
 
 import functools
 import importlib
-import warnings
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...._warnings import warn
+from ..._compiling import try_compiling
 
 _TILE = 2**16  # entries for each thread, so that a formula's tensors stay in a core's cache
 # On a smaller stack, calling compiled code costs as much as it saves.
@@ -41,11 +41,13 @@ def run_eagerly(formula: Formula, c: Any, first: Tensor, *others: Tensor | Scrat
         formula(c, first, *(each.tensor if isinstance(each, Scratch) else each for each in others))
         return
     rows = max(1, tile * first.shape[1] // first.numel())
-    count = -(-first.shape[1] // rows)
+    count = math.ceil(first.shape[1] / rows)
 
     def tiles(stack: Tensor | Scratch | None) -> Sequence[Tensor | None]:
+        if stack is None:
+            return [None] * count
         if not isinstance(stack, Scratch):
-            return [None] * count if stack is None else stack.split(rows, 1)
+            return stack.split(rows, 1)
         last = first.shape[1] - (count - 1) * rows
         return [stack.tensor[:, :rows]] * (count - 1) + [stack.tensor[:, :last]]
 
@@ -70,36 +72,28 @@ class Compiler:
         entries = sum(each.group.flat.d * each.group.flat.chains for each in groups)
         least = _REPAYING_WORK.get(groups[0].group.flat.device.type, torch.inf)
         self._is_forced = options["compile"] is True
-        self.is_on = self._is_forced or (
-            options["compile"] is None and entries * options["total_steps"] > least
-        )
+        repays = entries * options["total_steps"] > least
+        self.is_on = self._is_forced or (options["compile"] is None and repays)
 
     def wants(self, entries: int) -> bool:
         return self._is_forced or entries >= _SMALLEST_COMPILED
 
-    def rehearse(self, formula: Formula, c: Any, *stacks: Tensor | Scratch | None) -> Formula | None:
-        """Run the formula compiled on stand-ins for the stacks. Return it, or warn and return None."""
+    def compile(self, formula: Formula, c: Any, *stacks: Tensor | Scratch | None) -> Formula | None:
+        """Return the formula compiled, once it has run on stand-ins for the stacks, or else None."""
         if self.has_failed:
             return None
         stand_ins = {id(stack): _stand_in(stack) for stack in stacks if isinstance(stack, Tensor)}
-        try:
-            config = importlib.import_module("torch.fx.experimental._config")
 
+        def first_call() -> Formula:
+            config = importlib.import_module("torch.fx.experimental._config")
             # Sizes that happen to be equal must not be taken as one, or other stacks would compile again.
-            with warnings.catch_warnings(), config.patch(use_duck_shape=False):
-                warnings.simplefilter("ignore")  # torch's own, about its internals
+            with config.patch(use_duck_shape=False):
                 compiled = _compiled(formula)
                 compiled(c, *(stand_ins.get(id(stack)) for stack in stacks))
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:
-            self.has_failed = True
-            cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0]
-            warn(
-                f"FisherPNSGLD goes on without compiling, which failed ({cause}). It needs a C++ compiler "
-                "on a CPU, and Triton on a GPU. Install that, or pass compile=False."
-            )
-            return None
+            return compiled
+
+        compiled = try_compiling("FisherPNSGLD", first_call)
+        self.has_failed = compiled is None
         return compiled
 
 

@@ -74,18 +74,23 @@ def sds_of(group: Group) -> list[Sd] | None:
     if given and all(isinstance(key, int) for key in by_key):
         by_param = paired(list(by_key.values()), group.options["params"], "prior_sd")
         sds = [by_param[param] for param in group.params]
-    elif missing := [name for name in group.names if name not in by_key]:
-        raise ValueError(
-            f"prior_sd lacks {reprlib.repr(missing)}; its names are {reprlib.repr(list(by_key))}. Give "
-            "the sampler model.named_parameters(), and prior_sd a number or a tensor for each trainable one."
-        )
     else:
-        sds = [by_key[name] for name in group.names]
+        sds = _by_name(by_key, group.names)
     chains = group.options["chains"]
     return [
         checked_tensor("prior_sd", sd, param, name, chains) if isinstance(sd, Tensor) else sd
         for sd, param, name in zip(sds, group.params, group.names, strict=True)
     ]
+
+
+def _by_name(sds: dict[str | int, Sd], names: list[str]) -> list[Sd]:
+    missing = [name for name in names if name not in sds]
+    if missing:
+        raise ValueError(
+            f"prior_sd lacks {reprlib.repr(missing)}; its names are {reprlib.repr(list(sds))}. Give "
+            "the sampler model.named_parameters(), and prior_sd a number or a tensor for each trainable one."
+        )
+    return [sds[name] for name in names]
 
 
 def typical(sd: Any) -> float:
@@ -97,6 +102,7 @@ def typical(sd: Any) -> float:
 
 
 def write(group: Group, sds: list[Sd]) -> None:
+    """Store each tensor's typical sd s, and for a tensor of sds the weights (s / sd)^2."""
     for entry, sd in zip(group.states, sds, strict=True):
         scale = typical(sd)
         entry[PRIOR_SD].fill_(scale)

@@ -12,7 +12,8 @@ def hold_zero_rows(group: Group) -> None:
     chains = group.options["chains"]
     for param, local, entry in zip(group.params, group.local(group.params), group.states, strict=True):
         entry.pop(FREE_ROWS, None)
-        if min(side_lengths(param.shape[chains is not None :])) < 2 or local.is_meta or not is_plain(local):
+        is_matrix = min(side_lengths(param.shape[chains is not None :])) > 1
+        if not is_matrix or local.is_meta or not is_plain(local):
             continue
         is_free = local.detach().flatten(1 + (chains is not None)).any(-1, keepdim=True)
         has_free, has_held = torch.stack([is_free.any(), ~is_free.all()]).tolist()

@@ -1,4 +1,11 @@
-"""The prior's gradient, and the width of the local prior."""
+"""The prior's gradient, and the width of a local prior.
+
+With `prior_sd=None`, the fit has no prior. At its end each tensor gets a normal one, centred on the fit:
+
+    s = the root mean square by which the fit has moved the tensor, or at least 1 for a small tensor
+
+Beside a wall each entry's sd is then cut to half of its distance from the wall.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,30 +20,39 @@ from ._fusion import write
 _NARROWEST_SD = 1e-6  # of a tensor that the fit has not moved
 # Data determine n entries whatever their prior if n^2 is small beside N (Bernstein-von Mises). So a tensor of
 # up to this many sqrt(N) entries needs no narrow prior, and would get too narrow a one if it started right.
-_DETERMINED = 4.0
-_UNIT_SD = 1.0
+_MOST_DETERMINED_ENTRIES = 4.0
+_SD_OF_DETERMINED = 1.0
 CLEAR_SDS = 2.0  # a wall that far from a normal's centre shifts its mean by a twentieth of an sd
 
 
 def add_gradients(
-    c: Coefficients, out: Tensor, of_loss: Tensor, x: Tensor, mean: Tensor | None, weights: Tensor | None
+    c: Coefficients,
+    out: Tensor,
+    loss_gradient: Tensor,
+    x: Tensor,
+    prior_mean: Tensor | None,
+    prior_weight: Tensor | None,
 ) -> None:
-    """Write g: the prior's gradient, and the loss's, clipped."""
-    if mean is not None:
-        x = write(out, torch.sub, x, mean)
-    if weights is not None:
-        x = write(out, torch.mul, x, weights)
-    write(out, torch.mul, x, c.prior_precision).addcmul_(of_loss, c.loss_weight)
+    """Write G = w grad + prior_weight (x - prior_mean) / (N s^2)."""
+    if prior_mean is not None:
+        x = write(out, torch.sub, x, prior_mean)
+    if prior_weight is not None:
+        x = write(out, torch.mul, x, prior_weight)
+    prior_gradient = write(out, torch.mul, x, c.prior_precision)
+    prior_gradient.addcmul_(loss_gradient, c.loss_weight)
 
 
-def is_determined(gradient_size: Tensor, settings: Settings) -> Tensor:
-    return (gradient_size > 0) & (settings.size <= _DETERMINED * settings.num_data.sqrt())
+def is_determined(peak_square: Tensor, settings: Settings) -> Tensor:
+    """Return whether each matrix has had a gradient, and is small enough for the data to determine it."""
+    is_small = settings.entries <= _MOST_DETERMINED_ENTRIES * settings.num_data.sqrt()
+    return (peak_square > 0) & is_small
 
 
-def local_sd(moved: Tensor, gradient_size: Tensor, settings: Settings) -> Tensor:
+def local_sd(moved: Tensor, peak_square: Tensor, settings: Settings) -> Tensor:
     """Return the sd of the local prior, given the root mean square by which the fit has moved each matrix."""
     narrowest = torch.full_like(moved, _NARROWEST_SD)
-    return moved.maximum(narrowest.masked_fill_(is_determined(gradient_size, settings), _UNIT_SD))
+    narrowest.masked_fill_(is_determined(peak_square, settings), _SD_OF_DETERMINED)
+    return moved.maximum(narrowest)
 
 
 def unfitted_sd(lr: Any, fit_steps: int) -> Any:
@@ -49,14 +65,19 @@ def clearance(project: Callable[[Tensor], Tensor], x: Tensor, moves: Iterable[Te
 
     In a box that is its distance from the wall, up to the move's length.
     """
-    each = [torch.minimum((project(x + move) - x).abs_(), (project(x - move) - x).abs_()) for move in moves]
-    return torch.stack(each).mean(0)
+    clearances = []
+    for move in moves:
+        ahead = (project(x + move) - x).abs_()
+        behind = (project(x - move) - x).abs_()
+        clearances.append(torch.minimum(ahead, behind))
+    return torch.stack(clearances).mean(0)
 
 
-def weights_beside_wall(clear: Tensor, sd: Tensor, size: int) -> Tensor:
+def weights_beside_wall(clearance: Tensor, sd: Tensor, entries: int) -> Tensor:
     """Return each entry's precision over 1 / sd^2, so that its prior keeps clear of the wall.
 
-    A wall lifts the entries on it all one way, by about their sd. So they get sd / sqrt(size), at which
+    A wall lifts the entries on it all one way, by about their sd. So they get sd / sqrt(entries), at which
     together they move no further than one entry does.
     """
-    return (clear / (CLEAR_SDS * sd)).add_(size**-0.5).clamp_(max=1).pow_(-2)
+    sd_share = (clearance / (CLEAR_SDS * sd)).add_(entries**-0.5).clamp_(max=1)
+    return sd_share.pow_(-2)

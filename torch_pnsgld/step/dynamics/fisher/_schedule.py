@@ -7,17 +7,19 @@ from torch import Tensor
 
 from .._base import Progress
 
-_LONGEST_RAMP = 50
-_FINAL_LR = 0.1  # lr is constant for half of the fit, and then falls to this share
-MEAN_LR = (3 + _FINAL_LR) / 4
-_DECAY_SHARE = 0.1  # of the steps that follow an early stop
-_SHORTEST_FIT = 10  # a shorter one would only interrupt the draws
-_AVERAGING = 0.01  # the weight of a batch in the running means
+# These lengths and rates are choices. They set how fast a run fits and adapts.
+_LONGEST_RAMP = 50  # steps. Each phase grows to its full step length over a quarter of it, or this many
+_FINAL_LR_SHARE = 0.1  # lr is constant for half of the fit, and then falls in a line to this share
+MEAN_LR_SHARE = (3 + _FINAL_LR_SHARE) / 4  # the mean of that over the fit
+_DECAY_SHARE = 0.1  # of the steps that follow an early stop, in which lr finishes its fall
+_SHORTEST_FIT = 10  # steps of a later fit. A shorter one would only interrupt the draws
+_AVERAGING = 0.01  # the weight of a batch in the fit's v and in the factors: Adam's 1 - beta2
 # While sampling, that weight in v is _FORGETTING / (steps + _FIRST_MEMORY). So v soon forgets the fit, and
 # then changes ever more slowly, which removes the bias of adapting (Roberts and Rosenthal, 2007).
 _FORGETTING = 5
 _FIRST_MEMORY = 100
-_EARLY_REFRESHES = (0, 3, 9)  # the first only starts the frames
+# A refresh follows these steps, of which the first only starts the frames. Then come these intervals.
+_EARLY_REFRESHES = (0, 3, 9)
 _FIT_REFRESH = 20
 _SAMPLING_REFRESH = 100
 
@@ -53,7 +55,9 @@ def end_fit(options: dict[str, Any], steps: int) -> None:
     if now < plan.fit_end:
         tail = min(plan.fit_end - now, int(_DECAY_SHARE * steps))
         remaining = min(1, (plan.fit_end - now) / (plan.fit_end - plan.decay_start))
-        plan = plan._replace(decay_start=now + tail - max(tail, 1) / remaining, fit_end=now + tail)
+        # The decay is moved so that it goes on from its present lr, and ends with the tail.
+        decay_start = now + tail - max(tail, 1) / remaining
+        plan = plan._replace(decay_start=decay_start, fit_end=now + tail)
     options["plan"] = tuple(plan)
     options["total_steps"] = now + steps
 
@@ -109,12 +113,14 @@ class Phase(NamedTuple):
 
     @property
     def ends_fit(self) -> bool:
+        """Whether this is the first sampling step after a fit."""
         return not (self.is_fitting or self.has_sampled)
 
     @property
     def resets_momentum(self) -> bool:
         """The first gradient could not be clipped, and the two phases' momenta have other units."""
-        return self.step == 1 or self.is_fitting == self.has_sampled
+        changes_phase = self.is_fitting == self.has_sampled
+        return self.step == 1 or changes_phase
 
     @property
     def refreshes(self) -> bool:
@@ -129,14 +135,15 @@ class Phase(NamedTuple):
 
     @property
     def constants(self) -> object:
+        """What a graph of the step holds fixed. The device counts the steps, so those are left out."""
         return self._replace(step=0, sampler_step=self.sampler_step - self.step), self.is_fitting
 
 
 class Rates(NamedTuple):
     """Scalars on the device."""
 
-    share: Tensor  # of lr in the fit, and of the longest step after it
-    averaging: Tensor  # the weight of this batch in v
+    ramp: Tensor  # the share of lr in the fit, and of the longest step after it
+    averaging: Tensor  # b, the weight of this batch in v
     factor_averaging: Tensor  # and in the factors
 
 
@@ -151,19 +158,19 @@ def rates_at(phase: Phase, step: Tensor) -> Rates:
         fitted = step.minimum(sampler_step - plan.fit_start)
         warm_up = _ramp(fitted, phase.fit_steps)
         remaining = ((plan.fit_end - 1 - sampler_step) / (plan.fit_end - plan.decay_start)).clamp_(max=1)
-        decay = _FINAL_LR + (1 - _FINAL_LR) * remaining
+        decay = _FINAL_LR_SHARE + (1 - _FINAL_LR_SHARE) * remaining
         # A second fit starts v anew, since that holds the gradients of a prior which is gone.
         averaging = fitted.clamp_(min=1).reciprocal_().clamp_(min=_AVERAGING)
         return Rates(warm_up * decay, averaging, factor_averaging)
 
     sampled = torch.minimum(step, sampler_step - max(plan.fit_end, phase.data_start))
     # At a minimum, v knows nothing of the curvature. It must learn that before the steps are long.
-    share = _ramp(sampled, phase.total_steps - plan.fit_end).square_()
+    ramp = _ramp(sampled, phase.total_steps - plan.fit_end).square_()
     averaging = torch.maximum(_FORGETTING / (sampled + _FIRST_MEMORY), plain_mean)
     # A basis that was fitted to the last steps has an axis along x itself, and would hold x where it is. So
     # the factors rest for the second half of each interval.
     is_observed = (step % _SAMPLING_REFRESH < _SAMPLING_REFRESH // 2) | (step < _SAMPLING_REFRESH)
-    return Rates(share, averaging, factor_averaging.minimum(averaging) * is_observed)
+    return Rates(ramp, averaging, factor_averaging.minimum(averaging) * is_observed)
 
 
 def _ramp(steps: Tensor, phase_steps: int) -> Tensor:

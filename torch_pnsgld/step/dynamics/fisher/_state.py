@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 from ..._group import Slot
 from ..._shards import is_dtensor
 
-MEAN = "gradient_mean"  # m
-SQUARE = "gradient_square"  # v
+# The keys are those of stored checkpoints.
+FIRST_MOMENT = "gradient_mean"  # m in the fit, and p = P^(1/2) m after it
+SECOND_MOMENT = "gradient_square"  # v
 PRIOR_WEIGHT = "prior_weight"  # each entry's precision over the tensor's, where they differ
 FREE_ROWS = "free_rows"  # 0 for a row that is held at 0, and else 1. Few tensors have it
-AVERAGE = "gradient_average"  # of a thin tensor with a frame: a mean along the axes, as slow as the factors
+SLOW_MEAN = "gradient_average"  # of a thin tensor with a frame: a mean along the axes, as slow as the factors
 # The suffixes of the keys of m and v, by whether the rows and the columns are a head.
 BLOCKS = {
     (False, False): "",
@@ -25,15 +26,19 @@ BLOCKS = {
     (True, True): "_corner",
 }
 
-SIZE = "gradient_size"  # the recent peak of the mean square of the loss's gradient
+PEAK_SQUARE = "gradient_size"
 PRIOR_SD = "prior_sd"
-GAIN = "lr_gain"  # what grafting multiplies lr by
-REACH = "wall_reach"  # the share of the longest step that the mirrors can follow
-MAP_SCALE = "map_scale"  # the distance from the wall within which a smooth map bends. 0 until sampling
-FRAMES_ACT = "frames_act"  # 1 or 0. At 0 the frames learn, and the step is along the axes
+FRAMES_ACT = "frames_act"
 UNSET_SD = 100.0  # what a local prior's sd reads until the first fit has ended. No step uses it
-# These have a number for each chain, and start at these values.
-NUMBERS = {SIZE: 0.0, PRIOR_SD: UNSET_SD, GAIN: 1.0, REACH: 1.0, FRAMES_ACT: 0.0, MAP_SCALE: 0.0}
+# The fields of `_coefficients.Scalars`, which explains them, and their first values. Each chain has its own.
+SCALARS = {
+    PEAK_SQUARE: 0.0,
+    PRIOR_SD: UNSET_SD,
+    "lr_gain": 1.0,
+    "wall_reach": 1.0,
+    FRAMES_ACT: 0.0,
+    "map_scale": 0.0,
+}
 
 # A frame has no more entries than this, or than its tensor. Else a huge vector would need `rank` copies.
 _LARGEST_FRAME = 2**22
@@ -52,7 +57,7 @@ SIDE_KEYS = [SideKeys(*(f"{side}_{name}" for name in SideKeys._fields)) for side
 # Which of these a tensor has depends on its options.
 METRIC_KEYS = frozenset(
     [key for keys in SIDE_KEYS for key in keys]
-    + [moment + suffix for moment in (MEAN, SQUARE) for suffix in BLOCKS.values() if suffix]
+    + [moment + suffix for moment in (FIRST_MOMENT, SECOND_MOMENT) for suffix in BLOCKS.values() if suffix]
 )
 
 
@@ -63,39 +68,45 @@ def side_lengths(shape: Sequence[int]) -> tuple[int, int]:
 def mesh_axes(param: Any, side: int) -> list[int]:
     """Return the axes of the mesh over which the rows (0) or the columns (1) are sharded."""
     placements = param.placements if is_dtensor(param) else ()
-    return [
-        axis for axis, each in enumerate(placements) if not each.is_replicate() and min(each.dim, 1) == side
-    ]
+    sharded = ((axis, placement) for axis, placement in enumerate(placements) if not placement.is_replicate())
+    return [axis for axis, placement in sharded if min(placement.dim, 1) == side]
 
 
 def slots(param: Any, chains: int | None, max_side: int, rank: int) -> dict[str, Slot]:
     """Return a tensor's state, but for the prior's mean."""
-    state = {MEAN: Slot(), SQUARE: Slot()}
-    state |= {key: Slot((chains or 1,), start) for key, start in NUMBERS.items()}
+    state = {FIRST_MOMENT: Slot(), SECOND_MOMENT: Slot()}
+    state |= {key: Slot((chains or 1,), start) for key, start in SCALARS.items()}
     lengths = side_lengths(param.shape[chains is not None :])
-    ranks = [0, 0]
+    ranks = [0, 0]  # of each side's frame
     for side, (keys, length) in enumerate(zip(SIDE_KEYS, lengths, strict=True)):
         if length == 1 or not param.numel():
             continue
         if length > max_side:
-            ranks[side] = min(rank, length, max(_LARGEST_FRAME // length, lengths[1 - side]))
+            affordable = max(_LARGEST_FRAME // length, lengths[1 - side])
+            ranks[side] = min(rank, length, affordable)
         elif mesh_axes(param, side):  # a frame of full rank is an eigenbasis that can be sharded
             ranks[side] = length
         else:
-            state[keys.basis] = state[keys.factor] = Slot((chains or 1, length, length))
+            square = Slot((chains or 1, length, length))
+            state |= {keys.basis: square, keys.factor: square}
 
     for side, keys in enumerate(SIDE_KEYS):
         if ranks[side]:
             heads = (ranks[side], 0) if side else (0, ranks[side])
-            state[keys.frame] = state[keys.sketch] = _block(param, chains, *heads)
+            strip = _block(param, chains, *heads)
+            state |= {keys.frame: strip, keys.sketch: strip}
             state[keys.sketch_head] = _block(param, chains, ranks[side], ranks[side])
-        if lengths[side] > max_side and lengths[1 - side] <= ranks[side]:
-            state[AVERAGE] = Slot()
+        is_thin = lengths[side] > max_side and lengths[1 - side] <= ranks[side]
+        if is_thin:
+            state[SLOW_MEAN] = Slot()
             state[keys.square_share] = Slot((chains or 1, ranks[side], 1), 1.0)
-    for is_head, suffix in BLOCKS.items():
-        if suffix and all(rank for rank, wanted in zip(ranks, is_head, strict=True) if wanted):
-            heads = (ranks[0] * is_head[0], ranks[1] * is_head[1])
-            state[MEAN + suffix] = state[SQUARE + suffix] = _block(param, chains, *heads)
+
+    row_rank, column_rank = ranks
+    for (is_row_head, is_column_head), suffix in BLOCKS.items():
+        is_missing = (is_row_head and not row_rank) or (is_column_head and not column_rank)
+        if suffix and not is_missing:
+            block = _block(param, chains, row_rank * is_row_head, column_rank * is_column_head)
+            state |= {FIRST_MOMENT + suffix: block, SECOND_MOMENT + suffix: block}
     return state
 
 
@@ -108,10 +119,12 @@ def _block(param: Any, chains: int | None, rows: int, columns: int) -> Slot:
     leading = param.shape[: chains is not None]
     own = param.shape[chains is not None :]
     shape = (*leading, rows or own[0], *((columns,) if columns else own[1:]))
-    kept = [
-        axis for side, length in enumerate((rows, columns)) if not length for axis in mesh_axes(param, side)
-    ]
-    return Slot(shape, sharded_over=tuple(kept))
+    sharded_over = []
+    if not rows:
+        sharded_over += mesh_axes(param, 0)
+    if not columns:
+        sharded_over += mesh_axes(param, 1)
+    return Slot(shape, sharded_over=tuple(sharded_over))
 
 
 def drop_stale_metric(entry: dict[str, Any], wanted: dict[str, Slot]) -> None:
@@ -121,8 +134,8 @@ def drop_stale_metric(entry: dict[str, Any], wanted: dict[str, Slot]) -> None:
         return
     for key in present:
         del entry[key]
-    entry[MEAN].zero_()
-    entry[SQUARE].fill_(entry[SIZE].max().item())
+    entry[FIRST_MOMENT].zero_()
+    entry[SECOND_MOMENT].fill_(entry[PEAK_SQUARE].max().item())
 
 
 def start_bases(entry: dict[str, Any]) -> None:
@@ -130,4 +143,5 @@ def start_bases(entry: dict[str, Any]) -> None:
     for keys in SIDE_KEYS:
         if keys.basis in entry:
             basis = entry[keys.basis]
-            basis.diagonal(dim1=1, dim2=2).add_(basis[:, 0].abs().amax(1, keepdim=True) == 0)
+            is_new = basis[:, 0].abs().amax(1, keepdim=True) == 0
+            basis.diagonal(dim1=1, dim2=2).add_(is_new)

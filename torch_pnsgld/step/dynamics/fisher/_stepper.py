@@ -1,6 +1,5 @@
 """A step of all groups: sorting them into cohorts, and checking their inputs in one wait."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Sequence
@@ -13,16 +12,16 @@ from ... import exploration
 from ..._capture import is_capturing, refuse_capture
 from ..._divergence import diagnose, raise_if_diverged
 from ..._group import Group
-from ..._interface import Commit, Gradients, Proposal, alarmed
-from ..._reference import full_precision
+from ..._interface import Commit, Gradients, alarmed
+from ..._reference import without_autocast
 from ..._replicas import Replicas
 from .._stepper import Stepper
-from . import _graphs
-from ._bundle import Step
+from . import _user_graphs
+from ._bundle import StepContext
 from ._cohort import Cohort, Workspaces
 from ._fusion import Compiler
+from ._own_graphs import GraphRecorder
 from ._planning import alike
-from ._recording import Recorder
 from ._schedule import Phase
 
 if TYPE_CHECKING:
@@ -34,16 +33,16 @@ class _Begun(NamedTuple):
 
     members: list["Fisher"]
     cohort: Cohort
-    step: Step
+    step: StepContext
     workspaces: Workspaces
-    recorder: Recorder | None  # if this step is replayed
+    recorder: GraphRecorder | None  # if this step is replayed
 
 
 class FisherStepper(Stepper):
     def __init__(self) -> None:
         self._compiler = Compiler()
         self._replicas = Replicas()
-        self._replays = _graphs.Replays()
+        self._replays = _user_graphs.Replays()
         self._has_begun = False
 
     def forget_groups(self) -> None:
@@ -54,33 +53,37 @@ class FisherStepper(Stepper):
     @torch.no_grad()
     def propose(self, groups: Sequence[Any], all_options: Sequence[dict[str, Any]]) -> Commit:
         captures = any(map(is_capturing, _devices(groups)))
-        for each in groups if captures else ():
-            _graphs.check_capture(each.group)
-        gradients = {each.group: each.gradients() for each in groups}
-        moving = [each for each in groups if gradients[each.group] is not None]
-        classes = alike((each for each in moving if each.group.d), _place_in_run)
+        if captures:
+            for dynamics in groups:
+                _user_graphs.check_capture(dynamics.group)
+        gradients = {dynamics.group: dynamics.gradients() for dynamics in groups}
+        moving = [dynamics for dynamics in groups if gradients[dynamics.group] is not None]
+        devices = _devices(moving)
+        by_cohort = alike((dynamics for dynamics in moving if dynamics.group.d), _place_in_run)
         self._compiler.plan(groups)
-        with _full_precision(moving):
-            begun = [self._begin(members, gradients, captures) for members in classes]
+        with without_autocast(*devices):
+            begun = [self._begin(members, gradients, captures) for members in by_cohort]
             _raise_if_not_finite([each for each in begun if each.members[0].options["check_finite"]])
-            for each in moving:
-                each.enter_set()
+            for dynamics in moving:
+                dynamics.enter_set()
             moves = [self._propose_move(each, captures) for each in begun]
         self._replicas.end_step()
+        cohorts = [each.cohort for each in begun]
 
         @torch.no_grad()
         def commit() -> None:
             if captures:  # nothing runs now, and the replays are counted later
-                for each in begun:
-                    self._replays.follow(each.cohort)
-            else:
-                _count_step(moving, [each.cohort for each in begun], all_options)
-            with _full_precision(moving):
+                for cohort in cohorts:
+                    self._replays.follow(cohort)
+            elif moving:
+                _count_step(moving, cohorts, all_options)
+            with without_autocast(*devices):
                 for move in moves:
                     move()
-            torch.autograd.graph.increment_version([param for each in moving for param in each.group.params])
-            for each in moving:
-                each.note_versions()
+            params = [param for dynamics in moving for param in dynamics.group.params]
+            torch.autograd.graph.increment_version(params)
+            for dynamics in moving:
+                dynamics.note_versions()
 
         return commit
 
@@ -96,7 +99,9 @@ class FisherStepper(Stepper):
             each.group.move_set_and_skew()
         is_ready = _has_cohort(members)
         if captures and not (is_ready and first.cohort.has_settings(settings, phase.step)):
-            refuse_capture("its groups or their options have changed since the last step", _graphs.WARM_UP)
+            refuse_capture(
+                "its groups or their options have changed since the last step", _user_graphs.WARM_UP
+            )
         if not is_ready:
             _form_cohort(members)
         if not self._has_begun:  # a framework may wrap the model after the sampler is built or loaded
@@ -104,14 +109,14 @@ class FisherStepper(Stepper):
             self._has_begun = True
         cohort = first.cohort
         cohort.upload(settings, phase.step)
-        step = Step(
+        step = StepContext(
             phase=phase,
             gradients=gradients,
             draw_noise=first.draw_noise,
             is_noisy=_is_noisy(first.options),
             counter=cohort.counter,
             friction=1 - first.options["momentum"],
-            decays=phase.is_fitting and any(each.options["weight_decay"] for each in members),
+            has_weight_decay=phase.is_fitting and any(each.options["weight_decay"] for each in members),
             compiler=self._compiler if self._compiler.is_on and not captures else None,
         )
         workspaces = cohort.workspaces()
@@ -122,22 +127,31 @@ class FisherStepper(Stepper):
         recorder = None if captures else _recorder_for(cohort, step, checks)
         measure = functools.partial(cohort.measure, step, workspaces, checks)
         replay = recorder.replay_of("measure", measure) if recorder else None
-        (replay or measure)()
+        if replay:
+            replay()
+        else:
+            measure()
         return _Begun(members, cohort, step, workspaces, recorder)
 
     def _propose_move(self, begun: _Begun, captures: bool) -> Commit:
         refreshes = begun.step.phase.refreshes and not captures
-        agree = self._replicas.agreement(begun.cohort.groups) if refreshes else None
+        broadcast = self._replicas.broadcaster(begun.cohort.groups) if refreshes else None
         check = functools.partial(_check_next_iterate, begun.members)
-        propose = functools.partial(begun.cohort.propose, begun.step, begun.workspaces, check, agree)
-        replay = begun.recorder.replay_of("move", lambda: propose()()) if begun.recorder else None
+        propose = functools.partial(begun.cohort.propose, begun.step, begun.workspaces, check, broadcast)
+
+        def propose_and_commit() -> None:
+            commit = propose()
+            commit()
+
+        replay = begun.recorder.replay_of("move", propose_and_commit) if begun.recorder else None
         return replay or propose()
 
 
-def _recorder_for(cohort: Cohort, step: Step, checks: bool) -> Recorder | None:
+def _recorder_for(cohort: Cohort, step: StepContext, checks: bool) -> GraphRecorder | None:
+    """Return the cohort's recorder if its graphs can take this step."""
     if cohort.recorder is None or not step.phase.is_ordinary:
         return None
-    key = (step.phase.constants, step.is_noisy, step.friction, step.decays, step.compiler, checks)
+    key = (step.phase.constants, step.is_noisy, step.friction, step.has_weight_decay, step.compiler, checks)
     return cohort.recorder if cohort.recorder.is_ready_for((key, cohort.addresses())) else None
 
 
@@ -186,7 +200,7 @@ def _raise_if_not_finite(begun: list[_Begun]) -> None:
     """Finite inputs give a finite step. It waits once for each device."""
     readable = [each for each in begun if not each.cohort.squares.is_meta]
     alarms = [(~each.cohort.squares.isfinite()).to(torch.int8) for each in readable]
-    for position in alarmed([Proposal(lambda: None, each) for each in alarms]):
+    for position in alarmed(alarms):
         gradients = readable[position].step.gradients
         for each in readable[position].members:  # a norm may also have overflowed, which is no error
             raise_if_diverged(each, diagnose(each, gradients[each.group]))
@@ -194,7 +208,7 @@ def _raise_if_not_finite(begun: list[_Begun]) -> None:
 
 def _check_next_iterate(members: list["Fisher"], group: Group, x: Tensor) -> None:
     """A user's set or skew can make a step from finite inputs that is not finite."""
-    if group.options["check_finite"] and group.open_ended():
+    if group.options["check_finite"] and group.module_that_may_raise():
         dynamics = next(each for each in members if each.group is group)
         raise_if_diverged(dynamics, diagnose(dynamics, [None] * len(group.params), x))
 
@@ -204,12 +218,5 @@ def _count_step(moving: list["Fisher"], cohorts: list[Cohort], all_options: Sequ
         each.record(Phase.of(each.options))
     for cohort in cohorts:
         cohort.counted += 1
-    for options in all_options if moving else ():
+    for options in all_options:
         options["sampler_step"] += 1
-
-
-def _full_precision(moving: list["Fisher"]) -> contextlib.ExitStack:
-    contexts = contextlib.ExitStack()
-    for device in _devices(moving):
-        contexts.enter_context(full_precision(device))
-    return contexts

@@ -16,7 +16,7 @@ from ..._shards import constraint_of
 from ._sides import run
 from ._stack import Stack
 
-_LARGEST_TURN = 0.2  # radians. The series for the skew's turn then keeps |m|^2 to 4e-4
+_LARGEST_ANGLE = 0.2  # radians. The series for the skew's rotation then keeps |m|^2 to 4e-4
 _LARGEST_ROTATED_BOX = 256  # entries, unless max_side is more
 
 
@@ -42,47 +42,47 @@ class Vectors:
         self.has_equalities = tangent is not None
         self.tangent = tangent or (lambda vector: vector)
         # For each of a group's tensors in turn: its stack, and its place among that stack's tensors.
-        places = {
-            member.position: (at, place)
-            for at, stack in enumerate(stacks)
-            for place, member in enumerate(stack.members[:: len(groups)])
-        }
+        places = {}
+        for index, stack in enumerate(stacks):
+            of_first_group = stack.members[:: len(groups)]
+            for place, member in enumerate(of_first_group):
+                places[member.position] = (index, place)
         self._places = [places[position] for position in sorted(places)]
 
     def join(self, stacked: Sequence[Tensor]) -> Tensor:
         """Return one tensor for each stack as flat vectors. It may be a view."""
         if len(self._places) == 1:
             return stacked[0].flatten(1)
-        parts = [each.flatten(1).split(self.count) for each in stacked]
-        return torch.cat([parts[at][place] for at, place in self._places], 1)
+        by_stack = [each.flatten(1).split(self.count) for each in stacked]
+        return torch.cat([by_stack[index][place] for index, place in self._places], 1)
 
     def split(self, flat: Tensor, is_rotated: bool = False) -> list[Tensor]:
         """Undo `join`. The results may be views."""
         shapes = [stack.frame_shape if is_rotated else stack.shape for stack in self.stacks]
-        pieces = flat.split([shapes[at][1] * shapes[at][2] for at, _ in self._places], 1)
-        parts: list[list[Tensor]] = [[] for _ in shapes]
-        for (at, _), piece in zip(self._places, pieces, strict=True):
-            parts[at].append(piece)
-        joined = (torch.cat(each) if len(each) > 1 else each[0] for each in parts)
+        pieces = flat.split([shapes[index][1] * shapes[index][2] for index, _ in self._places], 1)
+        by_stack: list[list[Tensor]] = [[] for _ in shapes]
+        for (index, _), piece in zip(self._places, pieces, strict=True):
+            by_stack[index].append(piece)
+        joined = (torch.cat(each) if len(each) > 1 else each[0] for each in by_stack)
         return [each.reshape(shape) for each, shape in zip(joined, shapes, strict=True)]
 
     def rotate(self, flat: Tensor) -> Tensor:
         rotated = []
-        for stack, part in zip(self.stacks, self.split(flat), strict=True):
+        for stack, stacked in zip(self.stacks, self.split(flat), strict=True):
             x = flat.new_empty(stack.frame_shape)
-            stack.body(x).copy_(part)
+            stack.body(x).copy_(stacked)
             rotation, result, _ = stack.rotate(x, torch.empty_like(x))
-            run(stack.deflate(x) + rotation)
+            run(stack.to_frame(x) + rotation)
             rotated.append(result)
         return self.join(rotated)
 
     def rotate_back(self, flat: Tensor) -> Tensor:
         """It overwrites `flat`."""
         bodies = []
-        for stack, part in zip(self.stacks, self.split(flat, is_rotated=True), strict=True):
-            x = part.contiguous()
+        for stack, stacked in zip(self.stacks, self.split(flat, is_rotated=True), strict=True):
+            x = stacked.contiguous()
             rotation, result, _ = stack.rotate(x, torch.empty_like(x), back=True)
-            run(rotation + stack.inflate(result))
+            run(rotation + stack.from_frame(result))
             bodies.append(stack.body(result))
         return self.join(bodies)
 
@@ -120,19 +120,19 @@ class Vectors:
         return by_group.expand(-1, self.group.flat.chains, -1).reshape(self.count, -1)
 
 
-def turn_by_skew(vectors: Vectors, x: Tensor, p: Tensor, friction: float) -> Tensor:
+def rotate_by_skew(vectors: Vectors, x: Tensor, p: Tensor, friction: float) -> Tensor:
     """Return exp(friction F J(x) F') p.
 
-    A turn keeps the law of p, and so the target, at either wall. Over many steps it gives the drift
+    A rotation keeps the law of p, and so the target, at either wall. Over many steps it gives the drift
     -P^(1/2) (I - J)^-1 P^(1/2) g. That is the paper's I + J, on a step so much shorter that the skew does not
     amplify minibatch noise.
     """
     skew = vectors.group.skew
     assert skew is not None
-    count = math.ceil(friction * skew.norm_bound(vectors.group.d) / _LARGEST_TURN)
+    count = math.ceil(friction * skew.norm_bound(vectors.group.d) / _LARGEST_ANGLE)
     before = vectors.rotate_back(p.clone())
     turned = before.clone(memory_format=torch.contiguous_format)
-    for _ in range(count):
+    for _ in range(count):  # the midpoint rule for dq/dt = J q
         midway = turned.clone()
         skew._add_product(midway, x, turned, friction / count / 2)
         skew._add_product(turned, x, midway, friction / count)

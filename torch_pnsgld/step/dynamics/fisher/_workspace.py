@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +11,24 @@ from torch import Tensor
 from ..._group import Group
 from ..._interface import Gradients
 from ._coefficients import Coefficients
-from ._sides import Calls, Eigenbasis, carve, run
-from ._stack import Learnt, Stack
+from ._sides import Calls, carve
+from ._stack import Stack, Statistics
 
 
-def room_for(stack: Stack) -> tuple[int, int, int, int]:
-    """Return the number of entries of the buffers for x, the gradient, a spare tensor and the scale."""
-    frame = math.prod(stack.frame_shape)
+class BufferSizes(NamedTuple):
+    """The number of entries of each of a work space's buffers."""
+
+    x: int
+    gradient: int
+    scratch: int
+    preconditioner: int
+
+
+def buffer_sizes(stack: Stack) -> BufferSizes:
+    rotated = math.prod(stack.frame_shape)
     factors = [side.factor.numel() for side in (stack.rows, stack.columns) if side.factor is not None]
-    return math.prod(stack.shape), frame, max([frame, *factors]), frame
+    scratch = max([rotated, *factors])
+    return BufferSizes(x=math.prod(stack.shape), gradient=rotated, scratch=scratch, preconditioner=rotated)
 
 
 class _Gathered:
@@ -26,7 +36,7 @@ class _Gathered:
 
     def __init__(self, stack: Stack, memory: Tensor) -> None:
         self.buffer = carve(memory, stack.shape)
-        self.parts = stack.parts(self.buffer)
+        self.by_member = stack.by_member(self.buffer)
 
     def read(self, tensors: Sequence[Tensor | None], may_view: bool = True) -> Tensor:
         """Return the tensors, with None for zeros, as a stack. A lone one is not copied if a view will do."""
@@ -38,47 +48,55 @@ class _Gathered:
         if len(present) < len(tensors):
             self.buffer.zero_()
         if present:
-            parts = [part for part, tensor in zip(self.parts, tensors, strict=True) if tensor is not None]
-            torch._foreach_copy_(parts, present)
+            pairs = zip(self.by_member, tensors, strict=True)
+            torch._foreach_copy_([view for view, tensor in pairs if tensor is not None], present)
         return self.buffer
 
 
 class Workspace:
-    """`memory` has a flat tensor for each buffer of `room_for`. What the stack learns is written to `out`.
+    """`memory` has a flat tensor for each of `BufferSizes`. The stack's next statistics go to `out`.
 
     If it `keeps_gradient`, the loss's gradient has memory of its own, at an address that a graph can read.
+
+    Attributes:
+        gradient: G along the axes, and later the step.
+        forward: the calls that write F G to `rotated`, and add G to the running means.
+        backward: the calls that write F' times `rotated` to `gradient`.
+        preconditioner: after the phase's `update`, P in the fit, and P^(1/2) while sampling.
     """
 
     def __init__(
-        self, stack: Stack, c: Coefficients, memory: Sequence[Tensor], out: Learnt, keeps_gradient: bool
+        self, stack: Stack, c: Coefficients, memory: Sequence[Tensor], out: Statistics, keeps_gradient: bool
     ) -> None:
         self.stack = stack
         self.c = c
         self.out = out
-        self._memory = memory
-        self.x = _Gathered(stack, memory[0])
-        self.loss_gradient = _Gathered(
-            stack, memory[2].new_empty(stack.shape) if keeps_gradient else memory[2]
-        )
         self.keeps_gradient = keeps_gradient
-        whole, self.spare, self.scale = (carve(each, stack.frame_shape) for each in memory[1:])
-        self.gradient = stack.body(whole)
+        self._memory = memory
+        for_x, for_gradient, for_scratch, for_preconditioner = memory
+        for_loss_gradient = for_scratch.new_empty(stack.shape) if keeps_gradient else for_scratch
+        self.x = _Gathered(stack, for_x)
+        self.loss_gradient = _Gathered(stack, for_loss_gradient)
+        self.scratch = carve(for_scratch, stack.frame_shape)
+        self.preconditioner = carve(for_preconditioner, stack.frame_shape)
+        with_heads = carve(for_gradient, stack.frame_shape)
+        self.gradient = stack.body(with_heads)
 
         self.forward: Calls = []
-        average = stack.learnt.average
-        if average is not None:
-            weight = c.factor_averaging
+        slow_mean = stack.statistics.slow_mean
+        if slow_mean is not None:
             self.forward.append(
-                functools.partial(torch.lerp, average, self.gradient, weight, out=out.average)
+                functools.partial(torch.lerp, slow_mean, self.gradient, c.factor_averaging, out=out.slow_mean)
             )
-        self.forward += stack.deflate(whole)
-        # The factors of the eigenbases are kept along the axes, so they see the gradient before it turns.
-        self.forward += stack.observe(whole, c.factor_averaging, self.spare, out)
-        rotation, self.rotated, self.noise = stack.rotate(whole, self.spare)
+        self.forward += stack.to_frame(with_heads)
+        # The factors of the eigenbases are kept along the axes, so they see the gradient before its rotation.
+        self.forward += stack.update_factors(with_heads, c.factor_averaging, self.scratch, out)
+        # The rotations pass g between two buffers. The one that is left free takes the noise.
+        rotation, self.rotated, self.noise = stack.rotate(with_heads, self.scratch)
         self.forward += rotation
         self.noise_sharing = stack.share_noise(self.noise)
-        rotation, whole, _ = stack.rotate(self.rotated, self.noise, back=True)
-        self.backward = rotation + stack.inflate(whole)
+        rotation_back, with_heads, _ = stack.rotate(self.rotated, self.noise, back=True)
+        self.backward = rotation_back + stack.from_frame(with_heads)
 
     def keep_gradient(self, gradients: Mapping[Group, Gradients]) -> None:
         self.loss_gradient.read(self.stack.pick(gradients), may_view=False)
@@ -95,37 +113,19 @@ class Workspace:
         if stack.master is None:
             return x
         # A master is stale where it no longer rounds to its parameter: the user has loaded other weights.
-        _, for_widened, _, scratch = self._memory
-        rounded = carve(scratch.view(stack.params[0].dtype), stack.shape).copy_(stack.master)
+        _, for_widened, _, for_rounded = self._memory
+        rounded = carve(for_rounded.view(stack.params[0].dtype), stack.shape).copy_(stack.master)
         widened = carve(for_widened, stack.shape).copy_(rounded)
-        is_current = torch.eq(widened, x, out=carve(scratch.view(torch.bool), stack.shape))
+        is_current = torch.eq(widened, x, out=carve(for_rounded.view(torch.bool), stack.shape))
         return torch.where(is_current, stack.master, x, out=x)
 
-    def concentration(self) -> Tensor:
-        """Return the sum of sqrt(v) along the axes over that in the metric's coordinates, `[matrices]`.
-
-        Whole factors give it. A frame knows only the top of its spectrum, so there |m| stands for sqrt(v).
-        """
-        stack = self.stack
-        if not (stack.rows.rank or stack.columns.rank):
-            ratio = self.gradient.new_ones(stack.shape[0])
-            for side in (stack.rows, stack.columns):
-                if isinstance(side, Eigenbasis):
-                    ratio *= side.concentration().nan_to_num_(1, 1)
-            return ratio
-        sizes = torch.abs(stack.learnt.mean, out=self.scale)
-        rotated = (sizes * stack.counted_once() if stack.is_sharded else sizes).sum((1, 2))
-        self.rotated.copy_(stack.learnt.mean)
-        run(self.backward)
-        along_axes = self.gradient.abs_().sum((1, 2))
-        return (stack.total(along_axes) / stack.total(rotated)).nan_to_num_(1, 1)
-
     def store(self, x: Tensor) -> None:
-        """Write the next x, and what the stack has learnt unless that is in its place already."""
+        """Write the next x, and the next statistics unless those are in their place already."""
         stack = self.stack
-        torch._foreach_copy_(stack.locals(), self.x.parts if x is self.x.buffer else stack.parts(x))
+        by_member = self.x.by_member if x is self.x.buffer else stack.by_member(x)
+        torch._foreach_copy_(stack.locals(), by_member)
         if stack.master is not None:
             stack.master.copy_(x)
-        for state, value in zip(stack.learnt, self.out, strict=True):
+        for state, value in zip(stack.statistics, self.out, strict=True):
             if state is not None and value is not None and value is not state:
                 state.copy_(value)

@@ -15,7 +15,7 @@ from ..._group import CHAIN_STATE, SCALE, VELOCITY, Group, Slot
 from ..._hull import Equalities
 from ..._interface import Gradients
 from ..._noise import AddNoise
-from ..._settings import erasure, overflow
+from ..._settings import erasure, wall_too_thick
 from ...kernels import IsokineticCoefficients
 from ...kernels.weighing import LARGEST_GRADIENT, LARGEST_TURN, SHORT_CHAIN, ChainState, Sums, weigh
 from ...walls import softness_of
@@ -50,7 +50,7 @@ def _thick_wall(dynamics: "Isokinetic") -> str | None:
     lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
     is_read = progress.step and group.is_penalized and not progress.chain_state.is_meta
     step = lr * (progress.chain_state[:, 2].max().item() if is_read else 1)
-    return overflow(group, softness_of(options, group.d) * step**2)
+    return wall_too_thick(group, softness_of(options, group.d) * step**2)
 
 
 class Isokinetic(Dynamics):
@@ -124,13 +124,15 @@ class Isokinetic(Dynamics):
         momentum = float(options["momentum"])
         done = options["sampler_step"] - options["adapt_start"]
         total = options["adapt_steps"]
-        averaging = looseness = 0.0
+        averaging = 0.0
+        looseness = 0.0
         if done < total:
             averaging = min(1.0, max(1 / (done + 1), 1 / (_WINDOW_SHARE * total)))
-            looseness = (1 + math.cos(math.pi * min(1.0, (done + 1) / (_ANNEALING_SHARE * total)))) / 2
+            annealed = min(1.0, (done + 1) / (_ANNEALING_SHARE * total))
+            looseness = (1 + math.cos(math.pi * annealed)) / 2
         temperature = 0.0 if self.is_fitting(options) else exploration.temperature(options)
         # A Gaussian that turns u by a is a spring of pull a^2, so a skew limits it as it limits the wall,
-        # even with no set. At a longer step the skew pumps heat into the stiff directions.
+        # even with no set. At a longer step the skew raises the temperature of the stiff directions.
         pull = 2 / softness_of(options, group.d)
         largest_turn = min(LARGEST_TURN, math.sqrt(pull))
         return IsokineticCoefficients(
@@ -162,7 +164,9 @@ class Isokinetic(Dynamics):
         else:
             scale.fill_(1)
         g = self.equalities.along(_gradient(group, c, grads, x, out=e))
-        state = {SCALE: _adapted(scale, g, c) if is_scaled else scale} if c.averaging else {}
+        state = {}
+        if c.averaging:
+            state[SCALE] = _adapted(scale, g, c) if is_scaled else scale
 
         scaled = g.mul_(scale)
         sums = group.dots((scale, scale), (scaled, scaled), (u, scaled), (u, u))
@@ -179,7 +183,7 @@ class Isokinetic(Dynamics):
             add_noise(idle_noise, 1.0, group.idle_stream(), step)
         before = ChainState(*chain_state.split(1, 1))
         w = weigh(c, group.d, Sums._make((*sums, 1.0)), before, *idle_noise.split(1, 1))
-        of_gradient, of_wall, keep, push, of_turned, stride, drift, unit = torch.stack(w[:-4]).to(x)
+        of_gradient, of_wall, keep, push, of_turned, step_length, drift, unit = torch.stack(w[:-4]).to(x)
         state[CHAIN_STATE] = torch.cat(w[-4:], dim=1)
 
         e = scaled.mul_(of_gradient)
@@ -195,7 +199,9 @@ class Isokinetic(Dynamics):
             add_noise(u.mul_(of_turned), c.spread, group.stream(), step)
             if group.d <= SHORT_CHAIN:
                 _normalize(group, u, state[CHAIN_STATE][:, :2])
-        return x.addcmul_(path.add_(u).mul_(stride / 2), scale), {**state, VELOCITY: u}
+        state[VELOCITY] = u
+        x.addcmul_(path.add_(u).mul_(step_length / 2), scale)
+        return x, state
 
     def record(self, c: IsokineticCoefficients) -> None:
         progress = self.progress

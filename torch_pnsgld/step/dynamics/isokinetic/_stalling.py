@@ -50,7 +50,8 @@ def _unfinished_fit(group: Group, equalities: Equalities, fall_readings: dict[in
         return None
     readings = torch.stack(list(fall_readings.values()))
     fall_readings.clear()
-    if not readings.mean() - _STANDARD_ERRORS * readings.std() / math.sqrt(len(readings)) > _STEEP_FALL:
+    margin = _STANDARD_ERRORS * readings.std() / math.sqrt(len(readings))
+    if not readings.mean() - margin > _STEEP_FALL:
         return None
     lr = float(options["lr"])
     steps = options["adapt_steps"]
@@ -79,5 +80,6 @@ def _fall(group: Group, equalities: Equalities) -> Tensor:
             total += terms.reshape(chains, terms.numel() // chains).sum(1)
     slope, scale_squared = group.shards.reduce(sums) if group.shards else sums
     h = options[CHAIN_STATE][:, 2] * float(options["lr"])
-    stride = h * (group.d * (group.d + 2) / scale_squared).sqrt()
-    return -(stride * slope).mean() * options["num_data"] / ((group.d + 1) * exploration.temperature(options))
+    step_length = h * (group.d * (group.d + 2) / scale_squared).sqrt()
+    fall = -(step_length * slope).mean() * options["num_data"]
+    return fall / ((group.d + 1) * exploration.temperature(options))

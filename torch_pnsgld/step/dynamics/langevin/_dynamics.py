@@ -11,7 +11,7 @@ from ... import exploration
 from ..._group import MOMENTUM, Slot
 from ..._interface import Gradients
 from ..._noise import AddNoise
-from ..._settings import erasure, overflow
+from ..._settings import erasure, wall_too_thick
 from ...kernels import TAMING_CAP, LangevinCoefficients
 from ...walls import instability, softness_of, write_pull
 from .._base import Dynamics
@@ -26,7 +26,7 @@ def _thick_wall(dynamics: "Langevin") -> str | None:
         return None
     lr = max(float(options["lr"]), float(options.get("initial_lr", 0)))  # a warm-up starts lower
     delta = options["delta"] or softness_of(options, group.d) * lr / options["num_data"]
-    return overflow(group, delta * float(options["temperature"]))
+    return wall_too_thick(group, delta * float(options["temperature"]))
 
 
 class Langevin(Dynamics):
@@ -84,8 +84,8 @@ class Langevin(Dynamics):
     def update(self, c: Any, grads: Gradients, add_noise: AddNoise) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the next x and the next state, working in place on two flat copies. `c` has the formula."""
         group = self.group
-        flat = self.group.flat
-        stream = self.group.stream()
+        flat = group.flat
+        stream = group.stream()
         step = self.progress.step
         x, u = group.workspace(2)
         group.iterate(out=x)
@@ -119,7 +119,8 @@ class Langevin(Dynamics):
         return x, {}
 
     def untamed_step(self) -> float:
-        return (self._is_tamed() and TAMING_CAP * _taming.noise_of(self.group)) or math.inf
+        noise = _taming.noise_of(self.group) if self._is_tamed() else 0.0
+        return TAMING_CAP * noise if noise else math.inf
 
     def tamed(self, grads: list[Tensor | None]) -> list[Tensor | None]:
         return _taming.tamed(self.group, grads) if self._is_tamed() else grads

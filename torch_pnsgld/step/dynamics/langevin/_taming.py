@@ -53,8 +53,10 @@ def tamed(group: Group, grads: list[Tensor | None]) -> list[Tensor | None]:
     is_infinite_inside = gradient.isinf() & (room.abs() > noise / _INFINITE_STEP)  # not on a wall
     if is_infinite_inside.any() or not is_cut.any():
         return grads
-    parts = group.flat.views(torch.where(is_cut, (room + rest.clamp(-cap, cap)) / -lr, gradient))
-    return [None if old is None else new.to(old).contiguous() for old, new in zip(grads, parts, strict=True)]
+    tamed_step = room + rest.clamp(-cap, cap)
+    by_tensor = group.flat.views(torch.where(is_cut, tamed_step / -lr, gradient))
+    pairs = zip(grads, by_tensor, strict=True)
+    return [None if old is None else new.to(old).contiguous() for old, new in pairs]
 
 
 def _has_room(group: Group, grads: Sequence[Tensor | None], index: int, step: float) -> bool:

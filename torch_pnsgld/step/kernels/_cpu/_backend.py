@@ -42,10 +42,12 @@ class CpuBackend:
     """A kernel's view of one group. It writes in place, so it declines a step that may not be finite."""
 
     def __init__(self, rule: Rule, passes: ModuleType) -> None:
-        self.group = group = rule.group
+        group = rule.group
+        self.group = group
         self.table = Table(rule)
         self.kernel = _launch.kernel_of(passes)
-        self.job = job = _launch.tiled(group.flat.chains, group.flat.d)
+        job = _launch.tiled(group.flat.chains, group.flat.d)
+        self.job = job
         job.starts = self.table.starts.buffer_info()[0]
         job.tensors = len(group.params)
         job.constraint = self.table.constraint
@@ -72,20 +74,23 @@ class CpuBackend:
         group = self.group
         job = self.job
         table = self.table
-        job.table, job.step = table.entries.buffer_info()[0], group.options["step"]
+        job.table = table.entries.buffer_info()[0]
+        job.step = group.options["step"]
         job.has_offset = group.keeps_offset
         if table.chain_state is not None:
             job.chain_state = table.chain_state.data_ptr()
         if job.constraint == r.BALL:
             center = table.form.center
             job.center_length = 0.0 if center is None else norm(center.expand(job.d)).item()
-        scalars = (c, table.skew(), group.options["seed"])
+        skew = table.skew()
+        scalars = (c, skew, group.options["seed"])
         if scalars != self._described:  # in most steps they are as they were
             for name, value in zip(c._fields, c, strict=True):
                 setattr(job, name, value)
-            template, job.skew_coefficient, job.skew_scale = scalars[1]
+            template, job.skew_coefficient, job.skew_scale = skew
             job.skew = template if job.skew_coefficient else r.NO_SKEW
-            job.key, job.idle_key = philox_key(group.stream()), philox_key(group.idle_stream())
+            job.key = philox_key(group.stream())
+            job.idle_key = philox_key(group.idle_stream())
             self._described = scalars
 
     def _commit(self, _kept_alive: Any) -> None:

@@ -64,7 +64,8 @@ def measure(job: Any, tile: Tile) -> None:
             sums[SCALED] = _sum_of_squared_ratios(terms[0], terms[2], tile.width)
     ends = shifted(floats_at(job.tile_ends), j.ENDS * tile.number)
     for side, i in ((0, 0), (2, tile.rows * tile.width - 1)):
-        ends[side], ends[side + 1] = s[i] * g[i], wall[i]
+        ends[side] = s[i] * g[i]
+        ends[side + 1] = wall[i]
 
 
 @compiled
@@ -109,7 +110,11 @@ def _sum_gradient(sums: Pointer, terms: Any, count: int) -> None:
         ug += u[i] * scaled
         uu += u[i] * u[i]
         size += g[i] * g[i] + x[i] * x[i]
-    sums[SS], sums[GG], sums[UG], sums[UU], sums[SIZE] = ss, gg, ug, uu, size
+    sums[SS] = ss
+    sums[GG] = gg
+    sums[UG] = ug
+    sums[UU] = uu
+    sums[SIZE] = size
 
 
 @summing
@@ -123,7 +128,11 @@ def _sum_wall(sums: Pointer, terms: Any, wall: Pointer, arm: Pointer, count: int
         uw += u[i] * wall[i]
         arms += arm[i] * arm[i]
         top = max(top, bits_of(s[i]))  # positive floats are ordered as their bits, which vectorise
-    sums[WW], sums[GW], sums[UW], sums[ARM], sums[TOP] = ww, gw, uw, arms, float_from_bits(top)
+    sums[WW] = ww
+    sums[GW] = gw
+    sums[UW] = uw
+    sums[ARM] = arms
+    sums[TOP] = float_from_bits(top)
 
 
 @summing
@@ -148,10 +157,10 @@ def _weigh_chain(job: Any, chain: int) -> None:
     for kind in range(SUMS):
         total[kind] = 0
     for number in range(chain * job.tiles_per_chain, (chain + 1) * job.tiles_per_chain):
-        parts = shifted(floats_at(job.tile_sums), SUMS * number)
+        of_tile = shifted(floats_at(job.tile_sums), SUMS * number)
         for kind in range(TOP):
-            total[kind] += parts[kind]
-        total[TOP] = max(total[TOP], parts[TOP])
+            total[kind] += of_tile[kind]
+        total[TOP] = max(total[TOP], of_tile[TOP])
     factor = 1.0
     if job.constraint == r.BALL:
         factor = (1 - shrink_of_ball(job, total[ARM])) / total[TOP] ** 2
@@ -237,7 +246,7 @@ def _move(job: Any, chain: int, terms: Any, xi: Pointer, count: int, is_first: b
         shrink = 1 / math.sqrt(squared + next_state[0] ** 2 + next_state[1] ** 2)
     of_turned = of_turned * float32(shrink)
     spread = spread * float32(shrink)
-    half = float32(weights[w.STRIDE] / 2)
+    half = float32(weights[w.STEP_LENGTH] / 2)
     drift = float32(weights[w.DRIFT] * job.skew_coefficient)
     path = scratch()
     for i in range(count):
@@ -248,8 +257,10 @@ def _move(job: Any, chain: int, terms: Any, xi: Pointer, count: int, is_first: b
         x[i] = multiply_add(s[i], path[i], x[i])
     if is_first:
         state = shifted(doubles_at(job.chain_state), 4 * chain)
-        state[0], state[1] = shrink * next_state[0], shrink * next_state[1]
-        state[2], state[3] = next_state[2], next_state[3]
+        state[0] = shrink * next_state[0]
+        state[1] = shrink * next_state[1]
+        state[2] = next_state[2]
+        state[3] = next_state[3]
 
 
 @summing

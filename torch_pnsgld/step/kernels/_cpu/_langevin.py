@@ -49,7 +49,9 @@ def measure(job: Any, tile: Tile) -> None:
     sums[ARM_SQUARED] = _sums_of_squares(arm, arm, count)[0]
     ends = shifted(floats_at(job.tile_ends), j.ENDS * tile.number)
     for side, i in ((0, 0), (3, count - 1)):
-        ends[side], ends[side + 1], ends[side + 2] = x[i], grad[i], offset[i]
+        ends[side] = x[i]
+        ends[side + 1] = grad[i]
+        ends[side + 2] = offset[i]
 
 
 @compiled
@@ -110,7 +112,9 @@ def update(job: Any, tile: Tile) -> None:
         momentum = float32(job.momentum)
         push = float32(job.noise / job.lr)
         for i in range(count):
-            m[i] = u[i] = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
+            next_m = multiply_add(-push, xi[i], multiply_add(momentum, m[i], u[i]))
+            m[i] = next_m
+            u[i] = next_m
         kick = float32(0)
 
     if job.has_offset:
@@ -134,14 +138,16 @@ def split(job: Any, tile: Tile) -> None:
         upper = read_bound(job, r.UPPER, tile, scratch())
         for i in range(count):
             nearest = clamp(x[i], lower[i], upper[i])
-            x[i], offset[i] = nearest, x[i] - nearest
+            offset[i] = x[i] - nearest
+            x[i] = nearest
     else:
         arm = arm_of(job, tile, x, offset, scratch())
         for row in range(tile.rows):
             shrink = float32(_shrink(job, tile, row, arm))
             for i in range(row * tile.width, (row + 1) * tile.width):
                 nearest = x[i] if shrink == 1 else multiply_add(shrink, arm[i], lower[i])
-                x[i], offset[i] = nearest, x[i] - nearest
+                offset[i] = x[i] - nearest
+                x[i] = nearest
     write(job, r.VALUES, tile, x)
     write(job, r.OFFSET, tile, offset)
 

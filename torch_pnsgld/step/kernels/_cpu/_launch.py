@@ -79,8 +79,11 @@ def kernel_of(passes: ModuleType) -> Any:
 
 
 def run(kernel: Any, job: Job, task: int) -> None:
-    job.task, job.next_tile, tiles = task, 0, job.tiles
-    if tiles < 2 * _TILES_PER_THREAD or (threads := torch.get_num_threads()) == 1:
+    job.task = task
+    job.next_tile = 0
+    tiles = job.tiles
+    threads = 1 if tiles < 2 * _TILES_PER_THREAD else torch.get_num_threads()
+    if threads == 1:
         job.batch = _LARGEST_BATCH
         kernel.ctypes(ctypes.addressof(job))
         return

@@ -26,10 +26,13 @@ class TritonBackend:
     """
 
     def __init__(self, rule: Rule, passes: ModuleType, variant: Variant | None = None) -> None:
-        self.rule, self.group, flat = rule, rule.group, rule.group.flat
+        self.rule = rule
+        self.group = rule.group
+        flat = rule.group.flat
         self.table = Table(rule, LONGEST_SPAN)
         self.kernel = _launch.kernel_of(passes)
-        self.variant = variant = variant or self._fitting_variant(passes)
+        variant = variant or self._fitting_variant(passes)
+        self.variant = variant
         chunks = chunk_table(flat.sizes, variant.width, wraps=variant.skew == r.RING)
         self.chunks = len(chunks)
         self.chain_blocks = -(-flat.chains // variant.rows)

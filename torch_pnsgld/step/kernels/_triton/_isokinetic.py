@@ -145,7 +145,7 @@ def weigh(launch: Launch, chain: tl.tensor, c: IsokineticCoefficients, V: tl.con
 
     # No entry of e or of the turned velocity exceeds 1. A sum that is not finite makes `move` NaN.
     drift = tl.abs(weights.drift * launch.derived.skew_coefficient)
-    move = top_scale * (weights.stride * (1 + LARGEST_NORMAL) + 2 * drift) + 0 * (gg + ww + uu + axis)
+    move = top_scale * (weights.step_length * (1 + LARGEST_NORMAL) + 2 * drift) + 0 * (gg + ww + uu + axis)
     save_alarm(launch, chain, largest(launch, chain, TOP_X, V) + move < launch.derived.largest_value / 2)
 
 
@@ -173,7 +173,7 @@ def update(b: BlockView, c: IsokineticCoefficients, V: tl.constexpr) -> None:
     u = turned
     if c.temperature != 0:
         u = weight(b, SHRINK) * (weight(b, w.OF_TURNED) * turned + c.spread * normals(b, 0, V))
-    x += s * (path + weight(b, w.STRIDE) / 2 * (turned + u))
+    x += s * (path + weight(b, w.STEP_LENGTH) / 2 * (turned + u))
     if V.reflects:
         x, u = fold(b, x, u)
 

@@ -26,9 +26,8 @@ from ._arguments import LANES, Variant
 from ._backend import LONGEST_SPAN, TritonBackend
 
 _TOLERANCE = 1e-4  # of the largest entry: far above rounding, and far below any one term of the probe's step
-# the step fills both of its words in Philox's counter
 _SEED = 1
-_STEP = 2**32 + 5
+_STEP = 2**32 + 5  # it fills both of its words in Philox's counter
 _SKEWS = (skews.Block, skews.Tridiagonal, skews.Circulant, skews.TanhCross, skews.RadialCross)
 
 
@@ -162,7 +161,7 @@ def add_exact_noise(out: Tensor, scale: float, stream: Stream, step: int) -> Non
 
 def offer(rule: Rule) -> Offer:
     group = rule.group
-    device = rule.group.flat.device
+    device = group.flat.device
     reason = _launch.unreachable(device)
     if reason:
         return Offer(obstacle=reason)

@@ -1,4 +1,4 @@
-"""Sums over a chain. Each block saves its part, and a later launch adds the parts in a fixed order.
+"""Sums over a chain. Each block saves a partial sum, and a later launch adds those in a fixed order.
 
 With no atomic operation, a result does not depend on the order in which blocks run.
 """
@@ -34,13 +34,13 @@ def save_largest(b: BlockView, kind: tl.constexpr, terms: tl.tensor) -> tl.tenso
 def _combined(
     launch: Launch, chain: tl.tensor, kind: tl.constexpr, is_sum: tl.constexpr, V: tl.constexpr
 ) -> tl.tensor:
-    parts = launch.buffers.sums + (kind * launch.chains + chain) * launch.chunks
+    partial_sums = launch.buffers.sums + (kind * launch.chains + chain) * launch.chunks
     # A thread that held several chains would need registers for the weights of each.
     width: tl.constexpr = V.width if V.rows == 1 else THREADS // V.rows
     running = tl.full((V.rows, width), 0, tl.float64)
     for first in range(0, launch.chunks, width):
         chunk = first + tl.arange(0, width)[None, :]
-        part = tl.load(parts + chunk, (chain < launch.chains) & (chunk < launch.chunks), other=0)
+        part = tl.load(partial_sums + chunk, (chain < launch.chains) & (chunk < launch.chunks), other=0)
         running = running + part if is_sum else tl.maximum(running, part)
     return tl.sum(running, 1, keep_dims=True) if is_sum else tl.max(running, 1, keep_dims=True)
 

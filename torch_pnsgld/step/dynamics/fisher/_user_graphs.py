@@ -1,4 +1,4 @@
-"""Which steps a CUDA graph can hold, and counting its replays, which run no Python."""
+"""A user's CUDA graph: which steps it can hold, and counting its replays, which run no Python."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,8 +24,8 @@ def check_capture(group: Group) -> None:
         refuse_capture("a replay would neither refresh the metric nor end the fit", remedy)
     if isinstance(options["lr"], Tensor) and not options["lr"].is_cpu:
         refuse_capture("lr is a tensor on the device, which each step reads", "Pass a float.")
-    if group.open_ended():
-        refuse_capture(f"{group.open_ended()} may wait for the device", _OUTSIDE)
+    if group.module_that_may_raise():
+        refuse_capture(f"{group.module_that_may_raise()} may wait for the device", _OUTSIDE)
     if group.shards:
         refuse_capture("its tensors are sharded", _OUTSIDE)
     is_idle = all(param.grad is None for param in group.params)

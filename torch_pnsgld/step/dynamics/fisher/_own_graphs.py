@@ -11,8 +11,8 @@ from ..._interface import Commit
 LARGEST_RECORDED = 2**27
 
 
-class Recorder:
-    """Holds a graph for each part of a step. A part must change nothing but the device's memory."""
+class GraphRecorder:
+    """Holds a graph for each stage of a step. A stage must change nothing but the device's memory."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -28,11 +28,11 @@ class Recorder:
         self._replays.clear()
         return False
 
-    def replay_of(self, name: str, part: Commit) -> Commit | None:
-        """Return a function that does what `part` does, or None if that cannot be captured."""
+    def replay_of(self, name: str, stage: Commit) -> Commit | None:
+        """Return a function that does what `stage` does, or None if that cannot be captured."""
         if name not in self._replays and not self._has_failed:
             try:
-                self._replays[name] = capture(part, self._device)
+                self._replays[name] = capture(stage, self._device)
             except RuntimeError as error:
                 self._has_failed = True
                 cause = str(error).strip().partition("\n")[0]
@@ -43,13 +43,13 @@ class Recorder:
         return self._replays.get(name)
 
 
-def capture(part: Callable[[], None], device: torch.device) -> Commit:
-    """Record the part's launches, and run none. Unlike `torch.cuda.graph`, it leaves the caches alone."""
+def capture(stage: Callable[[], None], device: torch.device) -> Commit:
+    """Record the stage's launches, and run none. Unlike `torch.cuda.graph`, it leaves the caches alone."""
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.device(device), torch.cuda.stream(torch.cuda.Stream(device)):
         graph.capture_begin(capture_error_mode="thread_local")  # a loader's thread may pin memory meanwhile
         try:
-            part()
+            stage()
         finally:
             graph.capture_end()
     return graph.replay
