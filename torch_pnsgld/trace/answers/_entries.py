@@ -93,7 +93,7 @@ class Entries:
         """Return a tensor's name and the flat offsets meant. Fewer indices than axes mean a whole row."""
         match = _INDEXED.fullmatch(text) if isinstance(text, str) else None
         name = text
-        indices = []
+        indices: list[str] = []
         if match and text not in self._shapes:
             name = match[1]
             indices = match[2].split(",")

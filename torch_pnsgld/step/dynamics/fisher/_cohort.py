@@ -226,8 +226,8 @@ class Cohort:
         sds = scalars.prior_sd.split(counts)
         are_determined = _prior.is_determined(scalars.peak_square, self._settings).split(counts)
         calls: Calls = []
-        for bundle, *arguments in zip(self.bundles, workspaces, sds, are_determined, strict=True):
-            calls += bundle.narrow_prior(step, *arguments)
+        for bundle, work, sd, determined in zip(self.bundles, workspaces, sds, are_determined, strict=True):
+            calls += bundle.narrow_prior(step, work, sd, determined)
         return calls
 
     def _next_prior_sd(self, phase: Phase, all_work: list[Workspace]) -> Tensor:

@@ -108,7 +108,7 @@ class Side:
         return sums
 
     def all_reduce_calls(self, sums: Tensor) -> Calls:
-        return [partial(self.total, sums)] if self.is_sharded else []
+        return [partial(self.all_reduce, sums)] if self.is_sharded else []
 
     def multiply(self, matrix: Tensor, x: Tensor, out: Tensor) -> Calls:
         """out = matrix x, on this side."""
