@@ -92,10 +92,12 @@ def step(x, b, grad, project, skew, *, lr, num_data, delta=None, momentum=0.0, w
 
 def isokinetic_step(x, u, scale, g, project, skew, *, h, temperature, momentum, pull, is_box, noise):
     """One chain's step of the adaptive sampler, from the design. u and `noise` have d + 2 entries."""
-    size, s = len(u), scale / math.sqrt(np.mean(scale**2))
+    size = len(u)
+    s = scale / math.sqrt(np.mean(scale**2))
     wall = pull * (x - project(x)) / (h * (s if is_box else s.max())) ** 2
     f = np.append(-s * (g / temperature + wall), [0, 0])
-    e, a = f / np.linalg.norm(f), h * math.sqrt(size) * np.linalg.norm(f) / (size - 1)
+    e = f / np.linalg.norm(f)
+    a = h * math.sqrt(size) * np.linalg.norm(f) / (size - 1)
     z = math.exp(-a)
     u = (1 - z) * (1 + z + u @ e * (1 - z)) * e + 2 * z * u
     u /= np.linalg.norm(u)

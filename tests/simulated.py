@@ -5,7 +5,7 @@ the device's name, so the package takes the branches that it would take there.
 """
 
 import contextlib
-import traceback
+import sys
 from unittest import mock
 
 import torch
@@ -13,7 +13,6 @@ import torch.utils._device
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 _READS = {
     *("item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__", "__contains__"),
@@ -36,7 +35,14 @@ def is_on_device(tensor):
 
 
 def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    """It runs several times an operation, where torch's `tree_leaves` would be slow."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    if isinstance(tree, dict):
+        tree = list(tree.values())
+    if not isinstance(tree, tuple | list):
+        return []
+    return [tensor for branch in tree for tensor in _tensors(branch)]
 
 
 class _Generator(_TorchGenerator):
@@ -58,7 +64,8 @@ class Simulation(TorchFunctionMode):
 
     def __init__(self, kind):
         super().__init__()
-        self.device, self.waits = torch.device(kind, 0), []
+        self.device = torch.device(kind, 0)
+        self.waits = []
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         with torch._C.DisableTorchFunction():
@@ -141,8 +148,10 @@ class Simulation(TorchFunctionMode):
         return torch.device(device).type == self.device.type
 
     def _wait(self):
-        frames = [frame for frame in traceback.extract_stack() if "/torch_pnsgld/" in frame.filename]
-        self.waits.append(f"{frames[-1].filename}:{frames[-1].lineno}" if frames else "the test")
+        frame = sys._getframe()
+        while frame and "/torch_pnsgld/" not in frame.f_code.co_filename:
+            frame = frame.f_back
+        self.waits.append(f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else "the test")
 
 
 @contextlib.contextmanager
@@ -169,7 +178,8 @@ class Graph(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.calls, self._before = [], {}
+        self.calls = []
+        self._before = {}
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}

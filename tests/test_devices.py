@@ -17,7 +17,8 @@ def device(request):
 
 
 def regression(device):
-    model, inputs = Ensemble(lambda: torch.nn.Linear(2, 1), 2).to(device), torch.randn(5, 2, device=device)
+    model = Ensemble(lambda: torch.nn.Linear(2, 1), 2).to(device)
+    inputs = torch.randn(5, 2, device=device)
     sampler = PNSGLD(
         model.parameters(), 0.01, num_data=5, chains=2, constraint=constraints.L2Ball(3.0), seed=0
     )
@@ -31,7 +32,8 @@ def regression(device):
 
 def test_a_trace_and_its_answers(device, tmp_path):
     model, inputs, sampler, closure = regression(device)
-    trace, moments = Trace(sampler, model, directory=tmp_path / "run"), Moments(sampler, model)
+    trace = Trace(sampler, model, directory=tmp_path / "run")
+    moments = Moments(sampler, model)
     for _ in range(8):
         sampler.step(closure)
     for name, draws in trace.draws().items():
@@ -47,7 +49,8 @@ def test_tune(device):
 
 
 def test_sample(device):
-    start, box = torch.ones(4, 2, device=device), constraints.Box(0.0, 2.0)
+    start = torch.ones(4, 2, device=device)
+    box = constraints.Box(0.0, 2.0)
     trace = sample(lambda x: x @ x / 2, start, constraint=box, warmup=20, steps=5, seed=0, progress=False)
     (draws,) = trace.draws().values()
     assert draws.shape == (4, 5, 2) and box.contains(draws).all()

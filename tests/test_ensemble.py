@@ -14,7 +14,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_pnsgld import PNSGLD, Ensemble, constraints
 
-CHAINS, BATCH = 3, 32
+CHAINS = 3
+BATCH = 32
 every_way = pytest.mark.parametrize("vectorize", [None, True, False], ids=["default", "vmap", "loop"])
 
 
@@ -40,7 +41,8 @@ def normed():
 class Wrapped(nn.Module):
     def __init__(self, layer, run):
         super().__init__()
-        self.layer, self.run = layer, run
+        self.layer = layer
+        self.run = run
         self.register_buffer("calls", torch.zeros(()))
 
     def forward(self, x):
@@ -129,7 +131,9 @@ def test_each_chain_trains_like_a_plain_model(make, vectorize, per_chain, device
     ("make", "batch", "calls"), [(mlp, 32, 1), (cnn, 32, 1), (cnn, 20_000, CHAINS), (branches, 32, CHAINS)]
 )
 def test_default_vectorizes_where_it_can_and_pays(make, batch, calls):
-    ensemble, x, seen = Ensemble(make, CHAINS), torch.randn(batch, 4), []
+    ensemble = Ensemble(make, CHAINS)
+    x = torch.randn(batch, 4)
+    seen = []
     ensemble(x)
     next(ensemble.children()).register_forward_pre_hook(lambda *_: seen.append(1))
     ensemble(x)
@@ -147,7 +151,8 @@ def test_the_fastest_way_works_on_this_torch():
 def test_dropout_masks_differ_between_chains(vectorize, first):
     layers = [nn.Dropout(0.5), nn.Linear(50, 50)]
     model = nn.Sequential(*(layers if first else layers[::-1]))
-    ensemble, x = Ensemble(lambda: model, 2, vectorize=vectorize), torch.randn(BATCH, 50)
+    ensemble = Ensemble(lambda: model, 2, vectorize=vectorize)
+    x = torch.randn(BATCH, 50)
     assert not torch.equal(*ensemble(x))
     torch.testing.assert_close(ensemble.eval()(x), model.eval()(x).expand(2, -1, -1))
 
@@ -221,7 +226,8 @@ def test_nested_inputs_and_outputs(vectorize):
             return {"y": super().forward(x) * scale + shift}
 
     ensemble = Ensemble(lambda: Model(4, 1), CHAINS, vectorize=vectorize)
-    x, shift = torch.randn(CHAINS, 5, 4), torch.randn(CHAINS, 5, 1)
+    x = torch.randn(CHAINS, 5, 4)
+    shift = torch.randn(CHAINS, 5, 1)
     expected = (x @ ensemble.weight.mT + ensemble.bias[:, None]) * 2 + shift
     torch.testing.assert_close(ensemble(x, shift, scale=2.0, per_chain=True)["y"], expected)
     prior = ensemble.loss(lambda out, y: ensemble.weight.norm(), (x[0], shift[0]), None)
@@ -250,7 +256,8 @@ def test_activation_checkpointing_is_refused():
 
 @pytest.mark.slow
 def test_compiled_ensemble_agrees():
-    ensemble, x = Ensemble(mlp, CHAINS), torch.randn(BATCH, 4)
+    ensemble = Ensemble(mlp, CHAINS)
+    x = torch.randn(BATCH, 4)
     twin = copy.deepcopy(ensemble)
     for model in (torch.compile(ensemble, backend="aot_eager"), twin):
         for _ in range(2):
@@ -325,8 +332,10 @@ def returning(wrap, vectorize):
 def test_distributions_gain_a_batch_axis(wrap, vectorize):
     if vectorize and torch.__version__ < "2.7":  # its check of the arguments cannot run under vmap
         D.Distribution.set_default_validate_args(False)
-    ensemble, x = returning(wrap, vectorize), torch.randn(CHAINS, 4)
-    stacked, each = ensemble(x), [ensemble.member(i)(x) for i in range(CHAINS)]
+    ensemble = returning(wrap, vectorize)
+    x = torch.randn(CHAINS, 4)
+    stacked = ensemble(x)
+    each = [ensemble.member(i)(x) for i in range(CHAINS)]
     assert type(stacked) is type(each[0]) and stacked.batch_shape == (CHAINS, *each[0].batch_shape)
     log_probs = stacked.log_prob(values := stacked.sample())
     torch.testing.assert_close(
@@ -338,10 +347,8 @@ def test_distributions_gain_a_batch_axis(wrap, vectorize):
 
 @every_way
 def test_objects_are_stacked_and_split(vectorize):
-    ensemble, x = (
-        returning(lambda y: types.SimpleNamespace(box=Box(y), name="y"), vectorize),
-        torch.randn(5, 4),
-    )
+    ensemble = returning(lambda y: types.SimpleNamespace(box=Box(y), name="y"), vectorize)
+    x = torch.randn(5, 4)
     output = ensemble(x)
     torch.testing.assert_close(
         output.box.y, torch.stack([ensemble.member(i)(x).box.y for i in range(CHAINS)])
@@ -370,7 +377,8 @@ def test_what_cannot_be_stacked_is_refused():
 
 @every_way
 def test_a_loss_that_captured_the_parameters_gets_its_own_chains(vectorize):
-    ensemble, x = Ensemble(tied, CHAINS, vectorize=vectorize), torch.randn(5, 4)
+    ensemble = Ensemble(tied, CHAINS, vectorize=vectorize)
+    x = torch.randn(5, 4)
     params = list(ensemble.parameters())
     ensemble.loss(mse_loss, x, torch.zeros(5, 2))
     for _ in range(2):

@@ -80,7 +80,8 @@ def with_copies(ensemble):
     ],
 )
 def test_a_frozen_backbone_is_stored_once(change, device):
-    ensemble, x = adapted(), torch.randn(5, 4)
+    ensemble = adapted()
+    x = torch.randn(5, 4)
     expected = ensemble(x).detach()
     ensemble = change(ensemble).to(device)
     assert models_stored(ensemble) < 1.1
@@ -160,7 +161,8 @@ def test_a_shared_tensor_that_the_model_writes_becomes_each_chains_own(way, opti
 
 
 def test_a_trace_predicts_with_the_shared_backbone():
-    ensemble, x = adapted(), torch.randn(5, 4)
+    ensemble = adapted()
+    x = torch.randn(5, 4)
     sampler = PNSGLD(ensemble.parameters(), 0.01, num_data=5, chains=CHAINS, fused=False)
     trace = Trace(sampler, ensemble)
     ensemble.loss(F.mse_loss, x, x[:, :1]).backward()
@@ -198,7 +200,8 @@ def test_attention_runs_in_one_pass(way, per_chain, device):
     x = torch.randn(CHAINS, 3, 5, 16).to(device)
     x = x if per_chain else x[0]
     assert_like_its_members(ensemble, x, per_chain, atol=1e-3, rtol=1e-3)
-    output, calls = ensemble(x, per_chain=per_chain), counting(ensemble.layer)
+    output = ensemble(x, per_chain=per_chain)
+    calls = counting(ensemble.layer)
     with torch.no_grad():  # a plain layer would now take its fused path
         torch.testing.assert_close(ensemble.eval()(x, per_chain=per_chain), output, atol=1e-3, rtol=1e-3)
     assert len(calls) == 1
@@ -226,7 +229,8 @@ def normed(dropout=0.0):
 
 @pytest.mark.parametrize("per_chain", [False, True])
 def test_chunks_give_the_same_gradients_and_keep_no_activations(per_chain, device):
-    ensemble, x = Ensemble(normed, 5, chunk_size=2).to(device), torch.randn(5, 100, 4).to(device)
+    ensemble = Ensemble(normed, 5, chunk_size=2).to(device)
+    x = torch.randn(5, 100, 4).to(device)
     x = x if per_chain else x[0]
     assert_like_its_members(ensemble, x, per_chain, atol=1e-3, rtol=1e-3)
     saved = []
@@ -245,7 +249,10 @@ def test_a_chunk_has_the_same_dropout_in_its_backward_pass(device):
 
 
 def test_chains_run_in_chunks_while_memory_is_short():
-    ensemble, x, sizes, room = Ensemble(normed, 8), torch.randn(9, 4), [], 3
+    ensemble = Ensemble(normed, 8)
+    x = torch.randn(9, 4)
+    sizes = []
+    room = 3
 
     def allocate(module, _):
         is_batched = torch._C._functorch.is_batchedtensor(module.weight)
@@ -284,7 +291,9 @@ def test_chains_run_in_chunks_while_memory_is_short():
     ],
 )
 def test_a_mean_over_the_chains_is_named_once(loss, is_a_mean):
-    ensemble, x, y = Ensemble(lambda: nn.Linear(4, 2), CHAINS), torch.randn(8, 4), torch.randn(8, 2)
+    ensemble = Ensemble(lambda: nn.Linear(4, 2), CHAINS)
+    x = torch.randn(8, 4)
+    y = torch.randn(8, 2)
     warnings.simplefilter("error")
     with pytest.warns(SamplerWarning, match="2 times too wide") if is_a_mean else contextlib.nullcontext():
         loss(ensemble(x), y).backward()
@@ -294,7 +303,8 @@ def test_a_mean_over_the_chains_is_named_once(loss, is_a_mean):
 
 
 def test_the_first_outputs_behave_as_plain_tensors():
-    ensemble, x = Ensemble(lambda: nn.Linear(4, 2), CHAINS), torch.randn(8, 4)
+    ensemble = Ensemble(lambda: nn.Linear(4, 2), CHAINS)
+    x = torch.randn(8, 4)
     loss = ensemble(x).sum()
     assert f"{loss:.3f}" == f"{loss.item():.3f}" and repr(loss).startswith("tensor(")
     assert type(loss.detach()) is type(pickle.loads(pickle.dumps(loss))) is torch.Tensor

@@ -15,9 +15,11 @@ def free_walk(schedule, steps, **options):
     x = torch.zeros(20_000, requires_grad=True)
     x.grad = torch.zeros_like(x)
     sampler = PNSGLD([x], lr=0.5, num_data=1, seed=0, **options)
-    scheduler, history = schedule(sampler), []
+    scheduler = schedule(sampler)
+    history = []
     for _ in range(steps):
-        before, lr = x.detach().clone(), sampler.param_groups[0]["lr"]
+        before = x.detach().clone()
+        lr = sampler.param_groups[0]["lr"]
         sampler.step()
         scheduler.step()
         history.append((lr, (x.detach() - before).std().item()))
@@ -25,7 +27,9 @@ def free_walk(schedule, steps, **options):
 
 
 def test_polynomial_decay_is_welling_and_tehs():
-    a, b, gamma = 0.5 * 7**0.55, 7, 0.55
+    a = 0.5 * 7**0.55
+    b = 7
+    gamma = 0.55
     rates = [lr for lr, _ in free_walk(lambda sampler: PolynomialDecay(sampler, b), 10)]
     assert rates == pytest.approx([a * (b + k) ** -gamma for k in range(10)])
 
@@ -63,8 +67,10 @@ def test_exploration_ends_and_begins_with_the_schedules_turn():
 
 
 def test_a_checkpoint_loaded_without_its_schedule_samples():
-    model, build = network(), builder("plain", False)
-    sampler, resumed = build(model.parameters()), build(model.parameters())
+    model = network()
+    build = builder("plain", False)
+    sampler = build(model.parameters())
+    resumed = build(model.parameters())
     train(model, sampler, range(4), CyclicalCosine(sampler, 4, 0.5))
     resumed.load_state_dict(sampler.state_dict())
     assert sampler.param_groups[0]["exploring"] and not resumed.param_groups[0]["exploring"]

@@ -132,7 +132,9 @@ def snapshot(sampler):
 
 def assert_identical(first, second):
     if isinstance(first, torch.Tensor):
-        torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
+        is_alike = (first.dtype, first.device, first.layout) == (second.dtype, second.device, torch.strided)
+        if not (is_alike and torch.equal(first, second)):  # the slow comparison allows NaN, and explains
+            torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
     elif isinstance(first, dict):
         assert first.keys() == second.keys()
         assert_identical([first[key] for key in first], [second[key] for key in first])

@@ -1,7 +1,12 @@
 """Checks that run on two gloo ranks. `test_distributed` starts them all at once, and reports each."""
 
+import contextlib
 import functools
+import io
 import json
+import os
+import re
+import runpy
 import sys
 import traceback
 from datetime import timedelta
@@ -25,11 +30,16 @@ from torch_pnsgld import PNSGLD, DivergenceError, Trace, constraints, skews
 
 CHECKS = {}
 HAS_CPU_FSDP = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6 lacks it
-SHARDABLE_CASES = [case for case in CASES if case != "averaged"]
+EXAMPLES = Path(__file__).parents[2] / "examples" / "distributed"
 
 
 def check(function):
     CHECKS[function.__name__] = function
+
+
+def cases_for(fused):
+    """`FisherPNSGLD` has one path."""
+    return [case for case in CASES if fused is None or not case.startswith("fisher")]
 
 
 def from_each_rank(tensor):
@@ -56,8 +66,9 @@ def sharded(model, mesh=None):
 
 @check
 def ddp_replicas_stay_identical_and_follow_one_process(fused, _):
-    for case in CASES:
-        build, model = builder(case, fused), DistributedDataParallel(network(seed=dist.get_rank()))
+    for case in cases_for(fused):
+        build = builder(case, fused)
+        model = DistributedDataParallel(network(seed=dist.get_rank()))
         sampler = train(model, build(model.parameters()), own_batches(range(5)))
         assert torch.equal(*from_each_rank(sampler.iterates()[0]))
         alone = network()
@@ -75,7 +86,8 @@ def a_trace_counts_replicas_once_and_independent_chains_apart(fused, folder):
         trace = Trace(sampler, model, thin=2, directory=directory)
         train(model, sampler, own_batches(range(4)))
         last = torch.cat(from_each_rank(sampler.iterates()[0]))  # it also waits for the other's files
-        loaded, x = Trace.load(directory, network(seed=9)), torch.ones(2, 4)
+        loaded = Trace.load(directory, network(seed=9))
+        x = torch.ones(2, 4)
         assert (loaded.chains, loaded.steps) == (chains, [2, 4])
         assert list(loaded.draws()) == list(network().state_dict())
         assert torch.equal(
@@ -112,7 +124,9 @@ def shards_follow_one_process_at_temperature_zero(fused, _):
                 "temperature": 0.0,
                 "momentum": 0.5,
             }
-            build, model, alone = builder("plain", fused), sharded(network()), network()
+            build = builder("plain", fused)
+            model = sharded(network())
+            alone = network()
             sampler = train(model, build(model.parameters(), **options), own_batches(range(4)))
             expected = train_on_both_batches(alone, build(alone.parameters(), **options), range(4))
             torch.testing.assert_close(sampler.iterates(), expected.iterates())
@@ -296,7 +310,8 @@ def noise_is_independent_for_shards_and_equal_for_replicas(fused, _):
 
 @check
 def a_skew_within_each_shard_preserves_the_target(fused, _):
-    mesh, n = init_device_mesh("cpu", (2,)), 30_000
+    mesh = init_device_mesh("cpu", (2,))
+    n = 30_000
     precision = distribute_tensor(torch.tensor([1.0, 2.0, 4.0]).repeat(n // 3), mesh, [Shard(0)])
     for skew in (skews.Circulant(1.0), skews.TanhCross(1.0)):
         x = nn.Parameter(distribute_tensor(torch.randn(n), mesh, [Shard(0)]) / precision.sqrt())
@@ -348,18 +363,53 @@ def a_rank_may_hold_an_empty_shard(fused, _):
 
 @check
 def a_sharded_run_resumes(fused, folder):
-    for case in SHARDABLE_CASES:
-        for dtype in (torch.float32, torch.bfloat16):
-            build, path = builder(case, fused), folder / f"{case}-{fused}-{dtype}"
-            model, fresh = sharded(network(dtype=dtype)), sharded(network(dtype=dtype, seed=9))
-            sampler, resumed = build(model.parameters()), build(fresh.parameters(), seed=77)
-            train(model, sampler, own_batches(range(3)))
-            dcp.save(dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=path)
-            state = dict(zip("ms", get_state_dict(fresh, resumed), strict=True))
-            dcp.load(state, checkpoint_id=path)
-            set_state_dict(fresh, resumed, model_state_dict=state["m"], optim_state_dict=state["s"])
-            steps = own_batches(range(3, 5))
-            assert_same_chain(train(fresh, resumed, steps), train(model, sampler, steps))
+    """Shards take the reference step on either path, so each run needs only one precision."""
+    cases = [case for case in cases_for(fused) if case != "averaged"]  # its set cannot be sharded
+    for index, case in enumerate(cases):
+        dtype = torch.bfloat16 if (index + (fused is None)) % 2 else torch.float32
+        build = builder(case, fused)
+        path = folder / f"{case}-{fused}"
+        model = sharded(network(dtype=dtype))
+        fresh = sharded(network(dtype=dtype, seed=9))
+        sampler = train(model, build(model.parameters()), own_batches(range(3)))
+        resumed = build(fresh.parameters(), seed=77)
+        dcp.save(dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=path)
+        state = dict(zip("ms", get_state_dict(fresh, resumed), strict=True))
+        dcp.load(state, checkpoint_id=path)
+        set_state_dict(fresh, resumed, model_state_dict=state["m"], optim_state_dict=state["s"])
+        steps = own_batches(range(3, 5))
+        assert_same_chain(train(fresh, resumed, steps), train(model, sampler, steps))
+
+
+def example_fits_its_data(name):
+    """Run the script as torchrun would, but in this process group, which spares three imports of torch."""
+    printed = io.StringIO()
+    with (
+        mock.patch.dict(os.environ, LOCAL_WORLD_SIZE="2", LOCAL_RANK=str(dist.get_rank())),
+        mock.patch.multiple(dist, init_process_group=mock.DEFAULT, destroy_process_group=mock.DEFAULT),
+        mock.patch.object(torch.cuda, "device_count", lambda: 0),
+        mock.patch.multiple(sys, argv=[name], path=[str(EXAMPLES), *sys.path]),
+        contextlib.redirect_stdout(printed),
+    ):
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    if dist.get_rank() == 0:
+        assert_fitted(printed.getvalue())
+
+
+def assert_fitted(printed):
+    assert float(re.search(r"RMSE (\S+);", printed)[1]) < 0.15  # a constant would give 0.7
+
+
+@check
+@only_once
+def the_ddp_example_fits_its_data(_):
+    example_fits_its_data("ddp.py")
+
+
+@check
+@only_once
+def the_fsdp_example_fits_its_data(_):
+    example_fits_its_data("fsdp.py")
 
 
 def main(rank, folder):

@@ -1,6 +1,5 @@
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.optimizer.ranks import CHECKS, HAS_CPU_FSDP
+from tests.optimizer.ranks import CHECKS, EXAMPLES, assert_fitted
 
 pytestmark = pytest.mark.slow  # each rank imports torch anew
 ROOT = Path(__file__).parents[2]
@@ -32,10 +31,8 @@ def test_two_ranks(tmp_path):
     assert codes == [0, 0]
 
 
-@pytest.mark.parametrize("name", ["ddp", "fsdp", "chains"])
-def test_torchrun_examples_fit_their_data(name, tmp_path):
-    if name == "fsdp" and not HAS_CPU_FSDP:
-        pytest.skip("this torch cannot run FSDP2 on a CPU")
+def test_an_example_runs_under_torchrun(tmp_path):
+    """`ranks.py` runs the other two."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -46,12 +43,9 @@ def test_torchrun_examples_fit_their_data(name, tmp_path):
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    script = [
-        ROOT / "examples" / "distributed" / f"{name}.py",
-        *([tmp_path / "draws"] if name == "chains" else []),
-    ]
+    script = [EXAMPLES / "chains.py", tmp_path / "draws"]
     result = subprocess.run(
         [sys.executable, *launcher, *script], env=ON_LOOPBACK, capture_output=True, text=True, timeout=600
     )
     assert result.returncode == 0, result.stderr
-    assert float(re.search(r"RMSE (\S+);", result.stdout)[1]) < 0.15  # a constant would give 0.7
+    assert_fitted(result.stdout)

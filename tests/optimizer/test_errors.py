@@ -41,7 +41,8 @@ BAD_GROUPS = [
 def test_a_bad_group_is_refused_and_changes_nothing(group, message):
     outside = leaf(3)
     good = {"params": [outside], "constraint": constraints.L2Ball(0.1)}
-    bad, options = {"params": [leaf(3)], **group}, {"lr": 0.1, "num_data": 1, "keep_feasible": True}
+    bad = {"params": [leaf(3)], **group}
+    options = {"lr": 0.1, "num_data": 1, "keep_feasible": True}
     with pytest.raises((ValueError, TypeError), match=message):
         PNSGLD([good, bad], **options)
     assert outside.tolist() == [1, 1, 1]
@@ -88,7 +89,8 @@ def test_an_option_that_turns_bad_later_is_refused_at_the_step(name, value):
 
 
 def test_a_delta_below_eta_warns_once():
-    x, options = leaf(3), {"lr": 0.3, "num_data": 3, "constraint": constraints.Box(0.0)}
+    x = leaf(3)
+    options = {"lr": 0.3, "num_data": 3, "constraint": constraints.Box(0.0)}
     x.grad = torch.ones(3)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -105,7 +107,8 @@ def test_a_delta_below_eta_warns_once():
 @pytest.mark.parametrize("value", slow_except([math.nan, math.inf, -math.inf], math.nan))
 @pytest.mark.parametrize("what", ["gradient", "iterate"])
 def test_a_divergence_is_located_before_any_group_changes(build, value, what, device):
-    first, second = odd_tensors(9, 3, device=device), odd_tensors(4000, 3, device=device)
+    first = odd_tensors(9, 3, device=device)
+    second = odd_tensors(4000, 3, device=device)
     groups = [
         {"params": [(f"{name}{i}", p) for i, p in enumerate(params)]}
         for name, params in (("a", first), ("b", second))

@@ -18,8 +18,10 @@ from torch_pnsgld import schedules
 def test_a_compiled_step_is_right_and_is_not_recompiled(build, device):
     torch.compiler.reset()
     counter = CompileCounterWithBackend("aot_eager")
-    model, eager = network(device), network(device)
-    sampler, expected = build(model.parameters()), build(eager.parameters())
+    model = network(device)
+    eager = network(device)
+    sampler = build(model.parameters())
+    expected = build(eager.parameters())
     schedule = schedules.PolynomialDecay(sampler, 2)
 
     @torch.compile(backend=counter)
@@ -43,7 +45,8 @@ def test_a_compiled_model(device):
     torch.compiler.reset()
     backend = "inductor" if shutil.which("g++") else "aot_eager"
     for fused in (False, None):
-        build, model = builder("feasible", fused), torch.compile(network(device), backend=backend)
+        build = builder("feasible", fused)
+        model = torch.compile(network(device), backend=backend)
         sampler = train(model, build(model.parameters()), range(4))
         torch.testing.assert_close(sampler.iterates(), unbroken(build, 4, device).iterates())
 
@@ -51,7 +54,9 @@ def test_a_compiled_model(device):
 class Module(lightning.LightningModule):
     def __init__(self, build, seed):
         super().__init__()
-        self.model, self.build, self.seed = network(seed=seed), build, seed
+        self.model = network(seed=seed)
+        self.build = build
+        self.seed = seed
 
     def training_step(self, *_):
         return loss_at(self.model, self.global_step)

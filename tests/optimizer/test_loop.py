@@ -28,7 +28,8 @@ from torch_pnsgld import constraints
 
 @every_case
 def test_a_closure_runs_once_with_gradients_on_and_its_loss_is_returned(build, device):
-    model, losses = network(device), []
+    model = network(device)
+    losses = []
     sampler = build(model.parameters())
 
     def closure():
@@ -88,7 +89,8 @@ def test_add_param_group(build, device):
 
 @every_case
 def test_hooks_named_parameters_and_a_tensor_lr(build, device):
-    model, counts = network(device), []
+    model = network(device)
+    counts = []
     sampler = build(model.named_parameters(), lr=torch.tensor(0.05, dtype=torch.float64))
     sampler.register_step_pre_hook(lambda s, *_: counts.append(s.step_count))
     sampler.register_step_post_hook(lambda s, *_: counts.append(s.step_count))
@@ -132,11 +134,10 @@ def test_gradient_accumulation(build, device):
     ],
 )
 def test_torchs_schedulers_drive_it_as_they_drive_sgd(schedule, fused, device):
-    ours, theirs = network(device), network(device)
-    sampler, sgd = (
-        builder("plain", fused)(ours.parameters(), temperature=0.0),
-        torch.optim.SGD(theirs.parameters(), 0.05),
-    )
+    ours = network(device)
+    theirs = network(device)
+    sampler = builder("plain", fused)(ours.parameters(), temperature=0.0)
+    sgd = torch.optim.SGD(theirs.parameters(), 0.05)
     train(ours, sampler, range(8), schedule(sampler))
     train(theirs, sgd, range(8), schedule(sgd))
     torch.testing.assert_close(flatten(ours.parameters()), flatten(theirs.parameters()))
@@ -254,7 +255,8 @@ def test_state_that_an_offload_has_moved_is_followed(build, route):
 
 @both_paths
 def test_a_constraint_can_be_swapped_or_edited_between_steps(fused):
-    model, ball = network(), constraints.L2Ball(5.0)
+    model = network()
+    ball = constraints.L2Ball(5.0)
     sampler = train(model, builder("feasible", fused)(model.parameters()), range(1))
     sampler.param_groups[0]["constraint"] = ball
     ball.radius.fill_(0.5)
@@ -265,11 +267,10 @@ def test_a_constraint_can_be_swapped_or_edited_between_steps(fused):
 @both_paths
 @pytest.mark.parametrize("scale", [0.01, 3.0])
 def test_weights_loaded_after_construction_are_the_start_under_keep_feasible(scale, fused):
-    build, weights = (
-        builder("feasible", fused),
-        {k: scale * v for k, v in network(seed=5).state_dict().items()},
-    )
-    early, late = network(), network()
+    build = builder("feasible", fused)
+    weights = {k: scale * v for k, v in network(seed=5).state_dict().items()}
+    early = network()
+    late = network()
     early.load_state_dict(weights)
     samplers = [build(model.parameters()) for model in (early, late)]
     late.load_state_dict(weights)

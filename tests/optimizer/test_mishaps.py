@@ -89,7 +89,8 @@ def test_an_interrupted_step_and_its_hooks_happen_whole_or_not_at_all(build, mom
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGTERM")
 def test_a_preemption_handler_sees_a_whole_step_and_a_second_signal_does_not_wait():
-    model, seen = network(), []
+    model = network()
+    seen = []
     sampler = builder("plain", False)(model.parameters())
 
     def hook(*_):
@@ -107,7 +108,8 @@ def test_a_preemption_handler_sees_a_whole_step_and_a_second_signal_does_not_wai
 
 
 def test_a_step_runs_in_another_thread():
-    build, samplers = builder("ball", None), []
+    build = builder("ball", None)
+    samplers = []
     thread = threading.Thread(target=lambda: samplers.append(unbroken(build, 2)))
     thread.start()
     thread.join()

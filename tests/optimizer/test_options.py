@@ -15,7 +15,9 @@ both_kinds = pytest.mark.parametrize("kind", [PNSGLD, AdaptivePNSGLD])
 
 @both_paths
 def test_prior_mean_is_sgd_on_the_penalized_loss(fused):
-    model, other, mean = network(), network(), list(network(seed=1).parameters())
+    model = network()
+    other = network()
+    mean = list(network(seed=1).parameters())
     options = {"weight_decay": 0.3, "prior_mean": mean, "temperature": 0.0, "fused": fused}
     train(model, PNSGLD(model.parameters(), 0.1, num_data=10, momentum=0.5, **options), range(5))
     sgd = torch.optim.SGD(other.parameters(), 0.1, momentum=0.5)

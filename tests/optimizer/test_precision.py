@@ -12,7 +12,8 @@ halves = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=s
 def test_a_step_that_the_scaler_skips_changes_nothing(build, device):
     def run(overflows):
         model = network(device)
-        sampler, scaler = build(model.parameters()), torch.amp.GradScaler(device, init_scale=1024.0)
+        sampler = build(model.parameters())
+        scaler = torch.amp.GradScaler(device, init_scale=1024.0)
         for step, factor in [(0, 1.0), *[(9, 1e30)] * overflows, (1, 1.0)]:
             before = snapshot(sampler)
             sampler.zero_grad()
@@ -31,7 +32,8 @@ def test_a_step_that_the_scaler_skips_changes_nothing(build, device):
 @both_paths
 def test_a_step_inside_autocast_keeps_full_precision(fused, device):
     def run(enabled):
-        x, spin = torch.linspace(0, 1, 6, device=device).requires_grad_(), torch.ones(6, 6).triu(1) / 7
+        x = torch.linspace(0, 1, 6, device=device).requires_grad_()
+        spin = torch.ones(6, 6).triu(1) / 7
         x.grad = x.detach() / 3
         sampler = PNSGLD([x], lr=0.1, num_data=1, skew=skews.Dense(spin - spin.T), seed=0, fused=fused)
         with torch.autocast(device, torch.bfloat16, enabled=enabled):
@@ -49,7 +51,8 @@ def test_small_steps_and_noise_are_not_rounded_away(dtype, fused, device):
     sampler = PNSGLD([x], lr=1e-4, num_data=1e5, seed=0, fused=fused)
     for _ in range(100):
         sampler.step()
-    master, spread = sampler.iterates()[0][0], (2 * 1e-9 * 100) ** 0.5
+    master = sampler.iterates()[0][0]
+    spread = (2 * 1e-9 * 100) ** 0.5
     assert abs(master.double().mean() - 0.99) < z_limit(16) * spread / 100
     assert abs(master.std() / spread - 1) < z_limit(16) / (2 * 10_000) ** 0.5
     assert torch.equal(x, master.to(dtype))

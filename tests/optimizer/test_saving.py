@@ -22,14 +22,14 @@ from tests.optimizer.cases import (
 )
 from torch_pnsgld import PNSGLD, FisherPNSGLD, constraints, skews
 
+ORDERS = ["model, build, sampler", "build, model, sampler", "build, sampler, model"]
+# The order matters to the masters too, which both half precisions keep alike.
+RESUMES = [(dtype, order) for dtype in (torch.float32, torch.bfloat16) for order in ORDERS]
+RESUMES += [(torch.float64, ORDERS[0]), (torch.float16, ORDERS[2])]
+
 
 @every_case
-@pytest.mark.parametrize(
-    "dtype",
-    slow_except([torch.float32, torch.float64, torch.bfloat16, torch.float16], torch.float32),
-    ids=str,
-)
-@pytest.mark.parametrize("order", ["model, build, sampler", "build, model, sampler", "build, sampler, model"])
+@pytest.mark.parametrize(("dtype", "order"), slow_except(RESUMES, *RESUMES[:3]), ids=str)
 def test_a_resumed_run_is_bit_identical(build, dtype, order, device):
     model = network(device, dtype)
     sampler = train(model, build(model.parameters()), range(4))
@@ -48,7 +48,8 @@ def test_a_resumed_run_is_bit_identical(build, dtype, order, device):
 @every_case
 def test_loading_shares_no_memory_with_the_checkpoint(build):
     sampler = unbroken(build, 2)
-    saved, before = sampler.state_dict(), snapshot(sampler)
+    saved = sampler.state_dict()
+    before = snapshot(sampler)
     model = network()
     resumed = build(model.parameters())
     resumed.load_state_dict(saved)
@@ -93,11 +94,13 @@ def test_copies_keep_everything_and_share_nothing(build, duplicate, dtype, devic
 
 @both_paths
 def test_the_checkpoint_brings_the_parts_values(fused):
-    build, spin = builder("plain", fused), torch.randn(43, 43) / 10
+    build = builder("plain", fused)
+    spin = torch.randn(43, 43) / 10
     parts = {"constraint": constraints.Box(-torch.rand(43), 0.2), "skew": skews.Dense(spin - spin.T)}
     model = network()
     sampler = train(model, build(model.parameters(), **parts), range(2))
-    fresh, box = copy.deepcopy(model), constraints.Box(torch.zeros(43), 5.0)
+    fresh = copy.deepcopy(model)
+    box = constraints.Box(torch.zeros(43), 5.0)
     resumed = build(fresh.parameters(), constraint=box)
     resumed.load_state_dict(through_a_file(sampler.state_dict()))
     assert resumed.param_groups[0]["constraint"] is box
@@ -145,7 +148,8 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(checkpoin
 
 
 def test_state_dict_hooks_run():
-    sampler, seen = unbroken(builder("ball", False), 1), []
+    sampler = unbroken(builder("ball", False), 1)
+    seen = []
     sampler.register_state_dict_post_hook(
         lambda _, saved: {**saved, "note": saved["param_groups"][0]["skew"][0]}
     )
@@ -218,7 +222,9 @@ def test_a_stored_checkpoint_goes_on_as_it_did(version, case):
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_version_1_sampler_with_momentum_and_a_skew_keeps_the_wall_that_it_had(route, tmp_path):
     stored = pickle.loads(Path(__file__).with_name("sampler_v1.pickle").read_bytes())
-    model, sampler, saved = stored["model"], stored["sampler"], stored["checkpoint"]
+    model = stored["model"]
+    sampler = stored["sampler"]
+    saved = stored["checkpoint"]
     if route != "pickle":
         parts = {"constraint": constraints.Box(-0.1, 0.1), "skew": skews.Circulant(1.0)}
         sampler = PNSGLD(model.parameters(), 0.05, num_data=100, momentum=0.9, fused=False, **parts)
@@ -235,7 +241,8 @@ def test_a_version_1_sampler_with_momentum_and_a_skew_keeps_the_wall_that_it_had
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("kind", [constraints.L2Ball, constraints.L1Ball, constraints.Simplex])
 def test_building_on_loaded_weights_with_another_radius_does_not_spoil_a_resume(kind, dtype, fused):
-    build, model = builder("feasible", fused), network(dtype=dtype)
+    build = builder("feasible", fused)
+    model = network(dtype=dtype)
     sampler = train(model, build(model.parameters(), constraint=kind(1.5)), range(4))
     fresh = copy.deepcopy(model)
     resumed = build(fresh.parameters(), constraint=kind(0.5))
@@ -268,7 +275,8 @@ def test_a_wide_run_of_version_3_resumes_whole_and_gets_frames(phase, route, tmp
     (x,) = sampler.param_groups[0]["params"]
     if route != "pickle":
         old_layout = {"max_side": 256} if route == "distributed checkpoint" else {}
-        sampler, saved = FisherPNSGLD([x], num_data=100, total_steps=999, **old_layout), stored
+        sampler = FisherPNSGLD([x], num_data=100, total_steps=999, **old_layout)
+        saved = stored
         if route == "distributed checkpoint":
             dcp.save(stored, checkpoint_id=tmp_path)
             saved = sampler.state_dict()

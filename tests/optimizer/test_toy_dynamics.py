@@ -39,7 +39,8 @@ class Drifter(Dynamics):
         return float(self.options["lr"]) / (1 + self.progress.travelled)
 
     def update(self, lr, grads, add_noise):
-        group, options = self.group, self.options
+        group = self.group
+        options = self.options
         drift = group.flat.gather(group.state("drift")).lerp_(group.flat.gather(grads), 1 - options["memory"])
         x = group.iterate() - lr * drift
         noise = math.sqrt(2 * lr * options["temperature"] / options["num_data"])

@@ -1,7 +1,7 @@
 """Running the Triton kernels in a test: on a GPU if there is one, else under the interpreter."""
 
 import contextlib
-import random
+import dataclasses
 
 import pytest
 import torch
@@ -23,6 +23,9 @@ probe = _probe.fault.__wrapped__
 def quick(monkeypatch):
     """Skip the probe, which has tests of its own, and the interpreter's set-up at each inner call."""
     monkeypatch.setattr(_probe, "fault", lambda *_: None)
+    # The interpreter works out whether each integer operation overflows, and then ignores the result.
+    builder = interpreter.interpreter_builder
+    monkeypatch.setattr(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False))
     call = interpreter.InterpretedFunction.__call__
 
     def quick_call(self, *args, **kwargs):
@@ -35,24 +38,20 @@ def quick(monkeypatch):
 @pytest.fixture
 def launches(monkeypatch):
     """The arguments of each launch."""
-    found, run = [], _launch.run
+    found = []
+    run = _launch.run
     monkeypatch.setattr(_launch, "run", lambda *args: (found.append(args), run(*args)))
     return found
 
 
-def reorder_blocks(monkeypatch, seed):
-    """Run each launch's blocks in a random order, or in reverse for the seed None."""
-    builder, shuffler, order = interpreter.interpreter_builder, random.Random(seed), []
+def reverse_blocks(monkeypatch):
+    """Run each launch's blocks from the last to the first."""
+    builder = interpreter.interpreter_builder
 
-    def set_grid_dim(*grid):
-        builder.grid_dim, order[:] = grid, reversed(range(grid[0]))
-        if seed is not None:
-            shuffler.shuffle(order)
+    def set_grid_idx(x, y, z):
+        builder.grid_idx = (builder.grid_dim[0] - 1 - x, y, z)
 
-    monkeypatch.setattr(builder, "set_grid_dim", set_grid_dim)
-    monkeypatch.setattr(
-        builder, "set_grid_idx", lambda x, y, z: setattr(builder, "grid_idx", (order[x], y, z))
-    )
+    monkeypatch.setattr(builder, "set_grid_idx", set_grid_idx)
 
 
 @contextlib.contextmanager

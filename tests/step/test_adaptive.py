@@ -51,16 +51,20 @@ def test_a_step_follows_the_dense_formula(name, skew, monkeypatch):
         flat.add_(noises[-1], alpha=scale)
 
     monkeypatch.setattr(_backends, "ReferenceBackend", lambda g: _reference.ReferenceBackend(g, add_noise))
-    x, mean = torch.randn(3, 7, dtype=torch.float64, requires_grad=True), torch.randn(7, dtype=torch.float64)
+    x = torch.randn(3, 7, dtype=torch.float64, requires_grad=True)
+    mean = torch.randn(7, dtype=torch.float64)
     options = {"num_data": 30, "weight_decay": 0.2, "prior_mean": [mean], "chains": 3, "fused": False}
     shared = {"skew": skew, "temperature": 0.7, "momentum": 0.9}
     sampler = AdaptivePNSGLD([x], 0.02, adapt_steps=8, constraint=SETS[name][0](), **options, **shared)
     walk(sampler, x, lambda x: torch.randn_like(x) * torch.arange(1, 8), 10)
 
-    state, before, h = sampler.state[x], x.detach().clone().numpy(), sampler.step_sizes()[0].tolist()
+    state = sampler.state[x]
+    before = x.detach().clone().numpy()
+    h = sampler.step_sizes()[0].tolist()
     u = torch.cat([state["velocity"], sampler.param_groups[0]["chain_state"][:, :2]], 1).numpy()
     after = walk(sampler, x, torch.randn_like, 1)
-    g, noise = 30 * (x.grad.numpy() + 0.2 * (before - mean.numpy())), torch.cat(noises[:-3:-1], 1).numpy()
+    g = 30 * (x.grad.numpy() + 0.2 * (before - mean.numpy()))
+    noise = torch.cat(noises[:-3:-1], 1).numpy()
     pull = 2 / default_softness(0 if skew is None else skew.norm_bound(7), 0.9)
     for i in range(3):
         point = (before[i], u[i], state["scale"][i].numpy(), g[i], SETS[name][1])
@@ -103,7 +107,8 @@ def test_an_uneven_gaussian_has_its_covariance(skew, fused, device):
     x = torch.full((4000, 4), 0.01, device=device, requires_grad=True)
     options = {"skew": skew, "temperature": 0.5, "momentum": 0.95, "chains": len(x), "fused": fused}
     sampler = AdaptivePNSGLD([x], num_data=5, adapt_steps=400, **options)
-    draws, target = walk(sampler, x, lambda x: x @ hessian, 900) / widths, np.linalg.inv(HESSIAN) / 2
+    draws = walk(sampler, x, lambda x: x @ hessian, 900) / widths
+    target = np.linalg.inv(HESSIAN) / 2
     assert_covariance(draws, target)
     with pytest.raises(AssertionError):
         assert_covariance(draws, 1.2 * target)
@@ -112,10 +117,12 @@ def test_an_uneven_gaussian_has_its_covariance(skew, fused, device):
 @pytest.mark.slow
 @pytest.mark.parametrize(("d", "skew"), [(1, None), (3, None), (3, skews.Circulant(1.0))], ids=str)
 def test_the_draws_inside_a_box_are_a_truncated_gaussian(d, skew):
-    x, box = torch.ones(10_000, d, requires_grad=True), constraints.Box(0.0, 2.0)
+    x = torch.ones(10_000, d, requires_grad=True)
+    box = constraints.Box(0.0, 2.0)
     options = {"constraint": box, "skew": skew, "chains": len(x)}
     draws = walk(AdaptivePNSGLD([x], 0.02, num_data=1, adapt_steps=100, **options), x, torch.clone, 700)
-    inside, exact = draws[box.contains(x.detach()).numpy()], stats.truncnorm(0, 2)
+    inside = draws[box.contains(x.detach()).numpy()]
+    exact = stats.truncnorm(0, 2)
     assert len(inside) > len(x) / 4
     assert max(errors(inside**k, exact.moment(k)).max() for k in (1, 2)) < z_limit(20)
     hotter = stats.truncnorm(0, 2 / 1.2, scale=1.2)
@@ -130,7 +137,8 @@ def test_no_gradient_moves_the_entries_by_more_than_lr(d, size, adapt_steps, fus
     x = torch.zeros(d, requires_grad=True)
     sampler = AdaptivePNSGLD([x], 0.1, num_data=1e6, adapt_steps=adapt_steps, fused=fused)
     for _ in range(8):
-        before, scale = x.detach().clone(), sampler.state[x]["scale"].clone()
+        before = x.detach().clone()
+        scale = sampler.state[x]["scale"].clone()
         walk(sampler, x, lambda x: size * torch.randn_like(x), 1)
         speed = ((x.detach() - before) / scale * scale.square().mean().sqrt()).norm() / math.sqrt(d + 2)
         assert speed <= 0.1 * 1.01
@@ -146,7 +154,8 @@ def test_a_gradient_that_is_not_finite_is_an_error(fused):
 
 @both_paths
 def test_the_scale_is_the_gradients_inverse_root_and_freezes_with_the_step(fused):
-    x, sizes = torch.zeros(3, requires_grad=True), torch.tensor([1e2, 1e4, 1e6])
+    x = torch.zeros(3, requires_grad=True)
+    sizes = torch.tensor([1e2, 1e4, 1e6])
     sampler = AdaptivePNSGLD([x], num_data=1, adapt_steps=40, fused=fused)
     walk(sampler, x, lambda _: sizes.clone(), 39)
     assert sampler.warming_up
@@ -164,7 +173,8 @@ def test_the_scale_is_the_gradients_inverse_root_and_freezes_with_the_step(fused
 
 
 def test_a_tensor_that_joins_later_restarts_the_adaptation():
-    x, late = torch.zeros(3, requires_grad=True), torch.zeros(2)
+    x = torch.zeros(3, requires_grad=True)
+    late = torch.zeros(2)
     sampler = AdaptivePNSGLD([x, late], num_data=1, adapt_steps=3)
     walk(sampler, x, torch.randn_like, 3)
     assert not sampler.warming_up

@@ -41,7 +41,8 @@ def test_one_batch_cannot_freeze_a_short_step(when, entries, fused):
 @pytest.mark.parametrize("start", ["adaptation", "temperature", "first step"])
 def test_the_noise_starts_without_throwing_the_chain_uphill(start, fused):
     """A descent's velocity lies along the one stiff entry, and has the energy of all 2,000."""
-    x, stiffness = torch.zeros(8, 2000, requires_grad=True), torch.zeros(2000)
+    x = torch.zeros(8, 2000, requires_grad=True)
+    stiffness = torch.zeros(2000)
     x.data[:, 0], stiffness[0] = (1e3 if start == "first step" else 0.5), 1.0
     options = {"adapt_steps": 60 * (start == "adaptation"), "temperature": float(start != "temperature")}
     sampler = AdaptivePNSGLD([x], 0.03, num_data=1, chains=8, fused=fused, **options)
@@ -58,7 +59,8 @@ class Centred(constraints.Constraint):
         return x - x.mean(-1, keepdim=True) + 1 / 3
 
 
-ONES, FIRST = torch.ones(6), torch.eye(6)[0]
+ONES = torch.ones(6)
+FIRST = torch.eye(6)[0]
 EQUALITIES = {
     "simplex": (lambda: constraints.Simplex(2.0), ONES),
     "rows": (lambda: constraints.Rows(constraints.Simplex(), 3), torch.tensor([1.0, 1, 1, -2, -2, -2])),
@@ -83,7 +85,8 @@ def test_a_force_across_an_equality_changes_nothing(name, fused, wall):
 
 @pytest.mark.slow
 def test_a_dirichlet_under_such_a_force_has_its_means_and_gives_no_warning():
-    x, counts = torch.full((400, 3), 1 / 3, requires_grad=True), torch.tensor([12.0, 3.0, 1.0])
+    x = torch.full((400, 3), 1 / 3, requires_grad=True)
+    counts = torch.tensor([12.0, 3.0, 1.0])
     options = {"constraint": constraints.Simplex(), "wall": "reflect", "fused": False, "momentum": 0.9}
     sampler = AdaptivePNSGLD([x], 0.02, num_data=1, adapt_steps=200, chains=len(x), **options)
     draws = walk(sampler, x, lambda x: 200 - counts / x.clamp(min=1e-9), 300)
@@ -92,7 +95,8 @@ def test_a_dirichlet_under_such_a_force_has_its_means_and_gives_no_warning():
 
 
 def test_equalities_follow_a_set_that_is_loaded_anew():
-    x, plane = torch.zeros(2, requires_grad=True), constraints.Affine([1.0, 0.0], 0.0)
+    x = torch.zeros(2, requires_grad=True)
+    plane = constraints.Affine([1.0, 0.0], 0.0)
     sampler = AdaptivePNSGLD([x], num_data=1, constraint=plane, wall="reflect", temperature=0.0, fused=False)
     walk(sampler, x, torch.zeros_like, 1)
     plane.load_state_dict(constraints.Affine([0.0, 1.0], 0.0).state_dict())

@@ -40,7 +40,8 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.names, self.devices = [], set()
+        self.names = []
+        self.devices = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
@@ -89,7 +90,8 @@ def test_the_default_device_is_never_used(parts):
 
 def test_the_simulated_device_keeps_cudas_rules():
     with simulated() as gpu:
-        here, there = torch.ones(2), torch.ones(2, device="cuda")
+        here = torch.ones(2)
+        there = torch.ones(2, device="cuda")
         assert (there * here[0]).device == gpu.device and not gpu.waits
         assert (
             there.sum().item() == 2 and there.cpu().is_cpu and here.to(there).is_cuda and len(gpu.waits) == 3
@@ -128,11 +130,10 @@ def test_a_run_and_its_checkpoint_on_another_device_match_the_cpus(case, kind, i
         assert not torch.equal(sampler.iterates()[0].cpu(), still)
         return still
 
-    build, options = (
-        contract.builder("plain", False),
-        {name: contract.CASES[case]() for name in ("cpu", kind)},
-    )
-    start, batches = contract.network(), [contract.batch(step, torch.zeros(())) for step in range(3)]
+    build = contract.builder("plain", False)
+    options = {name: contract.CASES[case]() for name in ("cpu", kind)}
+    start = contract.network()
+    batches = [contract.batch(step, torch.zeros(())) for step in range(3)]
     expected = run("cpu")
     with simulated(kind, is_default=is_default):
         torch.testing.assert_close(run(kind), expected)

@@ -39,8 +39,10 @@ def build(model, **options):
 
 @pytest.mark.parametrize("stop", [15, 70, 71, 90])
 def test_a_resume_is_exact_across_refreshes_and_phases(stop):
-    model, fresh = network(), network(seed=3)
-    sampler, resumed = train(model, build(model, max_side=3, rank=2), range(stop)), build(fresh, seed=5)
+    model = network()
+    fresh = network(seed=3)
+    sampler = train(model, build(model, max_side=3, rank=2), range(stop))
+    resumed = build(fresh, seed=5)
     fresh.load_state_dict(model.state_dict())
     resumed.load_state_dict(through_a_file(sampler.state_dict()))
     assert_same_chain(train(fresh, resumed, range(stop, 105)), train(model, sampler, range(stop, 105)))
@@ -60,7 +62,8 @@ def test_stacked_tensors_fit_as_they_do_in_groups_of_their_own():
     [lambda o: lr_scheduler.CosineAnnealingLR(o, 100), lambda o: lr_scheduler.LinearLR(o, 1.0, 0.0, 50)],
 )
 def test_a_scheduler_that_is_left_in_changes_nothing(schedule):
-    model, plain = network(), network()
+    model = network()
+    plain = network()
     sampler = build(model)
     assert_same_chain(
         train(model, sampler, range(100), schedule(sampler)), train(plain, build(plain), range(100))
@@ -76,7 +79,8 @@ def test_one_cycle_runs():
 def test_a_trace_keeps_twenty_draws_and_a_longer_run_goes_on_sampling():
     model = network()
     sampler = build(model, total_steps=200)
-    trace, moments = Trace(sampler, model), Moments(sampler)
+    trace = Trace(sampler, model)
+    moments = Moments(sampler)
     train(model, sampler, range(100))
     with pytest.raises(ValueError, match=r"100 of total_steps=200.*fit"):
         trace.predict(torch.ones(4))
@@ -89,10 +93,8 @@ def test_a_trace_keeps_twenty_draws_and_a_longer_run_goes_on_sampling():
 
 def test_an_ensemble_and_its_temperatures():
     model = Ensemble(lambda: nn.Linear(3, 1), chains=400)
-    sampler, x = (
-        build(model, chains=400, prior_sd=0.1, total_steps=300, fit_fraction=0.2),
-        torch.randn(100, 3),
-    )
+    sampler = build(model, chains=400, prior_sd=0.1, total_steps=300, fit_fraction=0.2)
+    x = torch.randn(100, 3)
     for _ in range(300):
         sampler.zero_grad()
         model.loss(lambda out, y: (out - y).square().mean() / 2, x, torch.zeros(100, 1)).backward()
@@ -122,7 +124,8 @@ def test_a_failed_eigendecomposition_leaves_the_basis(failure, monkeypatch):
         return torch.return_types.linalg_eigh((matrix[:, 0], matrix * math.nan))
 
     monkeypatch.setattr(torch.linalg, "eigh", eigh)
-    model, plain = network(), network()
+    model = network()
+    plain = network()
     samplers = (
         train(model, build(model), range(100)),
         train(plain, build(plain, max_side=0, rank=0), range(100)),
@@ -140,11 +143,13 @@ def test_a_tensor_that_never_gets_a_gradient_stays_or_follows_its_prior(prior_sd
 
 
 def test_a_small_lr_fits_a_gradient_of_low_rank_about_as_fast_as_adam():
-    x, losses = torch.randn(200, 1) * torch.ones(64), []
+    x = torch.randn(200, 1) * torch.ones(64)
+    losses = []
     for make in (torch.optim.Adam, lambda p, lr: FisherPNSGLD(p, lr, num_data=200, total_steps=1000)):
         torch.manual_seed(0)
         layer = nn.Linear(64, 64, bias=False)
-        optimizer, start = make(layer.parameters(), 1e-4), (layer(x) - 3 * x).square().mean().item()
+        optimizer = make(layer.parameters(), 1e-4)
+        start = (layer(x) - 3 * x).square().mean().item()
         for _ in range(200):
             optimizer.zero_grad()
             loss = (layer(x) - 3 * x).square().mean()
@@ -217,7 +222,8 @@ def test_a_projection_that_raises_changes_nothing():
                 raise ArithmeticError("no convergence")
             return x.clamp(-0.3, 0.3)
 
-    model, constraint = network(), Brittle()
+    model = network()
+    constraint = Brittle()
     sampler = train(model, build(model, constraint=constraint), range(9))
     before, constraint.is_broken = snapshot(sampler), True
     with pytest.raises(ArithmeticError):
@@ -247,7 +253,8 @@ def test_the_rank_can_be_changed_in_mid_run():
 def test_its_state_is_three_times_the_parameters_and_the_metric():
     x = torch.zeros(50, 300, requires_grad=True)
     state = FisherPNSGLD([x], num_data=9, total_steps=9, rank=10).state[x]
-    heads, frame = 2 * 50 * 10, 2 * 300 * 10 + 10**2
+    heads = 2 * 50 * 10
+    frame = 2 * 300 * 10 + 10**2
     assert sum(tensor.numel() for tensor in state.values()) == 3 * 15_000 + 2 * 50**2 + heads + frame + 6
 
 

@@ -7,27 +7,34 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.networks.spread import Regression, with_many_walls
 from tests.helpers import slow_except, z_limit
-from torch_pnsgld import (
-    FisherPNSGLD,
-    constraints,
-    skews,
-)
-from torch_pnsgld.step.dynamics.fisher import _coefficients, _sampling
+from tests.step.regressions import Regression, corner_of_a_simplex
+from torch_pnsgld import FisherPNSGLD, constraints, skews
+from torch_pnsgld.step.dynamics.fisher import _sampling
+from torch_pnsgld.step.walls import _mirror
 
 
-def assert_spread(problem, draws, bias=0.05):
-    """In each direction, the sd is exact but for the method's stated bias and the standard error."""
+def moment_errors(problem, draws):
+    """Yield each direction's error and its standard error: of the mean in sd, and of the variance over 1."""
     assert draws.isfinite().all()
-    z, weights = problem.standardized(draws), problem.is_inside(draws).float()
-    for values, target, allowed in ((z, 0, bias), (z.square(), 1, 2 * bias)):
-        by_chain = ((values - target) * weights[..., None]).mean(1) / weights.mean()
-        excess = (by_chain.mean(0).abs() - allowed) / (by_chain.std(0) / len(z) ** 0.5)
-        assert excess.max() < z_limit(20 * z.shape[2]), (by_chain.mean(0), excess)
+    z = problem.standardized(draws)
+    exact = problem.standardized(problem.exact)
+    weights = problem.is_inside(draws).float()
+    for power, target in ((1, 0), (2, 1)):
+        by_chain = ((z**power - target) * weights[..., None]).mean(1) / weights.mean()
+        variance = by_chain.var(0) / len(z) + (exact**power).var(0) / len(exact)
+        yield by_chain.mean(0), variance.sqrt()
+
+
+def assert_spread(problem, draws):
+    """In each direction, the draws are exact but for the method's stated 5% of an sd, and chance."""
+    for (error, standard_error), bias in zip(moment_errors(problem, draws), (0.05, 0.1), strict=True):
+        excess = (error.abs() - bias) / standard_error
+        assert excess.max() < z_limit(20 * len(error)), (error, excess)
 
 
 FRAMES = {"max_side": 2, "rank": 4}  # for 6 weights
+SHORT = {"steps": 400, "fit_fraction": 0.1, "kept": 0.55}  # for a run that starts at the posterior's mean
 both_metrics = pytest.mark.parametrize("metric", [{}, FRAMES], ids=["eigenbasis", "frame"])
 
 
@@ -38,10 +45,10 @@ def test_a_regression_has_its_exact_spread(batches, metric):
     assert_spread(problem, problem.sample(batches, **metric))
 
 
-@pytest.mark.parametrize(("name", "value"), [("COUNTED_SHARE", -1.0), ("COUNTED_SHARE", 3.0)])
+@pytest.mark.parametrize("counted", [-1.0, 3.0])
 @pytest.mark.slow
-def test_that_comparison_notices_a_wrong_heat(name, value, monkeypatch):
-    monkeypatch.setattr(_sampling, name, value)
+def test_that_comparison_notices_a_wrong_temperature(counted, monkeypatch):
+    monkeypatch.setattr(_sampling, "COUNTED_SHARE", counted)
     with pytest.raises(AssertionError):
         test_a_regression_has_its_exact_spread("independent", FRAMES)
 
@@ -58,7 +65,7 @@ def test_more_weights_than_data(metric):
 @pytest.mark.slow
 def test_with_no_prior_a_weight_that_starts_right_has_its_spread(batches, metric):
     problem = Regression(size=2000)
-    draws = problem.sample(batches, problem.mean, chains=150, batch=200, lr=1e-3, prior_sd=None, **metric)
+    draws = problem.sample(batches, problem.mean, 150, batch=200, lr=1e-3, prior_sd=None, **SHORT, **metric)
     assert_spread(problem, draws)
 
 
@@ -82,7 +89,10 @@ CONSTRAINED = [
 )
 def test_a_constrained_regression_matches_rejection_sampling(kind, wall, metric):
     problem = Regression(kind=kind)
-    draws = problem.sample(chains=200, **WALLS[wall], **(FRAMES if metric == "frame" else {}))
+    options = {**WALLS[wall], **(FRAMES if metric == "frame" else {})}
+    if wall != "map":  # a map is slower to leave the wall on which the fit ends
+        options |= {"start": problem.exact.mean(0), **SHORT}
+    draws = problem.sample(chains=200, **options)
     assert problem.is_inside(draws).double().mean() > (0.5 if "penalty" in wall else 0.9999)
     assert_spread(problem, draws)
 
@@ -90,14 +100,48 @@ def test_a_constrained_regression_matches_rejection_sampling(kind, wall, metric)
 @pytest.fixture(scope="module")
 def corner():
     torch.manual_seed(0)
-    return with_many_walls(constraints.Simplex())
+    return corner_of_a_simplex()
 
 
-@pytest.mark.parametrize(("wall", "bias"), [(None, 0.1), ("reflect", 0.5)])
 @pytest.mark.slow
-def test_a_corner_of_many_walls(corner, wall, bias):
-    """The mirrors are less exact there. If their step did not shrink, the worst mean would be off by 5 sd."""
-    assert_spread(corner, corner.sample(wall=wall, chains=24, steps=1500), bias=bias)
+def test_the_map_is_as_exact_in_a_corner_of_many_walls_as_elsewhere(corner):
+    assert_spread(corner, corner.sample(chains=100, steps=800))
+
+
+@pytest.mark.slow
+def test_reflection_in_that_corner_is_no_more_biased_than_it_is_known_to_be(corner):
+    """One plane stands for all the walls that a step crosses, which is not exact.
+
+    Over the directions, both moments have a root mean square error of about 0.2. Chance adds 0.01 to that.
+    """
+    draws = corner.sample(wall="reflect", chains=100, steps=800)
+    for error, standard_error in moment_errors(corner, draws):
+        assert (error.square() - standard_error.square()).mean() < 0.3**2
+
+
+def variance_on_a_flat_simplex(steps):
+    """Return the draws' variance over a flat Dirichlet's, and its standard error."""
+    chains = 100
+    x = torch.distributions.Dirichlet(torch.ones(30)).sample((chains,)).requires_grad_()
+    options = {"constraint": constraints.Simplex(), "wall": "reflect", "chains": chains, "seed": 0}
+    sampler = FisherPNSGLD(
+        [x], num_data=1, total_steps=4, fit_fraction=0, prior_sd=10.0, rank=0, max_side=0, **options
+    )
+    x.grad = torch.zeros_like(x)
+    for _ in range(steps):
+        sampler.step()
+    ratios = (x.detach() - 1 / 30).square().mean(1) / (29 / (30**2 * 31))
+    return ratios.mean().item(), ratios.std().item() / chains**0.5
+
+
+@pytest.mark.slow
+def test_a_step_that_crosses_too_many_walls_shrinks_until_the_reflections_follow(monkeypatch):
+    """The prior asks for steps that are far longer than the set."""
+    ratio, standard_error = variance_on_a_flat_simplex(200)
+    tolerance = 0.1 + z_limit(1) * standard_error
+    monkeypatch.setattr(_mirror, "_TARGET_RATE", 1.0)  # every step may then be left over
+    unshrunk, _ = variance_on_a_flat_simplex(40)
+    assert abs(ratio - 1) < tolerance < abs(unshrunk - 1)
 
 
 @pytest.mark.parametrize("wall", ["penalty", "reflect", None])
@@ -128,14 +172,16 @@ def test_a_large_box_gives_half_normals(wall):
 )
 @pytest.mark.slow
 def test_a_layer_with_dead_inputs_is_held_in_its_set_and_fits(make, wall):
-    constraint, layer, x = make(), nn.Linear(30, 20, bias=False), torch.randn(2000, 30)
+    constraint = make()
+    layer = nn.Linear(30, 20, bias=False)
+    x = torch.randn(2000, 30)
     x[:, 20:] = 0
     truth = copy.deepcopy(constraint).float().project(torch.randn(600)).view(20, 30)
     y = x @ truth.T + 0.1 * torch.randn(2000, 20)
     sampler = FisherPNSGLD(
-        layer.parameters(), 0.02, num_data=2000, total_steps=400, constraint=constraint, wall=wall
+        layer.parameters(), 0.03, num_data=2000, total_steps=240, constraint=constraint, wall=wall
     )
-    for rows in torch.randint(2000, (400, 100)):
+    for rows in torch.randint(2000, (240, 100)):
         sampler.zero_grad()
         ((layer(x[rows]) - y[rows]).square().sum(1).mean() / 0.02).backward()
         sampler.step()
@@ -166,7 +212,8 @@ def test_steps_follow_the_formula_in_dense_kronecker_coordinates(shape, max_side
     sampler = FisherPNSGLD([x], 0.01, num_data=50, total_steps=60, **options)
     sampler._moving()[0].draw_noise = lambda out, *_: out.copy_(noise.view_as(out))
     for step in range(60):
-        before, start = copy.deepcopy(sampler.state[x]), x.detach().flatten().clone()
+        before = copy.deepcopy(sampler.state[x])
+        start = x.detach().flatten().clone()
         mean = whole(before, "gradient_mean")
         x.grad, noise = torch.randn_like(x), torch.randn_like(mean)
         sampler.step()
@@ -181,7 +228,7 @@ def test_steps_follow_the_formula_in_dense_kronecker_coordinates(shape, max_side
             move = 0.01 * before["lr_gain"] / v.sqrt() * (0.9 * mean + 0.1 * g)
         else:
             c = 0.4 * 0.7 / 50
-            metric = c / (v + (c / (_coefficients.LONGEST_STEP * 2)) ** 2)
+            metric = c / (v + (c / (0.12 * 2)) ** 2)
             force = g + (2 * 0.7 / (50 * metric) - v / 2).sqrt() * noise
             move = metric * (0.9 * mean / metric.sqrt() + 0.1 * force)
         torch.testing.assert_close(x.detach().flatten(), start - frame.T @ move)

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from benchmarks.networks.spread import wide_head
 from tests.helpers import z_limit
+from tests.step.regressions import Regression
 from tests.step.test_fisher_exactness import coordinates, whole
 from torch_pnsgld import FisherPNSGLD, constraints
 from torch_pnsgld.step.dynamics.fisher import _schedule, _sides
@@ -113,10 +113,19 @@ def test_a_frame_does_not_follow_the_chain_that_it_steps():
     )
 
 
+def error_bars_of_a_wide_head(**options):
+    """Return each chain's over the exact ones, on 384 correlated features whose sds fall as 1 / k."""
+    problem = Regression(size=2000, d=384, scales=1 / torch.arange(1, 385), exact_draws=1)
+    draws = problem.sample(chains=2, batch=100, steps=3000, kept=0.7, lr=0.01, **options)
+    inputs = problem.features(500).double()
+    exact = (inputs @ problem.covariance * inputs).sum(1).sqrt()
+    return ((draws @ inputs.T).std(1) / exact).mean(1)
+
+
 @pytest.mark.slow
 def test_one_chain_has_the_error_bars_of_a_wide_head():
-    assert (wide_head("independent", 2, chains=2) - 1).abs().max() < 0.1
-    assert (wide_head("independent", 2, chains=2, rank=0) - 1).abs().max() > 0.1
+    assert (error_bars_of_a_wide_head() - 1).abs().max() < 0.1
+    assert (error_bars_of_a_wide_head(rank=0) - 1).abs().max() > 0.1
 
 
 @pytest.mark.parametrize("has_set", [True, False])

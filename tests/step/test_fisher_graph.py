@@ -49,7 +49,8 @@ def test_between_refreshes_every_step_is_the_same_graph(kind, fit_fraction):
 
 
 def test_every_source_of_counted_noise_gives_the_kernels_stream():
-    stream, step = Stream(3, 1, 0, 2), 2**32 + 7
+    stream = Stream(3, 1, 0, 2)
+    step = 2**32 + 7
     expected = torch.zeros(1001)
     add_exact_noise(expected, 1.0, stream, step)
     torch.testing.assert_close(

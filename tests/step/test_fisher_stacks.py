@@ -8,7 +8,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.gpu.shapes import gpt2
 from tests.helpers import slow_except
 from tests.optimizer.cases import assert_identical, snapshot
 from tests.simulated import simulated
@@ -24,6 +23,14 @@ def test_the_operations_do_not_grow_with_the_depth(kind, steps):
         samplers = (run(layers(depth, kind, "cuda", total_steps=8), steps) for depth in (2, 12))
         shallow, deep = map(operations_of, samplers)
     assert len(shallow) == len(deep)
+
+
+def gpt2(depth=12, width=768):
+    """Return the shapes of GPT-2 small, whose head shares the embedding."""
+    norm = [(width,), (width,)]
+    attention = [(width, 3 * width), (3 * width,), (width, width), (width,)]
+    perceptron = [(width, 4 * width), (4 * width,), (4 * width, width), (width,)]
+    return [(50_257, width), (1024, width), *(norm + attention + norm + perceptron) * depth, *norm]
 
 
 @pytest.mark.parametrize("fit_fraction", [1, 0])
@@ -128,7 +135,8 @@ class Allocations(TorchDispatchMode):
 
     def __init__(self, failing=None):
         super().__init__()
-        self.sizes, self.failing = [], failing
+        self.sizes = []
+        self.failing = failing
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         if function.is_view or function._schema.is_mutable:
@@ -163,7 +171,8 @@ class Peak(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.alive, self.entries = [], 0
+        self.alive = []
+        self.entries = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))

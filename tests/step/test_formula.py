@@ -20,7 +20,8 @@ from torch_pnsgld import PNSGLD, constraints, skews
 
 
 def _vector_box(d):
-    lower, upper = -np.random.default_rng(0).random(d), np.linspace(0.1, 1, d)
+    lower = -np.random.default_rng(0).random(d)
+    upper = np.linspace(0.1, 1, d)
     lower[::3] = -np.inf
     return constraints.Box(lower, upper), lambda x: np.clip(x, lower, upper)
 
@@ -167,7 +168,8 @@ def test_temperature_zero_is_sgd(options, fused):
 @both_paths
 @pytest.mark.parametrize("options", [{}, {"momentum": 0.6}, {"noise": "averaged"}], ids=str)
 def test_noise_enters_as_the_formula_says(options, fused):
-    d, temperature = 73, 0.4
+    d = 73
+    temperature = 0.4
     # With 2 eta T = 1 and no drift, the increments of a sampler with the same seed are the xi themselves.
     probe = torch.zeros(d, requires_grad=True)
     probe.grad = torch.zeros(d)
@@ -189,7 +191,8 @@ def test_noise_enters_as_the_formula_says(options, fused):
         fused=fused,
         **(shared | options),
     )
-    x, b = flatten(params)[0].double().numpy(), 0.0
+    x = flatten(params)[0].double().numpy()
+    b = 0.0
     for k in range(3):
         set_random_gradients(params)
         sampler.step()
@@ -201,7 +204,8 @@ def test_noise_enters_as_the_formula_says(options, fused):
 
 @both_paths
 def test_each_group_has_its_own_options(fused):
-    first, second = odd_tensors(9), odd_tensors(40)
+    first = odd_tensors(9)
+    second = odd_tensors(40)
     (ball, onto_ball), (box, onto_box) = _ball(9), _vector_box(40)
     own = {"lr": 0.03, "delta": 0.2, "momentum": 0.5, "weight_decay": 0.2}
     groups = [{"params": first}, {"params": second, "constraint": box, "skew": None, **own}]

@@ -50,7 +50,8 @@ def test_the_kernel_takes_the_step_itself_whatever_the_threads(pattern, keep_fea
 
 
 def test_it_follows_torchs_thread_count(monkeypatch):
-    counts, run = set(), _threads.run
+    counts = set()
+    run = _threads.run
     monkeypatch.setattr(_threads, "run", lambda *args: (counts.add(args[-1]), run(*args)))
     long_walk()
     assert not counts
@@ -61,7 +62,9 @@ def test_it_follows_torchs_thread_count(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_step_that_needs_few_threads_ends_none_of_torchs():
-    x, work, seen = torch.zeros(30_000, requires_grad=True), torch.ones(2**19), []
+    x = torch.zeros(30_000, requires_grad=True)
+    work = torch.ones(2**19)
+    seen = []
     x.grad, sampler = torch.ones_like(x), PNSGLD([x], lr=1e-3, num_data=100, fused=True)
     with torch_threads(4):
         for _ in range(5):
@@ -74,7 +77,8 @@ def test_a_step_that_needs_few_threads_ends_none_of_torchs():
 def test_a_replaced_gradient_bound_or_state_is_read_where_it_now_is(monkeypatch):
     def run():
         torch.manual_seed(0)
-        x, box = torch.randn(6, 6, requires_grad=True), constraints.Box(-0.5, 0.5)
+        x = torch.randn(6, 6, requires_grad=True)
+        box = constraints.Box(-0.5, 0.5)
         sampler = PNSGLD([x], lr=0.1, num_data=10, momentum=0.5, constraint=box, seed=0)
         for change in (
             lambda: None,
@@ -228,9 +232,12 @@ def test_groups_of_different_dtypes_can_share_a_set():
 def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    params, ball, passes = odd_tensors(5000), constraints.L2Ball(3.0), itertools.count()
+    params = odd_tensors(5000)
+    ball = constraints.L2Ball(3.0)
+    passes = itertools.count()
     set_random_gradients(params)
-    sampler, run = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True), _launch.run
+    sampler = PNSGLD(params, lr=0.1, num_data=1, constraint=ball, keep_feasible=True)
+    run = _launch.run
 
     def run_and_interrupt(*args):
         run(*args)
@@ -246,7 +253,8 @@ def test_ctrl_c_leaves_the_model_inside_its_set(interrupted_pass, monkeypatch, r
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
 def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    passes, build = types.ModuleType("passes"), _launch.kernel_of.__wrapped__
+    passes = types.ModuleType("passes")
+    build = _launch.kernel_of.__wrapped__
     build(passes)
     next(tmp_path.rglob(f"*.{suffix}")).write_bytes(b"")
     assert [build(passes).cache_hits for _ in range(2)] == [0, 1]
@@ -262,10 +270,8 @@ for fused in (None, None, True):
     pn.PNSGLD([x], lr=0.1, num_data=1, fused=fused).step()
     print("stepped")
 """
-    command, environment = (
-        [sys.executable, "-Walways", "-c", script],
-        {**os.environ, "NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)},
-    )
+    command = [sys.executable, "-Walways", "-c", script]
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.stdout.count("stepped") == 2 and result.stderr.count("reference step takes its place") == 1
     assert "RuntimeError: fused=True, but the CPU kernel does not work" in result.stderr

@@ -71,7 +71,8 @@ def test_philox_matches_its_published_vectors(counter, key, expected):
 
 
 def exact_box_muller(first, second):
-    radius, angle = np.sqrt(-2 * np.log((first + 0.5) / 2**32)), 2 * np.pi * second / 2**32
+    radius = np.sqrt(-2 * np.log((first + 0.5) / 2**32))
+    angle = 2 * np.pi * second / 2**32
     return np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
 
 
@@ -99,10 +100,8 @@ def test_distribution(fused, dtype, device):
     xi = noise(1_000_000, fused, dtype, device)[0]
     assert stats.kstest(xi, "norm").pvalue > 1e-4
     for power in range(1, 7):
-        mean, variance = (
-            stats.norm.moment(power),
-            stats.norm.moment(2 * power) - stats.norm.moment(power) ** 2,
-        )
+        mean = stats.norm.moment(power)
+        variance = stats.norm.moment(2 * power) - stats.norm.moment(power) ** 2
         assert abs(np.mean(xi**power) - mean) < z_limit(6) * math.sqrt(variance / len(xi))
 
 
@@ -176,16 +175,16 @@ def test_the_global_generator_is_read_once_and_only_without_a_seed(fused):
     assert torch.equal(run(1, 7), run(2, 7))
 
 
-@pytest.mark.slow
-def test_no_two_steps_share_torchs_cpu_generator():
-    # With 32 bits of seed, about seven pairs of these steps would.
-    steps, word, stream, cpu = (
-        250_000,
-        torch.empty((), dtype=torch.int64),
-        Stream(0, 0, 0),
-        torch.device("cpu"),
-    )
-    assert len({int(word.random_(generator=_generator(cpu, stream, step))) for step in range(steps)}) == steps
+def test_two_steps_whose_seeds_share_32_bits_get_other_noise_from_torchs_cpu_generator():
+    """`manual_seed` would keep only those bits."""
+    stream = Stream(0, 0, 0)
+    step_of_seed = {}
+    for step in itertools.count():
+        earlier = step_of_seed.setdefault(stream.integer(8, step) % 2**32, step)
+        if earlier != step:
+            break
+    generators = [_generator(torch.device("cpu"), stream, each) for each in (earlier, step)]
+    assert not torch.equal(*(torch.randn(4, generator=generator) for generator in generators))
 
 
 def test_an_accelerators_generator_gets_a_new_seed_for_each_stream_and_step(monkeypatch):

@@ -36,7 +36,8 @@ def assert_covariance(x, expected, bias=0.0):
 
 def exact_covariance(spin, lr, num_data=1, momentum=0.0, temperature=1.0, weight_decay=0.0):
     """Solve the Lyapunov equation of the linear recursion for (x, b)."""
-    eta, eye = lr / num_data, np.eye(4)
+    eta = lr / num_data
+    eye = np.eye(4)
     curvature = num_data * (HESSIAN + weight_decay * eye)
     transition = np.block(
         [[eye - eta * (eye + spin) @ curvature, -eta * momentum * eye], [curvature, momentum * eye]]
@@ -80,7 +81,8 @@ def test_averaged_noise_is_exact_on_a_gaussian_where_euler_is_not(fused):
 @pytest.mark.parametrize("skew", [skews.TanhCross(2.0, 0.7), skews.RadialCross(2.0)], ids=str)
 @pytest.mark.parametrize("momentum", [0.0, 0.5])
 def test_state_dependent_skews_preserve_the_target(skew, momentum, fused):
-    lr, target = 0.004, np.linalg.inv(HESSIAN)
+    lr = 0.004
+    target = np.linalg.inv(HESSIAN)
     start = torch.randn(15_000, 4) @ torch.tensor(np.linalg.cholesky(target).T).float()
     x = run(HESSIAN, 15_000, 300, start.clone(), lr=lr, num_data=1, skew=skew, momentum=momentum, fused=fused)
     assert np.mean(x * start.numpy()) < 0.5 * np.mean(x * x)  # the chains have left their exact start
@@ -93,7 +95,8 @@ def test_state_dependent_skews_preserve_the_target(skew, momentum, fused):
 def test_draws_inside_a_box_follow_the_truncated_gaussian(skew, fused):
     options = {"constraint": constraints.Box(0.0, 2.0), "skew": skew, "noise": "averaged", "fused": fused}
     x = run(np.eye(3), 20_000, 400, torch.full((20_000, 3), 0.7), lr=0.005, num_data=1, **options)
-    inside, law = x[((x >= 0) & (x <= 2)).all(1)], stats.truncnorm(0, 2)
+    inside = x[((x >= 0) & (x <= 2)).all(1)]
+    law = stats.truncnorm(0, 2)
     assert errors(inside, law.mean()).max() < z_limit(24)
     assert errors(inside**2, law.moment(2)).max() < z_limit(24)
     assert errors(x, law.mean()).min() > z_limit(24)  # the draws outside do bias the mean

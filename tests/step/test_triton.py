@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import odd_tensors, slow_except
 from tests.optimizer.cases import assert_identical, snapshot
-from tests.step.interpreter import DEVICE, interpreted_only, interpreter, quick, reorder_blocks  # noqa: F401
+from tests.step.interpreter import DEVICE, interpreted_only, interpreter, quick, reverse_blocks  # noqa: F401
 from tests.step.triton_cases import ADAPTIVE, CASES, build, device_of, run_case, walk
 from torch_pnsgld import DivergenceError, skews
 from torch_pnsgld.constraints import Box, L2Ball
@@ -44,12 +44,12 @@ def test_the_cases_have_every_width_of_tile():
 
 @pytest.mark.slow
 @interpreted_only
-@pytest.mark.parametrize("name", ["ball", "prior", "triples", "feasible ball", "adaptive box"])
+@pytest.mark.parametrize("name", ["ball", "feasible ball"])
 def test_the_order_of_the_blocks_changes_no_bit(name, monkeypatch):
+    """The next test shows that for any order, and for more cases, from the addresses alone."""
     expected = everything(run_case(name, "triton", steps=1))
-    for seed in (None, 0):
-        reorder_blocks(monkeypatch, seed)
-        assert_identical(everything(run_case(name, "triton", steps=1)), expected)
+    reverse_blocks(monkeypatch)
+    assert_identical(everything(run_case(name, "triton", steps=1)), expected)
 
 
 @interpreted_only
@@ -61,8 +61,11 @@ def test_the_order_of_the_blocks_changes_no_bit(name, monkeypatch):
 )
 def test_no_block_touches_what_another_writes_or_strays_outside_a_tensor(name, monkeypatch):
     """Unlike an order of whole blocks, this covers blocks that run at once."""
-    builder, run = interpreter.interpreter_builder, _launch.run
-    accesses, checked, spans = {"load": [], "store": []}, [], []
+    builder = interpreter.interpreter_builder
+    run = _launch.run
+    accesses = {"load": [], "store": []}
+    checked = []
+    spans = []
 
     def record(kind, mask_position):
         access = getattr(builder, f"create_masked_{kind}")

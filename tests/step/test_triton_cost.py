@@ -1,14 +1,23 @@
 """What a GPU step costs: launches, waits, bytes moved and the compiled code."""
 
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
-from tests.step.interpreter import DEVICE, interpreted_only, launches, quick, simulated_gpu  # noqa: F401
+from tests.step.interpreter import (  # noqa: F401
+    DEVICE,
+    interpreted_only,
+    interpreter,
+    launches,
+    quick,
+    simulated_gpu,
+)
 from tests.step.triton_cases import ADAPTIVE, build, walk
 from torch_pnsgld import skews
 from torch_pnsgld.constraints import Box, L2Ball
@@ -40,15 +49,31 @@ def test_a_gpu_waits_once_for_all_groups_or_never(options, count, launches, monk
         assert len(launches) == 2 * count
 
 
-@pytest.mark.slow
 @interpreted_only
-def test_a_step_with_a_ball_and_a_skew_moves_twenty_bytes_an_entry():
-    from benchmarks.gpu import traffic
+def test_a_step_with_a_ball_and_a_skew_moves_twenty_bytes_an_entry(launches, monkeypatch):  # noqa: F811
+    """MEASURE reads x and the gradient. UPDATE reads both again, and writes x. Tables and sums add little."""
+    builder = interpreter.interpreter_builder
+    touched = {}  # by launch, block and direction: the size at each address
 
+    def count(kind, mask_position):
+        access = getattr(builder, f"create_masked_{kind}")
+
+        def counted(*args, **kwargs):
+            addresses, mask = np.broadcast_arrays(args[0].data, args[mask_position].data)
+            size = args[0].get_element_ty().primitive_bitwidth // 8
+            sizes = touched.setdefault((len(launches), builder.grid_idx[0], kind), {})
+            sizes.update(dict.fromkeys(addresses[mask != 0].tolist(), size))
+            return access(*args, **kwargs)
+
+        monkeypatch.setattr(builder, f"create_masked_{kind}", counted)
+
+    count("load", 1)
+    count("store", 2)
     layer = torch.nn.Linear(127, 32)
-    counted = traffic.of_kernel(layer)
-    assert counted == traffic.of_kernel(layer, every_block=True)
-    assert (counted.launches, counted.uploads) == (3, 1) and 20 < counted.bytes / 4096 < 21
+    walk(build(layer.parameters(), constraint=L2Ball(1e4), skew=skews.Circulant(1.0)), 1)
+    moved = sum(sum(sizes.values()) for sizes in touched.values())
+    assert len(launches) == 3
+    assert 20 < moved / 4096 < 21
 
 
 def test_the_table_is_sent_again_only_when_a_tensor_moves(launches):  # noqa: F811
@@ -62,16 +87,16 @@ def test_the_table_is_sent_again_only_when_a_tensor_moves(launches):  # noqa: F8
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("target", "case"), [("sm_80", "ball, Circulant"), ("gfx942", "adaptive")])
-def test_it_compiles_with_vector_loads_and_no_spills(target, case):
-    """`python -m benchmarks.gpu.compiled` does so for every case on every target."""
-    command = [sys.executable, "-m", "benchmarks.gpu.compiled", "--targets", target, "--cases", case]
-    environment = {**os.environ, "TRITON_INTERPRET": "0"}
+def test_it_compiles_with_vector_loads_and_no_spills():
+    command = [sys.executable, "-m", "tests.step.machine_code"]
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_DISABLE_LINE_INFO": "1"}
     done = subprocess.run(
         command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr[-2000:]
-    rows = [line.split("|")[3:-1] for line in done.stdout.splitlines() if target in line]
-    code = {name.strip(): list(map(int, numbers)) for name, _registers, *numbers in rows}
-    assert not any(spilled for spilled, _, _ in code.values())
-    assert code["measure"][1] >= 2 and code["update"][1] >= 2 and code["update"][2] >= 1
+    by_target = json.loads(done.stdout)
+    assert list(by_target) == ["sm_80", "gfx942"]
+    for target, code in by_target.items():
+        assert [counts["spilled"] for counts in code.values()] == [0, 0, 0], target
+        assert code["measure"]["loads"] >= 2, target
+        assert code["update"]["loads"] >= 2 and code["update"]["stores"] >= 1, target

@@ -63,7 +63,7 @@ def by_rejection(name):
     return x[SETS[name]().contains(x)]
 
 
-def assert_has_the_law(name, device="cpu", **options):
+def assert_has_the_law(name, device="cpu", steps=300, **options):
     """The gradient has no noise, so the sampler is a tenth too cold by design, which `temperature` undoes."""
     exact = by_rejection(name)
     x = exact[torch.randint(len(exact), (CHAINS,))].to(device).requires_grad_()
@@ -81,7 +81,7 @@ def assert_has_the_law(name, device="cpu", **options):
         chains=CHAINS,
         **options,
     )
-    for _ in range(300):
+    for _ in range(steps):
         x.grad = (x.detach() - mean) @ precision - x.detach() / 9
         sampler.step()
     assert constraint.contains(x.detach()).all()
@@ -108,7 +108,7 @@ def test_that_comparison_fails_without_the_jacobian(name, monkeypatch):
     enter = Map.enter
     monkeypatch.setattr(Map, "enter", lambda self, x, g, scale, weight: enter(self, x, g, scale, 0 * weight))
     with pytest.raises(AssertionError, match="tensor"):
-        assert_has_the_law(name)
+        assert_has_the_law(name, steps=120)  # the chains start exact, so more steps would only add to it
 
 
 LAYERS = {

@@ -28,7 +28,9 @@ class Run:
 
     def __init__(self, seed=0, init=0, data=0, lr=0.05, constraint=None, cycle=None, **options):
         torch.manual_seed(init)
-        self.model, self.data, self.path = make_model(), data, {}
+        self.model = make_model()
+        self.data = data
+        self.path = {}
         constraint = constraint or constraints.L2Ball(2.0)
         self.sampler = PNSGLD(
             self.model.parameters(), lr, num_data=20, constraint=constraint, seed=seed, fused=False, **options

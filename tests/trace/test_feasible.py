@@ -2,9 +2,9 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks import feasible_accuracy as truncated
 from tests.draws import trace_of
 from tests.helpers import z_limit
+from tests.trace import truncated
 from torch_pnsgld import PNSGLD, Trace, constraints
 
 

@@ -11,7 +11,8 @@ from torch_pnsgld import PNSGLD, Ensemble, Trace, _memory, constraints
 
 from .test_moments import walk
 
-X, MODEL = torch.ones(100, 10), nn.Linear(10, 10, bias=False)
+X = torch.ones(100, 10)
+MODEL = nn.Linear(10, 10, bias=False)
 
 
 def normal(output):
@@ -48,7 +49,8 @@ def test_what_does_not_fit_is_refused_with_a_remedy(call, monkeypatch):
 def test_a_generators_batches_are_refused_before_they_fill_the_memory(monkeypatch):
     monkeypatch.setattr(_memory, "_UNCHECKED_BYTES", 10_000)  # each batch alone is below it
     monkeypatch.setattr(_memory, "free_memory", lambda _: 50_000)
-    trace, calls = trace_of({"weight": torch.randn(2, 100, 10, 10)}), []
+    trace = trace_of({"weight": torch.randn(2, 100, 10, 10)})
+    calls = []
     with pytest.raises(ValueError, match="would take"):
         trace.predictions(iter(X.split(1)), transform=lambda y: calls.append(1) or y, model=MODEL)
     assert len(calls) <= 7 * 200  # six batches fit
@@ -67,7 +69,9 @@ def test_a_state_dict_checks_only_if_it_reads_the_draws(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("inputs", [X, X.split(30), DataLoader(X, batch_size=30)])
 def test_predictions_are_written_once(inputs, monkeypatch):
-    weights, made, empty = torch.randn(2, 9, 10, 10), [], torch.empty
+    weights = torch.randn(2, 9, 10, 10)
+    made = []
+    empty = torch.empty
     monkeypatch.setattr(torch, "empty", lambda *a, **k: made.append(empty(*a, **k)) or made[-1])
     result = trace_of({"weight": weights}).predictions(inputs, model=MODEL)
     torch.testing.assert_close(result, X @ weights.flatten(0, 1).mT)

@@ -52,10 +52,8 @@ def test_format_1_opens():
 def test_a_moved_directory_loads_with_its_constraint(tmp_path, constraint):
     trace = recorded(11, run=Run(constraint=constraint))
     recorded(11, tmp_path / "new" / "ü [1]", Run(constraint=constraint))
-    loaded, x = (
-        Trace.load(shutil.move(tmp_path / "new" / "ü [1]", tmp_path / "[ü]"), make_model()),
-        torch.randn(4, 2),
-    )
+    loaded = Trace.load(shutil.move(tmp_path / "new" / "ü [1]", tmp_path / "[ü]"), make_model())
+    x = torch.randn(4, 2)
     assert_same(loaded, trace)
     torch.testing.assert_close(loaded.predict(x, feasible="reflect"), trace.predict(x, feasible="reflect"))
 
@@ -81,7 +79,8 @@ def test_a_users_constraint_is_needed_only_to_project(tmp_path):
 def test_independent_ranks_are_chains_and_replicas_count_once(tmp_path, as_rank):
     traces = [as_rank(rank, 11, ranks=11, seed=seed) for rank, seed in [(0, 0), (1, 0), (2, 5), (10, 6)]]
     del traces[1]
-    loaded, x = Trace.load(tmp_path, make_model()), torch.randn(4, 2)
+    loaded = Trace.load(tmp_path, make_model())
+    x = torch.randn(4, 2)
     assert torch.equal(flat(loaded), torch.cat([flat(trace) for trace in traces]))
     torch.testing.assert_close(loaded.predictions(x), torch.cat([trace.predictions(x) for trace in traces]))
     assert torch.equal(flat(Trace.load([tmp_path / "rank-2", str(tmp_path / "rank-10")])), flat(loaded)[1:])
@@ -137,7 +136,8 @@ def test_a_broken_draw_is_left_out_with_a_warning(tmp_path, damage):
 def test_no_flipped_bit_is_read_as_another_value(tmp_path, pattern):
     expected = recorded(7, tmp_path).feasible("project")
     (path,) = tmp_path.rglob(pattern)
-    content, noticed = path.read_bytes(), 0
+    content = path.read_bytes()
+    noticed = 0
     for position in range(0, len(content), 5):
         path.write_bytes(content[:position] + bytes([content[position] ^ 1]) + content[position + 1 :])
         try:

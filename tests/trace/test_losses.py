@@ -170,7 +170,10 @@ def test_whatever_happens_the_draws_are_right_and_a_loss_is_told(actions, max_dr
     """The oracle is the same run, unbroken, in memory."""
     with tempfile.TemporaryDirectory() as root, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        directory, run, furthest, is_damaged = Path(root, "first"), Run(), 9, False
+        directory = Path(root, "first")
+        run = Run()
+        furthest = 9
+        is_damaged = False
         trace = recorded(furthest, directory, run, max_draws=max_draws)
         checkpoint = run.save()
         try:
@@ -222,7 +225,8 @@ def test_draws_of_another_num_data_are_reported_once(kind, resumes):
     walk(sampler, 2)
     sampler.num_data = 20
     if resumes:
-        state, recorder = recorder.state_dict(), kind(sampler)
+        state = recorder.state_dict()
+        recorder = kind(sampler)
         recorder.load_state_dict(state)
     with pytest.warns(UserWarning, match=f"from 10 to 20.*{kind.__name__}") as caught:
         walk(sampler, 3)
@@ -242,7 +246,8 @@ def test_buffers_that_a_bad_batch_has_spoilt_are_reported_once():
 @pytest.mark.parametrize("where", ["directory", "save", "state_dict"])
 def test_a_stored_trace_knows_its_backbone(tmp_path, where):
     model = nn.Sequential(nn.Linear(40, 40).requires_grad_(False), nn.Linear(40, 1))
-    sampler, x = PNSGLD(model[1].parameters(), 0.1, num_data=1, fused=False), torch.ones(1, 40)
+    sampler = PNSGLD(model[1].parameters(), 0.1, num_data=1, fused=False)
+    x = torch.ones(1, 40)
     trace = Trace(sampler, model, directory=tmp_path if where == "directory" else None)
     walk(sampler, 3)
     if where == "save":

@@ -3,7 +3,6 @@
 import copy
 import functools
 import pickle
-import subprocess
 import sys
 import threading
 import types
@@ -27,7 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(outside the constraint|indepe
 def test_a_slice_holds_those_draws_for_good(tmp_path, on_disk):
     run = Run()
     trace = recorded(19, tmp_path / "a" if on_disk else None, run, max_draws=None if on_disk else 8)
-    part, expected = trace[1::3], flat(trace)[:, 1::3]
+    part = trace[1::3]
+    expected = flat(trace)[:, 1::3]
     if not on_disk:
         key = part._source.keys[0]
         assert part._source.read(key).iterates[0] is trace._source.read(key).iterates[0]
@@ -49,7 +49,8 @@ def test_a_slice_holds_those_draws_for_good(tmp_path, on_disk):
 def test_each_way_gives_the_model_at_each_draw(chains, method, device):
     trace, _, copies = with_batch_norm(chains, device=device)
     x = torch.randn(4, 2)
-    expected, x = each(list(made_feasible(copies, method)), lambda m: m(x)).to(device), x.to(device)
+    expected = each(list(made_feasible(copies, method)), lambda m: m(x)).to(device)
+    x = x.to(device)
     torch.testing.assert_close(trace.as_module(feasible=method).train()(x), expected)
     torch.testing.assert_close(trace.map(lambda member: member(x), feasible=method), expected)
     for index in (0, len(expected) // 2, -1):
@@ -65,7 +66,9 @@ def test_a_member_is_its_own_but_for_the_frozen_weights(chains):
 
     model = Ensemble(make, chains) if chains else make()
     trace, _ = sampled(model)
-    state, before, member = copy.deepcopy(model.state_dict()), trace.predictions(X), trace.member(-1)
+    state = copy.deepcopy(model.state_dict())
+    before = trace.predictions(X)
+    member = trace.member(-1)
     assert member[0].weight.untyped_storage().data_ptr() == state_storage(model, "0.weight")
     member.train()(X).sum().backward()
     torch.optim.SGD(member.parameters(), 1.0).step()
@@ -93,22 +96,27 @@ def test_map_stacks_what_it_can():
 
 
 @pytest.mark.slow
-def test_the_module_has_gradients_and_runs_in_a_process_without_the_library(tmp_path):
+def test_the_module_has_gradients_and_its_export_runs_without_the_library(tmp_path, monkeypatch):
     trace, _, copies = with_batch_norm(None)
-    module, x = trace[-3:].as_module(), torch.randn(4, 2, requires_grad=True)
-    ours, theirs = module(x).sum(), sum(member(x).sum() for member in copies[-3:])
+    module = trace[-3:].as_module()
+    x = torch.randn(4, 2, requires_grad=True)
+    ours = module(x).sum()
+    theirs = sum(member(x).sum() for member in copies[-3:])
     torch.testing.assert_close(*(torch.autograd.grad(total, x) for total in (ours, theirs)))
     shapes = ({0: torch.export.Dim("batch")},)
     program = torch.export.export(module, (x.detach(),), dynamic_shapes=shapes, strict=False)
     torch.export.save(program, tmp_path / "model.pt2")
     x = torch.randn(7, 2)
-    torch.save((x, trace[-3:].predictions(x)), tmp_path / "case.pt")
-    script = (
-        "import sys, torch; x, y = torch.load('case.pt');"
-        "torch.testing.assert_close(torch.export.load('model.pt2').module()(x), y);"
-        "assert 'torch_pnsgld' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    modules = [name for name in sys.modules if name.startswith("torch_pnsgld")]
+    with monkeypatch.context() as patch:
+        for name in modules:
+            patch.setitem(sys.modules, name, None)  # importing it then raises
+        loaded = torch.export.load(tmp_path / "model.pt2")
+        outputs = loaded.module()(x)
+    torch.testing.assert_close(outputs, trace[-3:].predictions(x))
+    assert {node.target.namespace for node in loaded.graph.nodes if hasattr(node.target, "namespace")} == {
+        "aten"
+    }
     assert torch.equal(pickle.loads(pickle.dumps(module))(x), module(x))
 
 
@@ -117,7 +125,9 @@ def test_another_thread_never_sees_the_model_change(chains):
     """The transform waits in the middle of a prediction, while this thread looks and predicts."""
     model = Ensemble(lambda: nn.Linear(3, 1), chains) if chains else nn.Linear(3, 1)
     (trace, copies), own = sampled(model), model.weight
-    has_begun, may_end, results = threading.Event(), threading.Event(), []
+    has_begun = threading.Event()
+    may_end = threading.Event()
+    results = []
 
     def waiting(output):
         has_begun.set()
@@ -140,7 +150,8 @@ class Roundabout(nn.Module):
 
     def __init__(self, way):
         super().__init__()
-        self.layer, self.lock = nn.Linear(3, 1), threading.Lock()
+        self.layer = nn.Linear(3, 1)
+        self.lock = threading.Lock()
         helper = types.SimpleNamespace(layer=self.layer)
         self.call = {
             "closure": lambda x: self.layer(x),
@@ -156,7 +167,8 @@ class Roundabout(nn.Module):
 @pytest.mark.parametrize("way", ["closure", "method", "partial", "object"])
 def test_a_model_that_refers_to_itself(way):
     trace, copies = sampled(nn.ModuleDict({"layer": nn.Linear(3, 1)}))
-    expected, model = each(copies, lambda member: member.layer(X)), Roundabout(way)
+    expected = each(copies, lambda member: member.layer(X))
+    model = Roundabout(way)
     torch.testing.assert_close(trace.predictions(X, model=model), expected)
     torch.testing.assert_close(trace.as_module(model=model)(X), expected)
     torch.testing.assert_close(trace.member(1, model=model)(X), expected[1])
@@ -165,7 +177,8 @@ def test_a_model_that_refers_to_itself(way):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_a_scripted_model():
     trace, copies = sampled(nn.Sequential(nn.Linear(3, 2), nn.Dropout()))
-    model, expected = torch.jit.script(copy.deepcopy(copies[0])), each(copies, lambda m: m.eval()(X))
+    model = torch.jit.script(copy.deepcopy(copies[0]))
+    expected = each(copies, lambda m: m.eval()(X))
     torch.testing.assert_close(trace.predictions(X, model=model), expected)
     torch.testing.assert_close(trace.as_module(model=model)(X), expected)
     assert model.training

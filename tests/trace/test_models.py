@@ -46,7 +46,8 @@ def sampled(model, steps=5, **options):
     chains = getattr(model, "chains", None)
     params = [param for param in model.parameters() if param.requires_grad]
     sampler = PNSGLD(params, 0.1, num_data=1, chains=chains, fused=False, **options)
-    trace, copies = Trace(sampler, model), []
+    trace = Trace(sampler, model)
+    copies = []
     for _ in range(steps):
         walk(sampler, 1)
         copies.append([model.member(i) for i in range(chains)] if chains else [copy.deepcopy(model)])
@@ -97,7 +98,8 @@ def test_containers_give_containers():
 
 def test_results_of_several_batches():
     trace, members = sampled(nn.Linear(3, 1))
-    y, loader = each(members, lambda member: member(X)), DataLoader(X, batch_size=2)
+    y = each(members, lambda member: member(X))
+    loader = DataLoader(X, batch_size=2)
     torch.testing.assert_close(trace.predictions(loader, transform=torch.squeeze), y[..., 0])
     means = torch.stack([batch.mean((1, 2)) for batch in y.split(2, dim=1)], dim=1)
     for transform in (torch.mean, lambda output: output.mean().item()):
@@ -110,7 +112,8 @@ def test_results_of_several_batches():
 
 def test_several_inputs():
     trace, members = sampled(Masked(3, 1))
-    mask, y = torch.rand(5, 3), torch.zeros(5)
+    mask = torch.rand(5, 3)
+    y = torch.zeros(5)
     nested = DataLoader([((a, b), c) for a, b, c in zip(X, mask, y, strict=True)], batch_size=2)
     for inputs in ((X, mask), torch.stack([X, mask]).unbind(), {"x": X, "mask": mask}, nested):
         torch.testing.assert_close(trace.predictions(inputs), each(members, lambda member: member(X, mask)))
@@ -132,7 +135,8 @@ def test_several_inputs():
 @pytest.mark.parametrize("chains", [None, 2])
 @pytest.mark.parametrize("read", ["attribute", "captured", "returned", "kept", "hooked"])
 def test_a_transform_sees_the_draws_own_state(read, chains):
-    model, hooked = Ensemble(Wrapping, chains) if chains else Wrapping(), {}
+    model = Ensemble(Wrapping, chains) if chains else Wrapping()
+    hooked = {}
     (trace, members), bias = sampled(model), model.bias
     plain = model._runner.model if chains else model
     plain.register_forward_hook(lambda _, __, output: hooked.update(output=output))
@@ -172,7 +176,8 @@ def test_frozen_weights_are_used_in_place(chains):
     def make():
         return nn.Sequential(nn.Linear(3, 4).requires_grad_(False), nn.Tanh(), nn.Linear(4, 1))
 
-    model, addresses = Ensemble(make, chains) if chains else make(), set()
+    model = Ensemble(make, chains) if chains else make()
+    addresses = set()
     trace, members = sampled(model)
     first = next(model.children())
     first.register_forward_pre_hook(lambda layer, _: addresses.add(layer.weight.untyped_storage().data_ptr()))
@@ -195,10 +200,12 @@ def test_a_buffer_that_changes_in_eval_mode_is_each_draws_own():
 
 
 def test_buffers_that_were_not_recorded_are_reported():
-    model, x = make_model(), torch.randn(4, 2)
+    model = make_model()
+    x = torch.randn(4, 2)
     model.register_buffer("cache", torch.zeros(2), persistent=False)
     sampler = PNSGLD(model.named_parameters(), 0.1, num_data=1, fused=False)
-    whole, bare = Trace(sampler, model), Trace(sampler)
+    whole = Trace(sampler, model)
+    bare = Trace(sampler)
     walk(sampler, 3)
     whole.predict(x)
     with pytest.warns(UserWarning, match=r"buffers \['1.running_mean'.*Trace\(sampler, model\)"):
@@ -215,9 +222,11 @@ def test_compiled_submodules_keep_their_plain_names(tmp_path, chains):
         model[1] = torch.compile(model[1], backend="eager")
         return torch.compile(model, backend="eager")
 
-    model, x = Ensemble(make, chains) if chains else make(), torch.randn(4, 2)
+    model = Ensemble(make, chains) if chains else make()
+    x = torch.randn(4, 2)
     sampler = PNSGLD(model.named_parameters(), 0.1, num_data=1, chains=chains, fused=False)
-    trace, bare = Trace(sampler, model, directory=tmp_path), Trace(sampler)
+    trace = Trace(sampler, model, directory=tmp_path)
+    bare = Trace(sampler)
     for buffer in model.buffers():
         buffer += 1
     walk(sampler, 3)

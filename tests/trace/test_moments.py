@@ -30,7 +30,8 @@ def test_moments_are_those_of_a_traces_draws(method, options, device):
     a, b = (torch.rand(shape, device=device, requires_grad=True) for shape in [(9, 2, 1), (9,)])
     groups = [{"params": [("a", a)], "constraint": constraints.Box(0.0)}, {"params": [("b", b)]}]
     sampler = PNSGLD(groups, 0.1, num_data=1, chains=9, fused=False, **options)
-    trace, moments = Trace(sampler, burn_in=3, thin=2), Moments(sampler, burn_in=3, thin=2, feasible=method)
+    trace = Trace(sampler, burn_in=3, thin=2)
+    moments = Moments(sampler, burn_in=3, thin=2, feasible=method)
     walk(sampler, 30)
     assert len(moments) == len(trace) == 13
     if method or "keep_feasible" in options:
@@ -45,11 +46,9 @@ def test_moments_are_those_of_a_traces_draws(method, options, device):
 def test_with_no_draw_inside():
     x = torch.rand(4, 200, requires_grad=True)
     sampler = PNSGLD([("x", x)], 0.1, num_data=1, chains=4, constraint=constraints.Box(0.0), fused=False)
-    trace, automatic, dropping = (
-        Trace(sampler),
-        Moments(sampler, feasible="auto"),
-        Moments(sampler, feasible="drop"),
-    )
+    trace = Trace(sampler)
+    automatic = Moments(sampler, feasible="auto")
+    dropping = Moments(sampler, feasible="drop")
     walk(sampler, 30)
     with pytest.warns(UserWarning, match="uses 'reflect'.*wall='reflect'"):
         assert_matches(automatic, trace.feasible("reflect"))
@@ -58,8 +57,10 @@ def test_with_no_draw_inside():
 
 
 def test_steps_that_give_no_draw_are_left_out():
-    run, x = Run(cycle=6, wall="reflect"), torch.zeros(2, requires_grad=True)
-    trace, moments = run.trace(burn_in=0, thin=1), Moments(run.sampler, run.model)
+    run = Run(cycle=6, wall="reflect")
+    x = torch.zeros(2, requires_grad=True)
+    trace = run.trace(burn_in=0, thin=1)
+    moments = Moments(run.sampler, run.model)
     run.until(12).sampler.param_groups[0].update(lr=0.0, exploring=False)
     run.sampler.step()
     assert_matches(moments, trace.feasible())
@@ -72,9 +73,12 @@ def test_steps_that_give_no_draw_are_left_out():
 
 
 def test_an_adaptive_ensemble_gives_draws_once_it_has_adapted():
-    model, x = Ensemble(lambda: torch.nn.Linear(2, 1), chains=3), torch.randn(8, 2)
+    model = Ensemble(lambda: torch.nn.Linear(2, 1), chains=3)
+    x = torch.randn(8, 2)
     sampler = AdaptivePNSGLD(model.parameters(), num_data=8, adapt_steps=5, chains=3, fused=False)
-    trace, moments, outputs = Trace(sampler, model), Moments(sampler, model), []
+    trace = Trace(sampler, model)
+    moments = Moments(sampler, model)
+    outputs = []
     for _ in range(8):
         sampler.zero_grad()
         model.loss(torch.nn.functional.mse_loss, x, x[:, :1]).backward()
@@ -88,7 +92,8 @@ def test_an_adaptive_ensemble_gives_draws_once_it_has_adapted():
 def test_a_small_spread_about_a_large_mean():
     x = torch.full((1,), 1e4, requires_grad=True)
     sampler = PNSGLD([x], 0.5, num_data=1e4, fused=False)
-    trace, moments = Trace(sampler), Moments(sampler)
+    trace = Trace(sampler)
+    moments = Moments(sampler)
     walk(sampler, 200, center=1e4)
     assert moments.std["0"].item() == pytest.approx(trace.draws()["0"].double().std().item(), rel=1e-5)
 

@@ -26,7 +26,8 @@ def sampled(chains, directory=None, device="cpu"):
     sampler = PNSGLD(
         model.parameters(), 0.1, num_data=50, chains=chains, constraint=constraints.L2Ball(2.2), fused=False
     )
-    trace, copies = Trace(sampler, model, directory=directory), []
+    trace = Trace(sampler, model, directory=directory)
+    copies = []
     for _ in range(12):
         x = torch.randn(8, 2, device=device)
         sampler.zero_grad()
@@ -68,7 +69,8 @@ def test_predictions_are_those_of_the_models_at_each_draw(chains, method, in_pie
 
 @ignore_draws_outside
 def test_a_loaded_trace_runs_a_plain_model_or_an_ensemble_of_any_size(tmp_path):
-    trace, x = sampled(3, tmp_path)[0], torch.randn(5, 2)
+    trace = sampled(3, tmp_path)[0]
+    x = torch.randn(5, 2)
     for model in (with_dropout(), Ensemble(with_dropout, 2)):
         torch.testing.assert_close(Trace.load(tmp_path, model).predict(x), trace.predict(x))
     with pytest.raises(ValueError, match="no model"):
@@ -80,11 +82,9 @@ def test_a_loaded_trace_runs_a_plain_model_or_an_ensemble_of_any_size(tmp_path):
 def test_the_model_is_left_as_it_was_even_after_an_error(chains):
     trace, model, _ = sampled(chains)
     list(model.children())[1].eval()
-    state, modes, random = (
-        copy.deepcopy(model.state_dict()),
-        [m.training for m in model.modules()],
-        torch.get_rng_state(),
-    )
+    state = copy.deepcopy(model.state_dict())
+    modes = [m.training for m in model.modules()]
+    random = torch.get_rng_state()
     assert not trace.predict(torch.ones(4, 2))[0].requires_grad
     with pytest.raises(RuntimeError):
         trace.predict(torch.ones(4, 9))
@@ -101,7 +101,8 @@ def test_a_model_with_its_own_axis_of_chains():
         def forward(self, x):
             return self.slope * x
 
-    model, x = Lines(), torch.randn(4)
+    model = Lines()
+    x = torch.randn(4)
     sampler = PNSGLD(
         model.parameters(), 0.1, num_data=1, chains=4, constraint=constraints.Box(0.0), fused=False
     )
@@ -126,7 +127,9 @@ def test_unusual_buffers_and_frozen_weights(tmp_path):
             self.calls += 1
             return super().forward(x) @ self.graph.to_dense() * self.phase.imag.float() + len(self.seen)
 
-    model, x, expected = Model(), torch.randn(3, 2), []
+    model = Model()
+    x = torch.randn(3, 2)
+    expected = []
     model.bias.requires_grad_(False)
     sampler = PNSGLD(model.parameters(), 0.1, num_data=1, fused=False)
     Trace(sampler, model, directory=tmp_path)
@@ -141,7 +144,8 @@ def test_unusual_buffers_and_frozen_weights(tmp_path):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_parameter_that_moves_without_the_sampler_is_reported(on_disk, tmp_path):
-    model, x = nn.Linear(2, 1), torch.randn(3, 2)
+    model = nn.Linear(2, 1)
+    x = torch.randn(3, 2)
     sampler = PNSGLD([model.weight], 0.1, num_data=1, fused=False)
     for _ in range(1 + on_disk):  # the second trace resumes the first
         trace = Trace(sampler, model, directory=tmp_path if on_disk else None)
@@ -164,7 +168,8 @@ def test_a_model_that_is_undefined_outside_the_set():
 
 
 def test_a_model_that_changes_its_input_in_place():
-    weights, x = torch.randn(1, 900, 1, 2), torch.randn(5, 2)
+    weights = torch.randn(1, 900, 1, 2)
+    x = torch.randn(5, 2)
     model = nn.Linear(2, 1, bias=False)
     model.register_forward_pre_hook(lambda _, args: args[0].div_(2))
     outputs = trace_of({"weight": weights}).predictions(x, model=model)
@@ -172,9 +177,11 @@ def test_a_model_that_changes_its_input_in_place():
 
 
 def test_an_ensemble_within_a_model_is_left_in_training_mode():
-    model, x = nn.Sequential(Ensemble(lambda: nn.BatchNorm1d(2), 2)), torch.randn(9, 2) + 5
+    model = nn.Sequential(Ensemble(lambda: nn.BatchNorm1d(2), 2))
+    x = torch.randn(9, 2) + 5
     sampler = PNSGLD(model.parameters(), 1e-4, num_data=1, chains=2, fused=False)
-    trace, before = Trace(sampler, model), model(x)
+    trace = Trace(sampler, model)
+    before = model(x)
     before.mean((1, 2)).sum().backward()
     sampler.step()
     assert trace.predict(x + 5)[0].mean() > 1
@@ -205,7 +212,8 @@ def test_bad_arguments(options, error, words):
 
 
 def test_one_draw_warns_of_its_zero_spread_and_a_data_set_is_sent_to_a_loader():
-    model, x = nn.Linear(2, 1), torch.randn(3, 2)
+    model = nn.Linear(2, 1)
+    x = torch.randn(3, 2)
     sampler = PNSGLD(model.parameters(), 0.1, num_data=3, fused=False)
     trace = Trace(sampler, model)
     model(x).sum().backward()

@@ -17,8 +17,12 @@ from torch_pnsgld.trace.answers import _predict, _predictive
 
 @pytest.mark.slow
 def test_a_conjugate_regression_and_its_coverage():
-    n, d, noise, chains = 24, 4, 0.5, 2000
-    x, weights = torch.randn(n + 8, d), torch.randn(d, 1)
+    n = 24
+    d = 4
+    noise = 0.5
+    chains = 2000
+    x = torch.randn(n + 8, d)
+    weights = torch.randn(d, 1)
     (x, new), (y, _) = x.split(n), (x @ weights + noise * torch.randn(n + 8, 1)).split(n)
     covariance = torch.linalg.inv(x.T @ x / noise**2 + torch.eye(d))
     center = covariance @ x.T @ y / noise**2
@@ -39,7 +43,8 @@ def test_a_conjugate_regression_and_its_coverage():
     assert ((moments.std["weight"] / sd - 1).abs() < error / 2**0.5).all()
 
     options = {"likelihood": lambda output: D.Normal(output, noise), "model": nn.Linear(d, 1, bias=False)}
-    predictive, q = trace.predictive(new, **options), torch.tensor([0.025, 0.5, 0.9])
+    predictive = trace.predictive(new, **options)
+    q = torch.tensor([0.025, 0.5, 0.9])
     assert ((predictive.mean - exact.mean).abs() < error * exact.stddev).all()
     assert ((predictive.stddev / exact.stddev - 1).abs() < error / 2**0.5).all()
     # A plain sample quantile at 2.5% errs by 2.7 / sqrt(n) sd, and that of a mixture by less.
@@ -118,7 +123,8 @@ def test_mixtures_agree_with_scipy(family, monkeypatch):
     monkeypatch.setattr(_predictive, "_ENTRIES", 20)
     (trace, x, outputs), (make, reference) = lines(), FAMILIES[family]
     predictive = trace.predictive(DataLoader(x, batch_size=3), lambda output: make(output[:, 0]))
-    law, levels = reference(outputs[..., 0].numpy()), [1e-4, 0.3, 0.975]
+    law = reference(outputs[..., 0].numpy())
+    levels = [1e-4, 0.3, 0.975]
     is_discrete = hasattr(law, "pmf")
     for level, found in zip(levels, predictive.quantile(levels).numpy(), strict=True):
         if is_discrete:
@@ -155,10 +161,8 @@ def test_mixtures_agree_with_scipy(family, monkeypatch):
 def test_likelihoods_with_several_outputs(make, in_a_loop, monkeypatch):
     monkeypatch.setattr(_predict, "_ACTIVATIONS", 60 if in_a_loop else 2**20)
     trace, x, outputs = lines(outputs=5, draws=5)  # equal lengths, so that a wrong broadcast would not raise
-    each, predictive = (
-        [make(output) for output in outputs],
-        pickle.loads(pickle.dumps(trace.predictive(x, make))),
-    )
+    each = [make(output) for output in outputs]
+    predictive = pickle.loads(pickle.dumps(trace.predictive(x, make)))
     y = predictive.sample()
     assert (predictive.batch_shape, predictive.event_shape) == (each[0].batch_shape, each[0].event_shape)
     expected = torch.stack([law.log_prob(y) for law in each]).exp().mean(0).log()
@@ -190,7 +194,9 @@ def test_the_likelihood_sees_each_draws_noise_scale(chains, held, device):
     )
     named = {**dict(model.named_parameters()), "log_noise": log_noise}
     sampler = PNSGLD(named.items(), 0.1, num_data=1, chains=chains, fused=False)
-    trace, x, y = Trace(sampler, model), torch.randn(6, 2), torch.randn(6, 1)
+    trace = Trace(sampler, model)
+    x = torch.randn(6, 2)
+    y = torch.randn(6, 1)
     for _ in range(4):
         for param in named.values():
             param.grad = param.detach().clone()
@@ -262,8 +268,10 @@ def test_bad_arguments(call, error, words):
 
 @pytest.mark.parametrize("axes", [0, 1])
 def test_labels_of_minus_100_are_left_out(axes):
-    weights, tokens = torch.randn(1, 3, 5, 4), torch.tensor([[1, 2, 0], [3, 0, 0], [4, 4, 4]])
-    labels, model = torch.tensor([[0, 2, -100], [1, -100, -100], [-100] * 3]), nn.Embedding(5, 4)
+    weights = torch.randn(1, 3, 5, 4)
+    tokens = torch.tensor([[1, 2, 0], [3, 0, 0], [4, 4, 4]])
+    labels = torch.tensor([[0, 2, -100], [1, -100, -100], [-100] * 3])
+    model = nn.Embedding(5, 4)
     trace = trace_of({"weight": weights})
     losses = [nn.functional.cross_entropy(w[tokens].mT, labels, reduction="none").sum(1) for w in weights[0]]
     expected = torch.stack(losses).neg().exp().mean(0).log()[:2].mean()

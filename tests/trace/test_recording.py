@@ -100,7 +100,8 @@ def test_a_closed_or_forgotten_trace_leaves_the_sampler():
 def test_a_compiled_step_records_without_recompiling():
     x = torch.zeros(3, requires_grad=True)
     sampler = PNSGLD([x], 0.1, num_data=1, fused=False)
-    trace, compiled = Trace(sampler, thin=2), torch.compile(lambda: sampler.step(), backend="eager")
+    trace = Trace(sampler, thin=2)
+    compiled = torch.compile(lambda: sampler.step(), backend="eager")
     x.grad = torch.ones(3)
     compiled(), compiled()
     with torch.compiler.set_stance("fail_on_recompile"):

@@ -32,9 +32,17 @@ def unbroken(max_draws, cycle):
     return recorded(41, run=Run(cycle=cycle), max_draws=max_draws)
 
 
-@pytest.mark.parametrize(("saved_at", "stopped_at"), [(0, 9), (2, 3), (2, 9), (9, 9), (10, 10), (14, 29)])
-@pytest.mark.parametrize(("max_draws", "cycle"), slow_except([(None, None), (3, None), (3, 8)], (3, 8)))
-@pytest.mark.parametrize("loads_first", [True, False])
+STOPS = [(0, 9), (2, 3), (2, 9), (9, 9), (10, 10), (14, 29)]
+# A run that thins and explores meets every stop in both orders. The simpler ones take the orders in turn.
+EXPLORING = [(*stop, 3, 8, loads_first) for stop in STOPS for loads_first in (True, False)]
+PLAIN = [(*stop, None, None, index % 2 == 0) for index, stop in enumerate(STOPS)]
+THINNED = [(*stop, 3, None, index % 2 == 1) for index, stop in enumerate(STOPS)]
+
+
+@pytest.mark.parametrize(
+    ("saved_at", "stopped_at", "max_draws", "cycle", "loads_first"),
+    slow_except(EXPLORING + PLAIN + THINNED, *EXPLORING),
+)
 def test_a_resumed_run_has_no_gap_or_repeat(tmp_path, saved_at, stopped_at, max_draws, cycle, loads_first):
     checkpoint = stopped(tmp_path, saved_at, stopped_at, Run(cycle=cycle), max_draws=max_draws)
     run = Run(init=7, cycle=cycle)
@@ -51,7 +59,8 @@ def test_a_resumed_run_has_no_gap_or_repeat(tmp_path, saved_at, stopped_at, max_
 def test_another_path_from_an_old_checkpoint_sets_the_later_draws_aside(tmp_path):
     first = Run()
     old = stopped(tmp_path, 8, 16, first)
-    latest, before = first.save(), contents(tmp_path)
+    latest = first.save()
+    before = contents(tmp_path)
     second = Run(data=1).load(old)
     with pytest.warns(UserWarning, match="moved to .*abandoned-0"):
         recorded(12, tmp_path, second)
@@ -81,7 +90,8 @@ def test_another_path_from_an_old_checkpoint_sets_the_later_draws_aside(tmp_path
 )
 def test_another_run_is_refused_and_changes_nothing(tmp_path, other, lead, options, words):
     stopped(tmp_path, 8, 12)
-    before, run = contents(tmp_path), Run(**other).until(lead)
+    before = contents(tmp_path)
+    run = Run(**other).until(lead)
     with pytest.raises(FileExistsError, match=words):
         recorded(lead + 2, tmp_path, run, **options)
         run.save()
@@ -90,7 +100,8 @@ def test_another_run_is_refused_and_changes_nothing(tmp_path, other, lead, optio
 
 
 def test_two_runs_that_start_together_do_not_mix(tmp_path):
-    first, second = Run(seed=1), Run(seed=2)
+    first = Run(seed=1)
+    second = Run(seed=2)
     recorded(2, tmp_path, first)
     trace = recorded(9, tmp_path, second)
     with pytest.raises(FileExistsError, match="Another run has started"):
@@ -110,7 +121,8 @@ def test_a_pickled_sampler_resumes_with_its_own_constraint(tmp_path):
     recorded(8, tmp_path, run)
     saved = pickle.dumps(run)
     run.until(12)
-    trace, whole = recorded(15, tmp_path, pickle.loads(saved)), recorded(15, run=Run(constraint=Ball()))
+    trace = recorded(15, tmp_path, pickle.loads(saved))
+    whole = recorded(15, run=Run(constraint=Ball()))
     torch.testing.assert_close(trace.feasible("project"), whole.feasible("project"))
 
 
@@ -118,8 +130,11 @@ def test_a_pickled_sampler_resumes_with_its_own_constraint(tmp_path):
 def test_a_kill_before_any_change_to_the_disk_loses_no_completed_draw(tmp_path, monkeypatch):
     whole = recorded(21, max_draws=3)
     for moment in itertools.count():
-        directory, run, calls = tmp_path / str(moment), Run(), itertools.count()
-        trace, checkpoint = run.trace(directory, max_draws=3), run.save()
+        directory = tmp_path / str(moment)
+        run = Run()
+        calls = itertools.count()
+        trace = run.trace(directory, max_draws=3)
+        checkpoint = run.save()
 
         def dying(function, calls=calls, moment=moment):
             def call(*args, **kwargs):

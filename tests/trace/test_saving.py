@@ -46,13 +46,19 @@ def unbroken(max_draws, cycle):
     return trace
 
 
-@pytest.mark.parametrize("where", ["memory", "disk", "memory, then disk"])
+PLACES = ["memory", "disk", "memory, then disk"]
+SAVES = list(zip([2, 3, 9, 10, 14, 19], itertools.permutations(range(3)), strict=True))
+# A run that thins and explores meets every save in every place. A plain one meets each save once.
+THINNED = [(where, *save, 3, 8) for where in PLACES for save in SAVES]
+PLAIN = [(where, *save, None, None) for where, save in zip(2 * PLACES, SAVES, strict=True)]
+
+
 @pytest.mark.parametrize(
-    ("saved_at", "order"), list(zip([2, 3, 9, 10, 14, 19], itertools.permutations(range(3)), strict=True))
+    ("where", "saved_at", "order", "max_draws", "cycle"), slow_except(THINNED + PLAIN, *THINNED)
 )
-@pytest.mark.parametrize(("max_draws", "cycle"), slow_except([(None, None), (3, 8)], (3, 8)))
 def test_a_checkpoint_resumes_with_no_gap_or_repeat(tmp_path, where, saved_at, order, max_draws, cycle):
-    first, whole = Run(cycle=cycle), unbroken(max_draws, cycle)
+    first = Run(cycle=cycle)
+    whole = unbroken(max_draws, cycle)
     trace = start(first, tmp_path if where == "disk" else None, max_draws)
     checkpoint = saved(first.until(saved_at), trace)
     first.until(saved_at + 4)
@@ -71,7 +77,8 @@ def test_a_checkpoint_resumes_with_no_gap_or_repeat(tmp_path, where, saved_at, o
 
 
 def test_a_directory_may_be_opened_between_loading_the_sampler_and_the_model(tmp_path):
-    first, run = Run(), Run(init=7)
+    first = Run()
+    run = Run(init=7)
     checkpoint = saved(first, recorded(9, tmp_path, first))
     run.sampler.load_state_dict(checkpoint[1])
     trace = resumed(run, run.trace(tmp_path), checkpoint, (2, 0))
@@ -83,7 +90,8 @@ def test_a_state_survives_being_loaded_and_saved_again_and_keeps_a_users_constra
     run = Run(constraint=Ball(2.2))
     trace = recorded(10, run=run, max_draws=4)
     for _ in range(2):
-        checkpoint, run = saved(run, trace), Run(init=3, constraint=Ball(2.2))
+        checkpoint = saved(run, trace)
+        run = Run(init=3, constraint=Ball(2.2))
         trace = resumed(run, Trace(run.sampler, run.model), checkpoint)
     run.until(21)
     whole = recorded(21, run=Run(constraint=Ball(2.2)), max_draws=4)
@@ -111,7 +119,8 @@ def test_no_draw_is_taken_while_the_sampler_adapts(tmp_path, on_disk, saved_at):
 
 
 def test_a_state_that_does_not_fit_changes_nothing(tmp_path):
-    trace, state = recorded(9), recorded(13).state_dict()
+    trace = recorded(9)
+    state = recorded(13).state_dict()
     other = PNSGLD([torch.zeros(2, requires_grad=True)], 0.1, num_data=1, fused=False)
     cut = copy.deepcopy(state)
     cut["draws"][-1]["iterates"][0] = torch.zeros(1, 3)
@@ -131,7 +140,8 @@ def test_a_state_that_does_not_fit_changes_nothing(tmp_path):
 
 
 def test_a_sampler_that_was_not_loaded_is_noticed():
-    state, run = recorded(9).state_dict(), Run(seed=1)
+    state = recorded(9).state_dict()
+    run = Run(seed=1)
     trace = run.trace()
     trace.load_state_dict(state)
     with pytest.raises(ValueError, match="Load the sampler's state_dict"):
@@ -144,7 +154,8 @@ def test_a_sampler_that_was_not_loaded_is_noticed():
 
 
 def test_a_saved_trace_loads_and_goes_on(tmp_path):
-    run, x = Run(), torch.randn(3, 2)
+    run = Run()
+    x = torch.randn(3, 2)
     trace = recorded(20, run=run, max_draws=4)
     trace.save(tmp_path / "new" / "draws")
     loaded = Trace.load(tmp_path / "new" / "draws", make_model())
@@ -155,7 +166,8 @@ def test_a_saved_trace_loads_and_goes_on(tmp_path):
 
 
 def test_saving_keeps_what_sample_measured(tmp_path):
-    x, lp = torch.randn(2, 9, 3), torch.randn(2, 9)
+    x = torch.randn(2, 9, 3)
+    lp = torch.randn(2, 9)
     report = types.SimpleNamespace(warnings=["From the warm-up."])
     trace = Trace._from_flat(x, {"x": (3,)}, Ball(1.5), report=report, sample_stats={"lp": lp})
     trace.save(tmp_path / "a")
@@ -169,7 +181,9 @@ def test_saving_keeps_what_sample_measured(tmp_path):
 
 
 def test_saving_is_whole_or_absent_and_overwrites_nothing(tmp_path, monkeypatch):
-    trace, calls, replace = recorded(11), itertools.count(), os.replace
+    trace = recorded(11)
+    calls = itertools.count()
+    replace = os.replace
 
     def failing(*paths):
         if next(calls) == 4:
@@ -191,7 +205,8 @@ def test_saving_is_whole_or_absent_and_overwrites_nothing(tmp_path, monkeypatch)
 
 @pytest.mark.skipif(os.name != "posix", reason="a folder cannot be synced")
 def test_the_folder_is_synced_after_each_rename(tmp_path, monkeypatch):
-    events, replace = [], os.replace
+    events = []
+    replace = os.replace
     monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), events.append("r")))
     monkeypatch.setattr(
         os, "fsync", lambda fd: events.append("d" if stat.S_ISDIR(os.fstat(fd).st_mode) else "f")
@@ -204,7 +219,8 @@ def test_the_folder_is_synced_after_each_rename(tmp_path, monkeypatch):
     ("options", "warns_at"), [({}, 24), ({"max_draws": 500}, 24), ({"max_draws": 40}, None)]
 )
 def test_draws_that_will_not_fit_in_memory_are_reported_early_and_once(monkeypatch, options, warns_at):
-    x, seen = torch.zeros(25_000, requires_grad=True), []
+    x = torch.zeros(25_000, requires_grad=True)
+    seen = []
     monkeypatch.setattr(_capacity, "_BYTES_BETWEEN_CHECKS", 1)
     monkeypatch.setattr(_capacity, "free_memory", lambda held: 10**7 - held)  # room for 100 draws
     monkeypatch.setattr(_capacity, "warn", lambda message: seen.append((sampler.step_count, message)))

@@ -14,7 +14,8 @@ import torch
 
 from torch_pnsgld import PNSGLD, Moments, Trace, constraints
 
-HERE, X = Path(__file__).parent, torch.tensor([[5.0]], dtype=torch.float64)
+HERE = Path(__file__).parent
+X = torch.tensor([[5.0]], dtype=torch.float64)
 
 
 def make_model():
@@ -49,15 +50,18 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
 )
 def test_formats_that_know_of_keep_feasible(kind, version):
     if kind == "directory":
-        trace, moments = Trace.load(HERE / f"format_{version}", make_model()), None
+        trace = Trace.load(HERE / f"format_{version}", make_model())
+        moments = None
     elif kind == "pickle":
         trace, moments = pickle.loads((HERE / f"pickled_{version}.pickle").read_bytes()).values()
     else:
-        model, state = make_model(), torch.load(HERE / f"state_{version - 1}.pt", weights_only=True)
+        model = make_model()
+        state = torch.load(HERE / f"state_{version - 1}.pt", weights_only=True)
         sampler = PNSGLD(
             model.parameters(), 1.0, num_data=1, constraint=constraints.Box(upper=2.5), fused=False
         )
-        trace, moments = Trace(sampler, model), Moments(sampler, model)
+        trace = Trace(sampler, model)
+        moments = Moments(sampler, model)
         trace.load_state_dict(state["trace"])
         moments.load_state_dict(state["moments"])
     assert_whole(trace)
@@ -69,7 +73,8 @@ def test_formats_that_know_of_keep_feasible(kind, version):
 def test_an_older_pickle_of_a_trace_with_no_draws():
     """Its source had no layout and no run. The trace kept the layout beside it."""
     state = Trace(PNSGLD(make_model().parameters(), 1.0, num_data=1, fused=False)).__getstate__()
-    source, trace = state["_source"], Trace.__new__(Trace)
+    source = state["_source"]
+    trace = Trace.__new__(Trace)
     state |= {"_version": 2, "_first_layout": source.layout}
     source.layout = source.run = None
     trace.__setstate__(state)

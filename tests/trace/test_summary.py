@@ -44,7 +44,8 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
 def test_the_error_after_dropping_matches_the_spread_of_many_runs():
     runs = 200
     x = torch.randn(2, 203, runs).unfold(1, 4, 1).sum(-1) / 2  # standard normal, and correlated
-    means, errors = [], []
+    means = []
+    errors = []
     for entry in x.unbind(-1):
         columns = summary_of(entry, constraints.Box(0.0), feasible="drop").columns
         means += columns["mean"]
@@ -77,7 +78,8 @@ def test_warnings_in_plain_words(make, words):
 
 
 def test_draws_outside_and_the_reports_warnings_are_mentioned():
-    x, box = torch.randn(4, 300, 30), constraints.Box(0.0)
+    x = torch.randn(4, 300, 30)
+    box = constraints.Box(0.0)
     summary = summary_of(x[..., 0], box)
     assert (
         f"{(x[..., 0] < 0).double().mean():.1%} outside" in str(summary)

@@ -169,7 +169,8 @@ class Caching(nn.Linear):
 
 @pytest.mark.parametrize("rows", [2, 200_000], ids=["vmap", "loop"])
 def test_a_cache_of_eval_mode_is_each_draws_own(rows):
-    model, x = Caching(3, 1), torch.randn(rows, 3)
+    model = Caching(3, 1)
+    x = torch.randn(rows, 3)
     trace = recorded(model, lambda: model(X).mean())
     weights, biases = trace.feasible().values()
     torch.testing.assert_close(trace.predictions(x), 2 * x @ weights.mT + biases[:, None])
@@ -197,7 +198,8 @@ def test_a_model_that_returns_a_distribution(is_classifier):
     def law(output):
         return Categorical(logits=output) if is_classifier else Normal(output, 2.0)
 
-    plain, y = nn.Linear(3, 2), (X[:, 0] > 1).long() if is_classifier else X[:, :2]
+    plain = nn.Linear(3, 2)
+    y = (X[:, 0] > 1).long() if is_classifier else X[:, :2]
     trace = recorded(plain, lambda: -law(plain(X)).log_prob(y).mean())
     model = copy.deepcopy(plain)
     model.register_forward_hook(lambda _, __, output: law(output))
