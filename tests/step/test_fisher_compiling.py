@@ -30,12 +30,14 @@ def test_a_compiled_run_takes_the_same_steps_and_does_not_compile_again(device):
 
 def test_without_a_compiler_it_warns_once_and_takes_the_same_steps(monkeypatch):
     def broken(formula):
+        torch.distributions.Distribution.set_default_validate_args(False)  # as torch.compile does
         raise RuntimeError("no C++ compiler")
 
     monkeypatch.setattr(_fusion, "_compiled", broken)
     with pytest.warns(SamplerWarning, match=r"no C\+\+ compiler.*compile=False") as caught:
         sampler = run(layers(2, compile=True), 20)
     assert len(caught) == 1
+    assert torch.distributions.Distribution._validate_args
     assert_identical(sampler.iterates(), run(layers(2, compile=False), 20).iterates())
 
 

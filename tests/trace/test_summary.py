@@ -30,9 +30,12 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
         "ess_tail": arviz.ess(entry, method="tail", prob=(0.05, 0.95)),
         "mcse": arviz.mcse(entry),
     }
-    assert {name: values[2] for name, values in summary.columns.items()} == pytest.approx(
-        {name: np.asarray(value).item() for name, value in expected.items()}, rel=1e-4
-    )
+    assert list(summary.columns) == list(expected)
+    for name, value in expected.items():
+        # Beside a mean of 1e4, a relative tolerance would let a location be off by a third of an sd.
+        is_location = name == "mean" or name.endswith("%")
+        tolerance = {"abs": 1e-8} if is_location else {"rel": 1e-4}
+        assert summary.columns[name][2] == pytest.approx(np.asarray(value).item(), **tolerance), name
     printed = capsys.readouterr().out
     assert printed == f"{summary}\n" and f"{entry.mean():.2f}" in printed
     assert float(printed.splitlines()[-1].split()[1]) == pytest.approx(

@@ -50,7 +50,8 @@ The files
 ---------
 The method is in those named above and in `_coefficients.py`, which lists the scalars that the formulas read.
 `_dynamics.py` has the options, `_given_prior.py` reads `prior_sd`, `_state.py` lists what is stored, and
-`_padding.py` holds an embedding's padding at 0.
+`_padding.py` holds an embedding's padding at 0. In code, `c` is always a step's `Coefficients`: the c above
+appears there as its root, the sampling phase's `step_size`.
 
 The rest changes no formula. It makes a step few large operations, however many tensors there are. From the
 outside in:
