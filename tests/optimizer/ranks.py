@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import io
 import json
 import os
@@ -414,6 +415,7 @@ def the_fsdp_example_fits_its_data(_):
 
 def main(rank, folder):
     torch.set_num_threads(1)
+    gc.freeze()  # each new sampler searches the collector's objects for wrappers, and no import holds one
     if not HAS_CPU_FSDP:  # a CPU has nothing to wait for
         torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
         torch.cpu.Stream.wait_event = lambda *_: None

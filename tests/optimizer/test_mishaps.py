@@ -135,7 +135,7 @@ def test_more_data_narrow_what_they_inform_and_keep_the_prior(name):
     sampler.add_param_group({"params": [torch.zeros(1, requires_grad=True)]})
     assert [group["num_data"] for group in sampler.param_groups] == [200, 200]
     assert len({group.get("weight_decay") for group in sampler.param_groups}) == 1
-    tolerance = z_limit(6) / 4000**0.5 + 0.05 * (name == "fisher")  # its heat is off by up to a tenth
+    tolerance = z_limit(6) / 4000**0.5 + 0.05 * (name == "fisher")  # its temperature is off by up to a tenth
     assert [informed.std().item() * 201**0.5, unseen.std().item()] == pytest.approx([1, 1], abs=tolerance)
 
 

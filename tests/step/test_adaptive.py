@@ -12,7 +12,6 @@ from scipy import stats
 from tests import dense
 from tests.helpers import (
     both_paths,
-    both_paths_reference_slow,
     flatten,
     ignore_a_small_set,
     odd_tensors,
@@ -97,10 +96,11 @@ def test_the_kernel_takes_the_reference_steps_through_every_phase(name, d, chain
     torch.testing.assert_close(fused, run(), rtol=1e-4, atol=1e-5)
 
 
-@both_paths_reference_slow
-@pytest.mark.parametrize(
-    "skew", slow_except([None, skews.Circulant(1.0), skews.TanhCross(1.0, 0.01)], None), ids=str
-)
+# With a skew, the test above ties the reference step to the kernel.
+UNEVEN = [(None, None), (None, False), (skews.Circulant(1.0), None), (skews.TanhCross(1.0, 0.01), None)]
+
+
+@pytest.mark.parametrize(("skew", "fused"), slow_except(UNEVEN, UNEVEN[0]), ids=str)
 def test_an_uneven_gaussian_has_its_covariance(skew, fused, device):
     widths = np.array([0.003, 0.01, 0.02, 0.03])  # so that the adaptation sets both the scale and the step
     hessian = torch.tensor(HESSIAN / np.outer(widths, widths)).float().to(device) / 5
