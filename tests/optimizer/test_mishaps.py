@@ -89,7 +89,8 @@ def test_an_interrupted_step_and_its_hooks_happen_whole_or_not_at_all(build, mom
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGTERM")
 def test_a_preemption_handler_sees_a_whole_step_and_a_second_signal_does_not_wait():
-    model, seen = network(), []
+    model = network()
+    seen = []
     sampler = builder("plain", False)(model.parameters())
 
     def hook(*_):
@@ -107,7 +108,8 @@ def test_a_preemption_handler_sees_a_whole_step_and_a_second_signal_does_not_wai
 
 
 def test_a_step_runs_in_another_thread():
-    build, samplers = builder("ball", None), []
+    build = builder("ball", None)
+    samplers = []
     thread = threading.Thread(target=lambda: samplers.append(unbroken(build, 2)))
     thread.start()
     thread.join()
@@ -133,7 +135,7 @@ def test_more_data_narrow_what_they_inform_and_keep_the_prior(name):
     sampler.add_param_group({"params": [torch.zeros(1, requires_grad=True)]})
     assert [group["num_data"] for group in sampler.param_groups] == [200, 200]
     assert len({group.get("weight_decay") for group in sampler.param_groups}) == 1
-    tolerance = z_limit(6) / 4000**0.5 + 0.05 * (name == "fisher")  # its heat is off by up to a tenth
+    tolerance = z_limit(6) / 4000**0.5 + 0.05 * (name == "fisher")  # its temperature is off by up to a tenth
     assert [informed.std().item() * 201**0.5, unseen.std().item()] == pytest.approx([1, 1], abs=tolerance)
 
 

@@ -14,7 +14,8 @@ import torch
 
 from torch_pnsgld import PNSGLD, Moments, Trace, constraints
 
-HERE, X = Path(__file__).parent, torch.tensor([[5.0]], dtype=torch.float64)
+HERE = Path(__file__).parent
+X = torch.tensor([[5.0]], dtype=torch.float64)
 
 
 def make_model():
@@ -49,15 +50,18 @@ def test_pickles_of_release_0_1(kind, monkeypatch, tmp_path):
 )
 def test_formats_that_know_of_keep_feasible(kind, version):
     if kind == "directory":
-        trace, moments = Trace.load(HERE / f"format_{version}", make_model()), None
+        trace = Trace.load(HERE / f"format_{version}", make_model())
+        moments = None
     elif kind == "pickle":
         trace, moments = pickle.loads((HERE / f"pickled_{version}.pickle").read_bytes()).values()
     else:
-        model, state = make_model(), torch.load(HERE / f"state_{version - 1}.pt", weights_only=True)
+        model = make_model()
+        state = torch.load(HERE / f"state_{version - 1}.pt", weights_only=True)
         sampler = PNSGLD(
             model.parameters(), 1.0, num_data=1, constraint=constraints.Box(upper=2.5), fused=False
         )
-        trace, moments = Trace(sampler, model), Moments(sampler, model)
+        trace = Trace(sampler, model)
+        moments = Moments(sampler, model)
         trace.load_state_dict(state["trace"])
         moments.load_state_dict(state["moments"])
     assert_whole(trace)
@@ -69,8 +73,17 @@ def test_formats_that_know_of_keep_feasible(kind, version):
 def test_an_older_pickle_of_a_trace_with_no_draws():
     """Its source had no layout and no run. The trace kept the layout beside it."""
     state = Trace(PNSGLD(make_model().parameters(), 1.0, num_data=1, fused=False)).__getstate__()
-    source, trace = state["_source"], Trace.__new__(Trace)
+    source = state["_source"]
+    trace = Trace.__new__(Trace)
     state |= {"_version": 2, "_first_layout": source.layout}
     source.layout = source.run = None
     trace.__setstate__(state)
     assert repr(trace) == "Trace(chains=1, draws=0, tensors=2)" and trace.state_dict()["layout"] is None
+
+
+def test_a_pickled_module_of_members_opens_under_its_earlier_name():
+    module = Trace.load(HERE / "format_4", make_model()).as_module()
+    stored = pickle.dumps(module, protocol=2)  # as torch.save writes it
+    assert b"_members\nStackedMembers\n" in stored
+    earlier = stored.replace(b"_members\nStackedMembers\n", b"_members\nCommittee\n")
+    assert pickle.loads(earlier)(X).flatten().tolist() == [4, 2]

@@ -30,9 +30,12 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
         "ess_tail": arviz.ess(entry, method="tail", prob=(0.05, 0.95)),
         "mcse": arviz.mcse(entry),
     }
-    assert {name: values[2] for name, values in summary.columns.items()} == pytest.approx(
-        {name: np.asarray(value).item() for name, value in expected.items()}, rel=1e-4
-    )
+    assert list(summary.columns) == list(expected)
+    for name, value in expected.items():
+        # Beside a mean of 1e4, a relative tolerance would let a location be off by a third of an sd.
+        is_location = name == "mean" or name.endswith("%")
+        tolerance = {"abs": 1e-8} if is_location else {"rel": 1e-4}
+        assert summary.columns[name][2] == pytest.approx(np.asarray(value).item(), **tolerance), name
     printed = capsys.readouterr().out
     assert printed == f"{summary}\n" and f"{entry.mean():.2f}" in printed
     assert float(printed.splitlines()[-1].split()[1]) == pytest.approx(
@@ -44,7 +47,8 @@ def test_the_table_agrees_with_numpy_and_arviz(capsys):
 def test_the_error_after_dropping_matches_the_spread_of_many_runs():
     runs = 200
     x = torch.randn(2, 203, runs).unfold(1, 4, 1).sum(-1) / 2  # standard normal, and correlated
-    means, errors = [], []
+    means = []
+    errors = []
     for entry in x.unbind(-1):
         columns = summary_of(entry, constraints.Box(0.0), feasible="drop").columns
         means += columns["mean"]
@@ -77,7 +81,8 @@ def test_warnings_in_plain_words(make, words):
 
 
 def test_draws_outside_and_the_reports_warnings_are_mentioned():
-    x, box = torch.randn(4, 300, 30), constraints.Box(0.0)
+    x = torch.randn(4, 300, 30)
+    box = constraints.Box(0.0)
     summary = summary_of(x[..., 0], box)
     assert (
         f"{(x[..., 0] < 0).double().mean():.1%} outside" in str(summary)
