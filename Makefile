@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist wo
 .PHONY: demo test test-all lint docs bench gpu-check
 
 demo: $(VENV)/has-demo
-	$(BIN)/python examples/digits.py
+	$(BIN)/python examples/monotone_demo.py
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
@@ -24,7 +24,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks.steps $(ARGS)
+	$(BIN)/python -m benchmarks steps $(ARGS)
 
 # This one installs nothing, so it uses the torch that $(PYTHON) has.
 gpu-check:

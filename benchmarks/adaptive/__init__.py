@@ -1,1 +1,1 @@
-"""`AdaptivePNSGLD` beside Adam on networks, and both optimizers beside closed forms."""
+"""`AdaptivePNSGLD` beside Adam, and beside closed forms."""

@@ -1,1 +1,1 @@
-"""What can be measured of the GPU step without a GPU."""
+"""`FisherPNSGLD`'s step on the shapes of large networks, and `make gpu-check`."""

@@ -47,7 +47,7 @@ def main() -> None:
     workers = ["-n", "auto", "--maxprocesses", "8"] if importlib.util.find_spec("xdist") else []
     left_out = [f"--ignore={path}" for name, path in OPTIONAL.items() if not importlib.util.find_spec(name)]
     passed = run("the tests", ["-m", "pytest", "-q", "-m", "cuda", *workers, *left_out, *TESTS], TESTS_LIMIT)
-    timed = run("the timing", ["-m", "benchmarks.gpu.fisher"], TIMING_LIMIT)
+    timed = run("the timing", ["-m", "benchmarks", "gpu.times", "--device", "cuda"], TIMING_LIMIT)
     sys.exit(0 if passed and timed else 1)
 
 

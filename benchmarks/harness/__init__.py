@@ -25,13 +25,14 @@ from ._catalogue import table
 from ._memory import in_new_process, peak_bytes, reset_peak
 from ._rendering import Row
 from ._run import Run
-from ._summaries import mean_range, mean_sd, significant, value_range
+from ._summaries import by_column, mean_range, mean_sd, significant, value_range
 from ._timing import Stopwatch, race, take_turns, timed
 
 __all__ = [
     "Row",
     "Run",
     "Stopwatch",
+    "by_column",
     "in_new_process",
     "mean_range",
     "mean_sd",

@@ -1,7 +1,7 @@
 """A figure's values over seeds, as a cell. One value alone is shown with no spread."""
 
 import statistics
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 
 def mean_sd(values: Iterable[float], digits: int = 3) -> str:
@@ -25,6 +25,13 @@ def mean_range(values: Iterable[float], digits: int = 3) -> str:
     figures = [float(value) for value in values]
     mean = f"{statistics.fmean(figures):,.{digits}f}"
     return mean if len(figures) == 1 else f"{mean} ({value_range(figures, digits)})"
+
+
+def by_column(
+    runs: Sequence[Mapping[str, float]], summary: Callable[..., str] = mean_sd, digits: int = 3
+) -> dict[str, str]:
+    """Summarize each figure over the runs, which map a column's title to its figure."""
+    return {column: summary([each[column] for each in runs], digits) for column in runs[0]}
 
 
 def significant(value: float, digits: int = 3) -> str:

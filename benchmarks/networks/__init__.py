@@ -1,0 +1,1 @@
+"""`FisherPNSGLD` beside AdamW and IVON on networks, and beside exact posteriors."""

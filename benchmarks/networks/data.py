@@ -12,6 +12,7 @@ from torch import Tensor
 
 from examples import fashion_mnist
 
+from ..harness import Run
 from . import models
 
 # WordNet's numbers for the nouns of acts, attributes, cognition and communication, which are easily confused.
@@ -19,13 +20,6 @@ NOUN_CLASSES = (4, 7, 9, 10)
 FIRST_NOUN_CLASS = 3
 MAX_TOKENS = 16
 MAX_WORDS = 20
-KNOWN_DIGITS = 7
-
-
-class Folders(NamedTuple):
-    results: Path
-    fashion: Path | None  # None downloads it
-    wordnet: Path
 
 
 class Split(NamedTuple):
@@ -35,8 +29,20 @@ class Split(NamedTuple):
 
 class Data(NamedTuple):
     train: Split
-    validation: Split  # used only to fit a temperature
+    validation: Split  # to fit a temperature, or to choose a setting
     test: Split
+
+
+def first_rows(data: Data, sizes: tuple[int, int, int]) -> Data:
+    return Data(
+        *(Split(inputs[:size], labels[:size]) for (inputs, labels), size in zip(data, sizes, strict=True))
+    )
+
+
+def known_classes(split: Split, classes: int, count: int) -> Split:
+    """Return the first `count` examples whose label is below `classes`."""
+    rows = (split.labels < classes).nonzero()[:count, 0]
+    return Split(split.inputs[rows], split.labels[rows])
 
 
 def shuffled(count: int) -> Tensor:
@@ -44,18 +50,18 @@ def shuffled(count: int) -> Tensor:
 
 
 def divide(inputs: Tensor, labels: Tensor, sizes: tuple[int, int, int]) -> Data:
-    parts = shuffled(len(labels))[: sum(sizes)].split(sizes)
-    return Data(*(Split(inputs[rows], labels[rows]) for rows in parts))
+    splits = shuffled(len(labels))[: sum(sizes)].split(sizes)
+    return Data(*(Split(inputs[rows], labels[rows]) for rows in splits))
 
 
-def characters(_: Folders) -> Data:
+def characters(_: Run) -> Data:
     """Python's own reference, which ships with the interpreter. Each training character begins one window."""
     text = " ".join(" ".join(topics.values()).split())
     codes = {symbol: code for code, symbol in enumerate(sorted(set(text)))}
     encoded = torch.tensor([codes[symbol] for symbol in text])
 
-    def windows(part: Tensor, stride: int) -> Split:
-        rows = part.unfold(0, models.CONTEXT + 1, stride)
+    def windows(symbols: Tensor, spacing: int) -> Split:
+        rows = symbols.unfold(0, models.CONTEXT + 1, spacing)
         return Split(rows[:, :-1], rows[:, 1:])
 
     # Passages recur in this text. Pieces from all over it resemble the test set more than one passage does.
@@ -66,8 +72,8 @@ def characters(_: Folders) -> Data:
     return Data(windows(train, 1), windows(validation, models.CONTEXT), windows(test, models.CONTEXT))
 
 
-def fashion(folders: Folders) -> Data:
-    train, test = fashion_mnist.load_data(folders.fashion)
+def fashion(run: Run) -> Data:
+    train, test = fashion_mnist.load_data(run.fashion)
     return Data(
         Split(train.images[:-2000], train.labels[:-2000]),
         Split(train.images[-2000:], train.labels[-2000:]),
@@ -75,56 +81,40 @@ def fashion(folders: Folders) -> Data:
     )
 
 
-def fashion_rows(folders: Folders) -> Data:
-    """10,000 training images, each a sequence of 28 rows."""
-    splits = zip(fashion(folders), (10_000, 2000, 5000), strict=True)
-    return Data(*(Split(images[:size, 0], labels[:size]) for (images, labels), size in splits))
+def small_fashion(run: Run) -> Data:
+    return first_rows(fashion(run), (10_000, 2000, 5000))
 
 
-def fashion_features(folders: Folders) -> Data:
-    """What the frozen part of ResNet-18 makes of the images. It is kept with the results."""
-    path = folders.results / "resnet_features.pt"
-    if not path.exists():
-        splits = zip(fashion(folders), (2000, 500, 2000), strict=True)
-        features = [(models.resnet_trunk(images[:size]), labels[:size]) for (images, labels), size in splits]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(features, path.with_suffix(".part"))
-        path.with_suffix(".part").replace(path)
-    return Data(*(Split(*split) for split in torch.load(path, weights_only=True)))
+def fashion_rows(run: Run) -> Data:
+    """Each image is a sequence of 28 rows."""
+    return Data(*(Split(images[:, 0], labels) for images, labels in small_fashion(run)))
 
 
-def _all_digits() -> Split:
+def fashion_features(run: Run) -> Data:
+    """What the frozen part of ResNet-18 makes of the images."""
+    splits = first_rows(fashion(run), run.size((2000, 500, 2000), (32, 8, 8)))
+    return Data(*(Split(models.resnet_trunk(images), labels) for images, labels in splits))
+
+
+def digits(_: Run) -> Data:
     pixels, labels = load_digits(return_X_y=True)
-    return Split(torch.from_numpy(pixels).float() / 16, torch.from_numpy(labels))
-
-
-def digits(_: Folders) -> Data:
-    return divide(*_all_digits(), (500, 200, 1097))
-
-
-def known_digits(_: Folders) -> Data:
-    """The digits 0 to 6. The test set also has every 7, 8 and 9."""
-    pixels, labels = _all_digits()
-    known = labels < KNOWN_DIGITS
-    train, validation, test = divide(pixels[known], labels[known], (350, 140, int(known.sum()) - 490))
-    test = Split(torch.cat([test.inputs, pixels[~known]]), torch.cat([test.labels, labels[~known]]))
-    return Data(train, validation, test)
+    return divide(torch.from_numpy(pixels).float() / 16, torch.from_numpy(labels), (500, 200, 1097))
 
 
 def _noun_definitions(folder: Path) -> list[tuple[str, int]]:
     """Return each noun's definition without its examples, and the number of its lexicographer's file."""
     path = folder / "data.noun"
     if not path.is_file():
-        raise SystemExit(f"There is no {path}. Pass --wordnet-data with WordNet 3.0's dict folder.")
+        raise SystemExit(f"There is no {path}. Pass --wordnet with WordNet 3.0's dict folder.")
     entries = [line for line in path.read_text(encoding="utf-8").splitlines() if line[:1].isdigit()]
     return [(line.partition("| ")[2].partition('; "')[0].strip(), int(line.split()[1])) for line in entries]
 
 
-def definitions(folders: Folders) -> Data:
+def definitions(run: Run) -> Data:
     """Definitions of four classes of noun, equally many of each, as MiniLM's tokens."""
     import transformers
 
-    nouns = _noun_definitions(folders.wordnet)
+    nouns = _noun_definitions(run.wordnet)
     sizes = (900, 300, 800)
     texts = []
     labels = []
@@ -142,9 +132,9 @@ def definitions(folders: Folders) -> Data:
     return Data(train, validation, Split(test.inputs[by_length], test.labels[by_length]))
 
 
-def words(folders: Folders) -> Data:
+def words(run: Run) -> Data:
     """Definitions of all 26 classes of noun, as words. Word 0 is padding, and word 1 is any rare one."""
-    nouns = _noun_definitions(folders.wordnet)
+    nouns = _noun_definitions(run.wordnet)
     sizes = (20_000, 2000, 10_000)
     nouns = [nouns[row] for row in shuffled(len(nouns))[: sum(sizes)]]
     texts = [re.findall("[a-z]+", text.lower())[:MAX_WORDS] for text, _ in nouns]

@@ -46,6 +46,19 @@ def mlp(classes: int = 10, width: int = 256) -> nn.Module:
     )
 
 
+def fashion_mlp() -> nn.Module:
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, 10)
+    )
+
+
+def with_classes(model: nn.Module, classes: int) -> nn.Module:
+    """Give the model a new last layer, with fewer outputs."""
+    name, last = [pair for pair in model.named_modules() if isinstance(pair[1], nn.Linear)][-1]
+    model.set_submodule(name, nn.Linear(last.in_features, classes))
+    return model
+
+
 def wide_cnn() -> nn.Module:
     """Its filters have 288 and 576 columns, and its dense layer is 512 by 1,024."""
     return nn.Sequential(

@@ -4,19 +4,39 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from ..harness import Run
 from . import data, models
 
 
 class Problem(NamedTuple):
     title: str
-    load: Callable[[data.Folders], data.Data]
+    load: Callable[[Run], data.Data]
     make_model: Callable[[], nn.Module]
     steps: int
     batch: int
     adamw_lr: float  # the middle one of the three that are tried
     ivon: dict[str, float] | None = None  # with the middle lr
+    augment: Callable[[Tensor, torch.Generator], Tensor] | None = None
+
+    def prepare(self, run: Run) -> tuple["Problem", data.Data]:
+        """Return the problem and its data, both cut short in a smoke run."""
+        whole = self.load(run)
+        if run.is_smoke:
+            return self._replace(steps=10, batch=2), data.first_rows(whole, (1000, 4, 4))
+        return self, whole
+
+
+def flip_and_shift(images: Tensor, generator: torch.Generator, reach: int = 2) -> Tensor:
+    """Mirror about half of `[batch, 1, side, side]` images, and move each by up to `reach` pixels."""
+    count, _, side, _ = images.shape
+    is_flipped = torch.rand(count, 1, 1, 1, generator=generator) < 0.5
+    padded = nn.functional.pad(images.flip(-1).where(is_flipped, images), [reach] * 4)
+    windows = padded.unfold(2, side, 1).unfold(3, side, 1)
+    top, left = torch.randint(2 * reach + 1, (2, count), generator=generator)
+    return windows[torch.arange(count), :, top, left]
 
 
 # IVON keeps its default hess_init and weight decay, and `ess` is the size of the training set, or ten times
@@ -44,7 +64,7 @@ PROBLEMS = {
         ivon={"lr": 0.3, "ess": 58_000},
     ),
     "digits": Problem(
-        "500 digits",
+        "MLP on 500 digits",
         data.digits,
         models.mlp,
         steps=2000,
@@ -97,7 +117,7 @@ PROBLEMS = {
         adamw_lr=3e-3,
     ),
     "wide-cnn": Problem(
-        "wide Fashion-MNIST CNN",
+        "CNN with sides up to 1,024",
         data.fashion,
         models.wide_cnn,
         steps=800,
@@ -113,23 +133,28 @@ PROBLEMS = {
         adamw_lr=1e-2,
     ),
     "minilm": Problem(
-        "all of MiniLM, fine-tuned",
+        "all of MiniLM, on 900 texts",
         data.definitions,
         models.MiniLM,
         steps=160,
         batch=16,
         adamw_lr=1e-4,
     ),
-    "unseen": Problem(
-        "350 digits from 0 to 6",
-        data.known_digits,
-        functools.partial(models.mlp, data.KNOWN_DIGITS),
+    "overfitting-mlp": Problem(
+        "MLP of 784-256-256-10",
+        data.small_fashion,
+        models.fashion_mlp,
         steps=2000,
+        batch=128,
+        adamw_lr=3e-3,
+    ),
+    "augmented-cnn": Problem(
+        "CNN with BatchNorm, flips and shifts",
+        data.small_fashion,
+        models.cnn,
+        steps=1500,
         batch=64,
-        adamw_lr=1e-3,
-        ivon={"lr": 0.1, "ess": 3500},
+        adamw_lr=1e-2,
+        augment=flip_and_shift,
     ),
 }
-FITTED_ON = ("transformer", "cnn", "digits", "lora", "resnet")
-WIDE = ("wide-transformer", "wide-cnn", "wide-lstm", "minilm")
-HELD_OUT = ("gru", "embedding")  # no default of FisherPNSGLD may be fitted on these

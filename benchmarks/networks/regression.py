@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +15,14 @@ from torch.distributions import Normal
 import torch_pnsgld
 from examples.paper._fetching import download, write_whole
 
+from ..harness import Row, Run, mean_sd, table
 from .data import Split
-from .markdown import heading, row, spread
-from .methods import Run, batches
-from .results import Setting, describe, read, result_path, write
+from .training import batches
 
 CHAINS = 10
 STEPS = 20_000
 BATCH = 128
 THIN = 50
-SETTING = {"lr": 0.01, "prior_sd": 1.0, "fit_fraction": 0.3}
 SOURCE = "https://raw.githubusercontent.com/EmanuelSommer/MILE/main/data/"
 SHAPES = {"airfoil": (1503, 6), "concrete": (1030, 9)}
 IGNORANT_LOSS = (1 + math.log(2 * math.pi)) / 2  # of predicting N(0, 1) for the standardised target
@@ -62,11 +61,11 @@ def load(name: str, folder: Path | None) -> list[Split]:
     if table.shape != SHAPES[name]:
         raise SystemExit(f"{path} has shape {table.shape}, not {SHAPES[name]}. Get it from {SOURCE}.")
     train, test = train_test_split(table, test_size=0.2, random_state=0)
-    parts = (torch.from_numpy((rows - train.mean(0)) / train.std(0)).float() for rows in (train, test))
-    return [Split(rows[:, :-1], rows[:, -1]) for rows in parts]
+    splits = (torch.from_numpy((rows - train.mean(0)) / train.std(0)).float() for rows in (train, test))
+    return [Split(rows[:, :-1], rows[:, -1]) for rows in splits]
 
 
-def sample(train: Split, test: Split, seed: int, *, total_steps: int, **setting: float) -> Run:
+def sample(train: Split, test: Split, seed: int, *, total_steps: int, **setting: float) -> dict[str, float]:
     """Score the second half. A chain is lost if there it fits the training set worse than N(0, 1) does."""
     torch.manual_seed(seed)
     networks = Networks(train.inputs.shape[1])
@@ -88,37 +87,31 @@ def sample(train: Split, test: Split, seed: int, *, total_steps: int, **setting:
                 losses.append(networks.losses(train))
     log_density = torch.cat(log_densities).logsumexp(0) - math.log(CHAINS * len(log_densities))
     chain_losses = torch.stack(losses).mean(0)
-    figures = {
+    return {
         "log_density": float(log_density.mean()),
         "rmse": float((torch.cat(means).mean(0) - test.labels).square().mean().sqrt()),
         "lost": CHAINS - int((chain_losses < IGNORANT_LOSS).sum()),  # NaN counts as lost
-        "median_loss": float(chain_losses.median()),
-        "worst_loss": float(chain_losses.max()),
     }
-    return {"fisher": figures}
 
 
-def print_scores(
-    folder: Path | None, results: Path, seeds: Sequence[int], options: Setting, force: bool
-) -> None:
-    setting = {"total_steps": STEPS, **SETTING, **options}
-    runs = {}
-    for name in SHAPES:
-        paths = [result_path(results / name, "fisher", setting, seed) for seed in seeds]
-        for seed, path in zip(seeds, paths, strict=True):
-            if force or not path.exists():
-                write(path, sample(*load(name, folder), seed, **setting))
-        runs[name] = [read(path)["fisher"] for path in paths]
-    heading(
-        f"FisherPNSGLD with `{describe(setting)}`",
-        *("data", "test log density", "RMSE", "lost chains", "training loss: median chain", "worst chain"),
-    )
-    for name, figures in runs.items():
-        row(
-            name,
-            spread([each["log_density"] for each in figures]),
-            spread([each["rmse"] for each in figures]),
-            f"{sum(each['lost'] for each in figures)} of {CHAINS * len(figures)}",
-            spread([each["median_loss"] for each in figures]),
-            f"{max(each['worst_loss'] for each in figures):.3f}",
-        )
+@table
+def regression(run: Run) -> Iterator[Row]:
+    """Test log densities of ten chains on two UCI tables."""
+    setting = {
+        "total_steps": run.setting("total_steps", STEPS, smoke=100),
+        "lr": run.setting("lr", 0.01),
+        "prior_sd": run.setting("prior_sd", 1.0),
+        "fit_fraction": run.setting("fit_fraction", 0.3),
+    }
+    for name in run.cases(SHAPES):
+        train, test = load(name, run.data)
+        runs = [
+            run.stored(f"{name} {seed}", partial(sample, train, test, seed, **setting))
+            for seed in run.seeds()
+        ]
+        yield {
+            "data": name,
+            "test log density": mean_sd(each["log_density"] for each in runs),
+            "RMSE": mean_sd(each["rmse"] for each in runs),
+            "lost chains": f"{sum(each['lost'] for each in runs)} of {CHAINS * len(runs)}",
+        }

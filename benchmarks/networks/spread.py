@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torch_pnsgld import FisherPNSGLD, constraints, sample, skews
 
-from .markdown import heading, row
+from ..harness import Row, Run, table, value_range
 
 EXACT_DRAWS = 200_000
+BATCHES = {"independent": "independent batches", "shuffled": "shuffled epochs"}
 
 
 class Regression:
@@ -37,7 +38,8 @@ class Regression:
         self.x = self.features(size)
         truth = torch.rand(d).square() if kind == "simplex" else torch.randn(d) / 2
         self.y = self.x @ (truth / truth.sum() if kind == "simplex" else truth) + torch.randn(size)
-        self.covariance = covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
+        covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
+        self.covariance = covariance
         self.mean = covariance @ (self.x.T @ self.y).double()
         exact = torch.distributions.MultivariateNormal(self.mean, covariance).sample((exact_draws,))
         self.constraint: constraints.Constraint | None = None
@@ -101,7 +103,7 @@ class Regression:
                 yield from torch.rand(chains, len(self.x)).argsort(1).split(batch, 1)
 
 
-def with_many_walls(constraint: constraints.Constraint) -> Regression:
+def with_many_walls(constraint: constraints.Constraint, **options: Any) -> Regression:
     """Return 30 weights whose truth is a corner of the set. Rejection would keep nothing, so use `sample`."""
     problem = Regression(d=30)
     corner = (torch.arange(30) >= 27) / 3
@@ -111,12 +113,13 @@ def with_many_walls(constraint: constraints.Constraint) -> Regression:
     def potential(w: Tensor) -> Tensor:
         return ((problem.x @ w - problem.y).square().sum() + w @ w) / 2
 
-    trace = sample(potential, corner.expand(64, -1), constraint=copy.deepcopy(constraint), progress=False)
+    start = corner.expand(64, -1)
+    trace = sample(potential, start, constraint=copy.deepcopy(constraint), progress=False, **options)
     problem.exact = trace.feasible()["x"].double()
     return problem
 
 
-def wide_head(batches: str, decay: float = 1.0, chains: int = 4, steps: int = 3000, **options: Any) -> Tensor:
+def wide_head(batches: str, decay: float, chains: int, steps: int, **options: Any) -> Tensor:
     """Return each chain's error bars over the exact ones, on a linear head over 384 correlated features.
 
     The features' variances fall as 1 / k^decay. There are 2,000 rows, in batches of 100.
@@ -128,20 +131,23 @@ def wide_head(batches: str, decay: float = 1.0, chains: int = 4, steps: int = 30
     return ((draws @ inputs.T).std(1) / exact).mean(1)
 
 
-def print_wide_heads(seeds: Sequence[int], options: dict[str, Any]) -> None:
-    heading(
-        "One chain's error bars on 384 correlated features, over the exact ones",
-        *("variances", "metric", "independent batches", "shuffled epochs"),
-    )
+@table
+def head(run: Run) -> Iterator[Row]:
+    """One chain's error bars on 384 correlated features, over the exact ones."""
+    chains = run.setting("chains", 4, smoke=1)
+    steps = run.setting("steps", 3000, smoke=30)
     for decay, metric in itertools.product((1, 2), ({}, {"rank": 0})):
-        cells = []
-        for batches in ("independent", "shuffled"):
+        row = {
+            "the features' variances": f"1/k^{decay}",
+            "preconditioner": "`rank=0`" if metric else "default",
+        }
+        for batches, column in BATCHES.items():
             ratios = []
-            for seed in seeds:
+            for seed in run.seeds([0]):
                 torch.manual_seed(seed)
-                ratios.append(wide_head(batches, decay, seed=seed, **{**options, **metric}))
-            cells.append(f"{torch.cat(ratios).min():.2f} to {torch.cat(ratios).max():.2f}")
-        row(f"1 / k^{decay}", "`rank=0`" if metric else "default", *cells)
+                ratios += wide_head(batches, decay, chains, steps, seed=seed, **metric).tolist()
+            row[column] = value_range(ratios, 2)
+        yield row
 
 
 def cases() -> Iterator[tuple[str, Callable[[], Regression], dict[str, Any]]]:
@@ -149,40 +155,32 @@ def cases() -> Iterator[tuple[str, Callable[[], Regression], dict[str, Any]]]:
     yield "no set", Regression, {}
     yield "no set, with a skew", Regression, {"skew": skews.Circulant(1.0)}
     yield "16 weights, 10 rows", partial(Regression, 10, 16), {"batch": 5}
-    local = {"prior_sd": None, "batch": 200}
-    yield "no prior, 2,000 rows", partial(Regression, 2000), local
-    yield "the same, started at the mean", partial(Regression, 2000), {**local, "lr": 1e-3, "start": "mean"}
-    walls = itertools.product(
-        ("ball", "box", "simplex"), ("penalty", "reflect"), (None, skews.Circulant(1.0))
-    )
-    for kind, wall, skew in walls:
-        title = f"{kind}, {wall}" + ", with a skew" * (skew is not None)
-        yield title, partial(Regression, kind=kind), {"wall": wall, "skew": skew}
-    for constraint in (constraints.Simplex(), constraints.Monotone(), constraints.L1Ball(1.0)):
-        title = f"30 weights at a corner of `{type(constraint).__name__}`, reflect"
-        yield title, partial(with_many_walls, constraint), {"wall": "reflect", "chains": 50}
+    yield "no prior, 2,000 rows", partial(Regression, 2000), {"prior_sd": None, "batch": 200}
+    for kind, wall in itertools.product(("ball", "box", "simplex"), ("penalty", "reflect")):
+        yield f"{kind}, {wall}", partial(Regression, kind=kind), {"wall": wall}
 
 
-def print_spreads(seeds: Sequence[int], options: dict[str, Any]) -> None:
-    """Each seed is another problem. A cell has the range of the sd over all of their axes."""
-    heading(
-        "The sd along each principal axis, over the exact one",
-        *("case", "independent batches", "shuffled epochs", "worst mean, in sd", "least share inside"),
-    )
-    for title, make_problem, run in cases():
-        sds: dict[str, list[Tensor]] = {"independent": [], "shuffled": []}
+@table
+def spread(run: Run) -> Iterator[Row]:
+    """The sd along each principal axis of a linear regression's posterior, over the exact one."""
+    chains = run.setting("chains", 200, smoke=10)
+    steps = run.setting("steps", 2000, smoke=30)
+    for title, make_problem, options in cases():
+        sds = {batches: [] for batches in BATCHES}
         means = []
         shares = []
-        for batches, seed in itertools.product(sds, seeds):
+        for batches, seed in itertools.product(BATCHES, run.seeds()):
             torch.manual_seed(seed)
             problem = make_problem()
-            settings = {"chains": 200, "steps": 2000, "seed": seed, **run, **options}
-            settings["start"] = problem.mean if "start" in run else 0.0
-            draws = problem.sample(batches, **settings)
+            draws = problem.sample(batches, chains=chains, steps=steps, seed=seed, **options)
             inside = problem.is_inside(draws)
             z = problem.standardized(draws[inside])
-            sds[batches].append(z.std(0))
+            sds[batches] += z.std(0).tolist()
             means.append(z.mean(0).abs().max())
             shares.append(inside.double().mean())
-        ranges = (f"{sd.min():.2f} to {sd.max():.2f}" for sd in map(torch.cat, sds.values()))
-        row(title, *ranges, f"{max(means):.2f}", f"{min(shares):.0%}")
+        yield {
+            "case": title,
+            **{column: value_range(sds[batches], 2) for batches, column in BATCHES.items()},
+            "worst mean, in sd": f"{max(means):.2f}",
+            "least share inside": f"{min(shares):.0%}",
+        }

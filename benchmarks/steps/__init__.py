@@ -1,1 +1,1 @@
-"""The cost of a step beside other samplers and optimizers: python -m benchmarks.steps"""
+"""The fused steps of `PNSGLD` and `AdaptivePNSGLD`, beside other samplers and optimizers."""

@@ -16,7 +16,7 @@ from torch_pnsgld import PNSGLD, AdaptivePNSGLD, constraints, skews
 from .workloads import Workload
 
 Step = Callable[[], Any]
-Contender = Callable[[Workload, bool], Step | None]
+Contender = Callable[[Workload, bool], Step]
 
 LR = 1e-4
 NUM_DATA = 50_000
@@ -51,15 +51,9 @@ def ours(work: Workload, whole: bool, **changes: Any) -> Step:
     return _in_a_loop(PNSGLD(work.params, **_options(work, changes)).step, work, whole)
 
 
-def adaptive(work: Workload, whole: bool, phase: str = "sampling", **changes: Any) -> Step:
-    """`phase` is "descent", "adapting" or "sampling", and lasts for as long as the benchmark."""
-    length = 10**9
-    sampler = AdaptivePNSGLD(work.params, adapt_steps=length, **_options(work, changes))
-    sampler.step()
-    sampler.param_groups[0]["sampler_step"] += {"descent": 0, "adapting": length - 10**6, "sampling": length}[
-        phase
-    ]
-    return _in_a_loop(sampler.step, work, whole)
+def adaptive(work: Workload, whole: bool, **changes: Any) -> Step:
+    """The step after the adaptation."""
+    return _in_a_loop(AdaptivePNSGLD(work.params, adapt_steps=0, **_options(work, changes)).step, work, whole)
 
 
 def channels_last(work: Workload, whole: bool) -> Step:
@@ -120,63 +114,26 @@ def posteriors(work: Workload, whole: bool) -> Step:
     return step
 
 
-def blackjax(work: Workload, whole: bool) -> Step | None:
-    import jax
-    from blackjax import sgld
-
-    if (whole and not work.is_mlp) or (work.inputs.is_cuda and jax.default_backend() == "cpu"):
-        return None
-    device = jax.devices("gpu" if work.inputs.is_cuda else "cpu")[0]
-
-    def convert(tensor: Any) -> Any:
-        return jax.device_put(tensor.detach().cpu().numpy().copy(), device)
-
-    def log_density(params: Any, x: Any) -> Any:
-        for layer, (weight, bias) in enumerate(zip(params[::2], params[1::2], strict=True)):
-            x = (jax.numpy.tanh(x) if layer else x) @ weight.swapaxes(-1, -2) + bias[..., None, :]
-        return -NUM_DATA * (x**2).mean()
-
-    kernel = sgld(jax.grad(log_density) if whole else lambda _, gradient: gradient)
-
-    @functools.partial(jax.jit, donate_argnums=1)
-    def advance(key: Any, position: Any, batch: Any) -> Any:
-        key, now = jax.random.split(key)
-        return key, kernel.step(now, position, batch, ETA)
-
-    batch = convert(work.inputs) if whole else [convert(p.grad) for p in work.params]
-    state = [jax.random.key(0), [convert(p) for p in work.params]]
-
-    def step() -> None:
-        state[:] = jax.block_until_ready(advance(*state, batch))
-
-    return step
-
-
 OURS = "PNSGLD"
-REFERENCE = "fused=False"
 PEERS: dict[str, Contender] = {
     "torch-sgld": torch_sgld,
     "posteriors": posteriors,
-    "BlackJAX": blackjax,
     "by hand": by_hand,
 }
 FIELD: dict[str, Contender] = {
     OURS: ours,
-    REFERENCE: functools.partial(ours, fused=False),
+    "fused=False": functools.partial(ours, fused=False),
     **PEERS,
     "SGD": sgd,
     "fused Adam": fused_adam,
 }
 VARIANTS: dict[str, Contender] = {
-    **{
-        kind.__name__: functools.partial(ours, skew=kind(1.0))
-        for kind in (skews.Block, skews.Tridiagonal, skews.TanhCross, skews.RadialCross)
-    },
-    "Box": functools.partial(ours, constraint=constraints.Box(-0.02, 0.02)),
+    "no set, skew or check": functools.partial(ours, constraint=None, skew=None, check_finite=False),
+    "`Box`": functools.partial(ours, constraint=constraints.Box(-0.02, 0.02)),
+    "`TanhCross`": functools.partial(ours, skew=skews.TanhCross(1.0)),
     "momentum": functools.partial(ours, momentum=0.9),
     "averaged noise": functools.partial(ours, noise="averaged"),
-    "keep_feasible": functools.partial(ours, keep_feasible=True),
-    "channels_last": channels_last,
-    "no noise": functools.partial(ours, temperature=0.0),
-    "no set, skew or check": functools.partial(ours, constraint=None, skew=None, check_finite=False),
+    "`keep_feasible`": functools.partial(ours, keep_feasible=True),
+    "`channels_last`": channels_last,
+    "`AdaptivePNSGLD`": adaptive,
 }

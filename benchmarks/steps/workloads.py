@@ -17,7 +17,6 @@ class Workload:
     model: nn.Module
     inputs: Tensor
     chains: int | None
-    is_mlp: bool
 
     @property
     def params(self) -> list[nn.Parameter]:
@@ -28,23 +27,22 @@ class Workload:
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
-    layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), activation())]
+    layers = [layer for pair in itertools.pairwise(widths) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
 
 def resnet() -> nn.Module:
-    from torchvision.models import resnet18  # slow to import, and the start-up probe has no use for it
+    from torchvision.models import resnet18  # slow to import, which the table of start-up would count
 
     return resnet18()
 
 
-def make(size: str | tuple[int, ...], chains: int, device: str) -> Workload:
-    """`size` is a name, or the widths of an MLP."""
+def make(size: str, chains: int, device: str) -> Workload:
     torch.manual_seed(0)
-    widths = WIDTHS.get(size) if isinstance(size, str) else size
+    widths = WIDTHS.get(size)
     build = resnet if widths is None else lambda: mlp(*widths)
     model = (build() if chains == 1 else Ensemble(build, chains)).to(device)
     inputs = torch.randn((8, 3, 64, 64) if widths is None else (32, widths[0]), device=device)
     for param in model.parameters():
         param.grad = torch.full_like(param, 1e-3)
-    return Workload(model, inputs, None if chains == 1 else chains, widths is not None)
+    return Workload(model, inputs, None if chains == 1 else chains)

@@ -1,0 +1,1 @@
+"""`sample_around`, beside the checkpoint, a Laplace approximation and exact posteriors."""

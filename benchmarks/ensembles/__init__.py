@@ -1,0 +1,1 @@
+"""Several chains in one process: their predictions and their speed."""
