@@ -62,7 +62,7 @@ def gaussians(run: Run) -> Iterator[Row]:
         (50, '`wall="reflect"`', {"wall": "reflect"}),
     ]
     # At a scale of 0.001 the adaptation, and not lr, sets the step.
-    for scale, (d, title, options) in itertools.product((1, 0.001), cases):
+    for scale, (d, title, options) in itertools.product((1.0, 0.001), cases):
         runs = [in_a_box(scale, d, steps, seed, **options) for seed in run.seeds()]
         inside = statistics.fmean(each.pop("inside") for each in runs)
         errors = by_column(runs, mean_range) if inside else {}
