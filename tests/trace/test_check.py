@@ -9,7 +9,7 @@ from torch import nn
 from torch.distributions import Categorical, Normal, Poisson
 
 from torch_pnsgld import PNSGLD, AdaptivePNSGLD, Ensemble, FisherPNSGLD, SamplerWarning, Trace, constraints
-from torch_pnsgld.trace.answers._mixing import worth
+from torch_pnsgld.trace.answers._mixing import ess_and_growth
 
 from .test_moments import walk
 
@@ -53,15 +53,15 @@ def kinds(verdict):
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.8])
-def test_the_worth_of_an_autoregression(rho):
+def test_the_effective_sample_size_of_an_autoregression(rho):
     x = torch.randn(50, 100, 40, dtype=torch.float64)
     for t in range(1, 100):
         x[:, t] = rho * x[:, t - 1] + math.sqrt(1 - rho**2) * x[:, t]
     lags = torch.arange(100)
     exact = 50 / float((rho ** (lags - lags[:, None]).abs()).mean())  # from the variance of a chain's mean
-    effective, growth = worth(x)
+    effective, growth = ess_and_growth(x)
     assert effective == pytest.approx(exact, rel=0.1) and growth == pytest.approx(1, abs=0.03)
-    assert worth(torch.randn(50, 100, 40).cumsum(1))[1] == pytest.approx(2, rel=0.05)
+    assert ess_and_growth(torch.randn(50, 100, 40).cumsum(1))[1] == pytest.approx(2, rel=0.05)
 
 
 @pytest.mark.parametrize("chains", [1, 12])
@@ -115,15 +115,15 @@ def test_a_wrong_noise_level_and_a_summed_loss(noise, scale, words):
     assert words in holding(around(truth, scale)).check(data, unit_normal).problems[0]
 
 
-@pytest.mark.parametrize("heat", [1, 20])
-def test_a_plain_squared_error_is_named(heat):
+@pytest.mark.parametrize("temperature", [1, 20])
+def test_a_plain_squared_error_is_named(temperature):
     """With a noise of sd s, it samples at a temperature of 1 / (2 s^2)."""
     truth, data = regression()
-    problems = holding(around(truth, math.sqrt(heat), chains=4)).check(data, unit_normal).problems
+    problems = holding(around(truth, math.sqrt(temperature), chains=4)).check(data, unit_normal).problems
     found = [
         float(text.split("about ")[1].split()[0]) for text in problems if "plain mse_loss is not" in text
     ]
-    assert found == ([pytest.approx(heat, rel=0.4)] if heat > 1 else [])
+    assert found == ([pytest.approx(temperature, rel=0.4)] if temperature > 1 else [])
 
 
 @pytest.mark.parametrize(("room", "expected"), [(100.0, ["Too narrow"]), (0.02, [])])

@@ -121,9 +121,6 @@ class Constraint(nn.Module):
         """Return whether it is made of boxes and balls, whose maps and projections neither raise nor wait."""
         return self.closed_form() is not None
 
-    def _is_closed(self) -> bool:
-        return self._is_made_of_closed_forms()
-
     def _geometry(self, near: Tensor) -> Geometry | None:
         """Return the hull and the walls for vectors like `near` `[d]`; None if only `project` knows them."""
         return None

@@ -31,6 +31,8 @@ _Self = TypeVar("_Self", bound="PosteriorEstimator")
 class PosteriorEstimator(BaseEstimator):
     """A subclass gives its target, its network and its likelihood."""
 
+    _information = 1.0  # in one row
+
     def __init__(
         self,
         *,
@@ -121,7 +123,7 @@ class PosteriorEstimator(BaseEstimator):
         for name, least in {"steps": FEWEST_STEPS, "batch_size": 1, "chains": 1}.items():
             if getattr(self, name) is not None:
                 given[name] = integer(name, getattr(self, name), at_least=least)
-        return Plan.for_data(num_data)._replace(**given)
+        return Plan.for_data(num_data, self._information)._replace(**given)
 
     def _read_training_table(self, X: Any) -> tuple[list[_table.Column], list[int]]:
         raw, are_declared = _table.raw_columns(X, self)

@@ -37,6 +37,8 @@ class PosteriorClassifier(ClassifierMixin, PosteriorEstimator):
         ['healthy', 'sick']
     """
 
+    _information = 0.25  # the most Fisher information that a label has about its log odds
+
     def predict(self, X: Any) -> NDArray[Any]:
         """Return the likeliest label, `[n]`."""
         likeliest = self.predict_proba(X).argmax(1)

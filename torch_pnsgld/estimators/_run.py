@@ -55,16 +55,17 @@ class Plan(NamedTuple):
     prior_sd: float
 
     @classmethod
-    def for_data(cls, num_data: float) -> "Plan":
+    def for_data(cls, num_data: float, information: float) -> "Plan":
         """A sampling step covers about batch_size / num_data of the way across the posterior. So the batch
         and the steps both grow with the data, as far as a run of a few minutes allows. Few rows get a
-        narrower prior, since they cannot rule out the wild functions that a wide one holds.
+        narrower prior, since they cannot rule out the wild functions that a wide one holds. `information`
+        is what a row tells, as a share of what a regression's row does.
         """
         growth = min((num_data / _REFERENCE_ROWS) ** (1 / 3), _MOST_GROWTH)
         width = round(_WIDTH * math.sqrt(max(growth, 1)))
         steps = max(round(_STEPS * growth), _SHORTEST_RUN)
         batch_size = min(round(_BATCH_SIZE * max(growth, 1)), math.ceil(num_data))
-        prior_sd = _PRIOR_SD * min(math.sqrt(num_data / _REFERENCE_ROWS), 1)
+        prior_sd = _PRIOR_SD * min(math.sqrt(information * num_data / _REFERENCE_ROWS), 1)
         return cls((width, width), steps, batch_size, _CHAINS, prior_sd)
 
 

@@ -4,7 +4,7 @@
 from ._adaptive import AdaptivePNSGLD
 from ._checkpoint import GroupOptions
 from ._declared import DeclaringLayer, lies_within
-from ._fisher import FisherPNSGLD
+from ._fisher import FisherPNSGLD, has_local_prior
 from ._pnsgld import PNSGLD
 from ._sampler import Sampler
 from ._schedules import CyclicalCosine, PolynomialDecay, set_lr

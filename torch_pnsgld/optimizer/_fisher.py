@@ -132,3 +132,10 @@ class FisherPNSGLD(Sampler):
             f"no draw until after step {self.warm_up_end}. Set total_steps to the length of the run, with "
             "fit_fraction below 1."
         )
+
+
+def has_local_prior(sampler: Sampler) -> bool:
+    """Return whether some group's prior is centred on the fit."""
+    return isinstance(sampler, FisherPNSGLD) and any(
+        each["prior_sd"] is None for each in sampler.param_groups
+    )

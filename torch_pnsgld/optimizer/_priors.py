@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..step import NETWORK_SIZE, is_plain
 from ..step.dynamics import Dynamics
+from ._declared import declaring_layers
 
 # A matrix drawn from the prior multiplies its input's length by sd sqrt(fan_in). New layers have about 1.
 _RUINOUS_GAIN = 300  # of all the matrices together
@@ -22,7 +23,7 @@ class _Matrix(NamedTuple):
     name: str
     param: Tensor
     prior_sd: float
-    gain: float  # prior_sd sqrt(fan_in)
+    gain: float  # prior_sd sqrt(fan_in), times any multiplier of its layer
 
 
 @torch.no_grad()
@@ -61,11 +62,13 @@ def _free_matrices(dynamics: Dynamics) -> Iterator[_Matrix]:
     if sds is None or group.constraint is not None:
         return
     has_chains = dynamics.options["chains"] is not None
+    layers = declaring_layers()
     for name, param, sd in zip(group.names, group.params, sds, strict=True):
         shape = param.shape[has_chains:]
         if len(shape) >= 2 and param.numel():
             fan_in = shape[1:].numel()
-            yield _Matrix(dynamics, name, param, sd, sd * math.sqrt(fan_in))
+            multiplier = layers[id(param)].multiplier if id(param) in layers else 1.0
+            yield _Matrix(dynamics, name, param, sd, multiplier * sd * math.sqrt(fan_in))
 
 
 def _is_untrained(weight: Tensor, root_fan_in: float) -> bool:

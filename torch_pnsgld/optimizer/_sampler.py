@@ -57,9 +57,8 @@ class Sampler(Optimizer):
     def __init__(self, params: ParamsT, arguments: dict[str, Any]) -> None:
         names = (*self._kind.declared, "prior_mean")
         defaults = GroupOptions({name: plain(arguments[name]) for name in names if name in arguments})
-        if missing := sorted(
-            self._kind.declared.keys() - defaults.keys() - _checkpoint.NEWER_DEFAULTS.keys()
-        ):
+        missing = sorted(self._kind.declared.keys() - defaults.keys() - _checkpoint.NEWER_DEFAULTS.keys())
+        if missing:
             raise TypeError(f"{type(self).__name__} must pass all of its options on, but left out {missing}.")
         if defaults["seed"] is None:
             defaults["seed"] = _fresh_seed()
@@ -353,7 +352,8 @@ class Sampler(Optimizer):
             self._run_checks(dynamics, reads_values=not dynamics.options["check_finite"])
             if dynamics.group.stays_inside:
                 starts.append(propose_start(dynamics.group))
-        if indices.start == 0 and (message := ruinous_prior(moving)):
+        message = ruinous_prior(moving) if indices.start == 0 else None
+        if message:
             warn(message)
         for index, each in zip(indices, built, strict=True):
             self._install(index, each)

@@ -16,6 +16,7 @@ from .._checks import integer
 from .._stacked import cloned
 from .._warnings import SamplerWarning, warn
 from ..ensemble import Ensemble
+from ..optimizer import DeclaringLayer
 from ..step import DivergenceError
 from ..trace import Trace, answers, unwrap_model
 from ._laplace import Gradients, Laplace, balanced_noise
@@ -81,6 +82,7 @@ def sample_around(
             raise TypeError(f"{name} is read many times, but is an iterator. Pass a DataLoader or a list.")
     if any(isinstance(module, Ensemble) for module in model.modules()):
         raise TypeError("model must be one model, and not an Ensemble. Pass ensemble.member(i).")
+    _refuse_declared_sets(model)
     integer("steps", steps, at_least=2)
     seed = None if seed is None else integer("seed", seed, at_least=0)
     likelihood = answers.checked(likelihood)
@@ -114,6 +116,17 @@ def sample_around(
     trace = Trace._reading(trace._source, model)
     trace.report = AroundReport(prior_sd)
     return trace
+
+
+def _refuse_declared_sets(model: nn.Module) -> None:
+    """The Gaussian that the draws start from knows of no wall."""
+    for name, layer in model.named_modules():
+        has_set = isinstance(layer, DeclaringLayer) and layer.weight_set() is not None
+        if has_set and layer.get_parameter("weight").requires_grad:
+            raise ValueError(
+                f"Layer {name} must keep its weight in a set, which sample_around cannot do. Freeze it, or run "
+                "FisherPNSGLD on layer_groups(model)."
+            )
 
 
 @contextlib.contextmanager

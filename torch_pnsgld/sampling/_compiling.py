@@ -1,16 +1,15 @@
 """Handing graphs to Inductor."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import SimpleNamespace as Namespace
 
 import torch
 from torch import Tensor, fx
-from torch.distributions import Distribution
 
 from .._warnings import warn
-from ._batched import Batched, first_sentence
+from ..step import try_compiling
+from ._batched import Batched
 
 Compiled = Callable[..., Sequence[Tensor]]
 
@@ -49,19 +48,10 @@ def compiled(module: fx.GraphModule, *inputs: Tensor) -> Compiled | None:
     constants = {node.target: getattr(module, node.target) for node in module.graph.find_nodes(op="get_attr")}
     forms = tuple((t.shape, t.stride(), t.dtype, t.device) for t in (*inputs, *constants.values()))
     forward = _FORWARDS.setdefault((module.code, forms), type(module).forward)
-    validates = Distribution._validate_args
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # torch's own, about its internals
-            function = partial(torch.compile(forward, fullgraph=True, dynamic=False), Namespace(**constants))
-            function(*inputs)
-    except Exception as error:
-        cause = first_sentence(getattr(error, "inner_exception", error))
-        warn(
-            f"sample goes on without compiling, which failed ({cause}). On a CPU it needs a C++ compiler. "
-            "Install one, or pass compile=False."
-        )
-        return None
-    finally:  # torch.compile turns the checks off for good, and the potential would lose its supports
-        Distribution.set_default_validate_args(validates)
-    return function
+
+    def first_call() -> Compiled:
+        function = partial(torch.compile(forward, fullgraph=True, dynamic=False), Namespace(**constants))
+        function(*inputs)
+        return function
+
+    return try_compiling("sample", first_call)

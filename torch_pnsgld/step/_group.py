@@ -113,7 +113,7 @@ class Group:
 
     def module_that_may_raise(self) -> str | None:
         """Return the class name of a constraint or a skew whose code may raise, or wait for the device."""
-        if self.constraint is not None and not self.constraint._is_closed():
+        if self.constraint is not None and not self.constraint._is_made_of_closed_forms():
             return type(self.constraint).__name__
         return self._skew_without_closed_form()
 

@@ -23,6 +23,7 @@ class Predicting(Reading):
     _model: nn.Module | None
     _live: dict[str, Tensor]  # the sampler's own tensors, under the names of their draws
     _is_checked = False
+    _may_overfit = False  # the prior is local, and no likelihood has been examined yet
 
     def predict(
         self,
@@ -84,7 +85,7 @@ class Predicting(Reading):
                 `vmap`, and must have no side effects. Leave it out if the model returns the distribution.
         """
         predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
-        return self._checking(answers.predictive, predictor, inputs)
+        return self._checking_noise(answers.predictive, predictor, inputs)
 
     def log_predictive_density(
         self,
@@ -105,7 +106,7 @@ class Predicting(Reading):
             likelihood, feasible, model: as in `predictive`.
         """
         predictor = self._predictor(model, feasible, answers.checked(likelihood), vectorize=True)
-        return self._checking(answers.log_predictive_density, predictor, loader)
+        return self._checking_noise(answers.log_predictive_density, predictor, loader)
 
     def member(
         self, index: int, *, feasible: Method | None = None, model: nn.Module | None = None
@@ -202,6 +203,18 @@ class Predicting(Reading):
         if self._is_checked:
             for problem in verdict.problems:
                 warn(f"{problem} trace.check(loader, likelihood) says more.")
+        return result
+
+    def _checking_noise(
+        self, answer: Callable[[Predictor, Any], Any], predictor: Predictor, inputs: Any
+    ) -> Any:
+        """As `_checking`, for a predictor of likelihoods, whose noise can be judged too."""
+        result = self._checking(answer, predictor, inputs)
+        if self._may_overfit and len(self) >= _FEWEST_CHECKED:
+            self._may_overfit = False
+            problem = answers.overfitted_noise(predictor)
+            if problem:
+                warn(problem)
         return result
 
     def _predictor(

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..constraints import Constraint
-from ..optimizer import unwrap
+from ..optimizer import has_local_prior, unwrap
 from . import _old_pickles, storage
 from ._layout import GroupLayout, Layout, sampled_tensors, unwrap_model
 from ._predicting import Predicting
@@ -77,6 +77,7 @@ class Trace(Predicting):
             store = storage.open_folder(directory, sampler, layout, schedule)
         self._source = store
         self._live = sampled_tensors(sampler, self._model)
+        self._may_overfit = has_local_prior(sampler)
         follows_plan = not burn_in and thin is None and max_draws is None
         self._recorder = Recorder(sampler, self._model, schedule, store, follows_plan)
         if directory is None:  # nobody can read the draws of a trace that is gone, so stop collecting them

@@ -16,7 +16,7 @@ from ..storage import Key, Memory, Selection
 from ._batches import Batch
 from ._entries import Entries
 from ._held_out import LEVEL, HeldOut, spread, temperature
-from ._mixing import examined, some_outputs, spaced, worth
+from ._mixing import ess_and_growth, examined, some_outputs, spaced
 from ._predict import Predictor, in_passes
 from ._predictive import LogDensity
 from ._results import each_batch
@@ -35,7 +35,7 @@ _MOST_LOST = 0.15  # nats a target; this limit and the next two are widened by 3
 _MOST_MISCOVERED = 0.05
 _MOST_MISCALIBRATED = 0.1
 _LEAST_SPREAD = 0.25
-_MOST_HEAT = 4.0
+_MOST_TEMPERATURE = 4.0
 _DETERMINED = 0.5  # the variance, over the draws, of an example's log density
 
 _LONGER = "Run longer (FisherPNSGLD can go on past total_steps), or raise lr if it is small."
@@ -48,7 +48,7 @@ class Verdict:
 
     Attributes:
         draws: their number, over all chains.
-        effective_draws: how many independent ones they are worth, judged from up to 32 of each chain. Below
+        effective_draws: their effective sample size, judged from up to 32 of each chain. Below
             5 it is an upper bound: a random walk gives about 3.5.
         growth: their variance over that of half the run: 1 once mixed, and 2 for a random walk.
         agreement: the correlation, over the inputs, of the draws' mean output with the fit's.
@@ -145,7 +145,8 @@ def of_held_out(predictor: Predictor, loader: Any) -> Verdict:
         fit_densities += [one.result() for _, one in fit.run([batch], LogDensity)] if fit else []
     densities, scores, labels, each = (torch.cat(column).double() for column in zip(*columns, strict=True))
     verdict = of_outputs(predictor, predictor.first_batches)
-    verdict.log_density, targets = float(densities.mean()), len(labels) / max(len(densities), 1)
+    verdict.log_density = float(densities.mean())
+    targets = len(labels) / max(len(densities), 1)
     if not math.isfinite(verdict.log_density):
         verdict.problems.append(f"No density: its log is {verdict.log_density}. Check the likelihood.")
     if fit:
@@ -168,22 +169,24 @@ def of_held_out(predictor: Predictor, loader: Any) -> Verdict:
                 "likelihood, not a sum or a plain mse_loss. If it is, raise temperature, or widen the prior."
             )
         if verdict.coverage is not None:
-            verdict.problems += _heat(each.T, predictor.layout.num_data, verdict.coverage, len(scores))
+            verdict.problems += _excess_width(
+                each.T, predictor.layout.num_data, verdict.coverage, len(scores)
+            )
     if len(verdict.problems) > 1 and verdict.problems[0].startswith("Not mixed"):
         verdict.problems[0] += " Do that first: a run that is too short can cause the other problems."
     return verdict
 
 
 def _of_mixing(values: Tensor, kept: Tensor, what: str, fewest: float) -> Verdict:
-    effective, growth = worth(values)
+    effective, growth = ess_and_growth(values)
     verdict = Verdict(int(kept.sum()), effective * int(kept.any(1).sum()) / len(values), growth)
     # Many chains count as many draws, however little they move. Their growth tells.
     is_growing = growth > _MOST_GROWTH and effective < _SETTLED * len(values)
     if verdict.effective_draws < max(fewest, _FEWEST_EFFECTIVE) or is_growing:
         verdict.problems.append(
-            f"Not mixed: the {what} of {verdict.draws} draws are worth at most {verdict.effective_draws:.0f} "
-            f"independent ones{', and are still spreading' * is_growing}, so the error bars are likely too "
-            f"narrow. {_LONGER}"
+            f"Not mixed: the {what} of {verdict.draws} draws have an effective sample size of at most "
+            f"{verdict.effective_draws:.0f}{', and are still spreading' * is_growing}, so the error bars are "
+            f"likely too narrow. {_LONGER}"
         )
     return verdict
 
@@ -194,18 +197,18 @@ def _coverage(verdict: Verdict, covered: Tensor) -> Iterator[str]:
         yield (
             f"Wrong coverage: the {LEVEL:.0%} intervals hold {verdict.coverage:.0%} of the held-out targets. "
             f"{'Raise' if verdict.coverage < LEVEL else 'Lower'} the likelihood's noise scale, in the loss "
-            "too, or make it a parameter and sample it."
+            "too, or make it a parameter and sample it. If it is one already, pass a prior_sd."
         )
 
 
-def _heat(log_densities: Tensor, num_data: float, coverage: float, targets: int) -> Iterator[str]:
+def _excess_width(log_densities: Tensor, num_data: float, coverage: float, targets: int) -> Iterator[str]:
     """Where the data leave the predictions open, held-out examples see more spread than training ones."""
     is_determined = log_densities.var(0).mean() < _DETERMINED if len(log_densities) > 1 else False
     is_overcovered = coverage > LEVEL + 3 * math.sqrt(LEVEL * (1 - LEVEL) / targets)
-    heat = temperature(log_densities, num_data)
-    if heat > _MOST_HEAT and (is_determined or is_overcovered):
+    apparent = temperature(log_densities, num_data)
+    if apparent > _MOST_TEMPERATURE and (is_determined or is_overcovered):
         yield (
-            f"Too wide: the draws have about {heat:.0f} times the variance that num_data={num_data:g} "
+            f"Too wide: the draws have about {apparent:.0f} times the variance that num_data={num_data:g} "
             "examples leave. The loss must be the mean negative log likelihood. A plain mse_loss is not: "
             f"divide it by twice the noise's variance. Else: {_COOLER}"
         )

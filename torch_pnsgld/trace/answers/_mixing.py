@@ -86,6 +86,3 @@ def ess_and_growth(draws: Tensor) -> tuple[float, float]:
     # The variance of all draws is 1.
     variance_of_half = halves[0] if chains > 1 else sum(halves) / 2
     return chains * count / autocorrelation_time, float(1 / variance_of_half)
-
-
-worth = ess_and_growth  # the name that `_check` imports
