@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import integer
 from ..constraints import Constraint
 from ..skews import Skew
-from ..step.dynamics import RANK, Fisher
+from ..step.dynamics import RANK, Fisher, FisherStepper
 from ._sampler import PriorMean, Sampler, Wall
 
 
@@ -72,6 +72,7 @@ class FisherPNSGLD(Sampler):
     """
 
     _kind = Fisher
+    _stepper_type = FisherStepper
 
     def __init__(
         self,

@@ -53,6 +53,7 @@ class Sampler(Optimizer):
     """
 
     _kind: ClassVar[type[Dynamics]]
+    _stepper_type: ClassVar[type[Stepper]] = Stepper
 
     def __init__(self, params: ParamsT, arguments: dict[str, Any]) -> None:
         names = (*self._kind.declared, "prior_mean")
@@ -264,7 +265,7 @@ class Sampler(Optimizer):
 
     def _forget_groups(self) -> None:
         self._built: dict[int, tuple[object, Dynamics | None]] = {}
-        self._stepper: Stepper = vars(self).get("_stepper") or self._kind.stepper_type()
+        self._stepper: Stepper = vars(self).get("_stepper") or self._stepper_type()
         self._stepper.forget_groups()
         self._clipping = ClippingWatch()
         self._identities: set[object] = set()  # of the tensors that have been checked for duplicates

@@ -124,8 +124,8 @@ def _refuse_declared_sets(model: nn.Module) -> None:
         has_set = isinstance(layer, DeclaringLayer) and layer.weight_set() is not None
         if has_set and layer.get_parameter("weight").requires_grad:
             raise ValueError(
-                f"Layer {name} must keep its weight in a set, which sample_around cannot do. Freeze it, or run "
-                "FisherPNSGLD on layer_groups(model)."
+                f"Layer {name} must keep its weight in a set, which sample_around cannot do. Freeze it, or "
+                "run FisherPNSGLD on layer_groups(model)."
             )
 
 

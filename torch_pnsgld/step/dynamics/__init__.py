@@ -4,6 +4,6 @@
 from ._base import Dynamics, Progress
 from ._options import Option
 from ._stepper import Stepper
-from .fisher import RANK, Fisher
+from .fisher import RANK, Fisher, FisherStepper
 from .isokinetic import Isokinetic
 from .langevin import Langevin

@@ -21,7 +21,6 @@ from .._settings import erasure
 from .._start import confirm_start
 from ..kernels import choose
 from ._options import COMMON, Option
-from ._stepper import Stepper
 
 SMALLEST_LR = 1e-30  # less counts as 0: the default wall, 1 / (2 lr), would soon overflow float32
 _STALLED = 0.01  # of its fastest diffusion. One tenfold drop of lr, or Welling and Teh's decay, stays above
@@ -65,7 +64,6 @@ class Dynamics:
     declared: ClassVar[dict[str, Option]] = COMMON
     refused: ClassVar[tuple[str, ...]] = ()  # other optimizers' options, which a group must not hold in vain
     progress_type: ClassVar[type[Progress]] = Progress
-    stepper_type: ClassVar[type[Stepper]] = Stepper
     optional_state: ClassVar[Container[str]] = ()  # keys that `adopt` must see, even if it has no such slot
     velocity: ClassVar[str | None] = None  # the key of the state that a mirror turns
     applies: ClassVar[tuple[str, ...]] = ()  # "penalty" and "skew", if `update` does. Else they are refused

@@ -72,3 +72,4 @@ that commits the step by writing in place.
 
 from ._dynamics import RANK as RANK
 from ._dynamics import Fisher as Fisher
+from ._stepper import FisherStepper as FisherStepper

@@ -22,7 +22,6 @@ from . import _given_prior, _padding, _state
 from ._planning import Tangent
 from ._prior import unfitted_sd
 from ._schedule import FisherProgress, Phase, Plan, end_fit, fit_again, ramp_steps
-from ._stepper import FisherStepper
 from ._vectors import is_entrywise
 
 RANK = 32
@@ -46,7 +45,6 @@ class Fisher(Dynamics):
         "compile": Option(one_of(True, False, None), is_sampler_wide=True, is_kept_on_load=True),
     }
     refused = ("delta", "noise", "keep_feasible", "adapt_steps", "fused")
-    stepper_type = FisherStepper
     optional_state = _state.METRIC_KEYS | {_state.FREE_ROWS}
     progress_type = FisherProgress
     progress: FisherProgress

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,19 +19,17 @@ from .._stepper import Stepper
 from . import _user_graphs
 from ._bundle import StepContext
 from ._cohort import Cohort, Workspaces
+from ._dynamics import Fisher
 from ._fusion import Compiler
 from ._own_graphs import GraphRecorder
 from ._planning import alike
 from ._schedule import Phase
 
-if TYPE_CHECKING:
-    from ._dynamics import Fisher
-
 
 class _Begun(NamedTuple):
     """A cohort's step, once its inputs have been measured."""
 
-    members: list["Fisher"]
+    members: list[Fisher]
     cohort: Cohort
     step: StepContext
     workspaces: Workspaces
@@ -90,7 +88,7 @@ class FisherStepper(Stepper):
     def catch_up(self, all_options: Sequence[dict[str, Any]]) -> None:
         self._replays.count(all_options)
 
-    def _begin(self, members: list["Fisher"], gradients: dict[Group, Gradients], captures: bool) -> _Begun:
+    def _begin(self, members: list[Fisher], gradients: dict[Group, Gradients], captures: bool) -> _Begun:
         """Bring the members' cohort up to date, and measure its inputs."""
         first = members[0]
         phase = Phase.of(first.options)
@@ -155,7 +153,7 @@ def _recorder_for(cohort: Cohort, step: StepContext, checks: bool) -> GraphRecor
     return cohort.recorder if cohort.recorder.is_ready_for((key, cohort.addresses())) else None
 
 
-def _devices(groups: Sequence["Fisher"]) -> set[torch.device]:
+def _devices(groups: Sequence[Fisher]) -> set[torch.device]:
     return {each.group.flat.device for each in groups}
 
 
@@ -163,7 +161,7 @@ def _is_noisy(options: dict[str, Any]) -> bool:
     return not Phase.of(options).is_fitting and exploration.temperature(options) > 0
 
 
-def _place_in_run(dynamics: "Fisher") -> object:
+def _place_in_run(dynamics: Fisher) -> object:
     """Return a key that groups share if they can step together. A resumed run finds the same classes."""
     group = dynamics.group
     options = dynamics.options
@@ -179,12 +177,12 @@ def _place_in_run(dynamics: "Fisher") -> object:
     )
 
 
-def _has_cohort(members: list["Fisher"]) -> bool:
+def _has_cohort(members: list[Fisher]) -> bool:
     cohort = members[0].cohort
     return cohort is not None and cohort.groups == [each.group for each in members] and cohort.is_current()
 
 
-def _form_cohort(members: list["Fisher"]) -> None:
+def _form_cohort(members: list[Fisher]) -> None:
     groups = [each.group for each in members]
     with torch.inference_mode(False), torch.no_grad():
         for former in {each.cohort for each in members if each.cohort is not None}:
@@ -206,14 +204,14 @@ def _raise_if_not_finite(begun: list[_Begun]) -> None:
             raise_if_diverged(each, diagnose(each, gradients[each.group]))
 
 
-def _check_next_iterate(members: list["Fisher"], group: Group, x: Tensor) -> None:
+def _check_next_iterate(members: list[Fisher], group: Group, x: Tensor) -> None:
     """A user's set or skew can make a step from finite inputs that is not finite."""
     if group.options["check_finite"] and group.module_that_may_raise():
         dynamics = next(each for each in members if each.group is group)
         raise_if_diverged(dynamics, diagnose(dynamics, [None] * len(group.params), x))
 
 
-def _count_step(moving: list["Fisher"], cohorts: list[Cohort], all_options: Sequence[dict[str, Any]]) -> None:
+def _count_step(moving: list[Fisher], cohorts: list[Cohort], all_options: Sequence[dict[str, Any]]) -> None:
     for each in moving:
         each.record(Phase.of(each.options))
     for cohort in cohorts:
