@@ -27,7 +27,7 @@ _CHAINS = 4
 _REFERENCE_ROWS = 800
 _WIDTH = 24
 _STEPS = 1400
-_BATCH_SIZE = 256
+_BATCH_SIZE = 512
 _PRIOR_SD = 1.4
 _MOST_GROWTH = 5.0
 _SHORTEST_RUN = 600
@@ -35,7 +35,7 @@ _SHORTEST_RUN = 600
 _SAFE_EPOCHS = 20  # too few to memorize the rows, so a validation loss that rises sooner is noise
 _LONGEST_FIT = 0.5  # of the steps
 _VALIDATION_INTERVAL = 10
-_VALIDATION_BATCHES = 4
+_VALIDATION_BATCHES = 2
 _LAST_FIT_PLAN = 200  # `start_sampling` takes a tenth of these steps to lower lr
 _DRAWS = 16  # of each chain
 _BURN_IN = 0.3  # of the steps after the fit
@@ -62,9 +62,10 @@ class Plan(NamedTuple):
         is what a row tells, as a share of what a regression's row does.
         """
         growth = min((num_data / _REFERENCE_ROWS) ** (1 / 3), _MOST_GROWTH)
-        width = round(_WIDTH * math.sqrt(max(growth, 1)))
+        widening = math.sqrt(max(growth, 1))
+        width = round(_WIDTH * widening)
         steps = max(round(_STEPS * growth), _SHORTEST_RUN)
-        batch_size = min(round(_BATCH_SIZE * max(growth, 1)), math.ceil(num_data))
+        batch_size = min(round(_BATCH_SIZE * widening), math.ceil(num_data))
         prior_sd = _PRIOR_SD * min(math.sqrt(information * num_data / _REFERENCE_ROWS), 1)
         return cls((width, width), steps, batch_size, _CHAINS, prior_sd)
 
