@@ -3,20 +3,25 @@
 import numpy as np
 import pytest
 from scipy.special import expit, rel_entr, softmax
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from torch_pnsgld import plots
 from torch_pnsgld.estimators import PosteriorClassifier
 
 
-def test_two_classes_get_the_true_probability_and_every_draw_is_monotone():
+def test_two_classes_get_nearer_the_truth_than_a_linear_model_and_every_draw_is_monotone():
     random = np.random.default_rng(0)
     X = random.normal(size=(600, 3)) * [1e4, 1e-3, 1]
     truth = expit(2 * X[:, 0] / 1e4 - X[:, 1] / 1e-3 + np.abs(X[:, 2]) - 1)
     y = np.where(random.random(600) < truth, "yes", "no")
     model = PosteriorClassifier(monotonic_cst=[1, -1, 0], random_state=0).fit(X, y)
     assert model.classes_.tolist() == ["no", "yes"]
-    # Learning k numbers from n rows costs about k / (2 n) nats. The classes' frequencies alone lose 0.27.
-    assert rel_entr(np.stack([1 - truth, truth], 1), model.predict_proba(X)).sum(1).mean() < 0.02
+    # Logistic regression is right in two of the three columns, so only learning the third can beat it.
+    linear = make_pipeline(StandardScaler(), LogisticRegression()).fit(X, y)
+    exact = np.stack([1 - truth, truth], 1)
+    assert rel_entr(exact, model.predict_proba(X)).sum() < rel_entr(exact, linear.predict_proba(X)).sum()
     before, after = (model.predict_draws(rows)[..., 1] for rows in (30 * X, 30 * X + [100.0, -1e-5, 0]))
     assert (after >= before - 1e-12).all() and (after > before).any()
     assert plots.effect(model, X, 0).axes[0].get_legend_handles_labels()[1] == ["yes, with its 90% band"]

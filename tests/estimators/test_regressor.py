@@ -6,12 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 from tests.helpers import z_limit
 from torch_pnsgld import SamplerWarning, Trace, plots
 from torch_pnsgld.estimators import PosteriorRegressor
 
 from .houses import SIGMA, fitted_regressor, houses, price
+
+
+def log_density_of_informed_trees(table, y):
+    """These trees are told the right scale for the target, and the noise's true law."""
+    seen, prices = houses(500, 0)
+    kinds = {"town": "category", "country": "category"}
+    trees = HistGradientBoostingRegressor(monotonic_cst={"area": 1, "age": -1}, max_leaf_nodes=8)
+    trees.fit(seen.astype(kinds), np.log(prices))
+    return stats.lognorm(SIGMA, scale=np.exp(trees.predict(table.astype(kinds)))).logpdf(y)
 
 
 def test_it_learns_a_skewed_law_from_a_raw_table():
@@ -21,8 +31,7 @@ def test_it_learns_a_skewed_law_from_a_raw_table():
     low, high = model.predict_quantiles(table, [0.05, 0.95]).T
     # The luck of the 500 training rows outweighs that of the new ones.
     assert abs(np.mean(truth.cdf(high) - truth.cdf(low)) - 0.9) < z_limit(1) * math.sqrt(0.9 * 0.1 / 500)
-    # Learning k numbers from n rows costs about k / (2 n) nats. The best normal of one sd loses 1.3.
-    assert np.mean(truth.logpdf(y) - model.log_density(table, y)) < 0.08
+    assert model.log_density(table, y).mean() > log_density_of_informed_trees(table, y).mean()
     assert np.median(np.abs(model.predict(table) / truth.mean() - 1)) < SIGMA / 4
 
 

@@ -82,8 +82,10 @@ def _most_normal(values: NDArray[np.float64]) -> tuple[float, float]:
         bent = np.arcsinh((values - centre) / width)
         return -math.log(bent.std()) - np.log(np.hypot(values - centre, width)).mean()
 
-    centres = np.quantile(values, _CENTRES)
-    return max(itertools.product(centres.tolist(), widths.tolist()), key=log_likelihood)
+    centres = np.quantile(values, _CENTRES).tolist()
+    if 0 < values.min() < np.ptp(values):  # the plain logarithm may suit
+        centres.append(0.0)
+    return max(itertools.product(centres, widths.tolist()), key=log_likelihood)
 
 
 class Warp:
