@@ -248,8 +248,9 @@ def effect(
             ax.vlines(grid, low, high, line.get_color())
         else:
             ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, lw=0)
-    names = getattr(estimator, "feature_names_in_", [f"column {i}" for i in range(estimator.n_features_in_)])
-    ax.set_xlabel(feature if isinstance(feature, str) else names[feature])
+    is_position = feature not in list(getattr(X, "columns", ()))
+    labels = getattr(X, "columns", [f"column {index}" for index in range(estimator.n_features_in_)])
+    ax.set_xlabel(str(labels[int(feature)] if is_position else feature))
     ax.set_ylabel("probability" if draws.ndim == 3 else "expected target")
     ax.legend(frameon=False)
     return figure

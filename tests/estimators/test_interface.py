@@ -99,6 +99,22 @@ def test_dates_are_numbers_and_whole_categories_stay_apart():
     assert (model.predict(table.assign(day=days + pd.Timedelta(days=9))) >= model.predict(table)).all()
 
 
+def test_date_objects_and_numpys_booleans_are_numbers():
+    days = pd.to_datetime(TABLE["age"].round(), unit="D")
+    table = pd.DataFrame({"day": days, "is_large": TABLE["area"] > 80})
+    objects = np.array(list(zip(days.dt.date, table["is_large"].to_numpy(), strict=True)), dtype=object)
+    np.testing.assert_array_equal(
+        answers(objects, monotonic_cst=[1, 1]), answers(table, monotonic_cst=[1, 1])
+    )
+
+
+def test_a_direction_goes_to_the_column_with_its_label():
+    table = TABLE[["area", "age"]]
+    expected = answers(table, monotonic_cst=[1, 0])
+    np.testing.assert_array_equal(answers(table, monotonic_cst=pd.Series({"age": 0, "area": 1})), expected)
+    np.testing.assert_array_equal(answers(table.set_axis([1, 2], axis=1), monotonic_cst={1: 1}), expected)
+
+
 def test_a_new_category_and_a_newly_missing_value_get_an_answer_among_the_others():
     model = quick().fit(TABLE, PRICES)
     predicted = model.predict(TABLE.assign(town="Yew", area=np.nan))

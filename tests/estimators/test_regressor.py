@@ -58,7 +58,7 @@ def test_every_draw_and_quantile_is_monotone_far_outside_the_data_too(column, si
     table = rows.loc[rows.index.repeat(len(grid))].assign(**{column: np.tile(grid, len(rows))})
     quantiles = model.predict_quantiles(table, [0.001, 0.5, 0.999]).T
     curves = np.concatenate([model.predict_draws(table), quantiles]).reshape(-1, len(grid))
-    assert np.isfinite(curves).all()
+    assert np.isfinite(curves).all() and (model.predict(table, return_std=True)[1] > 0).all()
     assert (sign * np.diff(curves) >= -1e-9 * np.abs(curves[:, 1:])).all()
     assert (sign * (curves[:, -1] - curves[:, 0]) > 0).all()
 
@@ -115,6 +115,18 @@ def test_weights_pull_the_prediction_as_a_weighted_mean_does():
     model = PosteriorRegressor(random_state=0).fit(X, y, weights)
     assert abs(model.predict(X).mean() - np.average(y, weights=weights)) < z_limit(1) / math.sqrt(300)
     assert model.predict(X, return_std=True)[1].mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not mixed")  # the zeros have no noise
+def test_many_zeros_are_not_taken_for_coarse_rounding():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 1))
+    y = np.where(X[:, 0] > 0.3, random.uniform(100, 110, 200), 0)
+    model = PosteriorRegressor(random_state=0).fit(X, y)
+    np.testing.assert_allclose(
+        model.predict_quantiles([[-1.5], [1.5]], [0.1, 0.9]), [[0, 0], [101, 109]], atol=5
+    )
 
 
 def test_a_run_that_is_too_short_warns():

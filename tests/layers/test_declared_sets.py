@@ -6,6 +6,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 from torch_pnsgld import (
     PNSGLD,
@@ -131,11 +132,23 @@ def test_a_rule_adds_to_a_declared_set_and_cannot_remove_it():
     fisher(groups)
 
 
-def test_a_parametrized_weight_is_refused():
+@pytest.mark.parametrize(
+    "compute", [nn.utils.parametrizations.weight_norm, lambda layer: prune.identity(layer, "weight")]
+)
+def test_a_computed_weight_is_refused(compute):
     model = ConvexMLP(2, 4)
-    nn.utils.parametrizations.weight_norm(model.trunk[0])
-    with pytest.raises(ValueError, match="Remove its parametrization"):
-        layer_groups(model)
+    compute(model.trunk[0])
+    for build in (layer_groups, lambda model: fisher(model.parameters())):
+        with pytest.raises(ValueError, match="Remove its parametrization"):
+            build(model)
+
+
+def test_a_tied_weight_must_keep_the_set_of_any_of_its_layers():
+    models = [ConvexMLP(3, 4) for _ in range(8)]  # the layers are searched in no fixed order
+    for model in models:
+        model.affine.weight = model.trunk[0].weight
+        with pytest.raises(ValueError, match="layer_groups"):
+            fisher(model.parameters())
 
 
 def test_an_ensemble_runs_each_chain_as_its_member_does():

@@ -128,8 +128,7 @@ class PosteriorEstimator(BaseEstimator):
     def _read_training_table(self, X: Any) -> tuple[list[_table.Column], list[int]]:
         raw, are_declared = _table.raw_columns(X, self)
         validate_data(self, X, skip_check_array=True)
-        known_names = getattr(self, "feature_names_in_", None)
-        signs = _table.directions(self.monotonic_cst, known_names, len(raw))
+        signs = _table.directions(self.monotonic_cst, X, len(raw))
         are_categorical = []
         for values, name, sign, is_declared in zip(raw, self._names(), signs, are_declared, strict=True):
             if sign:
@@ -165,7 +164,7 @@ class PosteriorEstimator(BaseEstimator):
             feature: the column's name or position.
         """
         columns = self._columns(X)
-        index = _table.position("feature", feature, getattr(self, "feature_names_in_", None), len(columns))
+        index = _table.position("feature", feature, X, len(columns))
         grid = _table.grid(columns[index], self._names()[index])
         count = min(len(columns[0]), _BACKGROUND_ROWS)
         background = np.random.default_rng(0).choice(len(columns[0]), count, replace=False)

@@ -10,7 +10,8 @@ from ._target import Standardizer, Warp
 
 _NODES = 24
 _HALVINGS = 48
-# In ranges of the training targets. Under a log-like map, a rare draw's far tail would else decide the mean.
+# In ranges of the training targets. Further out, the moments follow the tangent of the map from u to y. Under
+# a log-like map, a rare draw's far tail would else decide the mean.
 _FARTHEST = 10.0
 
 
@@ -60,5 +61,9 @@ class WarpedMixture:
     def _target(self, z: Tensor) -> Tensor:
         standardizer = self.standardizer
         reach = _FARTHEST * (standardizer.highest - standardizer.lowest)
-        y = standardizer.inverse(self.warp.inverse(z))
-        return y.clamp_(standardizer.lowest - reach, standardizer.highest + reach)
+        ends = z.new_tensor([standardizer.lowest - reach, standardizer.highest + reach])
+        u = self.warp.inverse(z)
+        near = u.clamp(*standardizer(ends))
+        low_slope, high_slope = standardizer.log_slope(ends).neg().exp()
+        beyond = u - near
+        return standardizer.inverse(near) + beyond * torch.where(beyond < 0, low_slope, high_slope)

@@ -1,9 +1,10 @@
 """A table as people have it, read into columns of numbers and columns of category labels."""
 
+import datetime
 import difflib
 import numbers
 import reprlib
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def raw_columns(X: Any, estimator: Any) -> tuple[list[NDArray[Any]], list[bool]]
         is_list = isinstance(X, list | tuple)  # NumPy would turn its numbers into strings, beside a string
         given = np.array(X, dtype=object) if is_list else X
         table = check_array(given, dtype=None, ensure_all_finite=False, estimator=estimator, input_name="X")
-        return list(table.T), [False] * table.shape[1]
+        return [_as_array(column) for column in table.T], [False] * table.shape[1]
     if 0 in X.shape:
         raise ValueError(f"X has shape {tuple(X.shape)}. Pass at least one row and one column.")
     columns = [_safe_indexing(X, index, axis=1) for index in range(X.shape[1])]
@@ -38,8 +39,14 @@ def _as_array(column: Any) -> NDArray[Any]:
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:
         column = column.dt.tz_convert(None)
     values = np.asarray(column)
-    if values.dtype == object and hasattr(column, "isna"):  # pandas has several kinds of missing value
-        return np.where(np.asarray(column.isna()), np.nan, values)
+    if values.dtype != object:
+        return values
+    is_missing = np.array([_label(value) == MISSING for value in values], dtype=bool)
+    known = values[~is_missing]
+    if len(known) and all(isinstance(value, datetime.date) for value in known):
+        dates = np.full(len(values), "NaT", dtype="datetime64[us]")
+        dates[~is_missing] = known
+        return dates
     return values
 
 
@@ -98,7 +105,7 @@ def as_labels(values: NDArray[Any]) -> Column:
 
 def _label(value: Any) -> str:
     """A category of whole numbers becomes one of floats when a value is missing, so 3 and 3.0 are one."""
-    if isinstance(value, numbers.Integral):
+    if isinstance(value, numbers.Integral | np.bool_):
         return str(int(value))
     if isinstance(value, numbers.Real):
         number = float(value)
@@ -122,14 +129,14 @@ def check_lengths(columns: Sequence[Column], target: Sized) -> None:
         raise ValueError(f"X has {len(columns[0])} rows and y has {len(target)}. Give one target for each.")
 
 
-def directions(monotonic_cst: Any, names: Sequence[str] | None, count: int) -> list[int]:
+def directions(monotonic_cst: Any, X: Any, count: int) -> list[int]:
     """Return 1, 0 or -1 for each column, from a sequence of those or a mapping from names or positions."""
     if monotonic_cst is None:
         return [0] * count
-    if isinstance(monotonic_cst, Mapping):
+    if hasattr(monotonic_cst, "items"):  # a dict, or a pandas Series
         signs = [0] * count
         for key, sign in monotonic_cst.items():
-            signs[position("monotonic_cst", key, names, count)] = sign
+            signs[position("monotonic_cst", key, X, count)] = sign
     else:
         signs = np.asarray(monotonic_cst, dtype=object).reshape(-1).tolist()
         if np.ndim(monotonic_cst) != 1 or len(signs) != count:
@@ -145,20 +152,20 @@ def directions(monotonic_cst: Any, names: Sequence[str] | None, count: int) -> l
     return [int(sign) for sign in signs]
 
 
-def position(argument: str, key: Any, names: Sequence[str] | None, count: int) -> int:
-    """Return the position of the column that a name or a position stands for."""
+def position(argument: str, key: Any, X: Any, count: int) -> int:
+    """Return the position of the column that a key stands for. A data frame's own labels come first."""
+    known = list(getattr(X, "columns", ()))
+    if key in known:
+        return known.index(key)
     if isinstance(key, numbers.Integral) and 0 <= int(key) < count:
         return int(key)
-    if names is None:
+    if not known:
         raise ValueError(
             f"{argument} names the column {key!r}, but the columns of X have no names. Pass a data frame, or "
             f"use positions from 0 to {count - 1}. In a Pipeline, set_output(transform='pandas') keeps names."
         )
-    known = list(names)
-    if key not in known:
-        likeliest = difflib.get_close_matches(str(key), known, n=_MOST_SUGGESTED, cutoff=0)
-        raise ValueError(f"{argument} names the column {key!r}, which X lacks. The nearest are {likeliest}.")
-    return known.index(key)
+    likeliest = difflib.get_close_matches(str(key), map(str, known), n=_MOST_SUGGESTED, cutoff=0)
+    raise ValueError(f"{argument} names the column {key!r}, which X lacks. The nearest are {likeliest}.")
 
 
 def grid(column: Column, name: str) -> Column:

@@ -55,13 +55,18 @@ class Standardizer:
 
 
 def _resolution(marginal: Marginal) -> float:
-    """Return the median, over the rows, of the gap to the nearest other value."""
+    """Return the median, over the rows, of the gap to the nearest other value.
+
+    The commonest value is left out. It may be a point mass, such as the zeros among claims.
+    """
     if len(marginal.values) == 1:
         return _SMALLEST_SPREAD * (abs(marginal.mean) or 1.0)
     gaps = np.diff(marginal.values, prepend=-np.inf, append=np.inf)
     nearest = np.minimum(gaps[:-1], gaps[1:])
     order = np.argsort(nearest)
-    return float(nearest[order][np.searchsorted(marginal.shares[order].cumsum(), 0.5)])
+    order = order[order != marginal.shares.argmax()]
+    totals = marginal.shares[order].cumsum()
+    return float(nearest[order][np.searchsorted(totals, totals[-1] / 2)])
 
 
 def _unrounded(marginal: Marginal, resolution: float) -> NDArray[np.float64]:

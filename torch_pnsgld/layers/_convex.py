@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from .._checks import integer
 from ._arguments import check_input, hidden_widths
@@ -55,4 +55,4 @@ class ConvexMLP(nn.Module):
 
 def _activation(z: Tensor) -> Tensor:
     """It is 0 at 0, so that the units' common mean does not build up with the depth."""
-    return functional.softplus(z, beta=2.0) - math.log(2) / 2
+    return (torch.logaddexp(2 * z, z.new_zeros(())) - math.log(2)) / 2

@@ -1,5 +1,6 @@
 """Layers that declare their weight's set and scale, and the check that no sampler drops such a set."""
 
+import collections
 import threading
 import weakref
 from collections.abc import Sequence
@@ -59,23 +60,46 @@ def _is_at_most(low: Tensor, high: Tensor) -> bool:
     return low.is_meta or high.is_meta or bool((low.cpu() <= high.cpu()).all())
 
 
-def declaring_layers() -> dict[int, DeclaringLayer]:
-    """Return the living layers, by the id of the weight that each holds now."""
+def declaring_layers() -> dict[int, list[DeclaringLayer]]:
+    """Return the living layers by the id of each tensor that their weight now is, or is computed from."""
     with _LOCK:
         layers = list(_LAYERS)
-    # Another thread may be building a layer, which then has no table of parameters yet.
-    return {id(vars(layer).get("_parameters", {}).get("weight")): layer for layer in layers}
+    by_tensor = collections.defaultdict(list)
+    for layer in layers:
+        for tensor in _behind_weight(layer):
+            by_tensor[id(tensor)].append(layer)
+    return by_tensor
+
+
+def _behind_weight(layer: DeclaringLayer) -> list[Tensor]:
+    """Another thread may be building the layer, so its tables may be absent, or growing."""
+    own = vars(layer).get("_parameters", {}).copy()
+    parametrizations = vars(layer).get("_modules", {}).get("parametrizations", {})
+    originals = parametrizations["weight"].parameters() if "weight" in parametrizations else ()
+    return [*(tensor for name, tensor in own.items() if name.startswith("weight")), *originals]
 
 
 def check_declared_sets(params: Sequence[Tensor], names: Sequence[str], given: Constraint | None) -> None:
-    """Raise if a group's constraint lets a trainable weight leave the set that its layer declares."""
+    """Raise if a group's constraint lets a trainable weight leave a set that one of its layers declares."""
     layers = declaring_layers()
     for name, param in zip(names, params, strict=True):
-        layer = layers.get(id(param))
-        declared = layer.weight_set() if layer is not None and param.requires_grad else None
-        if declared is not None and not lies_within(given, declared):
-            raise ValueError(
-                f"Tensor {name} is the weight of a {type(layer).__name__}, and must stay in that layer's "
-                f"{type(declared).__name__}, but its group has constraint={given!r}. Give the sampler "
-                "layer_groups(model) in place of model.parameters()."
-            )
+        for layer in layers.get(id(param), ()) if param.requires_grad else ():
+            _check_layer(layer, name, param, given)
+
+
+def _check_layer(layer: DeclaringLayer, name: str, param: Tensor, given: Constraint | None) -> None:
+    declared = layer.weight_set()
+    if declared is None:
+        return
+    kind = type(layer).__name__
+    if layer._parameters.get("weight") is not param:
+        raise ValueError(
+            f"A {kind}'s weight is computed from tensor {name}, so it cannot be kept in that layer's "
+            f"{type(declared).__name__}. Remove its parametrization."
+        )
+    if not lies_within(given, declared):
+        raise ValueError(
+            f"Tensor {name} is the weight of a {kind}, and must stay in that layer's "
+            f"{type(declared).__name__}, but its group has constraint={given!r}. Give the sampler "
+            "layer_groups(model) in place of model.parameters()."
+        )

@@ -67,7 +67,7 @@ def _free_matrices(dynamics: Dynamics) -> Iterator[_Matrix]:
         shape = param.shape[has_chains:]
         if len(shape) >= 2 and param.numel():
             fan_in = shape[1:].numel()
-            multiplier = layers[id(param)].multiplier if id(param) in layers else 1.0
+            multiplier = max((layer.multiplier for layer in layers.get(id(param), ())), default=1.0)
             yield _Matrix(dynamics, name, param, sd, multiplier * sd * math.sqrt(fan_in))
 
 

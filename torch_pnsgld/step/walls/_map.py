@@ -24,7 +24,7 @@ class Map(Wall):
         return self._map.pull_back(constraint.project(x), gradient, weight)
 
     def gradient_mapping(self, x: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
-        """Return what the fit follows: (x - P(x - step_size gradient)) / step_size, where P projects.
+        """Return what the fit follows: (x - project(x - step_size gradient)) / step_size.
 
         That is Nesterov's gradient mapping, which is 0 at a constrained optimum.
 

@@ -66,7 +66,7 @@ def reflect(group: Group, x: Tensor, velocity: Tensor | None) -> tuple[Tensor, T
 def _mirror_by_projection(
     group: Group, start: Tensor, x: Tensor, velocity: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """Apply x -> 2 P(x) - x until x is inside, or off the set only across an equality."""
+    """Apply x -> 2 project(x) - x until x is inside, or off the set only across an equality."""
     eps = torch.finfo(x.dtype).eps
     size = group.length(x)
     length = group.length(x - start)

@@ -19,14 +19,25 @@ One step (`Bundle._advance`)
 2. g = F G. On the way, G enters the running means from which F is found (`Workspace.forward`).
 3. v <- (1 - b) v + b g^2, at a rate b from `_schedule.rates_at`. P and m then follow the phase's formula.
 4. x <- x - F' P m (`Workspace.backward`).
-5. While sampling, a skew rotates the momentum. Then the wall acts (`Bundle._leave`, and `step/walls/`).
+5. While sampling, a skew rotates the momentum. Then the wall acts.
+
+A constraint (`step/walls/`)
+----------------------------
+    wall            in the fit (`confine`)                          while sampling (`Bundle._leave`)
+    smooth map      G is the gradient mapping, and x is projected   steps 2 to 4 move z, where x = map(z)
+    reflection      x goes back to the set, in the metric           x and the momentum are mirrored
+    penalty         likewise                                        x is pulled towards the set
+
+`wall=None` takes the map if the set has one, and else reflection. The map also acts before step 2
+(`Bundle._enter_map`): it finds z, and takes G to z with the gradient of -(T / N) log det dx/dz added.
 
 The coordinates (`_sides.py`)
 -----------------------------
 F acts on the rows and on the columns apart, G -> F_rows G F_columns', so it is a Kronecker product. A *side*
 of up to `max_side` entries uses all eigenvectors of its *factor*, the running mean of G G' or G' G (SOAP:
 Vyas et al., 2024). A longer side uses a *frame*: its `rank` leading eigenvectors U, and the rest along the
-axes, [I - U U'; U']. A *refresh* finds the eigenvectors anew, every 20 steps in the fit and every 100 after.
+axes, [I - U U'; U']. A *refresh* finds the eigenvectors anew: at a few early steps, every 20 steps in
+the fit or the first 100, and every 100 after.
 
 The fit (`_fit.py`): the first `fit_fraction` of `total_steps`
 --------------------------------------------------------------
@@ -44,7 +55,8 @@ Sampling (`_sampling.py`, which derives the constants)
 This is underdamped Langevin dynamics. For any fixed P it has the target as its law, up to the error of a
 finite step, if the noise in the bracket has the variance 2 T / (N P). The minibatch supplies up to v of that,
 and c keeps v under a fifth of it. So `lr` plays no part. P adapts ever more slowly, so that it is soon as
-good as fixed.
+good as fixed. Steps are shorter than this in a set that is narrower than s, beside a reflecting wall, and
+while the phase ramps up.
 
 The files
 ---------

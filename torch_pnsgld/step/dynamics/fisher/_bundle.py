@@ -86,6 +86,7 @@ class Bundle:
         x = vectors.join(positions)
         gradients = [work.gradient for work in workspaces]
         if vectors.group.is_mapped:
+            # While sampling, x holds the free coordinates z from here until `_leave`.
             x, gradient = self._enter_map(step, x, vectors.join(gradients))
             torch._foreach_copy_(gradients, vectors.split(gradient))
         elif vectors.has_equalities:  # a force across one moves nothing, and must stay out of v
@@ -96,6 +97,7 @@ class Bundle:
             self._precondition(step, work, position)
         x = x - vectors.tangent(vectors.join(gradients))
 
+        # While sampling, this is P^(1/2), and m is stored as P^(1/2) m.
         preconditioner = vectors.join([work.preconditioner for work in workspaces])
         if step.phase.is_fitting:
             x = self._wall.confine(x, preconditioner)

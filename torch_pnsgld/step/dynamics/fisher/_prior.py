@@ -4,7 +4,7 @@ With `prior_sd=None`, the fit has no prior. At its end each tensor gets a normal
 
     s = the root mean square by which the fit has moved the tensor, or at least 1 for a small tensor
 
-Beside a wall, an entry's sd is then cut to about half of its distance from the wall.
+Beside a wall, a large tensor's entry then has its sd cut to about half of its distance from the wall.
 """
 
 import math
