@@ -99,6 +99,15 @@ def test_dates_are_numbers_and_whole_categories_stay_apart():
     assert (model.predict(table.assign(day=days + pd.Timedelta(days=9))) >= model.predict(table)).all()
 
 
+def test_a_column_of_dates_takes_only_dates_and_its_effect_is_at_dates():
+    table = pd.DataFrame({"month": pd.period_range("2020-01", periods=len(PRICES), freq="M")})
+    model = quick(monotonic_cst={"month": 1}).fit(table, PRICES)
+    assert model.effect_draws(table, "month")[0][0] == np.datetime64("2020-01-01")
+    assert np.isfinite(model.predict(table.assign(month=None))).all()
+    with pytest.raises(ValueError, match="'month' held dates in fit"):
+        model.predict(table.assign(month=2021))
+
+
 def test_date_objects_and_numpys_booleans_are_numbers():
     days = pd.to_datetime(TABLE["age"].round(), unit="D")
     table = pd.DataFrame({"day": days, "is_large": TABLE["area"] > 80})

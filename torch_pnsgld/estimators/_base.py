@@ -135,6 +135,7 @@ class PosteriorEstimator(BaseEstimator):
                 _table.refuse_categories(values, name, is_declared)
             are_categorical.append(is_declared or _table.holds_text(values, name))
         self.is_categorical_ = np.array(are_categorical)
+        self._are_dates = [values.dtype.kind == "M" for values in raw]
         return self._typed(raw), signs
 
     def _names(self) -> list[str]:
@@ -170,7 +171,10 @@ class PosteriorEstimator(BaseEstimator):
         background = np.random.default_rng(0).choice(len(columns[0]), count, replace=False)
         crossed = [np.tile(column[background], len(grid)) for column in columns]
         crossed[index] = np.repeat(grid, count)
-        return grid, np.stack([each.mean(1) for each in np.split(self._draws(crossed), len(grid), 1)], 1)
+        at_each_point = np.split(self._draws(crossed), len(grid), 1)
+        if self._are_dates[index]:
+            grid = (1e6 * grid).astype("datetime64[us]")
+        return grid, np.stack([draws.mean(1) for draws in at_each_point], 1)
 
     def network_inputs(self, X: Any) -> Tensor:
         """Return these rows as the network sees them, `[n, inputs]`, for the methods of `trace_`."""
@@ -181,6 +185,8 @@ class PosteriorEstimator(BaseEstimator):
         check_is_fitted(self)
         raw, _ = _table.raw_columns(X, self)
         validate_data(self, X, skip_check_array=True, reset=False)
+        for values, name, held_dates in zip(raw, self._names(), self._are_dates, strict=True):
+            _table.check_dates(values, name, held_dates)
         return self._typed(raw)
 
     def _outputs(self, columns: list[_table.Column]) -> Iterator[Tensor]:

@@ -38,6 +38,8 @@ def raw_columns(X: Any, estimator: Any) -> tuple[list[NDArray[Any]], list[bool]]
 def _as_array(column: Any) -> NDArray[Any]:
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:
         column = column.dt.tz_convert(None)
+    if str(column.dtype).startswith("period"):
+        column = column.dt.to_timestamp()
     values = np.asarray(column)
     if values.dtype != object:
         return values
@@ -55,8 +57,8 @@ def refuse_categories(values: NDArray[Any], name: str, is_declared: bool) -> Non
     if is_declared or words:
         found = f"the text {reprlib.repr(words)}" if words else "a categorical dtype"
         raise ValueError(
-            f"monotonic_cst gives a direction to column {name}, which has {found}, and categories have no "
-            "order. Convert it to numbers, with NaN for a missing one, or leave it out of monotonic_cst."
+            f"monotonic_cst gives a direction to column {name}, which has {found}. Only numbers and dates "
+            "can have one. Convert it to numbers, such as an ordered category's codes, or leave it out."
         )
 
 
@@ -76,6 +78,15 @@ def holds_text(values: NDArray[Any], name: str) -> bool:
             "If that means a missing value, replace it with NaN."
         )
     return bool(words)
+
+
+def check_dates(values: NDArray[Any], name: str, held_dates: bool) -> None:
+    """Dates become seconds, so a year or a count of days in their place would be misread."""
+    if (values.dtype.kind == "M") != held_dates and set(as_labels(values)) != {MISSING}:
+        raise ValueError(
+            f"Column {name} held {'dates' if held_dates else 'no dates'} in fit, but now has dtype "
+            f"{values.dtype}. Give it the same kind of values; pandas.to_datetime makes dates."
+        )
 
 
 def as_numbers(values: NDArray[Any], name: str) -> Column:
