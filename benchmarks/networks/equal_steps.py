@@ -17,7 +17,7 @@ from .training import AveragedAdamW, Fisher, Ivon, Scores, Training
 
 TUNING_SEED = 0
 FITTED_ON = ("transformer", "cnn", "digits", "lora", "resnet")
-WIDE = ("wide-cnn", "wide-lstm", "minilm")
+WIDE = ("wide-transformer", "wide-cnn", "wide-lstm", "minilm")
 HELD_OUT = ("gru", "embedding")  # no default of FisherPNSGLD may be fitted on these
 
 
@@ -88,7 +88,7 @@ def beside_adamw(run: Run, names: Sequence[str], predictors: Sequence[str]) -> I
 
 @table
 def wide(run: Run) -> Iterator[Row]:
-    """A wide CNN, a wide LSTM and a full fine-tuning, beside AdamW."""
+    """Four wide networks, beside AdamW at equal steps."""
     return beside_adamw(run, WIDE, ["the fit alone"])
 
 
