@@ -1,4 +1,4 @@
-"""The peak memory of a process. On a CPU it needs Linux."""
+"""The peak memory of a process, on Linux."""
 
 import multiprocessing
 import re
@@ -9,17 +9,14 @@ from typing import Any
 import torch
 
 
-def reset_peak(device: str = "cpu") -> int:
+def reset_peak() -> int:
     """Forget the peak so far, and return the bytes now in use."""
-    if device != "cpu":
-        torch.cuda.reset_peak_memory_stats(device)
-        return torch.cuda.memory_allocated(device)
     Path("/proc/self/clear_refs").write_text("5")
     return _status_bytes("VmRSS")
 
 
-def peak_bytes(device: str = "cpu") -> int:
-    return _status_bytes("VmHWM") if device == "cpu" else torch.cuda.max_memory_allocated(device)
+def peak_bytes() -> int:
+    return _status_bytes("VmHWM")
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

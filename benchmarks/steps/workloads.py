@@ -23,7 +23,8 @@ class Workload:
         return list(self.model.parameters())
 
     def loss(self) -> Tensor:
-        return self.model(self.inputs).square().mean()
+        """Return the sum of the chains' mean losses."""
+        return self.model(self.inputs).square().reshape(self.chains or 1, -1).mean(1).sum()
 
 
 def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
@@ -32,7 +33,7 @@ def mlp(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
 
 
 def resnet() -> nn.Module:
-    from torchvision.models import resnet18  # slow to import, which the table of start-up would count
+    from torchvision.models import resnet18  # the MLPs need no torchvision
 
     return resnet18()
 
