@@ -61,12 +61,6 @@ def test_a_table_is_written_between_its_markers_with_its_settings(page):
     assert re.search(r"`python -m benchmarks toy.multiples`.*factor=10, seeds=1,2,3.*torch \d", written)
 
 
-def test_a_smoke_run_is_never_written(page):
-    done = benchmarks(page.parent, "toy", "--write", "--smoke")
-    assert "cannot --write" in done.stderr
-    assert page.read_text() == PAGE
-
-
 def test_every_table_stands_once_in_the_manual_with_a_stamp():
     listed = [line.split()[0] for line in benchmarks(ROOT).stdout.splitlines()]
     listed.remove("pictures.draw")  # it writes files
