@@ -54,7 +54,7 @@ def in_a_box(scale: float, d: int, steps: int, seed: int, **options: Any) -> dic
 @table
 def gaussians(run: Run) -> Iterator[Row]:
     """The worst entry's errors in sd, for N(0, s^2) on [0, 2 s]^d with exact gradients."""
-    steps = run.setting("steps", 6000, smoke=10)
+    steps = run.setting("steps", 6000, smoke=40)
     cases = [
         (3, "", {}),
         (3, "`Circulant(1.0)`", {"skew": skews.Circulant(1.0)}),
