@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import integrate, stats
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from tests.helpers import z_limit
 from torch_pnsgld import SamplerWarning, Trace, plots
 from torch_pnsgld.estimators import PosteriorRegressor
+from torch_pnsgld.estimators._target import Standardizer
 
 from .houses import SIGMA, fitted_regressor, houses, price
 
@@ -127,6 +129,17 @@ def test_many_zeros_are_not_taken_for_coarse_rounding():
     np.testing.assert_allclose(
         model.predict_quantiles([[-1.5], [1.5]], [0.1, 0.9]), [[0, 0], [101, 109]], atol=5
     )
+
+
+def test_a_skewed_targets_map_inverts_and_grows_only_linearly_beyond_the_data():
+    y = np.random.default_rng(0).lognormal(0, 1, 500)
+    standardizer = Standardizer(y, np.ones(500))
+    u = torch.linspace(-20, 20, 401, dtype=torch.float64)
+    targets = standardizer.inverse(u).requires_grad_()
+    torch.testing.assert_close(standardizer(targets), u)
+    (slopes,) = torch.autograd.grad(standardizer(targets).sum(), targets)
+    torch.testing.assert_close(standardizer.slope(targets), slopes)
+    assert -y.max() < targets.min() and targets.max() < 30 * y.max()  # sinh would give +-1e8
 
 
 def test_a_run_that_is_too_short_warns():

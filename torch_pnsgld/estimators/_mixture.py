@@ -10,9 +10,6 @@ from ._target import Standardizer, Warp
 
 _NODES = 24
 _HALVINGS = 48
-# In ranges of the training targets. Further out, the moments follow the tangent of the map from u to y. Under
-# a log-like map, a rare draw's far tail would else decide the mean.
-_FARTHEST = 10.0
 
 
 class WarpedMixture:
@@ -29,7 +26,7 @@ class WarpedMixture:
         z, log_slope = self.warp(self.standardizer(y))
         normal = torch.distributions.Normal(self.mean, self.scale, validate_args=False)
         mixed = (normal.log_prob(z) + log_slope).logsumexp(0) - math.log(len(z))
-        return mixed + self.standardizer.log_slope(y)
+        return mixed + self.standardizer.slope(y).log()
 
     def quantile(self, level: float) -> Tensor:
         """Return `[n]`, by bisection between the least and the greatest of the draws' own quantiles."""
@@ -59,11 +56,4 @@ class WarpedMixture:
         return median + shift, square - shift.square()
 
     def _target(self, z: Tensor) -> Tensor:
-        standardizer = self.standardizer
-        reach = _FARTHEST * (standardizer.highest - standardizer.lowest)
-        ends = z.new_tensor([standardizer.lowest - reach, standardizer.highest + reach])
-        u = self.warp.inverse(z)
-        near = u.clamp(*standardizer(ends))
-        low_slope, high_slope = standardizer.log_slope(ends).neg().exp()
-        beyond = u - near
-        return standardizer.inverse(near) + beyond * torch.where(beyond < 0, low_slope, high_slope)
+        return self.standardizer.inverse(self.warp.inverse(z))

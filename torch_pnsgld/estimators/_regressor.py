@@ -21,9 +21,9 @@ from ._target import Standardizer, Warp
 
 # The noise's sd, as a share of the target's. The limits keep tied targets from a density without bound.
 _LEAST_SCALE = 1e-3
-_MOST_SCALE = 4.0
+_MOST_SCALE = 2.0
 _SCALE_GAIN = 0.3
-_SCALE_START = -2.0
+_SCALE_START = -1.2
 
 
 class RegressionNetwork(MonotoneMLP):

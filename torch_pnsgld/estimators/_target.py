@@ -26,6 +26,9 @@ _SLOPE_SD = 0.4  # the change of the log slope at a knot, for each unit of its w
 class Standardizer:
     """u = (asinh((y - centre) / width) - mean) / sd: Johnson's S_U, which spans the identity and the log.
 
+    Beyond the training targets it goes on along its tangent. Its inverse would else grow exponentially both
+    ways, and the tails of one uncertain row could give it any mean.
+
     Attributes:
         resolution: the usual gap between neighbouring values, to which y seems to have been rounded.
         knots: `[k]`, in u.
@@ -45,13 +48,19 @@ class Standardizer:
         self.knots = self(torch.from_numpy(np.unique(np.quantile(values, levels))))
 
     def __call__(self, y: Tensor) -> Tensor:
-        return (torch.asinh((y - self.centre) / self.width) - self.mean) / self.sd
+        within = y.clamp(self.lowest, self.highest)
+        u = (torch.asinh((within - self.centre) / self.width) - self.mean) / self.sd
+        return u + (y - within) * self.slope(within)
 
-    def log_slope(self, y: Tensor) -> Tensor:
-        return -torch.hypot(y - self.centre, y.new_tensor(self.width)).log() - math.log(self.sd)
+    def slope(self, y: Tensor) -> Tensor:
+        offset = y.clamp(self.lowest, self.highest) - self.centre
+        return 1 / (self.sd * torch.hypot(offset, y.new_tensor(self.width)))
 
     def inverse(self, u: Tensor) -> Tensor:
-        return torch.sinh(u * self.sd + self.mean) * self.width + self.centre
+        ends = u.new_tensor([self.lowest, self.highest])
+        within = u.clamp(*self(ends))
+        y = torch.sinh(within * self.sd + self.mean) * self.width + self.centre
+        return y + (u - within) / torch.where(u < within, *self.slope(ends))
 
 
 def _resolution(marginal: Marginal) -> float:
