@@ -1,71 +1,19 @@
 """The error of the mean on truncated Gaussians, for each way of keeping draws in the set."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import torch
-from scipy import stats
 from torch import Tensor
 
-from torch_pnsgld import PNSGLD, Trace, constraints
+from tests.trace import truncated
+from tests.trace.truncated import BURN_IN, SPACING, Problem, ball, box, halfspace, moved, penalized
 
 from ..harness import Row, Run, table
-
-# in units of time, eta x steps
-BURN_IN = 4.0
-SPACING = 0.3
-
-
-class Problem(NamedTuple):
-    """N(center, I) on a set, with its exact mean and standard deviation."""
-
-    constraint: constraints.Constraint
-    center: Tensor
-    mean: Tensor
-    sd: Tensor
-
-
-def box(d: int) -> Problem:
-    law = stats.truncnorm(0, 2)
-    moments = (torch.full((d,), float(value)) for value in (0, law.mean(), law.std()))
-    return Problem(constraints.Box(0.0, 2.0), *moments)
-
-
-def halfspace(d: int) -> Problem:
-    """The wall cuts off the mode: x . normal >= 0.5."""
-    law = stats.truncnorm(0.5, math.inf)
-    normal = torch.full((d,), d**-0.5)
-    sd = (1 + (law.var() - 1) * normal**2).sqrt()
-    return Problem(constraints.Halfspace(-normal, -0.5), 0 * normal, law.mean() * normal, sd)
-
-
-def ball(d: int, radius: float, shift: float) -> Problem:
-    """The moments follow from the noncentral chi-square law of |x|^2."""
-    mass, two_more, four_more = (stats.ncx2.cdf(radius**2, d + k, shift**2) for k in (0, 2, 4))
-    center = torch.full((d,), shift * d**-0.5)
-    mean = center * two_more / mass
-    sd = (two_more / mass + center**2 * four_more / mass - mean**2).sqrt()
-    return Problem(constraints.L2Ball(radius), center, mean, sd)
-
-
-def start(problem: Problem, chains: int) -> Tensor:
-    return problem.constraint.project(torch.randn(chains, len(problem.center)))
-
-
-def penalized(problem: Problem, eta: float, chains: int, time: float, **options: Any) -> Trace:
-    x = start(problem, chains).requires_grad_()
-    sampler = PNSGLD([("x", x)], eta, num_data=1, constraint=problem.constraint, chains=chains, **options)
-    trace = Trace(sampler, burn_in=round(BURN_IN / eta), thin=round(SPACING / eta))
-    for _ in range(round((BURN_IN + time) / eta)):
-        x.grad = x.detach() - problem.center
-        sampler.step()
-    return trace
 
 
 def clamped(problem: Problem, eta: float, chains: int, time: float) -> Tensor:
     """Run SGLD with a projection after each step. Return `[chain, draw, d]`."""
-    x = start(problem, chains)
+    x = problem.constraint.project(torch.randn(chains, len(problem.center)))
     draws = []
     for step in range(-round(BURN_IN / eta), round(time / eta)):
         x = problem.constraint.project(
@@ -78,15 +26,8 @@ def clamped(problem: Problem, eta: float, chains: int, time: float) -> Tensor:
 
 def error(problem: Problem, draws: Tensor, kept: Tensor | None = None) -> str:
     """Return the error of the mean in sd, averaged over the entries, and its standard error."""
-    errors = ((draws - problem.mean) / problem.sd).mean(-1).double()
-    weights = torch.ones_like(errors) if kept is None else kept.double()
-    bias = (errors * weights).sum() / weights.sum()
-    by_chain = ((errors - bias) * weights).mean(1) / weights.mean()
-    return f"{bias.abs():.4f} ± {by_chain.std() / len(by_chain) ** 0.5:.4f}"
-
-
-def moved(trace: Trace, method: Any) -> Tensor:
-    return trace.feasible(method)["x"].unflatten(0, (trace.chains, -1))
+    bias, standard_error = truncated.error(problem, draws, kept)
+    return f"{bias:.4f} ± {standard_error:.4f}"
 
 
 def errors_by_method(problem: Problem, eta: float, chains: int, time: float, factor: int) -> dict[str, str]:

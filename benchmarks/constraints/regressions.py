@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from tests.step.regressions import Regression
 from torch_pnsgld import constraints
 
 from ..harness import Row, Run, by_column, mean_range, table
-from ..networks.spread import Regression, with_many_walls
+from ..networks.spread import with_many_walls
 
 WEIGHTS = 300
 UPPER_BOUNDS = {"x >= 0": math.inf, "0 <= x <= 0.15": 0.15}

@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,97 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_pnsgld import FisherPNSGLD, constraints, sample, skews
+from tests.step.regressions import Regression
+from torch_pnsgld import constraints, sample, skews
 
 from ..harness import Row, Run, table, value_range
 
-EXACT_DRAWS = 200_000
 BATCHES = {"independent": "independent batches", "shuffled": "shuffled epochs"}
-
-
-class Regression:
-    """Correlated features whose sds are `scales`, or else span 100, unit noise, and the prior N(0, 1).
-
-    `kind` names a set that cuts off most of the posterior: "ball", "box" or "simplex". `exact` holds draws
-    of the posterior within it, by rejection.
-    """
-
-    def __init__(
-        self,
-        size: int = 400,
-        d: int = 6,
-        kind: str | None = None,
-        scales: Tensor | None = None,
-        exact_draws: int = EXACT_DRAWS,
-    ) -> None:
-        rotation = torch.linalg.qr(torch.randn(d, d)).Q
-        self.mixing = rotation * (torch.logspace(-1, 1, d) if scales is None else scales)
-        self.x = self.features(size)
-        truth = torch.rand(d).square() if kind == "simplex" else torch.randn(d) / 2
-        self.y = self.x @ (truth / truth.sum() if kind == "simplex" else truth) + torch.randn(size)
-        covariance = (self.x.double().T @ self.x.double() + torch.eye(d)).inverse()
-        self.covariance = covariance
-        self.mean = covariance @ (self.x.T @ self.y).double()
-        exact = torch.distributions.MultivariateNormal(self.mean, covariance).sample((exact_draws,))
-        self.constraint: constraints.Constraint | None = None
-        if kind == "simplex":
-            self.constraint = constraints.Simplex()
-            exact = exact - (exact.sum(1, keepdim=True) - 1) * covariance.sum(0) / covariance.sum()
-        elif kind == "ball":
-            self.constraint = constraints.L2Ball(exact.norm(dim=1).quantile(0.2).item())
-        elif kind == "box":
-            self.constraint = constraints.Box(
-                exact.quantile(0.4, dim=0).where(torch.arange(d) < 2, -math.inf)
-            )
-        self.exact = exact[self.is_inside(exact)]
-
-    def features(self, size: int) -> Tensor:
-        return torch.randn(size, len(self.mixing)) @ self.mixing.T
-
-    def is_inside(self, x: Tensor) -> Tensor:
-        if isinstance(self.constraint, constraints.Simplex):  # every step keeps its equality
-            return (x >= 0).all(-1)
-        return x.isfinite().all(-1) if self.constraint is None else self.constraint.distance(x) < 1e-6
-
-    def sample(
-        self,
-        batches: str = "independent",
-        start: Tensor | float = 0.0,
-        chains: int = 300,
-        batch: int = 40,
-        steps: int = 700,
-        kept: float = 0.4,
-        **options: Any,
-    ) -> Tensor:
-        """Return `[chains, draws, d]`, from the last share `kept` of a run."""
-        size, d = self.x.shape
-        weights = (torch.zeros(chains, 1, d) + start).float().requires_grad_()
-        options = {"lr": 0.05, "prior_sd": 1.0, "fit_fraction": 0.3, "seed": 0, **options}
-        options["constraint"] = copy.deepcopy(self.constraint)
-        sampler = FisherPNSGLD([weights], num_data=size, total_steps=steps, chains=chains, **options)
-        draws = []
-        for step, rows in zip(range(steps), self._rows(batches, chains, batch), strict=False):
-            x = self.x[rows]
-            weights.grad = (weights.detach() @ x.mT - self.y[rows][:, None]) @ x / rows.shape[1]
-            sampler.step()
-            if step > (1 - kept) * steps and step % 10 == 0:
-                draws.append(weights.detach()[:, 0].double())
-        return torch.stack(draws, 1)
-
-    def standardized(self, draws: Tensor) -> Tensor:
-        """Return the draws along the posterior's principal axes, in which it has mean 0 and sd 1."""
-        variances, axes = torch.linalg.eigh(self.exact.T.cov())
-        is_free = variances > 1e-12
-        return (draws - self.exact.mean(0)) @ axes[:, is_free] / variances[is_free].sqrt()
-
-    def _rows(self, batches: str, chains: int, batch: int) -> Iterator[Tensor]:
-        while True:
-            if batches == "independent":
-                yield torch.randint(len(self.x), (chains, batch))
-            elif batches == "full":
-                yield torch.arange(len(self.x))[None]
-            else:
-                yield from torch.rand(chains, len(self.x)).argsort(1).split(batch, 1)
 
 
 def with_many_walls(constraint: constraints.Constraint, **options: Any) -> Regression:
