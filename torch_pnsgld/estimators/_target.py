@@ -60,7 +60,7 @@ class Standardizer:
         ends = u.new_tensor([self.lowest, self.highest])
         within = u.clamp(*self(ends))
         y = torch.sinh(within * self.sd + self.mean) * self.width + self.centre
-        return y + (u - within) / torch.where(u < within, *self.slope(ends))
+        return y + (u - within) / self.slope(y)
 
 
 def _resolution(marginal: Marginal) -> float:
