@@ -1,5 +1,6 @@
 """Any potential is batched, none is frozen into a wrong graph, and its errors and its gradient are judged."""
 
+import io
 import random
 import types
 import warnings
@@ -9,10 +10,12 @@ import pytest
 import torch
 from scipy import stats
 from torch.distributions import Exponential, MultivariateNormal
+from tqdm.auto import tqdm
 
 from torch_pnsgld import constraints
 from torch_pnsgld._warnings import SamplerWarning
 from torch_pnsgld.sampling._potential import Potential
+from torch_pnsgld.sampling._side_effects import Snapshot
 
 from .checks import flat, half_square, run
 
@@ -317,3 +320,16 @@ def test_only_a_long_run_is_compiled_unasked(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         run(half_square, torch.ones(2, 2), steps=10**6, thin=10**5)
     run(half_square, torch.ones(2, 2), warmup=20, steps=5)
+
+
+def test_a_librarys_own_state_is_no_side_effect_of_a_function_that_names_it():
+    calls = []
+
+    def function():
+        return sample, calls
+
+    state = Snapshot(function)
+    with tqdm(total=1, file=io.StringIO()):  # tqdm lists its living bars, and `sample` refers to tqdm
+        assert not state.has_changed()
+    calls.append(1)
+    assert state.has_changed()

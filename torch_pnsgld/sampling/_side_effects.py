@@ -41,7 +41,8 @@ class Snapshot:
 
     def _referents(self, item: Any) -> list[Any]:
         if isinstance(item, types.FunctionType):
-            names = list(_names(item.__code__))
+            is_users = not _is_library(item.__globals__.get("__name__"))
+            names = list(_names(item.__code__)) if is_users else []
             self._names.update(names)
             own = [item.__closure__, item.__defaults__, item.__kwdefaults__, item.__dict__]
             return [*own, *map(item.__globals__.get, names)]
