@@ -12,7 +12,7 @@ from scipy import stats
 from torch.distributions import Exponential, MultivariateNormal
 from tqdm.auto import tqdm
 
-from torch_pnsgld import constraints
+from torch_pnsgld import constraints, sample
 from torch_pnsgld._warnings import SamplerWarning
 from torch_pnsgld.sampling._potential import Potential
 from torch_pnsgld.sampling._side_effects import Snapshot
