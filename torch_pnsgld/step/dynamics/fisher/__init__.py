@@ -19,7 +19,7 @@ One step (`Bundle._advance`)
 2. g = F G. On the way, G enters the running means from which F is found (`Workspace.forward`).
 3. v <- (1 - b) v + b g^2, at a rate b from `_schedule.rates_at`. P and m then follow the phase's formula.
 4. x <- x - F' P m (`Workspace.backward`).
-5. While sampling, a skew rotates the momentum. Then the wall acts.
+5. While sampling, any skew (a skew-symmetric J) rotates the momentum. Then the wall acts.
 
 A constraint (`step/walls/`)
 ----------------------------
@@ -29,7 +29,8 @@ A constraint (`step/walls/`)
     penalty         likewise                                        x is pulled towards the set
 
 `wall=None` takes the map if the set has one, and else reflection. The map also acts before step 2
-(`Bundle._enter_map`): it finds z, and takes G to z with the gradient of -(T / N) log det dx/dz added.
+(`Bundle._enter_map`): it finds z, and takes G to z with the gradient of -(T / N) log det dx/dz added. The
+fit's gradient mapping is (x - project(x - e G)) / e, for a typical step size e.
 
 The coordinates (`_sides.py`)
 -----------------------------
