@@ -191,6 +191,12 @@ def test_a_pickle_of_format_1_predicts_what_it_did():
     np.testing.assert_allclose(model.predict_quantiles(rows, [0.1, 0.9]), expected, rtol=1e-9)
 
 
+def test_a_pickle_of_a_later_format_is_refused():
+    state = {**quick().__getstate__(), "_pickle_version": 99}
+    with pytest.raises(ValueError, match=r"PosteriorRegressor's pickle.*99"):
+        quick().__setstate__(state)
+
+
 @pytest.mark.slow
 def test_without_scikit_learn_the_package_imports_and_the_error_names_the_extra():
     program = (

@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from .._checks import integer, real
 from ..layers import hidden_widths
+from ..trace import check_version
 from . import _table
 from ._batches import Data
 from ._features import Features
@@ -209,12 +210,7 @@ class PosteriorEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        version = state.pop("_pickle_version")
-        if version > PICKLE_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was pickled in format {version}, and this release reads up to "
-                f"{PICKLE_VERSION}. Upgrade torch_pnsgld."
-            )
+        check_version(f"The {type(self).__name__}'s pickle", state.pop("_pickle_version"), PICKLE_VERSION)
         super().__setstate__(state)
 
 

@@ -6,7 +6,7 @@ from ._layout import GroupLayout, unwrap_model
 from ._trace import Trace
 from .answers import Entries, Predictive, Verdict
 from .recording import Moments
-from .storage import Source
+from .storage import Source, check_version
 
 __all__ = ["Moments", "Predictive", "Trace", "Verdict"]
 
