@@ -4,7 +4,6 @@ Each side gets the same search for its lr and weight decay, on the validation se
 learn some of the classes, and the test set has the others too.
 """
 
-import functools
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,39 +17,42 @@ from torchvision.ops import Conv2dNormActivation
 from torch_pnsgld import Ensemble, FisherPNSGLD, SamplerWarning, Trace
 
 from ..harness import Row, Run, Stopwatch, mean_sd, table
-from ..networks.data import Data, Split, fashion, known_classes
-from ..networks.training import Scores, batches, descend, logits, mixture, score
+from ..networks import models
+from ..networks.data import Data, Split, definitions, fashion, first_rows, known_classes
+from ..networks.search import Setting, compass_search
+from ..networks.training import TEST_BATCH, Scores, batches, descend, logits, score, trained
 
 MEMBERS = 4
-DRAWS = 5  # of each chain
-FACTOR = 3  # between neighbouring settings of the search
 TUNING_SEED = 0
-COLUMNS = {"nll": "NLL", "ece": "ECE", "sure": "sure of unseen", "auroc": "AUROC"}
+THIN = 4  # for a cheaper prediction, from a share of the draws
+SAME_LENGTH = 1.2  # a run that is up to so many times as long keeps its setting
+COLUMNS = {"nll": "NLL", "thinned": "thinned", "ece": "ECE", "sure": "sure of unseen", "auroc": "AUROC"}
 
-Predict = Callable[[Split], Tensor]
-
-
-class Setting(NamedTuple):
-    lr: float
-    weight_decay: float
+Predict = Callable[[Split], Tensor]  # it returns probabilities, `[members, draws, rows, classes]`
 
 
 class Problem(NamedTuple):
+    load: Callable[[Run], Data]
     make_model: Callable[[], nn.Module]
     steps: int
     batch: int
     start: Setting  # of both searches
+    trials: int = 12
 
 
-def seven_classes(run: Run) -> Data:
-    """5,000 images of the first 7 classes, at 14 x 14 pixels."""
-    train, validation, test = fashion(run)
-    splits = (
-        known_classes(train, 7, 5000),
-        known_classes(validation, 7, 1400),
-        Split(*(each[:3000] for each in test)),
-    )
-    return Data(*(Split(avg_pool2d(images, 2), labels) for images, labels in splits))
+def seven_classes(run: Run, rows: int = 10_000) -> Data:
+    train, validation, test = first_rows(fashion(run), (58_000, 2000, 3000))
+    return Data(known_classes(train, 7, rows), known_classes(validation, 7, 1400), test)
+
+
+def small_images(run: Run) -> Data:
+    """Half as many, at 14 x 14 pixels."""
+    return Data(*(Split(avg_pool2d(images, 2), labels) for images, labels in seven_classes(run, 5000)))
+
+
+def three_classes(run: Run) -> Data:
+    train, validation, test = definitions(run)
+    return Data(known_classes(train, 3, 900), known_classes(validation, 3, 300), test)
 
 
 def mlp() -> nn.Module:
@@ -63,9 +65,19 @@ def cnn() -> nn.Module:
     return nn.Sequential(*blocks, nn.Flatten(), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 7))
 
 
+def wide_mlp() -> nn.Module:
+    return models.with_classes(models.fashion_mlp(), 7)
+
+
+def lora() -> nn.Module:
+    return models.with_classes(models.LoRA(), 3).train()
+
+
 PROBLEMS = {
-    "mlp": Problem(mlp, 1000, 64, Setting(3e-3, 0.3)),
-    "cnn": Problem(cnn, 600, 64, Setting(1e-2, 0.3)),
+    "mlp": Problem(small_images, mlp, 1000, 64, Setting(3e-3, 0.3)),
+    "cnn": Problem(small_images, cnn, 600, 64, Setting(1e-2, 0.1)),
+    "wide-mlp": Problem(seven_classes, wide_mlp, 1000, 128, Setting(3e-3, 0.3), trials=8),
+    "lora": Problem(three_classes, lora, 150, 16, Setting(3e-3, 0.3), trials=6),
 }
 
 
@@ -76,58 +88,52 @@ def own_batches(problem: Problem, train: Split, steps: int, seed: int) -> list[I
 def adamw_members(problem: Problem, train: Split, setting: Setting, steps: int, seed: int) -> Predict:
     members = [problem.make_model() for _ in range(MEMBERS)]
     for model, own in zip(members, own_batches(problem, train, steps, seed), strict=True):
-        optimizer = torch.optim.AdamW(model.parameters(), **setting._asdict(), fused=True)
+        optimizer = torch.optim.AdamW(trained(model), **setting._asdict(), fused=True)
         schedule = torch.optim.lr_scheduler.OneCycleLR(
             optimizer, setting.lr, steps, pct_start=0.05, cycle_momentum=False
         )
         for _ in descend(model, optimizer, own):
             schedule.step()
-    return lambda split: sum(logits(model, split).softmax(-1) for model in members) / MEMBERS
+    return lambda split: torch.stack([logits(model, split).softmax(-1) for model in members]).unsqueeze(1)
 
 
 def chains(problem: Problem, train: Split, setting: Setting, steps: int, seed: int) -> Predict:
     ensemble = Ensemble(problem.make_model, MEMBERS)
     sampler = FisherPNSGLD(
-        ensemble.parameters(),
+        trained(ensemble),
         **setting._asdict(),
         num_data=len(train.labels),
         total_steps=steps,
         chains=MEMBERS,
     )
-    trace = Trace(sampler, ensemble, burn_in=sampler.warm_up_end, thin=len(sampler.sampling_steps()) // DRAWS)
+    trace = Trace(sampler, ensemble)
     for each in zip(*own_batches(problem, train, steps, seed), strict=True):
         inputs, labels = map(torch.stack, zip(*each, strict=True))
         sampler.zero_grad()
         ensemble.loss(cross_entropy, inputs, labels, per_chain=True).backward()
         sampler.step()
-    return functools.partial(mixture, trace)
+
+    def predict(split: Split) -> Tensor:
+        outputs = trace.predictions(list(split.inputs.split(TEST_BATCH)))
+        return outputs.double().softmax(-1).unflatten(0, (MEMBERS, -1))
+
+    return predict
 
 
 METHODS = {"AdamW": adamw_members, "FisherPNSGLD": chains}
 
 
-def search(loss: Callable[[Setting], float], start: Setting, trials: int) -> Setting:
-    """Try the neighbours of the best setting so far, and go on in a direction that has helped."""
-
-    def at(place: tuple[int, int]) -> Setting:
-        return Setting(start.lr * FACTOR ** place[0], start.weight_decay * FACTOR ** place[1])
-
-    moves = [(0, -1), (0, 1), (1, 0), (-1, 0), (1, -1), (-1, 1), (1, 1), (-1, -1)]
-    best = (0, 0)
-    losses = {best: loss(start)}
-    while len(losses) < trials:
-        places = {move: (best[0] + move[0], best[1] + move[1]) for move in moves}
-        move = next(move for move in moves if places[move] not in losses)
-        losses[places[move]] = loss(at(places[move]))
-        if losses[places[move]] < losses[best]:
-            best = places[move]
-            moves.insert(0, move)
-    return at(best)
+def score_draws(probabilities: Tensor, split: Split) -> Scores:
+    thinned = probabilities.flip(1)[:, ::THIN]
+    return {**score(probabilities.mean((0, 1)), split), "thinned": score(thinned.mean((0, 1)), split)["nll"]}
 
 
-def compare(run: Run, name: str, data: Data, trials: int) -> Iterator[Row]:
+def compare(run: Run, name: str) -> Iterator[Row]:
     problem = PROBLEMS[name]
-    steps = run.size(problem.steps, 30)
+    data = problem.load(run)
+    if run.is_smoke:
+        problem = problem._replace(steps=10, batch=2, trials=1)
+        data = first_rows(data, (1000, 4, 16))
 
     def scores(method: str, setting: Setting, seed: int, steps: int, split: str = "test") -> Scores:
         def measure() -> Scores:
@@ -135,43 +141,50 @@ def compare(run: Run, name: str, data: Data, trials: int) -> Iterator[Row]:
             with Stopwatch() as watch:
                 predict = METHODS[method](problem, data.train, setting, steps, seed)
             scored = getattr(data, split)
-            return {**score(predict(scored), scored), "seconds": watch.seconds}
+            return {**score_draws(predict(scored), scored), "seconds": watch.seconds}
 
         return run.stored(f"{name} {method} {setting} {steps} {seed} {split}", measure)
 
-    def validation_nll(method: str, setting: Setting) -> float:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SamplerWarning)  # the search tries bad settings
+    def tune(method: str, steps: int, start: Setting) -> Setting:
+        def validation_nll(setting: Setting) -> float:
             return scores(method, setting, TUNING_SEED, steps, "validation")["nll"]
 
-    settings = {
-        method: search(functools.partial(validation_nll, method), problem.start, trials) for method in METHODS
-    }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SamplerWarning)  # the search tries bad settings
+            return compass_search(validation_nll, start, problem.trials)
+
+    steps = problem.steps
+    settings = {method: tune(method, steps, problem.start) for method in METHODS}
     seeds = run.seeds([1, 2, 3])
     pairs = [[scores(method, settings[method], seed, steps) for method in METHODS] for seed in seeds]
     baseline, ours = zip(*pairs, strict=True)
     slowdown = statistics.fmean(our["seconds"] / their["seconds"] for their, our in pairs)
     more_steps = round(steps * slowdown)
-    longer = [scores("AdamW", settings["AdamW"], seed, more_steps) for seed in seeds]
-    for method, count, runs in (
-        ("AdamW", steps, baseline),
-        ("FisherPNSGLD", steps, ours),
-        ("AdamW", more_steps, longer),
+    longer_setting = settings["AdamW"]
+    if slowdown > SAME_LENGTH:
+        longer_setting = tune("AdamW", more_steps, longer_setting)
+    longer = [scores("AdamW", longer_setting, seed, more_steps) for seed in seeds]
+    for method, setting, count, runs in (
+        ("FisherPNSGLD", settings["FisherPNSGLD"], steps, ours),
+        ("AdamW", settings["AdamW"], steps, baseline),
+        ("AdamW", longer_setting, more_steps, longer),
     ):
+        figures = {column: mean_sd(each[figure] for each in runs) for figure, column in COLUMNS.items()}
+        ratio = sum(each["nll"] for each in ours) / sum(each["nll"] for each in runs)
         yield {
             "network": name,
             "method": method,
-            "`lr`, decay": ", ".join(f"{value:.2g}" for value in settings[method]),
+            "`lr`, decay": ", ".join(f"{value:.2g}" for value in setting),
             "steps": count,
-            **{column: mean_sd(each[figure] for each in runs) for figure, column in COLUMNS.items()},
+            **figures,
+            "thinned": figures["thinned"] if runs is ours else "",
             "seconds": f"{statistics.fmean(each['seconds'] for each in runs):.0f}",
+            "our NLL over this": "" if runs is ours else f"{ratio:.3f}",
         }
 
 
 @table(timed=True)
 def deep_ensemble(run: Run) -> Iterator[Row]:
     """Four chains beside four runs of AdamW, at equal steps and at equal time."""
-    trials = run.setting("trials", 6, smoke=2)
-    data = seven_classes(run)
     for name in run.cases(PROBLEMS):
-        yield from compare(run, name, data, trials)
+        yield from compare(run, name)
