@@ -7,14 +7,14 @@ import copy
 import statistics
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_pnsgld import sample_around
+from torch_pnsgld import Trace, sample_around
 
 from ..harness import Row, Run, Stopwatch, mean_sd, table
 from ..networks import models
@@ -28,7 +28,6 @@ COLUMNS = {"nll": "NLL", "accuracy": "accuracy", "sure": "sure of unseen", "auro
 class Case(NamedTuple):
     problem: Problem  # of the checkpoint's training
     classes: int = 7  # that it knows
-    sampling_steps: int = 600
     validation_rows: int = 500
     test_rows: int = 1500
 
@@ -36,7 +35,7 @@ class Case(NamedTuple):
 CASES = {
     "mlp": Case(PROBLEMS["digits"]._replace(steps=1000)),
     "cnn": Case(PROBLEMS["cnn"]._replace(steps=800, batch=32)),
-    "lora": Case(PROBLEMS["lora"]._replace(steps=120), 3, 80, 100, 400),
+    "lora": Case(PROBLEMS["lora"]._replace(steps=120), 3, 100, 400),
 }
 
 
@@ -44,53 +43,55 @@ def loader(split: Split, batch: int, shuffle: bool = False) -> DataLoader:
     return DataLoader(TensorDataset(*split), batch, shuffle=shuffle)
 
 
-def around(model: nn.Module, data: Data, case: Case, seed: int, watch: Stopwatch) -> Tensor:
+def around(model: nn.Module, data: Data, case: Case, watch: Stopwatch, **options: Any) -> Trace:
+    train = loader(data.train, case.problem.batch, shuffle=True)
     with watch:
-        trace = sample_around(
-            model,
-            loader(data.train, case.problem.batch, shuffle=True),
-            lambda output: Categorical(logits=output),
-            validation=loader(data.validation, TEST_BATCH),
-            steps=case.sampling_steps,
-            seed=seed,
-            progress=False,
+        return sample_around(
+            model, train, lambda output: Categorical(logits=output), progress=False, **options
         )
-    return mixture(trace, data.test)
 
 
 def laplace(model: nn.Module, data: Data, case: Case, watch: Stopwatch) -> Tensor:
     from laplace import Laplace
 
     with watch:
-        plain = copy.deepcopy(model).to(
-            memory_format=torch.contiguous_format
-        )  # it takes views of the weights
+        # It takes views of the weights.
+        plain = copy.deepcopy(model).to(memory_format=torch.contiguous_format)
         approximation = Laplace(plain, "classification")
         approximation.fit(loader(data.train, case.problem.batch))
         approximation.optimize_prior_precision(pred_type="glm")
     return torch.cat([approximation(x) for x in data.test.inputs.split(TEST_BATCH)]).double()
 
 
-def compare(case: Case, data: Data, seed: int) -> dict[str, Scores]:
+def compare(case: Case, data: Data, steps: int, seed: int) -> dict[str, Scores]:
     problem = case.problem._replace(
         make_model=lambda: models.with_classes(case.problem.make_model(), case.classes)
     )
     model = AdamW(problem, data, seed, lr=problem.adamw_lr).finish().model.eval()
     watches = {name: Stopwatch() for name in ("checkpoint", "`sample_around`", "Laplace")}
+    validation = loader(data.validation, TEST_BATCH)
+    trace = around(
+        model, data, case, watches["`sample_around`"], validation=validation, steps=steps, seed=seed
+    )
+    one_run = Stopwatch()
+    around(model, data, case, one_run, prior_sd=trace.report.prior_sd, steps=steps, seed=seed)
     probabilities = {
         "checkpoint": logits(model, data.test).softmax(-1),
-        "`sample_around`": around(model, data, case, seed, watches["`sample_around`"]),
+        "`sample_around`": mixture(trace, data.test),
         "Laplace": laplace(model, data, case, watches["Laplace"]),
     }
-    return {
+    scores = {
         name: {**score(probabilities[name], data.test), "seconds": watches[name].seconds} for name in watches
     }
+    scores["`sample_around`"]["over one run"] = watches["`sample_around`"].seconds / one_run.seconds
+    return scores
 
 
 @table(timed=True)
 def checkpoints(run: Run) -> Iterator[Row]:
     """Its predictions beside the checkpoint's and a Laplace approximation's."""
     run.note_versions("laplace-torch")
+    steps = run.setting("steps", 600, smoke=10)
     for name in run.cases(CASES):
         case = CASES[name]
         train, validation, test = case.problem.load(run)
@@ -98,9 +99,11 @@ def checkpoints(run: Run) -> Iterator[Row]:
         validation = known_classes(validation, case.classes, case.validation_rows)
         data = Data(train, validation, Split(test.inputs[: case.test_rows], test.labels[: case.test_rows]))
         if run.is_smoke:
-            case = case._replace(problem=case.problem._replace(steps=2, batch=2), sampling_steps=10)
+            case = case._replace(problem=case.problem._replace(steps=2, batch=2))
             data = first_rows(data, (8, 4, 16))
-        runs = [run.stored(f"{name} {seed}", partial(compare, case, data, seed)) for seed in run.seeds()]
+        runs = [
+            run.stored(f"{name} {seed}", partial(compare, case, data, steps, seed)) for seed in run.seeds()
+        ]
         for method in runs[0]:
             scores = [each[method] for each in runs]
             yield {
@@ -108,4 +111,7 @@ def checkpoints(run: Run) -> Iterator[Row]:
                 "method": method,
                 **{column: mean_sd(each[figure] for each in scores) for figure, column in COLUMNS.items()},
                 "seconds": f"{statistics.fmean(each['seconds'] for each in scores):.1f}",
+                "over one run": mean_sd((each["over one run"] for each in scores), 2)
+                if "over one run" in scores[0]
+                else "",
             }

@@ -13,6 +13,7 @@ from tests.optimizer.cases import assert_identical
 from torch_pnsgld import Ensemble, SamplerWarning, sample_around
 from torch_pnsgld.sampling._laplace import Laplace, balanced_noise
 from torch_pnsgld.sampling._loader import Shuffled
+from torch_pnsgld.sampling._restarts import RestartedRun
 from torch_pnsgld.trace.answers import BatchReader
 
 
@@ -191,6 +192,32 @@ def test_the_chosen_prior_spreads_the_draws_and_keeps_the_density(is_held_out):
     own = categorical(model.eval()(x)).log_prob(y).mean().item()
     assert trace.log_predictive_density((x, y), categorical) > 1.005 * own
     assert trace.predict(x, transform=lambda logits: logits.softmax(-1))[1].mean() > 0.01
+
+
+class Adapted(nn.Module):
+    """Noise in the adapter drowns the features before the norm, so that all wide draws give logits near 0."""
+
+    def __init__(self, width=512):
+        super().__init__()
+        self.register_buffer("features", torch.randn(3, width))
+        self.down = nn.Parameter(torch.randn(width, 8) / 16)
+        self.up = nn.Parameter(torch.zeros(8, width))
+
+    def forward(self, x):
+        hidden = x @ self.features
+        hidden = hidden + hidden @ self.down @ self.up
+        return 4 * nn.functional.normalize(hidden) @ nn.functional.normalize(self.features).T
+
+
+def test_a_prior_that_drowns_the_model_is_not_run(monkeypatch):
+    model, x = Adapted(), torch.randn(600, 3)
+    y = categorical(model(x)).sample()
+    runs = []
+    sample = RestartedRun.sample
+    monkeypatch.setattr(RestartedRun, "sample", lambda *args: runs.append(args) or sample(*args))
+    options = {"validation": (x[50:], y[50:]), "steps": 40, "seed": 0, "progress": False}
+    sample_around(model, [(x[:50], y[:50])], categorical, **options)
+    assert len(runs) == 1
 
 
 def test_ignored_labels_count_for_nothing_and_a_seed_repeats():

@@ -110,7 +110,17 @@ def _with_mean(outputs: list[Any], mean: Any) -> list[Any]:
 
 
 def _shifted(stack: Tensor, mean: Tensor) -> Tensor:
-    return stack + (mean - stack.mean(0)).nan_to_num(0, 0, 0) if stack.is_floating_point() else stack
+    """Leave in a shift that exceeds the spread.
+
+    The spread is of first order in the width, and the shift of second. Where the shift is the larger, all
+    draws have lost the model in the same way, and no run brings it back.
+    """
+    if not stack.is_floating_point():
+        return stack
+    shift = (mean - stack.mean(0)).nan_to_num(0, 0, 0)
+    variance = stack.float().var(0).nan_to_num(0, 0, 0)
+    is_small = shift.float().square().sum() <= variance.sum()
+    return stack + shift * is_small
 
 
 def _mixture(log_densities: Tensor) -> Tensor:
