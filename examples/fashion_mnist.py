@@ -33,7 +33,6 @@ from torch_pnsgld import Ensemble, FisherPNSGLD, Trace, constraints, diagnostics
 CLASSES = 10
 ANGLES = (15, 30, 60, 90)
 ROTATED_IMAGES = 2000
-DRAWS = 5  # of each chain
 
 
 class Split(NamedTuple):
@@ -141,8 +140,7 @@ def sample_posterior(train: Split, args: argparse.Namespace) -> Trace:
         wall="reflect",
         chains=args.chains,
     )
-    thin = max(len(sampler.sampling_steps()) // DRAWS, 1)
-    trace = Trace(sampler, ensemble, burn_in=sampler.warm_up_end, thin=thin)
+    trace = Trace(sampler, ensemble)
     for x, y in batches(train, args.batch_size, args.cycles * args.epochs, args.chains, "FisherPNSGLD"):
         sampler.zero_grad()
         ensemble.loss(cross_entropy, x, y, per_chain=True).backward()
@@ -233,10 +231,10 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--epochs", "--cycle-epochs", type=positive, default=8)
     parser.add_argument("--cycles", type=positive, default=1, help="multiplies the epochs")
     parser.add_argument("--batch-size", type=positive, default=64)
-    parser.add_argument("--lr", type=float, default=0.01)
-    parser.add_argument("--weight-decay", type=float, default=0.1)
-    parser.add_argument("--adamw-lr", type=float, default=0.01)
-    parser.add_argument("--adamw-weight-decay", type=float, default=0.03)
+    parser.add_argument("--lr", type=float, default=0.03)
+    parser.add_argument("--weight-decay", type=float, default=0.033)
+    parser.add_argument("--adamw-lr", type=float, default=0.017)
+    parser.add_argument("--adamw-weight-decay", type=float, default=0.3)
     parser.add_argument("--temperature", type=float, default=1.0, help="1 is the posterior itself")
     parser.add_argument("--unit-norm", type=float, help="holds each layer in a ball, with units of this norm")
     parser.add_argument("--seed", type=int, default=0)
