@@ -106,12 +106,11 @@ def checkpoints(run: Run) -> Iterator[Row]:
         ]
         for method in runs[0]:
             scores = [each[method] for each in runs]
+            costs = [each["over one run"] for each in scores if "over one run" in each]
             yield {
                 "network": name,
                 "method": method,
                 **{column: mean_sd(each[figure] for each in scores) for figure, column in COLUMNS.items()},
                 "seconds": f"{statistics.fmean(each['seconds'] for each in scores):.1f}",
-                "over one run": mean_sd((each["over one run"] for each in scores), 2)
-                if "over one run" in scores[0]
-                else "",
+                "over one run": mean_sd(costs, 2) if costs else "",
             }

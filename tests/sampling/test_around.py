@@ -14,6 +14,7 @@ from torch_pnsgld import Ensemble, SamplerWarning, sample_around
 from torch_pnsgld.sampling._laplace import Laplace, balanced_noise
 from torch_pnsgld.sampling._loader import Shuffled
 from torch_pnsgld.sampling._restarts import RestartedRun
+from torch_pnsgld.sampling._width import _shifted
 from torch_pnsgld.trace.answers import BatchReader
 
 
@@ -218,6 +219,12 @@ def test_a_prior_that_drowns_the_model_is_not_run(monkeypatch):
     options = {"validation": (x[50:], y[50:]), "steps": 40, "seed": 0, "progress": False}
     sample_around(model, [(x[:50], y[:50])], categorical, **options)
     assert len(runs) == 1
+
+
+@pytest.mark.parametrize(("shift", "left"), [(0.5, 0.0), (2.0, 2.0)])
+def test_only_a_shift_within_the_spread_is_forgiven(shift, left):
+    outputs = torch.tensor([[-1.0], [0.0], [1.0]])
+    torch.testing.assert_close(_shifted(outputs + shift, torch.zeros(1)), outputs + left)
 
 
 def test_ignored_labels_count_for_nothing_and_a_seed_repeats():

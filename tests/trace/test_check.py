@@ -126,6 +126,14 @@ def test_a_plain_squared_error_is_named(temperature):
     assert found == ([pytest.approx(temperature, rel=0.4)] if temperature > 1 else [])
 
 
+def test_exact_draws_pass_where_the_training_set_covers_a_direction_thinly():
+    """So it is in any network. Here the held-out inputs have 9 times the variance along one axis."""
+    truth, (x, _) = regression()
+    x[:, 0] *= 3
+    data = (x, x @ truth.T + torch.randn(len(x), 1))
+    assert kinds(holding(around(truth, chains=4)).check(data, unit_normal)) == []
+
+
 @pytest.mark.parametrize(("room", "expected"), [(100.0, ["Too narrow"]), (0.02, [])])
 def test_only_a_wall_that_is_near_excuses_narrow_draws(room, expected):
     truth, data = regression()

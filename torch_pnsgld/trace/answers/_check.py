@@ -35,7 +35,8 @@ _MOST_LOST = 0.15  # nats a target; this limit and the next two are widened by 3
 _MOST_MISCOVERED = 0.05
 _MOST_MISCALIBRATED = 0.1
 _LEAST_SPREAD = 0.25
-_MOST_TEMPERATURE = 4.0
+_MOST_TEMPERATURE = 4.0  # where the intervals hold too many targets as well
+_MOST_TEMPERATURE_ALONE = 10.0  # sound networks give 4 to 11, from directions that few examples determine
 _DETERMINED = 0.5  # the variance, over the draws, of an example's log density
 
 _LONGER = "Run longer (FisherPNSGLD can go on past total_steps), or raise lr if it is small."
@@ -206,7 +207,8 @@ def _excess_width(log_densities: Tensor, num_data: float, coverage: float, targe
     is_determined = log_densities.var(0).mean() < _DETERMINED if len(log_densities) > 1 else False
     is_overcovered = coverage > LEVEL + 3 * math.sqrt(LEVEL * (1 - LEVEL) / targets)
     apparent = temperature(log_densities, num_data)
-    if apparent > _MOST_TEMPERATURE and (is_determined or is_overcovered):
+    is_clear_alone = is_determined and apparent > _MOST_TEMPERATURE_ALONE
+    if is_clear_alone or (is_overcovered and apparent > _MOST_TEMPERATURE):
         yield (
             f"Too wide: the draws have about {apparent:.0f} times the variance that num_data={num_data:g} "
             "examples leave. The loss must be the mean negative log likelihood. A plain mse_loss is not: "
